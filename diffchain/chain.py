@@ -1,0 +1,53 @@
+"""Particles on a line."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Inexact
+
+from diffchain._checks import as_inexact, require
+from diffchain.particles import Particle, TensorParticle
+
+__all__ = ["Chain"]
+
+
+class Chain(eqx.Module):
+    """Particles along z, a period d apart, at the host's wavenumber k.
+
+    Args:
+        particle: One particle for every site or, in a finite chain, an array with one for each.
+        kd: k times d (the symbol x). Only `mode_matrix` and `determinant` take a complex value.
+    """
+
+    particle: Particle | TensorParticle
+    kd: Inexact[Array, "..."]
+
+    def __init__(self, particle: Particle | TensorParticle, kd: Any) -> None:
+        if not isinstance(particle, Particle | TensorParticle):
+            raise TypeError(
+                f"`particle` must be a Particle or a TensorParticle, not {type(particle).__name__}."
+                " Write Chain(Particle(inv_alpha_e, inv_alpha_m), kd)."
+            )
+        self.particle = particle
+        self.kd = as_inexact("kd", kd)
+        check_chain(self, uniform=particle.shape == ())
+
+
+def check_chain(chain: Chain, *, uniform: bool = True) -> Bool[Array, ""]:
+    """Whether the chain is physical; raises where the values are known.
+
+    With `uniform`, neighbours are equal and one period apart, so overlap is checked too.
+    """
+    particle, kd = chain.particle, jnp.real(chain.kd)
+    valid = require(
+        (kd > 0) & jnp.isfinite(chain.kd),
+        "`kd` must be positive and finite: it is 2π · period / wavelength in the host.",
+    )
+    valid &= require(~jnp.isnan(particle.polarizability), "The particle's polarizability is NaN.")
+    if uniform and particle.size_parameter is not None:
+        valid &= require(
+            2 * particle.size_parameter <= kd * (1 + 4 * jnp.finfo(kd.dtype).eps),
+            "The particles overlap: their diameter exceeds the period (2 · size_parameter > kd).",
+        )
+    return valid

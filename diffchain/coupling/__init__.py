@@ -1,0 +1,1 @@
+"""The free-space dyad and its lattice sums."""

@@ -1,0 +1,110 @@
+"""What a solver says of its own result."""
+
+import enum
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+__all__ = ["SolverError", "Status"]
+
+Tree = TypeVar("Tree")
+
+
+class Status(enum.IntEnum):
+    """The outcome of a solve. Results hold it as an integer array, so that it passes `vmap`."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    NO_GUIDED_MODE = 2
+    INACCURATE = 3
+    NOT_CONVERGED = 4
+    COUNT_MISMATCH = 5
+    UNRESOLVED = 6
+    MODE_LOST = 7
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to change."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The result holds to its error estimate.",
+    Status.INVALID_INPUT: (
+        "An argument is not physical: a NaN, kd <= 0, or particles that coincide or overlap. "
+        "Repeat the call outside jit and vmap for an error that names it."
+    ),
+    Status.NO_GUIDED_MODE: (
+        "No guided mode exists for this particle and kd. `dispersion_branches` shows the guided "
+        'range. For a value of inv_alpha taken from the paper, use normalization="6pi".'
+    ),
+    Status.INACCURATE: (
+        "The error estimate exceeds the tolerance. The chain is at a cut-off, band edge or "
+        "resonance, or JAX runs in float32: move away from it, use float64, or raise `tolerance`."
+    ),
+    Status.NOT_CONVERGED: "The iteration did not reach its tolerance. Try another solver.",
+    Status.COUNT_MISMATCH: (
+        "The poles found do not match the count by the argument principle. "
+        "Change the search range or the parameters slightly."
+    ),
+    Status.UNRESOLVED: (
+        "A pole lies on the edge of the search range or on the branch cut, or two branch points "
+        "meet (kd a multiple of pi). Change the search range or kd slightly."
+    ),
+    Status.MODE_LOST: (
+        "The mode could not be followed: it left through the branch cut or met another mode. "
+        "Use finer steps, or look at `complex_modes` there."
+    ),
+}
+
+
+class SolverError(RuntimeError):
+    """A solve failed in a call that returns a bare array and so has no status to show."""
+
+
+class Solution(eqx.Module):
+    """A result that knows whether it can be trusted. If not, its numbers are NaN."""
+
+    status: Int[Array, "..."]
+    error: Float[Array, "..."]
+
+    @property
+    def ok(self) -> Bool[Array, "..."]:
+        """Whether the status is `Status.OK`."""
+        return self.status == Status.OK
+
+    @property
+    def message(self) -> str:
+        """The status in words, one line for each status in a batch. Not for use under `jit`."""
+        return "\n".join(Status(int(code)).message for code in np.unique(self.status))
+
+
+def first_failure(*checks: tuple[ArrayLike, Status | Int[Array, "..."]]) -> Int[Array, "..."]:
+    """The status paired with the first condition that is false, or OK.
+
+    The conditions state what must hold, so that a comparison with NaN counts as a failure.
+    """
+    status = jnp.int32(Status.OK)
+    for holds, otherwise in reversed(checks):
+        status = jnp.where(holds, status, jnp.asarray(otherwise, jnp.int32))
+    return status
+
+
+def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:
+    """Replace the floating-point leaves of a failed result by NaN."""
+
+    def blank(leaf: Array) -> Array:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return jnp.where(ok, leaf, complex(np.nan, np.nan) if jnp.iscomplexobj(leaf) else np.nan)
+
+    return jax.tree.map(blank, tree)
+
+
+def frozen_unless(ok: ArrayLike, tree: Tree) -> Tree:
+    """Cut a failed member's inputs off from the gradient, so its NaN cannot reach a batch's."""
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jax.lax.stop_gradient(leaf)), tree)
