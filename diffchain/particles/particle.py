@@ -4,9 +4,19 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from diffchain._checks import as_inexact, as_real
+from diffchain._checks import as_inexact, known
+from diffchain.particles.arguments import (
+    as_finite,
+    as_index,
+    as_non_negative,
+    check,
+    common_shape,
+    warn_of_gain,
+)
+from diffchain.particles.mie import mie_inv_alpha
 
 RADIATION_DAMPING = 2j / 3
 NORMALIZATIONS = {"4pi": 1.0, "6pi": 1.5}
@@ -15,8 +25,16 @@ NORMALIZATIONS = {"4pi": 1.0, "6pi": 1.5}
 class Particle(eqx.Module):
     """An isotropic particle, given by a = 1/(k³α) without radiation damping.
 
-    A lossless particle has real values, and loss makes Im a < 0. An infinite value switches
-    that dipole off. `size_parameter` is k times the radius, where known, for the overlap check.
+    A lossless particle has real values, and loss makes Im a < 0. An infinite value switches that
+    dipole off. Arrays describe several particles, and the arguments of every constructor broadcast.
+
+    Args:
+        inv_alpha_e: a_e, with α = α_SI/(4πε₀).
+        inv_alpha_m: a_m, with α = α_SI/(4π).
+        size_parameter: k times the radius, where known, for the overlap check.
+
+    Warns:
+        GainWarning: If Im a > 0.
     """
 
     inv_alpha_e: Inexact[Array, "..."]
@@ -24,20 +42,90 @@ class Particle(eqx.Module):
     size_parameter: Float[Array, "..."] | None
 
     def __init__(self, inv_alpha_e: Any, inv_alpha_m: Any, *, size_parameter: Any = None) -> None:
-        self.inv_alpha_e = as_inexact("inv_alpha_e", inv_alpha_e)
-        self.inv_alpha_m = as_inexact("inv_alpha_m", inv_alpha_m)
+        self.inv_alpha_e = _as_inv_alpha("inv_alpha_e", inv_alpha_e)
+        self.inv_alpha_m = _as_inv_alpha("inv_alpha_m", inv_alpha_m)
         self.size_parameter = (
-            None if size_parameter is None else as_real("size_parameter", size_parameter)
+            None if size_parameter is None else as_non_negative("size_parameter", size_parameter)
         )
+        common_shape(
+            inv_alpha_e=self.inv_alpha_e,
+            inv_alpha_m=self.inv_alpha_m,
+            size_parameter=self.size_parameter,
+        )
+        if _has_gain(self.inv_alpha_e) or _has_gain(self.inv_alpha_m):
+            warn_of_gain("Im inv_alpha > 0")
 
     @classmethod
     def imbalanced(
-        cls, inv_alpha: Any, delta: Any = 0.0, normalization: Literal["4pi", "6pi"] = "4pi"
+        cls, inv_alpha: Any, delta: Any = 0.0, normalization: Literal["4pi", "6pi"] | str = "4pi"
     ) -> "Particle":
-        """The particle with a_e = `inv_alpha` and a_m = a_e + δ."""
-        inv_alpha, delta = as_inexact("inv_alpha", inv_alpha), as_inexact("delta", delta)
-        scale = NORMALIZATIONS[normalization]
-        return cls(inv_alpha / scale, (inv_alpha + delta) / scale)
+        """The particle with a_e = `inv_alpha` and a_m = a_e + δ.
+
+        Args:
+            inv_alpha: a_e, without radiation damping.
+            delta: The imbalance δ = a_m − a_e.
+            normalization: "4pi" for this library's units. "6pi" for numbers that are 1.5 times
+                as large, as the paper quotes them; it applies to `delta` too.
+        """
+        if not isinstance(normalization, str) or normalization not in NORMALIZATIONS:
+            raise ValueError(f'`normalization` must be "4pi" or "6pi", not {normalization!r}.')
+        inv_alpha, delta = _as_inv_alpha("inv_alpha", inv_alpha), _as_inv_alpha("delta", delta)
+        common_shape(inv_alpha=inv_alpha, delta=delta)
+        values = inv_alpha, jnp.add(*jnp.broadcast_arrays(inv_alpha, delta))
+        if (scale := NORMALIZATIONS[normalization]) == 1:
+            return cls(*values)
+        # Complex arithmetic would turn an infinity into NaN.
+        return cls(*(jnp.where(jnp.isinf(value), value, value / scale) for value in values))
+
+    @classmethod
+    def sphere(cls, size_parameter: Any, refractive_index: Any) -> "Particle":
+        """The dipoles of a non-magnetic sphere, exactly, from Mie's a₁ and b₁.
+
+        Args:
+            size_parameter: The host's wavenumber k times the radius.
+            refractive_index: n + iκ relative to the host, with κ > 0 for loss. A real index gives
+                a real, lossless particle.
+        """
+        size = as_non_negative("size_parameter", size_parameter)
+        index = as_index("refractive_index", refractive_index)
+        common_shape(size_parameter=size, refractive_index=index)
+        return cls(*mie_inv_alpha(size, (index**2, 1.0)), size_parameter=size)
+
+    @classmethod
+    def magnetodielectric_sphere(
+        cls, size_parameter: Any, permittivity: Any, permeability: Any = 1.0
+    ) -> "Particle":
+        """The Mie dipoles of a sphere with any ε and μ. With ε = μ it is balanced at every size.
+
+        Args:
+            size_parameter: The host's wavenumber k times the radius.
+            permittivity: ε relative to the host. A real value, even a negative one, is lossless.
+            permeability: μ relative to the host.
+        """
+        size = as_non_negative("size_parameter", size_parameter)
+        eps, mu = as_finite("permittivity", permittivity), as_finite("permeability", permeability)
+        common_shape(size_parameter=size, permittivity=eps, permeability=mu)
+        return cls(*mie_inv_alpha(size, (eps, mu)), size_parameter=size)
+
+    def with_loss(self, loss: Any, magnetic_loss: Any = None) -> "Particle":
+        """The same particle with absorption added: a becomes a − i·`loss`.
+
+        Args:
+            loss: In the units of a, where radiation damping is 2/3. So a loss of 2/3 makes a lone
+                particle absorb as much as it scatters.
+            magnetic_loss: The loss of the magnetic dipole, if it differs from the electric one's.
+        """
+        electric = as_non_negative("loss", loss)
+        magnetic = (
+            electric if magnetic_loss is None else as_non_negative("magnetic_loss", magnetic_loss)
+        )
+        common_shape(particle=self, loss=electric, magnetic_loss=magnetic)
+        a_e, a_m, electric, magnetic = jnp.broadcast_arrays(
+            self.inv_alpha_e, self.inv_alpha_m, electric, magnetic
+        )
+        return Particle(
+            a_e - 1j * electric, a_m - 1j * magnetic, size_parameter=self.size_parameter
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -54,3 +142,17 @@ class Particle(eqx.Module):
         """1/(a − 2i/3), the dipoles that a unit local field induces; 0 where a is infinite."""
         absent = jnp.isinf(self.inv_alpha)
         return jnp.where(absent, 0, 1 / (jnp.where(absent, 0, self.inv_alpha) - RADIATION_DAMPING))
+
+
+def _as_inv_alpha(name: str, value: Any) -> Inexact[Array, "..."]:
+    array = as_inexact(name, value)
+    check(array, lambda a: ~np.isnan(a), f"`{name}` is NaN. To switch a dipole off, use infinity.")
+    return array
+
+
+def _has_gain(inv_alpha: Inexact[Array, "..."]) -> bool:
+    values = known(inv_alpha) if jnp.iscomplexobj(inv_alpha) else None
+    if values is None:
+        return False
+    # A lossless particle that was computed in complex numbers keeps some rounding in Im a.
+    return bool(np.any(values.imag > 1e3 * np.finfo(values.dtype).eps * (1 + np.abs(values))))
