@@ -1,0 +1,157 @@
+"""The field at one site from all the others, in a Bloch wave."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+from diffchain._checks import as_inexact, require
+from diffchain.coupling.axial import CROSS, LONGITUDINAL, TRANSVERSE
+from diffchain.particles.particle import RADIATION_DAMPING
+from diffchain.special.clausen import clausen, reduce_angle
+from diffchain.special.polylogarithm import log_of_negative, polylogs_of_exp
+
+Real = Float[Array, "..."]
+Values = Inexact[Array, "..."]
+
+
+class LatticeSums(eqx.Module):
+    """The sums A_T (`transverse`), A_L (`longitudinal`) and B (`coupling`)."""
+
+    transverse: Complex[Array, "..."]
+    longitudinal: Complex[Array, "..."]
+    coupling: Complex[Array, "..."]
+
+
+class Sums(NamedTuple):
+    """The three sums, and A_T ± B formed directly: each is finite on one light line."""
+
+    transverse: Values
+    longitudinal: Values
+    coupling: Values
+    plus: Values
+    minus: Values
+
+
+def lattice_sums(kd: Any, beta_d: Any) -> LatticeSums:
+    """The lattice sums A_T, A_L and B, on the principal sheet.
+
+    On a light line (βd = ±kd, modulo 2π) A_T and B are infinite and A_L is finite. Where two
+    light lines meet (kd a multiple of π), B is 0 by symmetry.
+
+    Args:
+        kd: The host's wavenumber times the period, real or complex.
+        beta_d: The Bloch wavenumber times the period, real or complex. Broadcasts with `kd`.
+    """
+    kd, beta_d = as_inexact("kd", kd), as_inexact("beta_d", beta_d)
+    check_kd(kd)
+    return _lattice_sums(kd, beta_d)
+
+
+def check_kd(kd: Values) -> None:
+    """Raise if a known kd is not positive. Traced, it gives NaN sums."""
+    require(jnp.real(kd) > 0, "`kd` must be positive: it is 2π · period / wavelength in the host.")
+
+
+@jax.jit
+def _lattice_sums(kd: Values, beta_d: Values) -> LatticeSums:
+    return LatticeSums(*sums_at(kd, beta_d)[:3])
+
+
+def sums_at(kd: Values, beta_d: Values) -> Sums:
+    """The sums at any βd. Real arguments need only the Clausen functions."""
+    dtype = jnp.result_type(kd, beta_d)
+    kd = jnp.where(kd.real > 0, kd, jnp.nan)
+    kd, beta_d = jnp.broadcast_arrays(kd.astype(dtype), beta_d.astype(dtype))
+    behind, turns_behind = reduce_angle(kd.real, -beta_d.real)
+    ahead, turns_ahead = reduce_angle(kd.real, beta_d.real)
+    if jnp.iscomplexobj(kd):
+        mu = jax.lax.complex(
+            jnp.stack([beta_d.imag - kd.imag, -beta_d.imag - kd.imag]), jnp.stack([behind, ahead])
+        )
+        singular = mu == 0
+        sums = _complex_sums(kd, mu, jnp.where(singular, 0, log_of_negative(mu)))
+        return _with_divergences(sums, singular[0], singular[1])
+    logs = [jnp.log(jnp.abs(angle) + (angle == 0)) for angle in (behind, ahead)]
+    real = _with_divergences(_real_sums(kd, (behind, ahead), logs), behind == 0, ahead == 0)
+    imaginary = _radiation(kd, beta_d, (ahead <= 0) - turns_ahead, turns_behind - (behind <= 0))
+    return Sums(*map(jax.lax.complex, real, imaginary))
+
+
+def guided_sums(kd: Real, log_offset: Real) -> Sums:
+    """The real parts of the sums at βd = kd + exp(`log_offset`), outside the light cone."""
+    kd, offset = jnp.broadcast_arrays(kd, jnp.exp(log_offset))
+    ahead, _ = reduce_angle(2 * kd, offset)
+    return _real_sums(kd, (-offset, ahead), (log_offset, jnp.log(jnp.abs(ahead))))
+
+
+def continued_sums(kd: Float[Array, ""], zeta: Complex[Array, "..."]) -> Sums:
+    """The sums at βd = kd − i·exp(ζ), for |Re βd − kd| ≤ π.
+
+    They are analytic in ζ, which resolves the branch point βd = kd to any scale. The principal
+    sheet is |Im ζ| ≤ π.
+    """
+    mu = -jnp.exp(zeta)
+    other = jax.lax.complex(-mu.real, reduce_angle(2 * kd, -mu.imag)[0])
+    return _complex_sums(kd, jnp.stack([mu, other]), jnp.stack([zeta, log_of_negative(other)]))
+
+
+def _complex_sums(
+    kd: Values, mu: Complex[Array, "2 ..."], logs: Complex[Array, "2 ..."]
+) -> Sums:
+    li_1, li_2, li_3 = polylogs_of_exp(mu, logs)
+    return _combine(kd, *((li_1[side], 1j * li_2[side], li_3[side]) for side in (0, 1)))
+
+
+def _real_sums(kd: Real, angles: Sequence[Real], logs: Sequence[Real]) -> Sums:
+    sides = (clausen(angle, log) for angle, log in zip(angles, logs, strict=True))
+    return _combine(kd, *((first, -second, third) for first, second, third in sides))
+
+
+def _combine(kd: Values, behind: Sequence[Values], ahead: Sequence[Values]) -> Sums:
+    """The sums from (Li_1, i·Li_2, Li_3) over the sites behind and over those ahead."""
+    inverse = 1 / kd
+
+    def weigh(coefficients: Sequence[complex], terms: Sequence[Values]) -> Values:
+        # With the i moved into the terms the weights are real, so real parts alone will do.
+        first, second, third = ((c / i).real for c, i in zip(coefficients, (1, 1j, 1), strict=True))
+        total = second * terms[1] + (third * inverse * terms[2] if third else 0)
+        return inverse * (inverse * total + (first * terms[0] if first else 0))
+
+    even = [a + b for a, b in zip(behind, ahead, strict=True)]
+    odd = [a - b for a, b in zip(behind, ahead, strict=True)]
+    along = [g + h for g, h in zip(TRANSVERSE, CROSS, strict=True)]
+    against = [g - h for g, h in zip(TRANSVERSE, CROSS, strict=True)]
+    return Sums(
+        transverse=weigh(TRANSVERSE, even),
+        longitudinal=weigh(LONGITUDINAL, even),
+        coupling=weigh(CROSS, odd),
+        plus=weigh(along, behind) + weigh(against, ahead),
+        minus=weigh(against, behind) + weigh(along, ahead),
+    )
+
+
+def _with_divergences(sums: Sums, behind: Array, ahead: Array) -> Sums:
+    """Put back the infinite logarithm on the light lines βd = kd (`behind`) and −kd (`ahead`)."""
+    return sums._replace(
+        transverse=jnp.where(behind | ahead, jnp.inf, sums.transverse),
+        coupling=jnp.where(behind != ahead, jnp.where(behind, jnp.inf, -jnp.inf), sums.coupling),
+        plus=jnp.where(behind, jnp.inf, sums.plus),
+        minus=jnp.where(ahead, jnp.inf, sums.minus),
+    )
+
+
+def _radiation(kd: Real, beta_d: Real, lowest: Real, highest: Real) -> Sums:
+    """The imaginary parts: a sum over the open diffraction orders, less the radiation damping."""
+    count, inverse = highest - lowest + 1, 1 / kd
+    cosine = (beta_d + math.pi * (highest + lowest)) * inverse
+    mean_square = cosine**2 + (math.pi**2 / 3) * (count**2 - 1) * inverse**2
+    weight = math.pi * count * inverse
+    transverse = 0.5 * weight * (1 + mean_square) - RADIATION_DAMPING.imag
+    longitudinal = weight * (1 - mean_square) - RADIATION_DAMPING.imag
+    coupling = weight * cosine
+    return Sums(transverse, longitudinal, coupling, transverse + coupling, transverse - coupling)

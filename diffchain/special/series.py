@@ -1,0 +1,42 @@
+"""The series that the polylogarithms and the Clausen functions share.
+
+Near μ = 0, Li_s(exp μ) is a logarithm plus a power series whose tail has the coefficients
+c_k = ζ(2k) / (k·(2π)^2k), integrated s − 1 times.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+ZETA_2 = math.pi**2 / 6
+ZETA_3 = 1.2020569031595942
+
+
+@functools.cache
+def _bernoulli(n: int) -> Fraction:
+    if n == 0:
+        return Fraction(1)
+    return -sum((math.comb(n + 1, k) * _bernoulli(k) for k in range(n)), Fraction()) / (n + 1)
+
+
+def tail_coefficients(order: int, terms: int) -> Float[np.ndarray, " terms"]:
+    """c_k·(2k)!/(2k + order − 1)! for k = 1 … `terms`."""
+    return np.array(
+        [
+            float(abs(_bernoulli(2 * k)) / (2 * k * math.factorial(2 * k + order - 1)))
+            for k in range(1, terms + 1)
+        ]
+    )
+
+
+def horner(coefficients: Sequence[Any], y: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """The polynomial with these coefficients, lowest power first, unrolled so that it fuses."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * y + coefficient
+    return total
