@@ -1,0 +1,42 @@
+"""The field of a dipole in any direction."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from diffchain._checks import as_real
+from diffchain.coupling.axial import CROSS, LONGITUDINAL, TRANSVERSE
+
+
+def dyad(u: Any) -> Complex[Array, "... 6 6"]:
+    """The free-space dyad: the field (E, η₀H) at r of the dipoles Π at r'.
+
+    Args:
+        u: k·(r − r'), with the three Cartesian components on the last axis.
+
+    Returns:
+        Matrices that act on (p_x, p_y, p_z, m_x, m_y, m_z). At u = 0, where a particle would act
+        on itself, the matrix and its derivatives are zero.
+    """
+    u = as_real("u", u)
+    if u.shape[-1:] != (3,):
+        raise ValueError(f"`u` must have shape [..., 3], not {list(u.shape)}.")
+    return _dyad(u)
+
+
+@jax.jit
+def _dyad(u: Float[Array, "*points 3"]) -> Complex[Array, "*points 6 6"]:
+    square = jnp.sum(u * u, axis=-1)[..., None, None]
+    r = jnp.sqrt(jnp.where(square == 0, 1, square))
+    wave, inverse = jnp.where(square == 0, 0, jnp.exp(1j * r)), 1 / r
+    transverse, longitudinal, cross = (
+        wave * inverse * (first + inverse * (second + inverse * third))
+        for first, second, third in (TRANSVERSE, LONGITUDINAL, CROSS)
+    )
+    row = u[..., None, :] * inverse
+    identity = jnp.eye(3, dtype=u.dtype)[(None,) * (u.ndim - 1)]
+    like = transverse * identity + (longitudinal - transverse) * (row.mT * row)
+    unlike = cross * jnp.cross(identity, row)  # The matrix of v → û × v.
+    return jnp.block([[like, -unlike], [unlike, like]])

@@ -1,0 +1,51 @@
+"""Checks on where the particles are."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from diffchain._checks import require
+
+Positions = Float[Array, " sites"] | Float[Array, "sites 3"]
+
+
+def check_geometry(
+    kd: Float[Array, ""],
+    size_parameter: Float[Array, "..."] | None,
+    positions: Positions | None,
+    sites: int,
+) -> Bool[Array, ""]:
+    """Whether the particles are apart; raises where the values are known."""
+    if positions is None:
+        if size_parameter is None:
+            return jnp.array(True)
+        positions = jnp.arange(sites, dtype=kd.dtype)
+    finite, distinct, apart = _flags(*jax.lax.stop_gradient((kd, size_parameter, positions)))
+    return (
+        require(finite, "`positions` must be finite.")
+        & require(distinct, "Two particles coincide: `positions` holds the same point twice.")
+        & require(
+            apart,
+            "Two particles overlap: the distance between their centres is less than the sum of "
+            "their radii (size_parameter / kd, in periods).",
+        )
+    )
+
+
+@jax.jit
+def _flags(
+    kd: Float[Array, ""], size_parameter: Float[Array, "..."] | None, positions: Positions
+) -> tuple[Bool[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
+    sites = len(positions)
+    radii = jnp.broadcast_to(0 if size_parameter is None else size_parameter / kd, (sites,))
+    if positions.ndim == 1:
+        # On a line, any overlap implies one between neighbours.
+        order = jnp.argsort(positions)
+        distance, reach = jnp.diff(positions[order]), radii[order][1:] + radii[order][:-1]
+    else:
+        distance = jnp.linalg.norm(positions[:, None] - positions[None, :], axis=-1)
+        distance = jnp.where(jnp.eye(sites, dtype=bool), jnp.inf, distance)
+        reach = radii[:, None] + radii[None, :]
+    # Spheres may touch, to within the rounding of their positions.
+    slack = 4 * jnp.finfo(positions.dtype).eps * (jnp.max(jnp.abs(positions)) + reach)
+    return jnp.isfinite(positions).all(), (distance > 0).all(), (distance + slack >= reach).all()
