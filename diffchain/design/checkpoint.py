@@ -1,0 +1,75 @@
+"""A design run on disk: plain arrays in one .npz file, with no pickle."""
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffchain._files import atomic
+
+FORMAT_VERSION = 1
+
+
+def save_checkpoint(path: Path, identity: dict[str, Any], run: Any) -> None:
+    """Store the pytree `run`, with the arrays by which a resumed run recognizes its problem."""
+    arrays = {"format_version": np.asarray(FORMAT_VERSION)}
+    arrays |= {f"problem.{name}": np.asarray(value) for name, value in identity.items()}
+    for key, leaf in jax.tree.leaves_with_path(run):
+        arrays[_name(key)] = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(path) as partial, partial.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def load_checkpoint(path: Path, identity: dict[str, Any], like: Any) -> Any:
+    """The stored run, in the structure of `like`. Refuses the checkpoint of another problem."""
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            arrays = dict(file)
+        version = int(arrays["format_version"])
+    except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is not a diffchain checkpoint, or it is damaged.") from error
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has checkpoint format {version}, and this diffchain reads format "
+            f"{FORMAT_VERSION}. Upgrade diffchain."
+        )
+    changed = [k for k, v in identity.items() if not _same(arrays.get(f"problem.{k}"), v)]
+    names = {_name(key) for key, _ in jax.tree.leaves_with_path(like)}
+    if names != {name for name in arrays if name.startswith("run")}:
+        changed.append("optimizer")
+    if changed:
+        raise ValueError(
+            f"{path} belongs to another problem, with a different {changed[0]}. "
+            "Undo the change, or start a new run."
+        )
+
+    def restore(key: Any, leaf: Any) -> Any:
+        stored = arrays[_name(key)]
+        if _is_key(leaf):
+            return jax.random.wrap_key_data(stored, impl=jax.random.key_impl(leaf))
+        return jnp.asarray(stored) if isinstance(leaf, jax.Array) else stored
+
+    return jax.tree.map_with_path(restore, like)
+
+
+def _name(key: Any) -> str:
+    return "run" + jax.tree_util.keystr(key)
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _same(stored: np.ndarray | None, current: Any) -> bool:
+    current = np.asarray(current)
+    if stored is None or stored.shape != current.shape or stored.dtype != current.dtype:
+        return False
+    if current.dtype.kind != "f":
+        return bool(np.all(stored == current))
+    # Another machine rounds differently, and may still take the run over.
+    slack = np.sqrt(np.finfo(current.dtype).eps) * np.max(np.abs(current), initial=0)
+    return bool(np.all(np.abs(stored - current) <= slack))

@@ -1,0 +1,208 @@
+"""The design loop."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffchain.design.checkpoint import load_checkpoint, save_checkpoint
+from diffchain.design.merit import Objective
+from diffchain.design.outcome import Design, StopReason
+from diffchain.design.problem import Problem, advance, begin, evaluate, parameters_at
+from diffchain.design.progress import progress_bar
+from diffchain.design.steps import NOT_FINITE, Optax, State
+from diffchain.design.variables import Variable, pack
+from diffchain.status import Status
+
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+
+
+class Run(NamedTuple):
+    """A run between two evaluations. Each row of `log` is a step: start, value, angles."""
+
+    state: State
+    log: np.ndarray
+    evaluations: np.ndarray
+
+
+def optimize(
+    objective: Objective,
+    variables: Mapping[str, Variable],
+    *,
+    maximize: bool = False,
+    optimizer: Any = None,
+    max_steps: int = 500,
+    target: float | None = None,
+    tolerance: float = 1e-10,
+    starts: int = 1,
+    seed: int = 0,
+    checkpoint: str | PathLike[str] | None = None,
+    resume: bool = False,
+    progress: bool = True,
+    callback: Callable[[int, float], Any] | None = None,
+) -> Design:
+    """Minimize or maximize a function of bounded variables.
+
+    The optimizer moves real angles, π apart from bound to bound, and sees the objective divided
+    by its first value, so its settings do not depend on your units. This is a Python loop: call
+    it outside `jit`.
+
+    Args:
+        objective: A JAX function of a dict of values, named as in `variables`. It returns a
+            real number, or a `Merit` such as `reflected_power` gives.
+        variables: A `Variable` for each name.
+        maximize: Seek the highest value instead of the lowest.
+        optimizer: Any optax optimizer. The default is optax's L-BFGS with a line search that
+            steps back from a NaN or a refused design; the others stop there.
+        max_steps: The limit on steps, for each start.
+        target: Stop once the objective is this good.
+        tolerance: Stop once the objective changes by less than this fraction, eight steps running.
+        starts: How many starts to run side by side under `vmap`. The first is the given one, and
+            the others are drawn uniformly within the bounds.
+        seed: The seed of those draws.
+        checkpoint: A file that holds the run. It is replaced atomically every two seconds, on
+            any exception (Ctrl-C included) and at the end.
+        resume: Go on from `checkpoint` if it exists, to the result of an unbroken run.
+        progress: Show a progress bar on standard error.
+        callback: Called with the step and the best value after every evaluation.
+
+    Returns:
+        The best `Design`, with its history and the reason for stopping.
+
+    Raises:
+        ValueError: The objective fails at the start, or the checkpoint is of another problem.
+        FileExistsError: `checkpoint` exists and `resume` is false.
+    """
+    path = _checked_options(checkpoint, resume, starts, max_steps, optimizer)
+    box, first = pack(variables)
+    drawn = np.arcsin(np.random.default_rng(seed).uniform(-1, 1, (starts - 1, first.size)))
+    angles = jnp.asarray(np.concatenate([first[None], drawn]))
+
+    with progress_bar(progress, max_steps) as show:
+        unscaled = evaluate(Problem(objective, box, _scalar(1)), angles)
+        initial, slope, fault = (np.asarray(x)[0] for x in unscaled[1:])
+        if fault:
+            raise ValueError(f"The objective fails at the start. {_cause(int(fault))}")
+        scale = (-1 if maximize else 1) * (float(abs(initial)) or 1.0)
+        problem = Problem(objective, box, _scalar(scale))
+        method = None if optimizer is None else Optax(optimizer, problem)
+        state = begin(method, evaluate(problem, angles))
+        run = Run(state, _log_rows(state, np.ones(starts, bool)), np.ones(starts, int))
+
+        identity = {
+            "list of variables": repr(box.layout),
+            "lower bound": box.lower,
+            "upper bound": box.upper,
+            "start or seed": angles,
+            "objective": np.append(slope, scale),
+            "optimizer": state.trial[0],
+        }
+        if path is not None and path.exists():
+            run = load_checkpoint(path, identity, run)
+
+        goal = -np.inf if target is None else target / scale
+        saved_at = time.monotonic()
+        try:
+            while True:
+                step, best = _standing(run.state)
+                show(step, best * scale)
+                if callback is not None:
+                    callback(step, best * scale)
+                active = ~np.asarray(run.state.stalled) & (np.asarray(run.state.steps) < max_steps)
+                if best <= goal or not active.any():
+                    break
+                # One assignment, so that an interrupt finds the run in a consistent state.
+                run = _next(run, problem, method, active, tolerance)
+                if path is not None and time.monotonic() > saved_at + _SECONDS_BETWEEN_CHECKPOINTS:
+                    save_checkpoint(path, identity, run)
+                    saved_at = time.monotonic()
+        finally:
+            if path is not None:
+                save_checkpoint(path, identity, run)
+    return _outcome(run, problem, goal, max_steps, float(initial))
+
+
+def _checked_options(
+    checkpoint: Any, resume: bool, starts: int, max_steps: int, optimizer: Any
+) -> Path | None:
+    if starts < 1 or max_steps < 0:
+        raise ValueError("`starts` must be at least 1, and `max_steps` at least 0.")
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(f"`optimizer` must be like optax.adam(0.05), not {optimizer!r}.")
+    if checkpoint is None:
+        if resume:
+            raise ValueError("`resume` needs the `checkpoint` to resume from.")
+        return None
+    if Path(checkpoint).exists() and not resume:
+        raise FileExistsError(f"{checkpoint} exists. Pass resume=True, or name another file.")
+    return Path(checkpoint)
+
+
+def _scalar(value: float) -> jax.Array:
+    return jnp.asarray(np.float64(value))
+
+
+def _cause(fault: int) -> str:
+    return "It or its gradient is not finite." if fault == NOT_FINITE else Status(fault).message
+
+
+def _standing(state: State) -> tuple[int, float]:
+    return int(np.max(np.asarray(state.steps))), float(np.nanmin(np.asarray(state.best.value)))
+
+
+def _log_rows(state: State, moved: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.arange(len(moved)), state.point.value, state.point.angles])[moved]
+
+
+def _next(
+    run: Run, problem: Problem, method: Optax | None, active: np.ndarray, tolerance: float
+) -> Run:
+    points = evaluate(problem, run.state.trial)
+    state = advance(method, run.state, points, jnp.asarray(active), _scalar(tolerance))
+    rows = _log_rows(state, np.asarray(state.steps) > np.asarray(run.state.steps))
+    return Run(state, np.concatenate([run.log, rows]), run.evaluations + active)
+
+
+def _outcome(run: Run, problem: Problem, goal: float, max_steps: int, initial: float) -> Design:
+    state, scale = run.state, float(problem.scale)
+    best_angles, values = np.asarray(state.best.angles), np.asarray(state.best.value)
+    visited = jnp.asarray(np.concatenate([best_angles, run.log[:, 2:]]))
+    named = jax.device_get(parameters_at(problem.box, visited))
+    designs = []
+    for start, (stalled, fault, steps) in enumerate(
+        zip(*jax.device_get((state.stalled, state.fault, state.steps)), strict=True)
+    ):
+        if values[start] <= goal:
+            reason = StopReason.TARGET_REACHED
+        elif not stalled:
+            reason = StopReason.MAX_STEPS if steps >= max_steps else StopReason.OVERTAKEN
+        elif fault:
+            reason = StopReason.NOT_FINITE if fault == NOT_FINITE else StopReason.BLOCKED
+        else:
+            reason = StopReason.CONVERGED
+        rows = np.flatnonzero(run.log[:, 0] == start)
+        history = run.log[rows, 1] * scale
+        designs.append(
+            Design(
+                parameters={name: named[name][start] for name, *_ in problem.box.layout},
+                value=float(values[start]) * scale,
+                initial_value=float(history[0]),
+                stop_reason=reason,
+                message=reason.message
+                + (f" {_cause(int(fault))}" if reason == StopReason.BLOCKED else ""),
+                on_bounds=problem.box.on_bounds(best_angles[start]),
+                history=history,
+                path={name: named[name][len(values) + rows] for name, *_ in problem.box.layout},
+                evaluations=int(run.evaluations[start]),
+            )
+        )
+    # A start that ran into a guard was heading for a false optimum, so any other beats it.
+    winner = min(designs, key=lambda d: (not d.ok, np.isnan(d.value), d.value / scale))
+    others = tuple(designs) if len(designs) > 1 else ()
+    return dataclasses.replace(winner, initial_value=initial, starts=others)

@@ -1,0 +1,46 @@
+"""An objective's value, with the reason why it may not be used."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from diffchain.status import Solution, Status, first_failure
+
+Objective = Callable[[dict[str, Any]], Any]
+
+
+class Merit(Solution):
+    """The value of an objective. Where a solver or a guard fails it is NaN, never a low number.
+
+    Attributes:
+        value: The figure of merit.
+        status: A `Status`; `.message` gives it in words.
+        error: The solver's error estimate.
+    """
+
+    value: Float[Array, "..."]
+
+
+def guarded(
+    value: Float[Array, ""],
+    error: Float[Array, ""],
+    *checks: tuple[ArrayLike, Status | Int[Array, ""]],
+) -> Merit:
+    """The merit of `value`, failed by the first of the conditions that does not hold."""
+    status = first_failure(*checks)
+    return Merit(status=status, error=error, value=jnp.where(status == Status.OK, value, jnp.nan))
+
+
+def as_merit(result: Any) -> Merit:
+    """Check what an objective returned, and give a bare number the status OK."""
+    value = jnp.asarray(result.value if isinstance(result, Merit) else result)
+    if value.shape != () or jnp.iscomplexobj(value):
+        raise TypeError(
+            "The objective must return one real number or a Merit of one, but its value has "
+            f"shape {value.shape} and dtype {value.dtype}."
+        )
+    if isinstance(result, Merit):
+        return result
+    return Merit(status=jnp.int32(Status.OK), error=jnp.zeros(()), value=value.astype(float))

@@ -1,0 +1,77 @@
+"""What a design run found, and why it stopped."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+class StopReason(enum.StrEnum):
+    """Why a design run, or one of its starts, stopped."""
+
+    TARGET_REACHED = "target_reached"
+    CONVERGED = "converged"
+    MAX_STEPS = "max_steps"
+    NOT_FINITE = "not_finite"
+    BLOCKED = "blocked"
+    OVERTAKEN = "overtaken"
+
+    @property
+    def message(self) -> str:
+        """The reason in words."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    StopReason.TARGET_REACHED: "The objective reached its target.",
+    StopReason.CONVERGED: "The objective no longer improves.",
+    StopReason.MAX_STEPS: "The limit on steps was reached. Raise `max_steps` and resume to go on.",
+    StopReason.NOT_FINITE: (
+        "The objective or its gradient is NaN or infinite one step further. "
+        "This is the last good design, not an optimum."
+    ),
+    StopReason.BLOCKED: (
+        "A guard or a solver refuses the next step. This is the last good design, not an optimum."
+    ),
+    StopReason.OVERTAKEN: "Another start reached the target first.",
+}
+
+
+@dataclass(frozen=True)
+class Design:
+    """The result of `optimize`.
+
+    Attributes:
+        parameters: The best values found, by name.
+        value: The objective there.
+        initial_value: The objective at the given start.
+        stop_reason: Why the run stopped.
+        message: The same in words, with the guard's own message if one stopped the run.
+        on_bounds: The names of the variables that ended on a bound.
+        history: The objective at the start and after each step, [steps + 1].
+        path: The parameters at those steps, by name, each [steps + 1, ...].
+        evaluations: How often the objective and its gradient were computed.
+        starts: With several starts, the `Design` of each. The fields above describe the winner.
+    """
+
+    parameters: dict[str, Any]
+    value: float
+    initial_value: float
+    stop_reason: StopReason
+    message: str
+    on_bounds: tuple[str, ...]
+    history: np.ndarray
+    path: dict[str, np.ndarray]
+    evaluations: int
+    starts: tuple["Design", ...] = ()
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return len(self.history) - 1
+
+    @property
+    def ok(self) -> bool:
+        """False if a NaN or a guard stopped the run."""
+        return self.stop_reason not in (StopReason.NOT_FINITE, StopReason.BLOCKED)
