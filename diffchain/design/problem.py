@@ -1,6 +1,5 @@
 """An objective over a box of variables, evaluated and stepped for all starts at once."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from diffchain.design import steps
+from diffchain.design.cases import map_leading
 from diffchain.design.merit import as_merit
 from diffchain.design.steps import NOT_FINITE, Optax, Point, State
 from diffchain.design.variables import Box
@@ -41,12 +41,12 @@ def evaluate(problem: Problem, angles: Float[Array, "starts n"]) -> Point:
         fault = jnp.where((status == 0) & ~finite, NOT_FINITE, status).astype(jnp.int32)
         return Point(angles, value, gradient, fault)
 
-    return _each_start(one, angles)
+    return map_leading(one, angles)
 
 
 @eqx.filter_jit
 def begin(optimizer: Optax | None, points: Point) -> State:
-    return _each_start(lambda point: steps.begin(point, optimizer), points)
+    return map_leading(lambda point: steps.begin(point, optimizer), points)
 
 
 @eqx.filter_jit
@@ -61,17 +61,9 @@ def advance(
         moved = steps.advance(state, point, optimizer, tolerance)
         return steps.select(active, moved, state)
 
-    return _each_start(one, states, points, active)
+    return map_leading(one, states, points, active)
 
 
 @eqx.filter_jit
 def parameters_at(box: Box, angles: Float[Array, "rows n"]) -> dict[str, Array]:
     return jax.vmap(box.parameters)(angles)
-
-
-def _each_start(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`vmap`, except for a single start, where it would only lengthen the compilation."""
-    if len(jax.tree.leaves(arguments)[0]) > 1:
-        return jax.vmap(function)(*arguments)
-    result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)

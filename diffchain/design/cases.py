@@ -1,0 +1,69 @@
+"""Objectives over a band, or over fabrication errors."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffchain.design.merit import Merit, as_merit
+
+_STATISTICS = {"max": jnp.max, "min": jnp.min, "mean": jnp.mean}
+
+
+def over_cases(function: Callable[[Any], Any], cases: Any, *, statistic: str = "max") -> Merit:
+    """The worst or the mean of an objective over many cases, computed under `vmap`.
+
+    Calls nest, for errors within a band. If one case fails, the result fails with its status.
+
+    Args:
+        function: Maps one case to a number or a `Merit`.
+        cases: An array or a pytree of arrays whose first axis runs over the cases: wavelengths,
+            the result of `fabrication_errors`, or a `vmap` of `half_chain`.
+        statistic: "max", "min" or "mean". The worst reflection is the "max".
+    """
+    if statistic not in _STATISTICS:
+        raise ValueError(f'`statistic` must be "max", "min" or "mean", not {statistic!r}.')
+    if isinstance(cases, list) and all(np.isscalar(case) for case in cases):
+        cases = jnp.asarray(cases)
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(cases)]
+    if len(counts := {shape[:1] for shape in shapes}) != 1 or counts & {(), (0,)}:
+        raise ValueError(
+            f"The arrays in `cases` must share a first axis, but have shapes {shapes}."
+        )
+    merits = map_leading(lambda case: as_merit(function(case)), cases)
+    return Merit(
+        status=merits.status[jnp.argmax(~merits.ok)],
+        error=jnp.max(merits.error),
+        value=_STATISTICS[statistic](merits.value),
+    )
+
+
+def fabrication_errors(
+    sigma: Mapping[str, Any], *, samples: int, seed: int = 0
+) -> dict[str, Float[Array, "samples ..."]]:
+    """Seeded, independent Gaussian errors to add to a design's parameters.
+
+    Args:
+        sigma: The standard deviation for each name, in that parameter's shape.
+        samples: The number of draws, which becomes the first axis.
+        seed: With the name, it fixes the draws, so adding a name changes no other.
+    """
+    if samples < 1:
+        raise ValueError(f"`samples` must be at least 1, not {samples}.")
+    errors = {}
+    for name, value in sigma.items():
+        deviation = jnp.asarray(value, float)
+        generator = np.random.default_rng([seed, *name.encode()])
+        errors[name] = deviation[None] * generator.standard_normal((samples, *deviation.shape))
+    return errors
+
+
+def map_leading(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`vmap`, except over an axis of one, where it would only lengthen the compilation."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)

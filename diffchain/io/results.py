@@ -1,0 +1,97 @@
+"""The results of a run: summary.json and labelled arrays in netCDF."""
+
+import json
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from diffchain._files import atomic
+from diffchain.io.text import read_text
+
+FORMAT_VERSION = 1
+SUMMARY, ARRAYS = "summary.json", "arrays.nc"
+# netCDF has no complex type, so complex arrays get a last axis of this name.
+_PART = "complex_part"
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `diffchain design`, `dispersion` or `response` wrote.
+
+    Attributes:
+        summary: The content of summary.json. It includes the text of the `spec`, the `versions`
+            of the packages and the `seed`.
+        arrays: An `xarray.Dataset`.
+    """
+
+    summary: dict[str, Any]
+    arrays: Any
+
+
+def save_result(folder: Path, result: Result) -> Result:
+    """Write the result, the summary last so that it marks a finished run; return it as stored."""
+    import xarray
+
+    summary = _plain({"format_version": FORMAT_VERSION} | result.summary)
+    stored = result.arrays.copy()
+    for name, array in result.arrays.data_vars.items():
+        if np.iscomplexobj(array):
+            stored[name] = xarray.concat([array.real, array.imag], _PART).transpose(..., _PART)
+            stored.coords[_PART] = ["real", "imag"]
+    stored.attrs = {key: summary[key] for key in ("format_version", "spec", "seed")}
+    stored.attrs["versions"] = json.dumps(summary["versions"])
+    with atomic(folder / ARRAYS) as partial:
+        stored.to_netcdf(partial, engine="h5netcdf")
+    with atomic(folder / SUMMARY) as partial:
+        partial.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    return Result(summary, result.arrays)
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Load what a command wrote to its `--out` folder.
+
+    Args:
+        folder: The folder that holds summary.json and arrays.nc.
+
+    Raises:
+        OSError: If a file is missing, as when the run did not finish.
+        ValueError: If a file is damaged, or in a newer format.
+    """
+    import xarray
+
+    folder = Path(folder).expanduser()
+    if not (folder / SUMMARY).is_file():
+        raise FileNotFoundError(f"{folder} holds no {SUMMARY}, so no run has finished there.")
+    try:
+        summary = json.loads(read_text(folder / SUMMARY))
+        version = summary["format_version"]
+    except (json.JSONDecodeError, KeyError, TypeError, RecursionError) as error:
+        raise ValueError(f"{folder / SUMMARY} is not the summary of a diffchain run.") from error
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{folder} has result format {version}, and this diffchain reads format "
+            f"{FORMAT_VERSION}. Upgrade diffchain."
+        )
+    arrays = xarray.load_dataset(folder / ARRAYS, engine="h5netcdf")
+    for name, array in list(arrays.data_vars.items()):
+        if _PART in array.dims:
+            real, imag = (array.sel({_PART: part}, drop=True) for part in ("real", "imag"))
+            arrays[name] = (real + 1j * imag).assign_attrs(array.attrs)
+    return Result(summary, arrays.drop_vars(_PART, errors="ignore"))
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: a complex number is {"real", "imag"}, and what is not finite is null."""
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, complex):
+        return _plain({"real": value.real, "imag": value.imag})
+    return None if isinstance(value, float) and not math.isfinite(value) else value

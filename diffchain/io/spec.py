@@ -1,0 +1,151 @@
+"""Reading a spec: a TOML file that describes a chain and what to do with it."""
+
+import os
+import re
+import tomllib
+import typing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from diffchain.io.spec_rules import SpecError, check_tables
+from diffchain.io.spec_tables import FORMAT_VERSION, Table, Tables
+from diffchain.io.spec_values import keyword, nearest, shown
+from diffchain.io.text import read_text
+
+MAX_BYTES = 2**18
+MAX_NESTING = 16
+_MOST_FAULTS_LISTED = 10
+
+_STRING_OR_COMMENT = re.compile(
+    r'''"""(?:\\.|[^\\])*?(?:"""|\Z)|\'\'\'.*?(?:\'\'\'|\Z)|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?|#[^\n]*''',
+    re.DOTALL,
+)
+# What a line that is not TOML most likely meant.
+_SYNTAX_HINTS = (
+    ("^(```|~~~)", "Remove the Markdown fence around the spec."),
+    ("[“”„‘’«»]", 'Use straight quotes, as in "450 nm".'),
+    ("[−–]", "Use a hyphen for the minus sign."),
+    (r'"[^"]*\\', "In a path, write / for \\."),
+    (r"^\s*(;|//|%)", "Start a comment with #."),
+    (";", "Put each key on a line of its own, and separate the items of a list by commas."),
+    (r"=\s*[-+]?\d+,\d", "Write a decimal point, as in 3.48."),
+    (r"=\s*\[?\s*[-+]?\.\d|\d\.\s*(,|\]|$)", "Write a digit on both sides of the decimal point."),
+    (r"=[^\"']*[^\W\d]", 'Put words, lengths and complex numbers in quotes, as in "450 nm".'),
+    (r"^[^=\[]*$", "Write key = value, and start a title or a comment with #."),
+)
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A spec that was read and checked: its tables, its text, and where it lies."""
+
+    tables: Tables
+    text: str
+    path: Path
+
+
+def load_spec(path: str | os.PathLike[str]) -> Spec:
+    """Read and check a spec. Keys and choices may have any letter case.
+
+    Raises:
+        SpecError: With the key at fault and the nearest valid form.
+        OSError: If the file cannot be opened.
+    """
+    text = read_text(path, max_bytes=MAX_BYTES)
+    try:
+        return Spec(parse_spec(text), text, Path(path).expanduser())
+    except SpecError as error:
+        raise SpecError(f"{path}: {error}") from None
+
+
+def parse_spec(text: str) -> Tables:
+    """The checked tables of a spec's text."""
+    _check_nesting(text)
+    try:
+        raw = _with_plain_keys(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise SpecError(_syntax_message(str(error), text)) from None
+    except SpecError:
+        raise
+    except ValueError:
+        raise SpecError("a whole number has thousands of digits.") from None
+    version = raw.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise SpecError(
+            f"`format_version` is {shown(version)}, and this diffchain reads format "
+            f"{FORMAT_VERSION}. Upgrade diffchain."
+        )
+    try:
+        tables = Tables.model_validate(raw)
+    except ValidationError as error:
+        # An unknown key comes first, since it often explains a missing one.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise SpecError("\n".join(map(_describe, faults[:_MOST_FAULTS_LISTED]))) from None
+    check_tables(tables)
+    return tables
+
+
+def _check_nesting(text: str) -> None:
+    """Refuse deep nesting before the parser recurses into it."""
+    bare = _STRING_OR_COMMENT.sub("_", text)
+    depth = deepest = 0
+    for bracket in re.findall(r"[][{}]", bare):
+        depth = max(0, depth + (1 if bracket in "[{" else -1))
+        deepest = max(deepest, depth)
+    dots = max(part.count(".") for part in re.split(r"[,=\n]", bare))
+    if max(deepest, dots) > MAX_NESTING:
+        raise SpecError(f"lists, tables or dotted keys are nested more than {MAX_NESTING} deep.")
+
+
+def _syntax_message(error: str, text: str) -> str:
+    lines = text.rstrip().split("\n")
+    place = re.search(r"at line (\d+)", error)
+    line = lines[min(int(place[1]), len(lines)) - 1 if place else -1].strip()[:120]
+    if "overwrite" in error or "twice" in error:
+        hint = "It is given twice; remove one."
+    else:
+        hint = next((hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, line)), "")
+    return f"this is not valid TOML. {error}:\n    {line}\n{hint}".rstrip()
+
+
+def _with_plain_keys(table: dict[str, Any], place: str = "") -> dict[str, Any]:
+    """Keys in lower case, and `vary.end.radius` as `vary.end_radius`."""
+    plain: dict[str, Any] = {}
+    for key, value in table.items():
+        name = keyword(key)
+        if isinstance(value, dict):
+            value = _with_plain_keys(value, f"{place}{name}.")
+        entries = {name: value}
+        if isinstance(value, dict) and place in ("design.vary.", "errors.sigma."):
+            prefix = "" if name in ("chain", "particle") else f"{name}_"
+            entries = {prefix + inner: entry for inner, entry in value.items()}
+        if twice := sorted(entries.keys() & plain.keys()):
+            raise SpecError(f"`{place}{twice[0]}` is given twice; remove one.")
+        plain |= entries
+    return plain
+
+
+def _describe(fault: Any) -> str:
+    *parents, key = map(str, fault["loc"])
+    name = ".".join([*parents, key])[:80]
+    if fault["type"] == "missing":
+        return f"`{name}` is missing." if parents else f"the table [{name}] is missing."
+    if fault["type"] == "value_error":
+        return f"`{name}`: {fault['ctx']['error']}"
+    if fault["type"] != "extra_forbidden":
+        form = f"{key}.radius = ..." if parents else f"[{name}]"
+        return f"`{name}` must be a table, written {form}, not {shown(fault['input'])}."
+    tables = {
+        table: kind
+        for table, field in Tables.model_fields.items()
+        for kind in (field.annotation, *typing.get_args(field.annotation))
+        if isinstance(kind, type) and issubclass(kind, Table)
+    }
+    homes = [table for table, kind in tables.items() if key in kind.model_fields]
+    if homes:
+        return f"`{name}` is not a key here. Did you mean `{homes[0]}.{key}`, under [{homes[0]}]?"
+    valid = nearest(key, (tables[parents[0]] if parents else Tables).model_fields)
+    return f"`{name}` is not a known key. Did you mean `{'.'.join([*parents, valid])}`?"

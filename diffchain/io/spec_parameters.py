@@ -1,0 +1,72 @@
+"""The numbers of a spec that a design can vary, under the flat names that `vary` uses."""
+
+from typing import Any
+
+import numpy as np
+
+from diffchain.io.spec_tables import SHAPES, Tables
+
+RADII = ("radius", "core_radius", "radius_x", "radius_y", "radius_z")
+SOURCE_WEIGHTS = ("source_electric", "source_magnetic")
+
+
+def shape_of(tables: Tables) -> str:
+    """The particle's shape: the one named, or else the one whose keys are given."""
+    given = tables.particle.given().keys()
+    return tables.particle.shape or max(
+        SHAPES, key=lambda shape: len(given & {*SHAPES[shape][0], *SHAPES[shape][1]})
+    )
+
+
+def is_length(tables: Tables, name: str) -> bool:
+    if name == "end_gap":
+        return tables.chain.period is not None
+    return name.removeprefix("end_") in ("wavelength", "period", *RADII)
+
+
+def label(tables: Tables, name: str) -> str:
+    """The parameter's name in results, which carries its unit."""
+    return f"{name}_nm" if is_length(tables, name) else name
+
+
+def chain_parameters(tables: Tables) -> dict[str, Any]:
+    """The numbers that describe the periodic chain."""
+    values = tables.chain.given() | tables.particle.given()
+    if shape_of(tables) == "ideal":
+        values.setdefault("delta", 0.0)
+    if "permittivity" in values:
+        values.setdefault("permeability", 1.0)
+    return {name: value for name, value in values.items() if not isinstance(value, str)}
+
+
+def plain_end(tables: Tables, chain: dict[str, Any]) -> dict[str, Any]:
+    """The value of each `end_` parameter that leaves the chain as it is."""
+    if tables.end is None:
+        return {}
+    values = {name: chain[name] for name in RADII if name in chain}
+    if shape_of(tables) == "ideal":
+        values |= {"detuning_e": 0.0, "detuning_m": 0.0}
+    values["gap"] = chain.get("period", 1.0)
+    return {f"end_{name}": value * np.ones(tables.end.sites) for name, value in values.items()}
+
+
+def parameters(tables: Tables) -> dict[str, np.ndarray]:
+    """Every parameter at its start. Lengths are in nm."""
+    values = chain_parameters(tables)
+    for name, plain in plain_end(tables, values).items():
+        given = getattr(tables.end, name.removeprefix("end_"))
+        values[name] = plain if given is None else np.broadcast_to(given, plain.shape)
+    electric, magnetic = tables.source.electric, tables.source.magnetic
+    if electric is None:
+        electric = 1 if magnetic is None else 0
+    weights = np.broadcast_arrays(np.asarray(electric, complex), np.asarray(magnetic or 0, complex))
+    values |= dict(zip(SOURCE_WEIGHTS, weights, strict=True))
+    return {name: np.array(value) for name, value in values.items()}
+
+
+def end_parameters_in_use(tables: Tables) -> set[str]:
+    """Those that the spec sets, varies or perturbs. The others follow the chain."""
+    names = {f"end_{key}" for key in tables.end.given() if key != "sites"} if tables.end else set()
+    names |= set(tables.design.vary if tables.design else ())
+    names |= set(tables.errors.sigma if tables.errors else ())
+    return {name for name in names if name.startswith("end_")}

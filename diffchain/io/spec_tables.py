@@ -1,0 +1,181 @@
+"""The tables of a spec and their keys. docs/formats.md describes each."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, PlainValidator
+
+from diffchain.io import spec_values as read
+
+FORMAT_VERSION = 1
+MINIMIZED = ("reflection", "returned_power")
+MAXIMIZED = ("directivity", "realized_gain", "launch_efficiency")
+DISPERSION_AXES = ("wavelength", "kd", "period", "inv_alpha")
+OPTIMIZERS = ("lbfgs", "adam", "adabelief", "nadam", "rmsprop", "sgd", "yogi")
+
+# The keys that each shape needs, and the further ones that it takes.
+_INDEX = ("refractive_index", "material")
+SHAPES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "ideal": (("inv_alpha",), ("delta", "normalization", "loss")),
+    "sphere": (("radius",), (*_INDEX, "permittivity", "permeability")),
+    "core_shell": (("radius", "core_radius"), (*_INDEX, "core_refractive_index", "core_material")),
+    "ellipsoid": (("radius_x", "radius_y", "radius_z"), _INDEX),
+    "tmatrix": (("file",), ()),
+}
+
+
+def _count(lowest: int, highest: int) -> PlainValidator:
+    return PlainValidator(read.whole_number(lowest, highest))
+
+
+def _choice(*choices: str) -> PlainValidator:
+    return PlainValidator(read.choice(*choices))
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise ValueError(f"a text in quotes is needed, not {read.shown(value)}.")
+    return value.strip()
+
+
+def _range(reader: Callable[[Any], Any]) -> PlainValidator:
+    return PlainValidator(read.interval(reader))
+
+
+def _each(reader: Callable[[Any], Any]) -> PlainValidator:
+    return PlainValidator(read.one_or_more(reader))
+
+
+_size = read.positive(read.length)
+_positive = read.positive(read.real_number)
+Text = Annotated[str | None, PlainValidator(_text)]
+Size = Annotated[float | None, PlainValidator(_size)]
+Real = Annotated[float | None, PlainValidator(read.real_number)]
+Positive = Annotated[float | None, PlainValidator(_positive)]
+Complex = Annotated[complex | None, PlainValidator(read.complex_number)]
+NonNegative = Annotated[float | None, PlainValidator(read.positive(read.real_number, or_zero=True))]
+Sizes = Annotated[Any, _each(_size)]
+Range = tuple[float, float] | None
+
+
+class Table(BaseModel):
+    """A table that refuses unknown keys and cannot be changed."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    def given(self) -> dict[str, Any]:
+        """The keys that have a value."""
+        return {key: value for key, value in self if value is not None}
+
+
+class ChainTable(Table):
+    wavelength: Size = None
+    period: Size = None
+    kd: Positive = None
+    host_index: Positive = None
+    polarization: Annotated[str, _choice("x", "y", "z")] = "x"
+
+
+class ParticleTable(Table):
+    shape: Annotated[str | None, _choice(*SHAPES)] = None
+    inv_alpha: Real = None
+    delta: Annotated[float | None, PlainValidator(partial(read.real_number, infinite=True))] = None
+    normalization: Annotated[str | None, _choice("4pi", "6pi")] = None
+    loss: NonNegative = None
+    radius: Size = None
+    core_radius: Size = None
+    radius_x: Size = None
+    radius_y: Size = None
+    radius_z: Size = None
+    refractive_index: Complex = None
+    core_refractive_index: Complex = None
+    material: Text = None
+    core_material: Text = None
+    permittivity: Complex = None
+    permeability: Complex = None
+    file: Text = None
+
+
+class EndTable(Table):
+    sites: Annotated[int, _count(1, 200)]
+    radius: Sizes = None
+    core_radius: Sizes = None
+    radius_x: Sizes = None
+    radius_y: Sizes = None
+    radius_z: Sizes = None
+    detuning_e: Annotated[Any, _each(read.real_number)] = None
+    detuning_m: Annotated[Any, _each(read.real_number)] = None
+    gap: Annotated[Any, _each(read.positive(read.quantity))] = None
+
+
+class SourceTable(Table):
+    site: Annotated[int | None, _count(0, 10**7)] = None
+    electric: Annotated[Any, _each(read.complex_number)] = None
+    magnetic: Annotated[Any, _each(read.complex_number)] = None
+    plane_wave_degrees: Real = None
+
+
+class DesignTable(Table):
+    minimize: Annotated[str | None, _choice(*MINIMIZED)] = None
+    maximize: Annotated[str | None, _choice(*MAXIMIZED)] = None
+    vary: dict[str, Annotated[Any, _range(read.quantity)]]
+    statistic: Annotated[str, _choice("worst", "mean")] = "worst"
+    beam_degrees: Real = None
+    optimizer: Annotated[str, _choice(*OPTIMIZERS)] = "lbfgs"
+    learning_rate: Positive = None
+    max_steps: Annotated[int, _count(0, 10**6)] = 500
+    target: Real = None
+    starts: Annotated[int, _count(1, 256)] = 1
+    seed: Annotated[int, _count(0, 2**32 - 1)] = 0
+    max_width: Positive = None
+    max_loss: NonNegative = None
+
+
+class BandTable(Table):
+    wavelength: Annotated[Range, _range(_size)] = None
+    kd: Annotated[Range, _range(_positive)] = None
+    points: Annotated[int, _count(2, 256)] = 7
+
+
+class ErrorsTable(Table):
+    sigma: dict[str, Annotated[Any, PlainValidator(read.positive(read.quantity))]]
+    samples: Annotated[int, _count(1, 4096)] = 32
+    use: Annotated[str, _choice("report", "design")] = "report"
+
+
+class MapTable(Table):
+    inv_alpha: Annotated[Range, _range(read.real_number)] = None
+    delta: Annotated[Range, _range(read.real_number)] = None
+    points: Annotated[int, _count(2, 1000)] = 31
+
+
+class DispersionTable(Table):
+    wavelength: Annotated[Range, _range(_size)] = None
+    kd: Annotated[Range, _range(_positive)] = None
+    period: Annotated[Range, _range(_size)] = None
+    inv_alpha: Annotated[Range, _range(read.real_number)] = None
+    beta_d: Annotated[tuple[float, float], _range(read.real_number)] = (-math.pi, math.pi)
+    points: Annotated[int, _count(2, 10**6)] = 400
+    beta_d_points: Annotated[int, _count(2, 10**6)] = 600
+
+
+class ResponseTable(Table):
+    geometry: Annotated[str, _choice("finite", "semi_infinite", "infinite")] = "finite"
+    sites: Annotated[int, _count(1, 10**7)] = 200
+
+
+class Tables(Table):
+    format_version: Annotated[int, _count(FORMAT_VERSION, FORMAT_VERSION)] = FORMAT_VERSION
+    title: Annotated[str, PlainValidator(str)] = ""
+    chain: ChainTable
+    particle: ParticleTable
+    end: EndTable | None = None
+    source: SourceTable = SourceTable()
+    design: DesignTable | None = None
+    band: BandTable | None = None
+    errors: ErrorsTable | None = None
+    map: MapTable | None = None
+    dispersion: DispersionTable = DispersionTable()
+    response: ResponseTable = ResponseTable()

@@ -1,0 +1,190 @@
+"""The values in a spec, as people type them. They are matched by patterns and never evaluated."""
+
+import cmath
+import difflib
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from typing import Any
+
+_NM_PER_UNIT = {"pm": -3, "å": -1, "nm": 0, "um": 3, "μm": 3, "mm": 6, "cm": 7, "m": 9}
+_UNIT_WORDS = {
+    "angstrom": "å",
+    "micron": "um",
+    **{
+        f"{prefix}met{ending}": f"{symbol}m"
+        for prefix, symbol in {
+            "nano": "n",
+            "micro": "u",
+            "milli": "m",
+            "centi": "c",
+            "": "",
+        }.items()
+        for ending in ("er", "re")
+    },
+}
+_LENGTH = re.compile(r"([-+]?[\d.,' ]*\d[.,]?(?:e[-+]?\d{1,3})?) *([^\W\d]*)")
+_LONGEST_VALUE = 100
+
+
+class Nanometres(float):
+    """A length. The type records that the user gave it a unit."""
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """The valid form that is most like `word`."""
+    return difflib.get_close_matches(word[:_LONGEST_VALUE], list(choices), n=1, cutoff=0)[0]
+
+
+def shown(value: Any) -> str:
+    """The value much as it stands in the spec, cut short."""
+    text = f'"{value}"' if isinstance(value, str) else str(value).lower()
+    return text if len(text) <= 40 else text[:37] + "..."
+
+
+def keyword(text: str) -> str:
+    """A key or a choice without regard to letter case, hyphens or spaces."""
+    return re.sub(r"[-\s]+", "_", unicodedata.normalize("NFKC", text).strip().lower())
+
+
+def choice(*choices: str) -> Callable[[Any], str]:
+    """A reader of one of `choices`."""
+
+    def read(value: Any) -> str:
+        word = keyword(str(value)).replace("π", "pi")
+        for known in choices:
+            if word.replace("_", "") == known.replace("_", ""):
+                return known
+        listed = ", ".join(f'"{known}"' for known in choices)
+        raise ValueError(
+            f'{shown(value)} is not one of {listed}. Did you mean "{nearest(word, choices)}"?'
+        )
+
+    return read
+
+
+def complex_number(value: Any, *, infinite: bool = False) -> float | complex:
+    """A number, or a string such as "3.48+0.01i". It is a float unless it has an imaginary part."""
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError(f"a number is needed, not {shown(value)}.")
+    if isinstance(value, str):
+        text = re.sub(r" *([-+]) *| +(?=[ij]$)", r"\1", _with_decimal_point(_plain(value)))
+        text = re.sub("i$", "j", text)
+    try:
+        number = complex(text if isinstance(value, str) else value)
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"{shown(value)} is not a number. Write it without a unit, as in 0.2, or as "
+            '"3.48+0.01i" if it is complex.'
+        ) from None
+    if cmath.isnan(number) or (cmath.isinf(number) and not infinite):
+        raise ValueError(f"a finite number is needed, not {shown(value)}.")
+    return number if number.imag else number.real
+
+
+def real_number(value: Any, *, infinite: bool = False) -> float:
+    number = complex_number(value, infinite=infinite)
+    if isinstance(number, complex):
+        raise ValueError(f"a real number is needed, not {shown(value)}.")
+    return number
+
+
+def whole_number(lowest: int, highest: int) -> Callable[[Any], int]:
+    """A reader of an integer within limits."""
+
+    def read(value: Any) -> int:
+        number = real_number(value)
+        if number != int(number) or not lowest <= number <= highest:
+            raise ValueError(
+                f"a whole number from {lowest} to {highest:,} is needed, not {shown(value)}."
+            )
+        return int(number)
+
+    return read
+
+
+def length(value: Any) -> Nanometres:
+    """A string such as "450 nm" or "0.45 um"."""
+    match = _LENGTH.fullmatch(_plain(str(value))) if isinstance(value, str | int | float) else None
+    if match is None:
+        raise ValueError(f'a length such as "450 nm" is needed, not {shown(value)}.')
+    digits, unit = match.groups()
+    if not unit:
+        raise ValueError(f'a length needs a unit. Did you mean "{digits} nm"?')
+    unit = _UNIT_WORDS.get(unit.removesuffix("s"), unit)
+    if unit not in _NM_PER_UNIT:
+        guess = nearest(unit, [*_NM_PER_UNIT, *_UNIT_WORDS])
+        raise ValueError(f'"{unit}" is not a unit of length. Did you mean "{digits} {guess}"?')
+    digits = re.sub(r"(?<=\d)[' ](?=\d{3}(?!\d))", "", digits)
+    # Decimal keeps "0.207 um" and "207 nm" the very same float.
+    size = float(Decimal(repr(real_number(digits))).scaleb(_NM_PER_UNIT[unit]))
+    if math.isinf(size):
+        raise ValueError(f"a finite length is needed, not {shown(value)}.")
+    return Nanometres(size)
+
+
+def quantity(value: Any) -> float | complex:
+    """A length if it ends in a word, and otherwise a number."""
+    has_unit = isinstance(value, str) and re.search(r"[^\W\d]$", _plain(value).rstrip("ij"))
+    return length(value) if has_unit else complex_number(value)
+
+
+def positive(read: Callable[[Any], Any], *, or_zero: bool = False) -> Callable[[Any], Any]:
+    """`read`, refusing what is not above zero."""
+
+    def checked(value: Any) -> Any:
+        number = read(value)
+        if isinstance(number, complex) or number < 0 or (number == 0 and not or_zero):
+            sign = "zero or positive" if or_zero else "positive"
+            raise ValueError(f"it must be {sign}, not {shown(value)}.")
+        return number
+
+    return checked
+
+
+def one_or_more(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`read` of one value, or of each in a list."""
+
+    def each(value: Any) -> Any:
+        if value == []:
+            raise ValueError("the list is empty.")
+        return tuple(map(read, value)) if isinstance(value, list) else read(value)
+
+    return each
+
+
+def interval(read: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, Any]]:
+    """A reader of [lowest, highest]."""
+
+    def pair(value: Any) -> tuple[Any, Any]:
+        if not isinstance(value, list) or len(value) != 2:
+            raise ValueError(f"a range [lowest, highest] is needed, not {shown(value)}.")
+        low, high = map(read, value)
+        if low == high or low.real > high.real or low.imag > high.imag:
+            raise ValueError(
+                f"the range must rise, but it runs from {shown(value[0])} to {shown(value[1])}."
+            )
+        return low, high
+
+    return pair
+
+
+def _plain(text: str) -> str:
+    if len(text) > _LONGEST_VALUE:
+        raise ValueError(f"{shown(text)} is too long for a number.")
+    # Compatibility forms would also turn the square in "10²" into a digit.
+    text = "".join(
+        c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text
+    )
+    return re.sub("[−–]", "-", text).strip().lower()
+
+
+def _with_decimal_point(text: str) -> str:
+    if re.search(r"(?<![\d.,])[1-9]\d{0,2},\d{3}(?![\d.,])", text):
+        raise ValueError(
+            f'the comma in "{text}" may mark decimals or thousands. '
+            f'Write "{text.replace(",", ".")}" or "{text.replace(",", "")}".'
+        )
+    return text.replace(",", ".")
