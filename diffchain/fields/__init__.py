@@ -1,0 +1,25 @@
+"""Sources, near and far fields, and power."""
+
+from diffchain.fields.bloch import mode_field
+from diffchain.fields.far import far_field
+from diffchain.fields.near import near_field
+from diffchain.fields.power import finite_power
+from diffchain.fields.sources import (
+    dipole_source,
+    from_channels,
+    plane_wave,
+    point_source,
+    to_channels,
+)
+
+__all__ = [
+    "dipole_source",
+    "far_field",
+    "finite_power",
+    "from_channels",
+    "mode_field",
+    "near_field",
+    "plane_wave",
+    "point_source",
+    "to_channels",
+]

@@ -1,0 +1,101 @@
+"""The arguments that the field functions share."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+from diffchain._checks import as_inexact, as_real
+from diffchain.chain import Chain
+from diffchain.coupling.axial import PAIR_INDICES, check_polarization
+from diffchain.particles.arguments import as_positive, check, common_shape
+
+Positions = Float[Array, " sites"] | Float[Array, "sites 3"]
+
+
+def as_kd(kd: Any) -> Float[Array, ""]:
+    """One real, positive kd."""
+    kd = as_positive("kd", kd)
+    if kd.shape != ():
+        raise ValueError(f"`kd` must be one number, not shape {kd.shape}. Use vmap for a batch.")
+    return kd
+
+
+def as_coordinates(name: str, value: Any) -> Float[Array, "..."]:
+    """Real, finite numbers."""
+    array = as_real(name, value)
+    check(array, np.isfinite, f"`{name}` must be finite.")
+    return array
+
+
+def as_points(points: Any) -> Float[Array, "... 3"]:
+    """Points (x, y, z) in periods."""
+    points = as_coordinates("points", points)
+    if points.shape[-1:] != (3,):
+        raise ValueError(f"`points` must have shape [..., 3], not {points.shape}.")
+    return points
+
+
+def as_angles(polar: Any, azimuth: Any) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Angles in radians that broadcast together, with equally many axes."""
+    polar, azimuth = as_coordinates("polar", polar), as_coordinates("azimuth", azimuth)
+    check(polar, lambda angle: np.abs(angle) <= 2.0001 * np.pi, "`polar` must be in radians.")
+    axes = len(common_shape(polar=polar, azimuth=azimuth))
+    return polar[(None,) * (axes - polar.ndim)], azimuth[(None,) * (axes - azimuth.ndim)]
+
+
+def as_site_vectors(name: str, value: Any) -> Inexact[Array, "sites n"]:
+    """A drive or dipoles: two or six components at each site."""
+    array = as_inexact(name, value)
+    if array.ndim != 2 or array.shape[1] not in (2, 6) or not len(array):
+        raise ValueError(
+            f"`{name}` must have shape [N, 2] or [N, 6], not {array.shape}. Use vmap for a batch."
+        )
+    check(array, np.isfinite, f"`{name}` is not finite. If a solver made it, read its `.message`.")
+    return array
+
+
+def as_finite_chain(
+    chain: Chain, dipoles: Any, positions: Any, polarization: str
+) -> tuple[Float[Array, ""], Inexact[Array, "sites n"], Positions | None]:
+    """The kd, dipoles and positions of a finite chain or cluster, checked against each other."""
+    check_polarization(polarization)
+    dipoles = as_site_vectors("dipoles", dipoles)
+    count = len(dipoles)
+    if chain.particle.shape not in ((), (1,), (count,)):
+        raise ValueError(
+            f"The chain's particles have shape {chain.particle.shape}, but `dipoles` has "
+            f"{count} sites."
+        )
+    if positions is not None:
+        positions = as_coordinates("positions", positions)
+        if positions.shape not in ((count,), (count, 3)):
+            raise ValueError(
+                f"`positions` must have shape ({count},) or ({count}, 3) to match `dipoles`, "
+                f"not {positions.shape}."
+            )
+    return as_kd(chain.kd), dipoles, positions
+
+
+def is_physical(kd: Float[Array, ""], *arrays: Array | None) -> Bool[Array, ""]:
+    """The checks above as a flag, for traced values."""
+    finite = [jnp.isfinite(array).all() for array in (kd, *arrays) if array is not None]
+    return (kd > 0) & jnp.stack(finite).all()
+
+
+def in_space(positions: Float[Array, "..."] | None, count: int = 0) -> Float[Array, "... 3"]:
+    """Points (x, y, z) from positions along z, or from None for `count` sites a period apart."""
+    if positions is None:
+        positions = jnp.arange(count, dtype=float)
+    return jnp.pad(positions[:, None], ((0, 0), (2, 0))) if positions.ndim == 1 else positions
+
+
+def six_components(vectors: Inexact[Array, "... n"], polarization: str) -> Complex[Array, "... 6"]:
+    """The vectors of one pair, placed among all six components."""
+    if vectors.shape[-1] == 6:
+        return vectors + 0j
+    pair, zero = PAIR_INDICES[polarization], jnp.zeros_like(vectors[..., 0])
+    return (
+        jnp.stack([vectors[..., pair.index(i)] if i in pair else zero for i in range(6)], -1) + 0j
+    )

@@ -1,0 +1,193 @@
+"""The far field of a finite chain or cluster."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from diffchain._checks import known
+from diffchain.chain import Chain
+from diffchain.fields.arguments import Positions, as_angles, as_finite_chain, in_space, is_physical
+from diffchain.fields.chunks import PAIRS, map_in_chunks, sum_over_sources
+from diffchain.fields.pattern import (
+    Angles,
+    FarField,
+    amplitude,
+    direction,
+    far_field_or_nan,
+    power_per_polar_angle,
+    squared_length,
+)
+from diffchain.fields.quadrature import band_limited_rule
+from diffchain.status import Status, first_failure, frozen_unless
+
+Dipoles = Inexact[Array, "sites n"]
+
+_TRACED_CLUSTER_SIZE = 128
+_FFT_SITES = 512
+
+
+class Extent(NamedTuple):
+    """Bounds on k times a cluster's diameter, and on k times its width across z."""
+
+    size: int
+    width: int
+
+
+def far_field(
+    chain: Chain,
+    dipoles: Any,
+    polar: Any,
+    azimuth: Any = 0.0,
+    *,
+    positions: Any = None,
+    polarization: str = "x",
+    max_size: float | None = None,
+) -> FarField:
+    """The far field, directivity and radiated power of a finite chain or cluster.
+
+    The radiated power is integrated over the whole sphere, on a grid of its own that resolves
+    every lobe, so it does not depend on the directions asked for.
+
+    Args:
+        chain: The chain, for its kd.
+        dipoles: [N, 2] or [N, 6], as `finite_response` returns them.
+        polar: The angles θ from +z, in radians.
+        azimuth: The angles φ from +x. Broadcasts with `polar`.
+        positions: [N] along z or [N, 3], in periods; z = 0 to N − 1 by default.
+        polarization: The pair that [N, 2] dipoles stand for.
+        max_size: A bound on k times the diagonal of the box around the particles, which sets the
+            grid. It is measured where kd and the positions are known. Under `jit` and `vmap` it
+            defaults to π·N, and to at most 128 for [N, 3] positions.
+
+    Returns:
+        A `FarField`, with phases referred to the origin; `Status.TOO_FEW_TERMS` if the particles
+        reach beyond `max_size`.
+    """
+    kd, dipoles, positions = as_finite_chain(chain, dipoles, positions, polarization)
+    extent = bound_extent(kd, positions, len(dipoles), max_size)
+    return _far_field(kd, dipoles, positions, *as_angles(polar, azimuth), polarization, extent)
+
+
+def bound_extent(
+    kd: Float[Array, ""], positions: Positions | None, count: int, max_size: float | None
+) -> Extent:
+    """The bounds, rounded up to powers of two so that similar chains share compiled code."""
+    cluster = positions is not None and positions.ndim == 2
+    wavenumber = known(kd)
+    points = np.array([0, count - 1]) if positions is None else known(positions)
+    if max_size is not None:
+        if not 0 < max_size < math.inf:
+            raise ValueError(f"`max_size` must be positive and finite, not {max_size}.")
+        size = width = max_size
+    elif wavenumber is None or points is None:
+        size = width = min(math.pi * count, _TRACED_CLUSTER_SIZE if cluster else math.inf)
+    else:
+        box = np.atleast_1d(np.ptp(points, axis=0)) * wavenumber * 1.001
+        size, width = math.hypot(*box), math.hypot(*box[:-1])
+    size, width = (2 ** math.ceil(math.log2(max(bound, 16))) for bound in (size, width))
+    return Extent(size, width if cluster else 0)
+
+
+def radiated_power(
+    kd: Float[Array, ""],
+    dipoles: Dipoles,
+    positions: Positions | None,
+    polarization: str,
+    extent: Extent,
+) -> tuple[Float[Array, ""], Array, Float[Array, ""]]:
+    """The integral of the far field, whether the grid resolves it, and its rounding error."""
+    polar, weights = band_limited_rule(extent.size + 8, kd.dtype)
+    if extent.width == 0:
+        transform = _transform(kd, dipoles, positions, polar, jnp.zeros_like(polar))
+        density = power_per_polar_angle(transform, polar, polarization)
+    else:
+        count = extent.width + math.ceil(12 * extent.width ** (1 / 3)) + 4
+        azimuth = jnp.arange(count, dtype=kd.dtype)[None] * (2 * math.pi / count)
+
+        def rings(angles: Array) -> Array:
+            transform = _transform(kd, dipoles, positions, angles[:, None], azimuth)
+            waves = amplitude(transform, angles[:, None], azimuth, polarization)
+            return squared_length(waves).mean(-1) * jnp.sin(angles) / 2
+
+        density = map_in_chunks(rings, polar, max(1, PAIRS // count))
+    power = density @ weights
+
+    box = jax.lax.stop_gradient(kd * jnp.ptp(in_space(positions, len(dipoles)), axis=0))
+    size = jnp.linalg.norm(box)
+    resolved = (size <= extent.size) & (jnp.linalg.norm(box[:2]) <= extent.width)
+    # Dipoles that cancel each other's radiation leave fewer good digits.
+    cancellation = jnp.sqrt(squared_length(dipoles).sum() / jnp.where(power == 0, 1, power))
+    error = jnp.finfo(power.dtype).eps * (16 + size) * (1 + cancellation)
+    return power, resolved, jax.lax.stop_gradient(error)
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _far_field(
+    kd: Float[Array, ""],
+    dipoles: Dipoles,
+    positions: Positions | None,
+    polar: Angles,
+    azimuth: Angles,
+    polarization: str,
+    extent: Extent,
+) -> FarField:
+    inputs = kd, dipoles, positions, polar, azimuth
+    valid = is_physical(*inputs)
+    kd, dipoles, positions, polar, azimuth = frozen_unless(valid, inputs)
+    power, resolved, error = radiated_power(kd, dipoles, positions, polarization, extent)
+    transform = _transform(kd, dipoles, positions, polar, azimuth)
+    status = first_failure((valid, Status.INVALID_INPUT), (resolved, Status.TOO_FEW_TERMS))
+    waves = amplitude(transform, polar, azimuth, polarization)
+    return far_field_or_nan(waves, power, status, jnp.where(resolved, error, jnp.inf))
+
+
+def axial_transform(
+    beta_d: Float[Array, "..."], dipoles: Dipoles, positions: Float[Array, " sites"] | None = None
+) -> Complex[Array, "... n"]:
+    """Σ Π_n·exp(−i·βd·z_n)."""
+    if positions is None and len(dipoles) >= _FFT_SITES:
+        return _uniform_transform(beta_d, dipoles)
+    z = in_space(positions, len(dipoles))[:, 2:]
+    return _direct_transform(beta_d[..., None], dipoles, z)
+
+
+def _transform(
+    kd: Float[Array, ""], dipoles: Dipoles, positions: Array | None, polar: Angles, azimuth: Angles
+) -> Complex[Array, "... n"]:
+    if positions is None or positions.ndim == 1:
+        return axial_transform(kd * jnp.cos(polar), dipoles, positions)
+    return _direct_transform(kd * direction(polar, azimuth), dipoles, positions)
+
+
+def _direct_transform(
+    wavevectors: Float[Array, "... axes"], dipoles: Dipoles, positions: Float[Array, "sites axes"]
+) -> Complex[Array, "... n"]:
+    def term(chunk: Array, block: Array, moments: Array) -> Array:
+        return jnp.exp(-1j * (chunk @ block.T)) @ (moments + 0j)
+
+    flat = sum_over_sources(term, wavevectors.reshape(-1, positions.shape[1]), positions, dipoles)
+    return flat.reshape(*wavevectors.shape[:-1], dipoles.shape[1])
+
+
+def _uniform_transform(beta_d: Float[Array, "..."], dipoles: Dipoles) -> Complex[Array, "... n"]:
+    """In O(N log N): a Taylor series about the nearest point of an FFT's grid."""
+    count = len(dipoles)
+    length = 2 ** math.ceil(math.log2(2 * count))
+    nearest = jnp.round(beta_d * (length / (2 * math.pi)))
+    step = (-0.5j * count * (beta_d - nearest * (2 * math.pi / length)))[..., None]
+    index = nearest.astype(int) % length
+    lever = jnp.arange(count, dtype=beta_d.dtype)[:, None] * (2 / count) - 1
+
+    def add(total: Array, order: Array) -> tuple[Array, None]:
+        derivative = jnp.fft.fft(lever**order * dipoles, length, axis=0)[index]
+        return derivative + total * step / (order + 1), None
+
+    # |step| ≤ π/4, so 18 terms reach rounding.
+    zero = jnp.zeros((*beta_d.shape, dipoles.shape[1]), jnp.result_type(step, dipoles))
+    total, _ = jax.lax.scan(jax.checkpoint(add, prevent_cse=False), zero, jnp.arange(17, -1, -1))
+    return total * jnp.exp(step)

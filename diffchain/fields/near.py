@@ -1,0 +1,108 @@
+"""E and H around a finite chain or cluster."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+from diffchain.chain import Chain
+from diffchain.coupling.dyad import dyad
+from diffchain.fields.arguments import (
+    Positions,
+    as_finite_chain,
+    as_points,
+    in_space,
+    is_physical,
+    six_components,
+)
+from diffchain.fields.chunks import sum_over_sources
+from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
+
+
+class Field(Solution):
+    """The field at each point, in the units of the drive. Each point has a status of its own.
+
+    Attributes:
+        electric: E, as (x, y, z) on the last axis.
+        magnetic: η₀H.
+        error: The estimated error, relative to the length of (E, η₀H) at that point.
+    """
+
+    electric: Complex[Array, "... 3"]
+    magnetic: Complex[Array, "... 3"]
+
+
+def near_field(
+    chain: Chain, dipoles: Any, points: Any, *, positions: Any = None, polarization: str = "x"
+) -> Field:
+    """The field that the dipoles of a finite chain or cluster make, at any distance.
+
+    This is the scattered field: add the incident one for the total. Memory stays bounded for any
+    number of points and particles, under `grad` too.
+
+    Args:
+        chain: The chain, for its kd and, where known, the size of its particles.
+        dipoles: [N, 2] or [N, 6], as `finite_response` returns them.
+        points: [..., 3] points (x, y, z), in periods.
+        positions: [N] along z or [N, 3], in periods; z = 0 to N − 1 by default.
+        polarization: The pair that [N, 2] dipoles stand for.
+
+    Returns:
+        A `Field`. A point on or inside a particle gets NaN and `Status.ON_PARTICLE`.
+    """
+    kd, dipoles, positions = as_finite_chain(chain, dipoles, positions, polarization)
+    size = chain.particle.size_parameter
+    return _near_field(kd, size, dipoles, positions, as_points(points), polarization)
+
+
+def on_particle(
+    separation: Float[Array, "... 3"], radius: Float[Array, "..."], reach: Float[Array, "..."]
+) -> Bool[Array, "..."]:
+    """Whether a point is inside a radius, or at the centre to the rounding of `reach`."""
+    rounding = 16 * jnp.finfo(separation.dtype).eps * (1 + reach)
+    distance = jnp.linalg.norm(jax.lax.stop_gradient(separation), axis=-1)
+    return (distance <= rounding) | (distance < radius - rounding)
+
+
+def field_or_nan(values: Complex[Array, "... 6"], status: Array, error: Array) -> Field:
+    """The `Field` of these six components, blank at the points that failed."""
+    values = nan_unless((status == Status.OK)[..., None], values)
+    return Field(status, error, values[..., :3], values[..., 3:])
+
+
+def relative_to(values: Complex[Array, "... 6"], error: Float[Array, "..."]) -> Float[Array, "..."]:
+    """An absolute error as a fraction of the field's length."""
+    values, error = jax.lax.stop_gradient((values, error))
+    return jnp.where(error == 0, 0, error / jnp.abs(values).sum(-1))
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _near_field(
+    kd: Float[Array, ""],
+    size: Float[Array, "..."] | None,
+    dipoles: Inexact[Array, "sites n"],
+    positions: Positions | None,
+    points: Float[Array, "... 3"],
+    polarization: str,
+) -> Field:
+    valid = is_physical(kd, dipoles, positions, points)
+    kd, dipoles, positions, points = frozen_unless(valid, (kd, dipoles, positions, points))
+    radii = jnp.broadcast_to(0.0 if size is None else size / kd, len(dipoles))
+    spheres = jnp.column_stack([in_space(positions, len(dipoles)), jax.lax.stop_gradient(radii)])
+
+    def term(chunk: Array, block: Array, moments: Array) -> tuple[Array, Array, Array]:
+        separation = chunk[:, None] - block[None, :, :3]
+        hit = on_particle(separation, block[None, :, 3], jnp.abs(chunk).max(-1)[:, None])
+        coupling = dyad(kd * jnp.where(hit[..., None], 1, separation))
+        fields = jnp.einsum("psij,sj->psi", coupling, six_components(moments, polarization))
+        return fields.sum(1), (jnp.abs(fields.real) + jnp.abs(fields.imag)).sum((1, 2)), hit.any(1)
+
+    flat = sum_over_sources(term, points.reshape(-1, 3), spheres, dipoles)
+    values, scale, hit = (leaf.reshape(points.shape[:-1] + leaf.shape[1:]) for leaf in flat)
+    status = first_failure((valid, Status.INVALID_INPUT), (~hit, Status.ON_PARTICLE))
+    # A phase k·r is only as good as the rounding of r.
+    phase = kd * (jnp.abs(points).max(-1) + jnp.abs(spheres).max())
+    error = relative_to(values, jnp.finfo(scale.dtype).eps * (4 + phase) * scale)
+    return field_or_nan(values, status, jnp.where(status == Status.OK, error, jnp.inf))

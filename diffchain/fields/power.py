@@ -1,0 +1,124 @@
+"""Where the power of a drive goes, in a finite chain or cluster."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from diffchain._checks import warn_if_float32
+from diffchain.chain import Chain
+from diffchain.fields.arguments import Positions, as_finite_chain, as_site_vectors, is_physical
+from diffchain.fields.far import Extent, bound_extent, radiated_power
+from diffchain.particles import Particle, TensorParticle
+from diffchain.particles.particle import RADIATION_DAMPING
+from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
+
+
+class Power(Solution):
+    """A power budget. Each entry is computed on its own, so their balance is a check.
+
+    With F in V/m, one unit is 2π/(η₀k²) watts.
+
+    Attributes:
+        delivered: Im F†Π, the work of the drive. For a plane wave, the extinction.
+        guided: What guided modes carry off to infinity: towards +z, and towards −z.
+        radiated: The far field of the chain's dipoles, integrated over all directions.
+        absorbed: What the particles turn into heat.
+        error: The imbalance of the four, as a fraction of the power that flows.
+    """
+
+    delivered: Float[Array, "..."]
+    guided: Float[Array, "... 2"]
+    radiated: Float[Array, "..."]
+    absorbed: Float[Array, "..."]
+
+
+def finite_power(
+    chain: Chain,
+    drive: Any,
+    dipoles: Any,
+    *,
+    positions: Any = None,
+    polarization: str = "x",
+    max_size: float | None = None,
+    tolerance: float = 1e-6,
+) -> Power:
+    """The delivered, radiated and absorbed power of a finite chain or cluster.
+
+    Args:
+        chain: The chain.
+        drive: [N, 2] or [N, 6].
+        dipoles: The response to that drive, from `finite_response`.
+        positions: [N] along z or [N, 3], in periods; z = 0 to N − 1 by default.
+        polarization: The pair that [N, 2] arrays stand for.
+        max_size: As for `far_field`.
+        tolerance: The largest imbalance that counts as OK.
+
+    Returns:
+        A `Power` with no guided part. If it does not balance, as when the dipoles belong to
+        another chain or drive, it holds NaN and `Status.INACCURATE`.
+    """
+    kd, dipoles, positions = as_finite_chain(chain, dipoles, positions, polarization)
+    drive = as_site_vectors("drive", drive)
+    if drive.shape != dipoles.shape:
+        raise ValueError(f"`drive` has shape {drive.shape}, but `dipoles` has {dipoles.shape}.")
+    warn_if_float32("finite_power", kd, dipoles)
+    extent = bound_extent(kd, positions, len(dipoles), max_size)
+    return _finite_power(chain, drive, dipoles, positions, tolerance, polarization, extent)
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _finite_power(
+    chain: Chain,
+    drive: Inexact[Array, "sites n"],
+    dipoles: Inexact[Array, "sites n"],
+    positions: Positions | None,
+    tolerance: Any,
+    polarization: str,
+    extent: Extent,
+) -> Power:
+    valid = is_physical(chain.kd, chain.particle.polarizability, drive, dipoles, positions)
+    chain, drive, dipoles, positions = frozen_unless(valid, (chain, drive, dipoles, positions))
+    radiated, resolved, _ = radiated_power(chain.kd, dipoles, positions, polarization, extent)
+    absorbed = absorption(loss_matrix(chain.particle, dipoles.shape[1]), dipoles).sum()
+    status = first_failure((valid, Status.INVALID_INPUT), (resolved, Status.TOO_FEW_TERMS))
+    guided = jnp.zeros(2, radiated.dtype)
+    return budget(jnp.vdot(drive, dipoles).imag, guided, radiated, absorbed, status, tolerance)
+
+
+def loss_matrix(particle: Particle | TensorParticle, components: int) -> Inexact[Array, "... n n"]:
+    """The Hermitian L for which a particle absorbs Π†LΠ: −Im α⁻¹, less the damping."""
+    if isinstance(particle, Particle):
+        loss = jnp.where(jnp.isinf(particle.inv_alpha), 0, -particle.inv_alpha.imag)
+        diagonal = jnp.repeat(loss, components // 2, axis=-1)[..., None]
+        return diagonal * jnp.eye(components, dtype=loss.dtype)[(None,) * (loss.ndim - 1)]
+    alpha = particle.polarizability
+    inverse = jnp.linalg.pinv(alpha)
+    return 0.5j * (inverse - inverse.mT.conj()) - RADIATION_DAMPING.imag * alpha @ inverse
+
+
+def absorption(
+    loss: Inexact[Array, "..."], dipoles: Inexact[Array, "*sites n"]
+) -> Float[Array, "*sites"]:
+    """Π†LΠ for each vector of dipoles, with one L or one for each."""
+    products = dipoles.conj()[..., :, None] * dipoles[..., None, :]
+    return (jnp.broadcast_to(loss, products.shape) * products).real.sum((-2, -1))
+
+
+def budget(
+    delivered: Float[Array, ""],
+    guided: Float[Array, " 2"],
+    radiated: Float[Array, ""],
+    absorbed: Float[Array, ""],
+    status: Array,
+    tolerance: Any,
+) -> Power:
+    """The `Power` of these parts, which fails if `status` does or if they do not balance."""
+    parts = jax.lax.stop_gradient(jnp.stack([-delivered, guided.sum(), radiated, absorbed]))
+    flow = jnp.abs(parts).sum() / 2
+    error = jnp.abs(parts.sum()) / jnp.where(flow == 0, 1, flow)
+    status = first_failure((status == Status.OK, status), (error <= tolerance, Status.INACCURATE))
+    values = nan_unless(status == Status.OK, (delivered, guided, radiated, absorbed))
+    return Power(status, error, *values)

@@ -1,0 +1,87 @@
+"""Gauss-Legendre rules over an angle, for the integrals of power."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+_ORDER = 32
+_NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+# The two highest Legendre coefficients of a panel's values bound what the rule has missed.
+_LAST_COEFFICIENTS = _ORDER * _WEIGHTS[:, None] * legendre.legvander(_NODES, _ORDER - 1)[:, -2:]
+# The rule integrates exp(iωt) over [−1, 1] to rounding up to this ω.
+_RESOLVED_FREQUENCY = 25
+# A narrower panel at a multiple of π would have a node whose cosine rounds to ±1.
+_NARROWEST_END_PANEL = 2e-4
+
+Panels = Float[Array, "panels 2"]
+
+
+def band_limited_rule(
+    frequency: int, dtype: Any
+) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
+    """Nodes and weights on [0, π] that integrate exp(i·`frequency`·t) to rounding."""
+    count = math.ceil(frequency * math.pi / (2 * _RESOLVED_FREQUENCY))
+    panels = _equal_panels(count, 1, dtype)
+    weights = panels[:, 1:] * jnp.asarray(_WEIGHTS[None], dtype)
+    return nodes(panels).ravel(), weights.ravel()
+
+
+def adapted_panels(
+    density: Callable[[Array], Array], half_turns: int, initial: int, splits: int, dtype: Any
+) -> Panels:
+    """(centre, half-width) of panels on [0, `half_turns`·π], narrow where `density` is hard.
+
+    Each half turn starts with `initial` panels, and the worst is halved `splits` times. `density`
+    must hold no differentiated value: the panels are constants to the gradient.
+    """
+    count = initial * half_turns
+    panels = jnp.pad(_equal_panels(initial, half_turns, dtype), ((0, splits), (0, 0)))
+
+    def split(slot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        panels, errors = state
+        worst = jnp.argmax(errors)
+        centre, half = panels[worst]
+        halves = jnp.array([[centre - half / 2, half / 2], [centre + half / 2, half / 2]])
+        slots = jnp.stack([worst, slot])
+        return panels.at[slots].set(halves), errors.at[slots].set(urgency(halves))
+
+    def urgency(panels: Array) -> Array:
+        centre, half = panels.T
+        at_end = jnp.abs(jnp.sin(centre)) < 1.5 * half
+        errors = _panel_errors(panels, density(nodes(panels)))
+        return jnp.where(at_end & (half < _NARROWEST_END_PANEL / 2), 0, errors).astype(dtype)
+
+    errors = jnp.pad(urgency(panels[:count]), (0, splits), constant_values=-1)
+    return jax.lax.fori_loop(count, count + splits, split, (panels, errors))[0]
+
+
+def nodes(panels: Panels) -> Float[Array, "panels order"]:
+    """The nodes of each panel."""
+    return panels[:, :1] + panels[:, 1:] * jnp.asarray(_NODES[None], panels.dtype)
+
+
+def integrate(
+    panels: Panels, values: Float[Array, "... panels order"]
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """The integral of the values at `nodes(panels)`, and a bound on its error."""
+    total = values @ jnp.asarray(_WEIGHTS, values.dtype) @ panels[:, 1]
+    return total, _panel_errors(panels, jax.lax.stop_gradient(values)).sum(-1)
+
+
+def _panel_errors(
+    panels: Panels, values: Float[Array, "... panels order"]
+) -> Float[Array, "... panels"]:
+    missed = jnp.abs(values @ jnp.asarray(_LAST_COEFFICIENTS, values.dtype)).sum(-1)
+    return missed * panels[:, 1][(None,) * (missed.ndim - 1)]
+
+
+def _equal_panels(count: int, half_turns: int, dtype: Any) -> Panels:
+    half = np.pi / (2 * count)
+    centres = half * (2 * jnp.arange(count * half_turns, dtype=dtype) + 1)
+    return jnp.stack([centres, jnp.full_like(centres, half)], axis=-1)
