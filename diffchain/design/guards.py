@@ -1,0 +1,41 @@
+"""What keeps an objective from its false optima: lost or unbound modes, and added loss."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from diffchain.infinite.modes import Modes
+from diffchain.particles import Particle, TensorParticle
+from diffchain.particles.particle import RADIATION_DAMPING
+
+MAX_WIDTH = 1.0
+MAX_LOSS = 0.01
+
+
+def width_in_wavelengths(modes: Modes, kd: Any) -> Float[Array, " slots"]:
+    return modes.width * kd / (2 * math.pi)
+
+
+def is_bound(modes: Modes, kd: Any, max_width: Any = MAX_WIDTH) -> Bool[Array, " slots"]:
+    """Which slots hold a mode whose field falls by e within `max_width` wavelengths."""
+    return modes.found & (width_in_wavelengths(modes, kd) <= max_width)
+
+
+def loss_ratio(*particles: Particle | TensorParticle | None) -> Float[Array, ""]:
+    """The largest |absorption| / scattering of any lone particle, averaged over directions."""
+    ratios = []
+    for particle in particles:
+        if particle is None:
+            continue
+        alpha = jax.lax.stop_gradient(particle.polarizability)
+        diagonal, axes = alpha, (-1,)
+        if isinstance(particle, TensorParticle):
+            diagonal, axes = jnp.diagonal(alpha, axis1=-2, axis2=-1), (-2, -1)  # type: ignore[assignment]
+        scattered = RADIATION_DAMPING.imag * jnp.sum(jnp.abs(alpha) ** 2, axes)
+        rounding = 64 * jnp.finfo(alpha.dtype).eps * jnp.sum(jnp.abs(alpha), axes)
+        absorbed = jnp.maximum(jnp.abs(diagonal.imag.sum(-1) - scattered) - rounding, 0)
+        ratios.append(jnp.max(absorbed / jnp.where(scattered > 0, scattered, 1)))
+    return jnp.max(jnp.stack(ratios))
