@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 _warned_of_float32: set[str] = set()
 
@@ -35,6 +35,20 @@ def as_real(name: str, value: Any) -> Inexact[Array, "..."]:
     return array
 
 
+def as_sites(sites: Any) -> Int[Array, "..."]:
+    """Site numbers as an integer array. Floats will do if they are known to be whole, as 1e6."""
+    if isinstance(sites, range):
+        sites = np.array(sites)
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(sites))
+    values = jnp.asarray(sites) if traced else np.asarray(sites)
+    whole = not traced and values.dtype.kind == "f" and (values == np.round(values)).all()
+    if not (values.dtype.kind in "iu" or whole):
+        raise TypeError("`sites` must hold whole numbers, with an integer dtype under jit.")
+    if not traced and (np.abs(values) > np.iinfo(jnp.result_type(int)).max / 2).any():
+        raise ValueError(f"`sites` holds a number too large for {jnp.result_type(int)}.")
+    return jnp.asarray(values.astype(int))
+
+
 def known(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None under `jit` or `vmap`."""
     if isinstance(value, jax.core.Tracer):
@@ -61,3 +75,13 @@ def warn_if_float32(routine: str, *arrays: Any) -> None:
             PrecisionWarning,
             stacklevel=3,
         )
+
+
+def resolve_tolerance(routine: str, tolerance: Any, default: float, like: Array) -> Float[Array, ""]:
+    """The caller's tolerance, or the routine's own, which in float32 is 1e-3 with a warning."""
+    warn_if_float32(routine, like)
+    if tolerance is None:
+        tolerance = default if jnp.finfo(like.dtype).bits == 64 else 1e-3
+    tolerance = as_real("tolerance", tolerance)
+    require((tolerance > 0) & (tolerance.ndim == 0), "`tolerance` must be one positive number.")
+    return tolerance

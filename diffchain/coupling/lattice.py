@@ -82,22 +82,26 @@ def sums_at(kd: Values, beta_d: Values) -> Sums:
     return Sums(*map(jax.lax.complex, real, imaginary))
 
 
-def guided_sums(kd: Real, log_offset: Real) -> Sums:
-    """The real parts of the sums at βd = kd + exp(`log_offset`), outside the light cone."""
-    kd, offset = jnp.broadcast_arrays(kd, jnp.exp(log_offset))
-    ahead, _ = reduce_angle(2 * kd, offset)
-    return _real_sums(kd, (-offset, ahead), (log_offset, jnp.log(jnp.abs(ahead))))
+def sums_off_light_line(kd: Real, log_offset: Values) -> Sums:
+    """The sums at βd = kd + exp(`log_offset`), with the radiation damping added to the diagonal.
 
-
-def continued_sums(kd: Float[Array, ""], zeta: Complex[Array, "..."]) -> Sums:
-    """The sums at βd = kd − i·exp(ζ), for |Re βd − kd| ≤ π.
-
-    They are analytic in ζ, which resolves the branch point βd = kd to any scale. The principal
-    sheet is |Im ζ| ≤ π.
+    The logarithm resolves the branch point βd = kd to any scale. A real one must put βd outside
+    the light cone, where these sums are real. In a complex one they are analytic for
+    |Re βd − kd| ≤ π, and the principal sheet is −3π/2 ≤ Im `log_offset` ≤ π/2.
     """
-    mu = -jnp.exp(zeta)
-    other = jax.lax.complex(-mu.real, reduce_angle(2 * kd, -mu.imag)[0])
-    return _complex_sums(kd, jnp.stack([mu, other]), jnp.stack([zeta, log_of_negative(other)]))
+    kd, offset = jnp.broadcast_arrays(kd, jnp.exp(log_offset))
+    if not jnp.iscomplexobj(offset):
+        ahead, _ = reduce_angle(2 * kd.real, offset)
+        return _real_sums(kd, (-offset, ahead), (log_offset, jnp.log(jnp.abs(ahead))))
+    other = -1j * mirrored_offset(kd, offset)
+    logs = jnp.stack([log_offset + 0.5j * math.pi, log_of_negative(other)])
+    sums = _complex_sums(kd, jnp.stack([-1j * offset, other]), logs)
+    return Sums(*(value + RADIATION_DAMPING for value in sums))._replace(coupling=sums.coupling)
+
+
+def mirrored_offset(kd: Real, offset: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    """−βd − kd from βd − kd, reduced to the first zone."""
+    return -jax.lax.complex(reduce_angle(2 * kd, offset.real)[0], offset.imag)
 
 
 def _complex_sums(

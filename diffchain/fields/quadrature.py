@@ -16,8 +16,8 @@ _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
 _LAST_COEFFICIENTS = _ORDER * _WEIGHTS[:, None] * legendre.legvander(_NODES, _ORDER - 1)[:, -2:]
 # The rule integrates exp(iωt) over [−1, 1] to rounding up to this ω.
 _RESOLVED_FREQUENCY = 25
-# A narrower panel at a multiple of π would have a node whose cosine rounds to ±1.
-_NARROWEST_END_PANEL = 2e-4
+# In a narrower panel a node could round onto a light line; soonest where the cosine is flat.
+_SMALLEST_HALF_WIDTH, _SMALLEST_AT_AN_END = 3e-10, 1e-4
 
 Panels = Float[Array, "panels 2"]
 
@@ -55,9 +55,10 @@ def adapted_panels(
         centre, half = panels.T
         at_end = jnp.abs(jnp.sin(centre)) < 1.5 * half
         errors = _panel_errors(panels, density(nodes(panels)))
-        return jnp.where(at_end & (half < _NARROWEST_END_PANEL / 2), 0, errors).astype(dtype)
+        smallest = jnp.where(at_end, _SMALLEST_AT_AN_END, _SMALLEST_HALF_WIDTH)
+        return jnp.where(half < smallest, -1, errors).astype(dtype)
 
-    errors = jnp.pad(urgency(panels[:count]), (0, splits), constant_values=-1)
+    errors = jnp.pad(urgency(panels[:count]), (0, splits), constant_values=-2)
     return jax.lax.fori_loop(count, count + splits, split, (panels, errors))[0]
 
 

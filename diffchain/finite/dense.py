@@ -2,33 +2,42 @@
 
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
-from diffchain.coupling.axial import axial_coupling
+from diffchain.coupling.axial import Components, axial_coupling
 from diffchain.coupling.dyad import dyad
-from diffchain.finite.system import LinearMap, Method, System, Vectors, times_polarizability
+from diffchain.finite.system import (
+    LinearMap,
+    Method,
+    Positions,
+    System,
+    Vectors,
+    times_polarizability,
+)
 
 
-def _matrix(system: System) -> Complex[Array, "sites n sites n"]:
-    positions = system.positions
-    if positions is None:
-        positions = jnp.arange(system.sites, dtype=system.kd.dtype)
-    u = system.kd * (positions[:, None] - positions[None, :])
-    return (dyad(u) if u.ndim == 3 else axial_coupling(u, system.components)).swapaxes(1, 2)
+def coupling_matrix(
+    kd: Float[Array, ""], positions: Positions, components: Components
+) -> Complex[Array, "n sites n sites"]:
+    """G among the given sites."""
+    u = kd * (positions[:, None] - positions[None, :])
+    return (dyad(u) if u.ndim == 3 else axial_coupling(u, components)).transpose(2, 0, 3, 1)
 
 
 def _coupling(system: System) -> LinearMap:
-    matrix = _matrix(system)
-    return lambda dipoles: jnp.einsum("iajb,kjb->kia", matrix, dipoles)
+    matrix = coupling_matrix(system.kd, system.places(), system.components)
+    return lambda dipoles: jnp.einsum("asbt,kbt->kas", matrix, dipoles)
 
 
 def _inverse(system: System) -> LinearMap:
-    scattering = times_polarizability(_matrix(system), system.polarizability)
-    size = system.sites * scattering.shape[1]
-    factors = lu_factor(jnp.eye(size, dtype=scattering.dtype) - scattering.reshape(size, size))
+    matrix = coupling_matrix(system.kd, system.places(), system.components)
+    size = len(matrix) * system.sites
+    scattering = times_polarizability(matrix, system.polarizability).reshape(size, size)
+    # LAPACK stores by columns, so the factors of the transpose cost no copy.
+    factors = lu_factor((jnp.eye(size, dtype=matrix.dtype) - scattering).T)
 
     def solve(drive: Vectors) -> Vectors:
-        return lu_solve(factors, drive.reshape(-1, size).T).T.reshape(drive.shape)
+        return lu_solve(factors, drive.reshape(-1, size).T, trans=1).T.reshape(drive.shape)
 
     return solve
 

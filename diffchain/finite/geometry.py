@@ -1,12 +1,12 @@
-"""Checks on where the particles are."""
+"""Where the particles are."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffchain._checks import require
-
-Positions = Float[Array, " sites"] | Float[Array, "sites 3"]
+from diffchain.finite.system import Positions
 
 
 def check_geometry(
@@ -30,6 +30,18 @@ def check_geometry(
             "their radii (size_parameter / kd, in periods).",
         )
     )
+
+
+def equal_spacing(positions: Positions) -> float | None:
+    """The gap, if the positions are constants that rise along z in equal steps, to rounding."""
+    if isinstance(positions, jax.core.Tracer) or positions.ndim != 1 or len(positions) < 2:
+        return None
+    z = np.asarray(positions)
+    if not np.isfinite(z).all():
+        return None
+    even, gap = np.linspace(z[0], z[-1], len(z), retstep=True, dtype=float)
+    rounding = 2 * np.finfo(z.dtype).eps * np.abs(z).max()
+    return float(gap) if np.abs(z - even).max() <= rounding < 1e-9 * gap else None
 
 
 @jax.jit

@@ -11,8 +11,8 @@ Vector = Complex[Array, " size"]
 
 
 def basis_length(size: int) -> int:
-    """The steps before a restart: as many as 1 GB holds, within reason."""
-    return min(size, max(30, min(120, 10**9 // (16 * size))))
+    """The steps before a restart: as many as 1.6 GB holds, within reason."""
+    return min(size, max(30, min(80, 10**8 // size)))
 
 
 def norm(vectors: Complex[Array, "*batch size"]) -> Float[Array, "*batch"]:

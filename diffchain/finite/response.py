@@ -1,22 +1,21 @@
-"""`finite_response`: its arguments, and the split into independent pairs of components."""
+"""`finite_response`: its arguments and its result."""
 
 import functools
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from diffchain._checks import as_inexact, as_real, require, warn_if_float32
+from diffchain._checks import as_inexact, as_real, known, require, warn_if_float32
 from diffchain.chain import Chain, check_chain
-from diffchain.coupling.axial import PAIR_INDICES, Components, check_polarization
-from diffchain.finite.dense import DENSE
-from diffchain.finite.geometry import Positions, check_geometry
-from diffchain.finite.solve import solve
-from diffchain.finite.system import System, Vectors
-from diffchain.particles import TensorParticle
+from diffchain.coupling.axial import Polarization, check_polarization
+from diffchain.finite.choice import Problem, device_memory, method_for
+from diffchain.finite.components import mixes_pairs, solve_components
+from diffchain.finite.geometry import check_geometry, equal_spacing
+from diffchain.finite.system import Positions
 from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
 
 
@@ -24,9 +23,10 @@ class FiniteResponse(Solution):
     """The dipoles that a drive excites. Each drive has its own residual, error and status.
 
     Attributes:
-        dipoles: Π at each site, in the shape and order of the drive.
-        residual: |F − (α⁻¹ − G)Π| / |F|, computed afresh from the answer.
-        solver: The solver that ran: "dense", "krylov" or "sweep".
+        dipoles: Π at each site, in the shape and order of the drive. NaN unless the status is OK.
+        residual: |F − (α⁻¹ − G)Π| / |F|, computed afresh from the answer. `error` is the same
+            number: the dipoles are exact for a drive that differs from F by this fraction.
+        solver: The solver that gave the result: "dense", "krylov" or "sweep".
     """
 
     dipoles: Complex[Array, "... sites n"]
@@ -39,28 +39,82 @@ def finite_response(
     drive: Any,
     positions: Any = None,
     *,
-    polarization: str = "x",
-    solver: str = "auto",
+    polarization: Any = "x",
+    solver: Any = "auto",
     tolerance: Any = None,
+    max_memory: Any = None,
 ) -> FiniteResponse:
-    """The dipoles of N particles under a given incident field."""
+    """The dipoles of N particles under a given incident field.
+
+    Derivatives with respect to the particles, kd, the positions and the drive take one more
+    solve, which reuses the factors or the preconditioner.
+
+    Args:
+        chain: One particle for all sites, or one for each, and a real kd.
+        drive: The incident field F at each site: [..., N, 2] for one pair, or [..., N, 6] for
+            (E_x, E_y, E_z, η₀H_x, η₀H_y, η₀H_z). Leading axes hold independent drives. A
+            `TensorParticle`, or positions in three dimensions, needs all six components.
+        positions: [N] along z or [N, 3], in periods and in any order. By default 0, 1, ..., N − 1.
+        polarization: The pair that a drive of two components acts on: "x" for (p_x, m_y), "y" for
+            (p_y, m_x) or "z" for (p_z, m_z).
+        solver: "dense" takes any positions, at a cost of N³. "krylov" suits a uniform chain with
+            at most a few changed sites, at N log N. "sweep" takes any particles anywhere on the
+            axis, at a cost of N. "auto" chooses among them.
+        tolerance: The largest relative residual that counts as a solution. By default 1e-8, or
+            1e-3 in float32. The solvers aim well below it.
+        max_memory: The bytes that a solver may need before it is refused. By default, the memory
+            of the device.
+
+    Returns:
+        A `FiniteResponse`, with `.dipoles` in the shape of `drive`, `.residual` and `.status`.
+
+    Raises:
+        ValueError: If shapes do not match, particles coincide or overlap, or the problem is too
+            large for the solver.
+    """
     check_polarization(polarization)
     drive = as_inexact("drive", drive)
     positions = None if positions is None else as_real("positions", positions)
     _check_shapes(chain, drive, positions)
-    sites = drive.shape[-2]
+    *batch, sites, n = drive.shape
+    spacing = None if positions is None else equal_spacing(positions)
+    solvers = Problem(
+        chain.particle,
+        sites,
+        coupled=6 if mixes_pairs(chain, positions) else 2,
+        drive_size=drive.size,
+        drives=math.prod(batch),
+        placed=positions is not None and spacing is None,
+        off_axis=positions is not None and positions.ndim == 2,
+        max_memory=device_memory() if max_memory is None else float(max_memory),
+    ).solvers(solver)
+
     real = jnp.finfo(jnp.result_type(drive, *jax.tree.leaves((chain, positions)))).dtype
     warn_if_float32("finite_response", real)
-    if tolerance is None:
-        tolerance = 1e-8 if real == np.float64 else 1e-3
-    tolerance = as_real("tolerance", tolerance).astype(real)
-    valid = check_chain(chain, uniform=False)
+    default = 1e-8 if jnp.finfo(real).bits == 64 else 1e-3
+    tolerance = as_real("tolerance", default if tolerance is None else tolerance).astype(real)
+    if tolerance.ndim:
+        raise ValueError(f"`tolerance` must be one number, not of shape {list(tolerance.shape)}.")
+    valid = require((tolerance > 0) & (tolerance < 1), "`tolerance` must lie between 0 and 1.")
+    valid &= check_chain(chain, uniform=False)
     valid &= check_geometry(chain.kd, chain.particle.size_parameter, positions, sites)
     require(jnp.isfinite(drive), "`drive` must be finite.")
-    return _respond(chain, drive, positions, tolerance, valid, polarization, "dense")
+    if spacing is not None:
+        chain, positions = eqx.tree_at(lambda c: c.kd, chain, chain.kd * spacing), None
+
+    for name in solvers:
+        response = _respond(chain, drive, positions, tolerance, valid, polarization, name)
+        if name == solvers[-1] or not _stalled(response):
+            break
+    return response
 
 
-def _check_shapes(chain: Chain, drive: Array, positions: Array | None) -> None:
+def _stalled(response: FiniteResponse) -> bool:
+    status = known(response.status)
+    return status is not None and bool((status == Status.NOT_CONVERGED).any())
+
+
+def _check_shapes(chain: Any, drive: Array, positions: Array | None) -> None:
     if not isinstance(chain, Chain):
         raise TypeError(f"`chain` must be a Chain(particle, kd), not {type(chain).__name__}.")
     if as_real("kd", chain.kd).ndim:
@@ -85,16 +139,11 @@ def _check_shapes(chain: Chain, drive: Array, positions: Array | None) -> None:
             f"`positions` must have shape [{sites}] or [{sites}, 3] to match `drive`, "
             f"not {list(positions.shape)}."
         )
-    if drive.shape[-1] == 2 and _mixes_pairs(chain, positions):
+    if drive.shape[-1] == 2 and mixes_pairs(chain, positions):
         raise ValueError(
             "A TensorParticle, or `positions` in three dimensions, couples all components: "
             f"`drive` must have shape [..., {sites}, 6], not {list(drive.shape)}."
         )
-
-
-def _mixes_pairs(chain: Chain, positions: Array | None) -> bool:
-    off_axis = positions is not None and positions.ndim == 2
-    return off_axis or isinstance(chain.particle, TensorParticle)
 
 
 @functools.partial(jax.jit, static_argnames=("polarization", "solver"))
@@ -104,53 +153,20 @@ def _respond(
     positions: Positions | None,
     tolerance: Float[Array, ""],
     valid: Bool[Array, ""],
-    polarization: str,
+    polarization: Polarization,
     solver: str,
 ) -> FiniteResponse:
-    method = DENSE
+    method = method_for(solver, positions is not None)
     *batch, sites, n = drive.shape
-    real, complex_ = tolerance.dtype, jnp.result_type(tolerance, 1j)
     chain, positions = frozen_unless(valid, (chain, positions))
-    drives = drive.reshape(-1, sites, n).astype(complex_)
+    drives = drive.reshape(-1, sites, n).mT.astype(jnp.result_type(tolerance, 1j))
     usable = valid & jnp.isfinite(drives).all(axis=(1, 2))
     drives = jnp.where(usable[:, None, None], drives, 0)
 
-    mixed = _mixes_pairs(chain, positions)
-    polarizability = chain.particle.polarizability.astype(complex_)
-    if isinstance(chain.particle, TensorParticle):
-        polarizability = polarizability.reshape(-1, 6, 6)
-    else:
-        diagonal = jnp.repeat(polarizability.reshape(-1, 2), 3 if mixed else 1, axis=1)
-        polarizability = jax.vmap(jnp.diag)(diagonal)
-    if positions is not None:
-        positions = positions.astype(real)
-
-    def run(components: Components, drives: Vectors) -> tuple[Vectors, Array]:
-        system = System(polarizability, chain.kd.astype(real), positions, sites, components)
-        return solve(method, system, drives, tolerance)
-
-    if mixed or n == 2:
-        dipoles, residual = run("all" if mixed else polarization, drives)
-    else:
-        dipoles, residual = _by_pairs(run, drives)
+    dipoles, residual = solve_components(method, chain, positions, drives, polarization, tolerance)
 
     failure = Status.NOT_CONVERGED if method.iterative else Status.INACCURATE
     status = first_failure((usable, Status.INVALID_INPUT), (residual <= tolerance, failure))
-    dipoles = nan_unless((status == Status.OK)[:, None, None], dipoles)
+    dipoles = nan_unless((status == Status.OK)[:, None, None], dipoles).mT.reshape(drive.shape)
     residual = nan_unless(usable, residual).reshape(batch)
-    return FiniteResponse(
-        status.reshape(batch), residual, dipoles.reshape(drive.shape), residual, solver
-    )
-
-
-def _by_pairs(run: Any, drives: Vectors) -> tuple[Vectors, Float[Array, " drives"]]:
-    """Six components of isotropic particles on the axis, as three independent pairs."""
-    x, y, z = (drives[..., np.array(PAIR_INDICES[pair])] for pair in "xyz")
-    # With its magnetic sign flipped, the y pair is one more drive of the x pair.
-    flip = np.array([[[1, -1]]], np.int8)
-    transverse, first = run("x", jnp.concatenate([x, y * flip]))
-    longitudinal, second = run("z", z)
-    count = len(drives)
-    pairs = jnp.concatenate([transverse[:count], transverse[count:] * flip, longitudinal], axis=-1)
-    order = np.argsort([PAIR_INDICES[pair] for pair in "xyz"], axis=None)
-    return pairs[..., order], jnp.concatenate([first, second]).reshape(3, count).max(axis=0)
+    return FiniteResponse(status.reshape(batch), residual, dipoles, residual, solver)

@@ -64,7 +64,9 @@ def _refine(
     def cycle(arguments: tuple) -> Array:
         remainder, goal = arguments
         shape = (1, *remainder.shape)
-        found = gmres(lambda v: operator(inverse(v.reshape(shape))).ravel(), remainder.ravel(), goal)
+        found = gmres(
+            lambda v: operator(inverse(v.reshape(shape))).ravel(), remainder.ravel(), goal
+        )
         return found.reshape(remainder.shape)
 
     def correct(state: tuple) -> tuple:

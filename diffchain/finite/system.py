@@ -2,7 +2,8 @@
 
 The unknown is the local field E, with dipoles Π = αE and E − GαE = F. Unlike the equation for Π,
 this one stays regular where a particle is missing or its tensor is singular, and its residual is
-that of (α⁻¹ − G)Π = F wherever α⁻¹ exists.
+that of (α⁻¹ − G)Π = F wherever α⁻¹ exists. Inside the solvers the sites are the last axis, since
+loops over a long axis vectorize.
 """
 
 from collections.abc import Callable
@@ -15,22 +16,28 @@ from jaxtyping import Array, Complex, Float
 
 from diffchain.coupling.axial import Components
 
-Vectors = Complex[Array, "drives sites n"]
+Vectors = Complex[Array, "_drives _n _sites"]
 LinearMap = Callable[[Vectors], Vectors]
+Positions = Float[Array, " sites"] | Float[Array, "sites 3"]
 
 
 class System(eqx.Module):
-    """The particles, in order along z if they are on the axis; None is one at every period."""
+    """The particles and their places. `positions` None means one at every period."""
 
-    polarizability: Complex[Array, "#sites n n"]
+    polarizability: Complex[Array, "n n #sites"]
     kd: Float[Array, ""]
-    positions: Float[Array, " sites"] | Float[Array, "sites 3"] | None
+    positions: Positions | None
     sites: int = eqx.field(static=True)
     components: Components = eqx.field(static=True)
 
+    def places(self) -> Positions:
+        """The positions, written out."""
+        default = jnp.arange(self.sites, dtype=self.kd.dtype)
+        return default if self.positions is None else self.positions
+
     def induced(self, field: Vectors) -> Vectors:
         """The dipoles αE."""
-        return multiply(self.polarizability[None], field)
+        return multiply(self.polarizability, field)
 
 
 class Method(NamedTuple):
@@ -39,7 +46,7 @@ class Method(NamedTuple):
     Attributes:
         coupling: Builds the product Π → GΠ, exact to rounding and differentiable.
         inverse: Builds an approximation of (1 − Gα)⁻¹, which is never differentiated.
-        memory: The peak bytes in float64, from the sites and the components of each.
+        memory: The bytes for one drive in float64, from the sites and the components of each.
         iterative: Whether the inverse is only a preconditioner, which needs GMRES around it.
     """
 
@@ -50,18 +57,19 @@ class Method(NamedTuple):
 
 
 def multiply(
-    matrices: Complex[Array, "... n n"], vectors: Complex[Array, "... n"]
-) -> Complex[Array, "... n"]:
-    """Small matrices times vectors, written out so that it fuses with its neighbours."""
-    columns = [matrices[..., j] * vectors[..., j, None] for j in range(vectors.shape[-1])]
+    matrices: Complex[Array, "n n #sites"], vectors: Complex[Array, "*batch n sites"]
+) -> Complex[Array, "*batch n sites"]:
+    """A small matrix at each site times a vector, written out so that XLA fuses it."""
+    matrices = matrices[(None,) * (vectors.ndim - 2)]
+    columns = [matrices[..., j, :] * vectors[..., j, None, :] for j in range(vectors.shape[-2])]
     return sum(columns[1:], columns[0])
 
 
 def times_polarizability(
-    coupling: Complex[Array, "rows n sites n"], polarizability: Complex[Array, "#sites n n"]
-) -> Complex[Array, "rows n sites n"]:
+    coupling: Complex[Array, "*rows n sites"], polarizability: Complex[Array, "n n #sites"]
+) -> Complex[Array, "*rows n sites"]:
     """The matrix Gα."""
-    return multiply(polarizability.mT[None, None], coupling)
+    return multiply(polarizability.swapaxes(0, 1), coupling)
 
 
 def transposed(linear: LinearMap, like: Vectors) -> LinearMap:

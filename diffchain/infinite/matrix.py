@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from diffchain._checks import as_inexact
 from diffchain.chain import Chain
@@ -16,6 +16,17 @@ from diffchain.particles import Particle, TensorParticle
 from diffchain.particles.particle import RADIATION_DAMPING
 
 Values = Inexact[Array, "..."]
+
+
+def _channel_basis() -> Float[np.ndarray, "6 6"]:
+    basis = np.zeros((6, 3, 2))
+    for column, (pair, rows) in enumerate(PAIR_INDICES.items()):
+        sign = CROSS_SIGN[pair]
+        basis[rows, column] = np.array([[1, 1], [sign, -sign]]) / 2**0.5 if sign else np.eye(2)
+    return basis.reshape(6, 6)
+
+
+CHANNEL_BASIS = _channel_basis()
 
 
 def mode_matrix(
@@ -51,7 +62,7 @@ def determinant(chain: Chain, beta_d: Any, *, polarization: str = "x") -> Comple
 def _mode_matrix(chain: Chain, beta_d: Values, polarization: Polarization) -> Values:
     sums = sums_at(chain.kd, beta_d)
     if isinstance(chain.particle, TensorParticle):
-        return tensor_matrix(chain.particle.polarizability, sums)
+        return _tensor_matrix(chain.particle.polarizability, sums)
     electric, magnetic, own, cross = jnp.broadcast_arrays(
         chain.particle.inv_alpha_e, chain.particle.inv_alpha_m, *pair_sums(sums, polarization)
     )
@@ -107,15 +118,15 @@ def two_by_two(a: Values, b: Values, c: Values, d: Values) -> Inexact[Array, "..
     return jnp.stack([a, b, c, d], axis=-1).reshape(*a.shape, 2, 2)
 
 
-def tensor_matrix(
-    polarizability: Complex[Array, "... 6 6"], sums: Sums
-) -> Complex[Array, "... 6 6"]:
+def channel_sums(plus: Values, minus: Values, longitudinal: Values) -> Inexact[Array, "... 6"]:
+    """The eigenvalues of the 6 × 6 matrix of lattice sums, for the columns of `CHANNEL_BASIS`."""
+    return jnp.stack([plus, minus, plus, minus, longitudinal, longitudinal], axis=-1)
+
+
+def _tensor_matrix(polarizability: Complex[Array, "... 6 6"], sums: Sums) -> Values:
     """1 − α·L, with L the 6 × 6 matrix of lattice sums."""
-    layout = np.zeros((3, 6, 6))
-    for pair, (e, m) in PAIR_INDICES.items():
-        layout[int(pair == "z"), (e, m), (e, m)] = 1
-        layout[2, (e, m), (m, e)] = CROSS_SIGN[pair]
-    stacked = jnp.stack(sums[:3], axis=-1)
-    lattice = jnp.einsum("...s,sij->...ij", stacked, jnp.asarray(layout, stacked.dtype))
-    product = jnp.einsum("...ij,...jk->...ik", *jnp.broadcast_arrays(polarizability, lattice))
+    diagonal = channel_sums(sums.plus, sums.minus, sums.longitudinal)
+    basis = jnp.asarray(CHANNEL_BASIS, diagonal.dtype)
+    lattice = jnp.einsum("ia,...a,ja->...ij", basis, diagonal, basis)
+    product = jnp.matmul(*jnp.broadcast_arrays(polarizability, lattice))
     return jnp.broadcast_to(jnp.eye(6, dtype=product.dtype), product.shape) - product

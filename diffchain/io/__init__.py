@@ -1,3 +1,7 @@
-"""Files that users bring and keep. Modules here import their file libraries only when called."""
+"""Files that users bring and keep. Importing this package loads no file library."""
 
-__all__: list[str] = []
+from diffchain.io.material import load_material
+from diffchain.io.results import Result, load_result
+from diffchain.io.tmatrix import load_tmatrix
+
+__all__ = ["Result", "load_material", "load_result", "load_tmatrix"]

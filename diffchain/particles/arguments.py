@@ -23,8 +23,8 @@ def check(value: Any, holds: Callable[[np.ndarray], Any], message: str) -> None:
 
 
 def common_shape(**arrays: Any) -> tuple[int, ...]:
-    """The shape that the arguments broadcast to, or an error that gives the shape of each."""
-    shapes = {name: array.shape for name, array in arrays.items() if array is not None}
+    """The shape that arrays or shapes broadcast to, or an error that gives the shape of each."""
+    shapes = {name: getattr(x, "shape", x) for name, x in arrays.items() if x is not None}
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -63,6 +63,13 @@ def as_index(name: str, value: Any) -> Inexact[Array, "..."]:
         "use `Particle.magnetodielectric_sphere`.",
     )
     return array
+
+
+def check_core(core_size: Inexact[Array, "..."], size: Inexact[Array, "..."]) -> None:
+    """Refuse a core that is larger than its sphere."""
+    if (outer := known(size)) is not None:
+        message = "The core is larger than the sphere. Give the outer radius, not the thickness."
+        check(core_size, lambda core: core <= outer, message)
 
 
 def warn_of_gain(cause: str) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 Values = Inexact[Array, "..."]
+Layer = tuple[Values | float, ...]
 Radial = tuple[Values, Values]
 
 _SERIES_RADIUS = 4.0
@@ -100,8 +101,8 @@ def _through_shell(degree: int, field: Radial, w: Values, ratio: Values) -> Radi
 def mie_fraction(
     degree: int,
     size: Values,
-    material: tuple[Values, Values],
-    core: tuple[Values, Values, Values] | None = None,
+    material: Layer,
+    core: Layer | None = None,
 ) -> tuple[Inexact[Array, "2 ..."], Inexact[Array, "2 ..."]]:
     """(N, D) such that Mie's (a_n, b_n) = D/(D + iN), electric and magnetic on the first axis.
 
@@ -134,7 +135,7 @@ def mie_fraction(
 
 @jax.jit
 def mie_inv_alpha(
-    size: Values, material: tuple[Values, Values], core: tuple[Values, Values, Values] | None = None
+    size: Values, material: Layer, core: Layer | None = None
 ) -> tuple[Values, Values]:
     """(a_e, a_m) = (2/3)·N/D; infinite where the sphere does not scatter."""
     numerator, denominator = mie_fraction(1, size, material, core)

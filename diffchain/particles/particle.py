@@ -12,11 +12,14 @@ from diffchain.particles.arguments import (
     as_finite,
     as_index,
     as_non_negative,
+    as_positive,
     check,
+    check_core,
     common_shape,
     warn_of_gain,
 )
 from diffchain.particles.mie import mie_inv_alpha
+from diffchain.particles.resonators import drude_inv_alpha, lorentz_inv_alpha
 
 RADIATION_DAMPING = 2j / 3
 NORMALIZATIONS = {"4pi": 1.0, "6pi": 1.5}
@@ -106,6 +109,77 @@ class Particle(eqx.Module):
         eps, mu = as_finite("permittivity", permittivity), as_finite("permeability", permeability)
         common_shape(size_parameter=size, permittivity=eps, permeability=mu)
         return cls(*mie_inv_alpha(size, (eps, mu)), size_parameter=size)
+
+    @classmethod
+    def core_shell(
+        cls, core_size: Any, size_parameter: Any, core_index: Any, shell_index: Any
+    ) -> "Particle":
+        """The Mie dipoles of a non-magnetic sphere with one concentric shell.
+
+        Args:
+            core_size: The host's wavenumber k times the core's radius.
+            size_parameter: k times the outer radius.
+            core_index: The core's refractive index, relative to the host.
+            shell_index: The shell's refractive index, relative to the host.
+        """
+        inner = as_non_negative("core_size", core_size)
+        size = as_non_negative("size_parameter", size_parameter)
+        core, shell = as_index("core_index", core_index), as_index("shell_index", shell_index)
+        common_shape(core_size=inner, size_parameter=size, core_index=core, shell_index=shell)
+        check_core(inner, size)
+        values = mie_inv_alpha(size, (shell**2, 1.0), (inner, core**2, 1.0))
+        return cls(*values, size_parameter=size)
+
+    @classmethod
+    def lorentz(cls, frequency: Any, *, electric: Any = None, magnetic: Any = None) -> "Particle":
+        """A resonator with a Lorentz line for either dipole or both, in a host without dispersion.
+
+        Args:
+            frequency: ω, in the unit of the lines' frequencies. `kd` itself is such a unit.
+            electric: The `Resonance` of the electric dipole, or None to switch it off.
+            magnetic: The same for the magnetic dipole.
+        """
+        if electric is None and magnetic is None:
+            raise ValueError("Give a Resonance as `electric`, as `magnetic`, or as both.")
+        omega = as_positive("frequency", frequency)
+        return cls(
+            lorentz_inv_alpha("electric", omega, electric),
+            lorentz_inv_alpha("magnetic", omega, magnetic),
+        )
+
+    @classmethod
+    def drude(
+        cls,
+        size_parameter: Any,
+        frequency: Any,
+        plasma_frequency: Any,
+        damping: Any = None,
+        *,
+        background: Any = 1.0,
+    ) -> "Particle":
+        """A small metal sphere with ε = ε_∞ − ω_p²/(ω² + iγω): quasi-static, and electric only.
+
+        In a host of index n, pass ω_p/n and ε_∞/n². For a sphere that is not small, pass this ε to
+        `magnetodielectric_sphere`.
+
+        Args:
+            size_parameter: The host's wavenumber k at this frequency, times the radius.
+            frequency: ω, in any unit.
+            plasma_frequency: ω_p, in the same unit.
+            damping: γ, in the same unit. None is lossless.
+            background: ε_∞.
+        """
+        values = {
+            "size_parameter": as_positive("size_parameter", size_parameter),
+            "frequency": as_positive("frequency", frequency),
+            "plasma_frequency": as_positive("plasma_frequency", plasma_frequency),
+            "background": as_finite("background", background),
+        }
+        if damping is not None:
+            values["damping"] = as_non_negative("damping", damping)
+        common_shape(**values)
+        inv_alpha = drude_inv_alpha(*values.values())
+        return cls(inv_alpha, jnp.inf, size_parameter=values["size_parameter"])
 
     def with_loss(self, loss: Any, magnetic_loss: Any = None) -> "Particle":
         """The same particle with absorption added: a becomes a − i·`loss`.

@@ -3,27 +3,188 @@
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Complex, Float
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
 
-from diffchain._checks import as_inexact, as_real
+from diffchain._checks import as_inexact, as_real, known
+from diffchain.particles.arguments import (
+    as_finite,
+    as_non_negative,
+    as_positive,
+    check,
+    common_shape,
+    warn_of_gain,
+)
+from diffchain.particles.particle import RADIATION_DAMPING, Particle
+from diffchain.particles.resonators import ellipsoid_fraction
+
+# Tensors from a numerical solver are passive only to about this fraction of their size.
+_GAIN_TOLERANCE = 1e-5
 
 
 class TensorParticle(eqx.Module):
     """A particle with dipoles Π = `polarizability` · F, radiation damping included.
 
-    The components are (p_x, p_y, p_z, m_x, m_y, m_z). The matrix may be singular.
+    It may be anisotropic, bianisotropic or gyrotropic. Leading axes describe several particles.
+
+    Args:
+        polarizability: k³α, of shape [..., 6, 6], on the components (p_x, p_y, p_z, m_x, m_y, m_z).
+            It may be singular.
+        size_parameter: k times the radius, where known, for the overlap check.
+
+    Warns:
+        GainWarning: If some drive would get more power back than it gives.
     """
 
     polarizability: Complex[Array, "... 6 6"]
     size_parameter: Float[Array, "..."] | None
 
     def __init__(self, polarizability: Any, *, size_parameter: Any = None) -> None:
-        self.polarizability = as_inexact("polarizability", polarizability) + 0j
+        matrix = _square("polarizability", as_finite("polarizability", polarizability), 6)
+        self.polarizability = matrix + 0j
         self.size_parameter = (
-            None if size_parameter is None else as_real("size_parameter", size_parameter)
+            None if size_parameter is None else as_non_negative("size_parameter", size_parameter)
         )
+        common_shape(particles=self.shape, size_parameter=self.size_parameter)
+        if _has_gain(matrix):
+            warn_of_gain("it scatters more than it extinguishes (is radiation damping included?)")
+
+    @classmethod
+    def isotropic(cls, particle: Any) -> "TensorParticle":
+        """A `Particle` as a tensor, so that one solve gives all six components."""
+        if not isinstance(particle, Particle):
+            raise TypeError(f"`particle` must be a Particle, not {type(particle).__name__}.")
+        return cls(_isotropic(particle), size_parameter=particle.size_parameter)
+
+    @classmethod
+    def from_inv_alpha(cls, inv_alpha: Any, *, size_parameter: Any = None) -> "TensorParticle":
+        """The particle with polarizability (`inv_alpha` − 2i/3)⁻¹.
+
+        Args:
+            inv_alpha: (k³α)⁻¹ without radiation damping, of shape [..., 6, 6]. It is Hermitian for
+                a lossless particle. An infinite diagonal entry switches that component off.
+            size_parameter: k times the radius, where known.
+        """
+        matrix = _square("inv_alpha", as_inexact("inv_alpha", inv_alpha), 6)
+        check(
+            matrix,
+            lambda a: ~np.isnan(a) & (np.isfinite(a) | np.eye(6, dtype=bool)),
+            "`inv_alpha` must hold no NaN, and may be infinite only on its diagonal.",
+        )
+        return cls(_damped_inverse(matrix), size_parameter=size_parameter)
+
+    @classmethod
+    def ellipsoid(
+        cls, semi_axes: Any, permittivity: Any, permeability: Any = 1.0, *, rotation: Any = None
+    ) -> "TensorParticle":
+        """A small ellipsoid: the static polarizability, with radiation damping.
+
+        The relative error is of order (k · semi-axis)² times the largest of 1 and |εμ|, and larger
+        at a resonance. `size_parameter` becomes k times the distance to the surface along z, which
+        decides whether neighbours in a chain overlap.
+
+        Args:
+            semi_axes: The host's wavenumber k times the semi-axes along x, y and z: [..., 3].
+            permittivity: ε relative to the host.
+            permeability: μ relative to the host.
+            rotation: Turns the ellipsoid, as in `rotated`.
+        """
+        axes = as_positive("semi_axes", semi_axes)
+        if axes.shape[-1:] != (3,):
+            raise ValueError(f"`semi_axes` must have shape [..., 3], not {axes.shape}.")
+        eps, mu = as_finite("permittivity", permittivity), as_finite("permeability", permeability)
+        turn = jnp.eye(3, dtype=axes.dtype) if rotation is None else _as_rotation(rotation)
+        common_shape(
+            semi_axes=axes.shape[:-1], permittivity=eps, permeability=mu, rotation=turn.shape[:-2]
+        )
+        polarizability, size = _ellipsoid(axes, eps, mu, turn)
+        return cls(polarizability, size_parameter=size)
+
+    def rotated(self, rotation: Any) -> "TensorParticle":
+        """The particle turned about its centre. Its `size_parameter` is no longer known.
+
+        Args:
+            rotation: An orthogonal matrix [..., 3, 3] that takes a direction in the particle to its
+                new one, or a `Rotation` of SciPy or JAX. A reflection gives the mirror image.
+        """
+        turn = _as_rotation(rotation)
+        common_shape(particles=self.shape, rotation=turn.shape[:-2])
+        return TensorParticle(_rotate(self.polarizability, turn))
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the array of particles: () for a single one."""
         return self.polarizability.shape[:-2]
+
+
+def _square(name: str, matrix: Inexact[Array, "..."], size: int) -> Inexact[Array, "..."]:
+    if matrix.shape[-2:] != (size, size):
+        raise ValueError(f"`{name}` must have shape [..., {size}, {size}], not {matrix.shape}.")
+    return matrix
+
+
+def _as_rotation(rotation: Any) -> Float[Array, "... 3 3"]:
+    matrix = rotation.as_matrix() if hasattr(rotation, "as_matrix") else rotation
+    matrix = _square("rotation", as_real("rotation", matrix), 3)
+    check(
+        matrix,
+        lambda r: np.abs(r @ r.mT - np.eye(3)) < np.sqrt(np.finfo(r.dtype).eps),
+        "`rotation` must be orthogonal to full precision: RᵀR = 1.",
+    )
+    return matrix
+
+
+def _has_gain(polarizability: Inexact[Array, "... 6 6"]) -> bool:
+    alpha = known(polarizability)
+    if alpha is None:
+        return False
+    adjoint = alpha.conj().mT
+    absorption = (alpha - adjoint) / 2j - RADIATION_DAMPING.imag * adjoint @ alpha
+    allowed = _GAIN_TOLERANCE * np.abs(alpha).max((-2, -1))
+    return bool(np.any(np.linalg.eigvalsh(absorption)[..., 0] < -allowed))
+
+
+def _diagonal(values: Inexact[Array, "... 6"]) -> Inexact[Array, "... 6 6"]:
+    return jnp.vectorize(jnp.diag, signature="(n)->(n,n)")(values)
+
+
+@jax.jit
+def _isotropic(particle: Particle) -> Complex[Array, "... 6 6"]:
+    return _diagonal(jnp.repeat(particle.polarizability, 3, axis=-1))
+
+
+@jax.jit
+def _damped_inverse(inv_alpha: Inexact[Array, "... 6 6"]) -> Complex[Array, "... 6 6"]:
+    present = ~jnp.isinf(jnp.diagonal(inv_alpha, axis1=-2, axis2=-1))
+    kept = present[..., :, None] & present[..., None, :]
+    identity = jnp.broadcast_to(jnp.eye(6, dtype=inv_alpha.dtype), inv_alpha.shape)
+    inverse = jnp.linalg.inv(jnp.where(kept, inv_alpha, 0) - RADIATION_DAMPING * identity)
+    return jnp.where(kept, inverse, 0)
+
+
+@jax.jit
+def _rotate(
+    polarizability: Complex[Array, "... 6 6"], rotation: Float[Array, "... 3 3"]
+) -> Complex[Array, "... 6 6"]:
+    def one(alpha: Array, turn: Array) -> Array:
+        # m and H are axial vectors, which a reflection also reverses.
+        handedness = jnp.sign(turn[0] @ jnp.cross(turn[1], turn[2]))
+        both = jnp.kron(jnp.diag(jnp.array([1, handedness])), turn)
+        return both @ alpha @ both.T
+
+    return jnp.vectorize(one, signature="(6,6),(3,3)->(6,6)")(polarizability, rotation)
+
+
+@jax.jit
+def _ellipsoid(
+    semi_axes: Float[Array, "... 3"],
+    permittivity: Inexact[Array, "..."],
+    permeability: Inexact[Array, "..."],
+    rotation: Float[Array, "... 3 3"],
+) -> tuple[Complex[Array, "... 6 6"], Float[Array, "..."]]:
+    numerator, denominator = ellipsoid_fraction(semi_axes, permittivity, permeability)
+    aligned = _diagonal(denominator / (numerator - RADIATION_DAMPING * denominator))
+    along_z = jnp.divide(*jnp.broadcast_arrays(rotation[..., 2, :], semi_axes))
+    return _rotate(aligned, rotation), 1 / jnp.linalg.norm(along_z, axis=-1)

@@ -1,0 +1,175 @@
+"""The commands. Each imports what it needs when it runs, so that --help is quick."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from diffchain import __version__
+from diffchain.cli.words import describe
+
+RUN_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+SpecPath = Annotated[Path, typer.Argument(metavar="SPEC.toml", help="The spec to run.")]
+Out = Annotated[
+    Path, typer.Option("--out", "-o", metavar="DIR", help="The folder for the results.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results in DIR.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Finish the run that was stopped in DIR.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")]
+
+app = typer.Typer(
+    help="Design and analyse chains of electric and magnetic dipoles. Start with `demo`.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def main() -> None:
+    """The `diffchain` command."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # Not every terminal can show β or µ.
+    app(prog_name="diffchain")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"diffchain {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    out: Out, overwrite: Overwrite = False, resume: Resume = False, quiet: Quiet = False
+) -> None:
+    """Tune a chain of silicon spheres until its end reflects nothing."""
+    with resources.as_file(resources.files("diffchain.jobs") / "demo.toml") as spec:
+        design(spec, out, overwrite, resume, quiet)
+    typer.echo(f"To try your own: edit {out / 'spec.toml'}, and run `diffchain design` on it.")
+
+
+@app.command()
+def design(
+    spec: SpecPath,
+    out: Out,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+    quiet: Quiet = False,
+) -> None:
+    """Optimize the parameters that the spec varies, and check the result."""
+    with _command(resumable=True):
+        from diffchain.io.spec import load_spec
+
+        loaded = load_spec(spec)
+        from diffchain.jobs.design import run_design
+        from diffchain.jobs.output import CHECKPOINT, claim
+
+        output = claim(out, loaded, overwrite=overwrite, resume_from=CHECKPOINT if resume else None)
+        result = run_design(output, resume=resume, progress=not quiet)
+    _print(result, out)
+
+
+@app.command()
+def dispersion(
+    spec: SpecPath,
+    out: Out,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+    quiet: Quiet = False,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Share the map among the tasks of srun or mpirun.")
+    ] = False,
+    coordinator: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Without a scheduler: process 0's address."),
+    ] = None,
+    processes: Annotated[int | None, typer.Option(min=1, help="The number of processes.")] = None,
+    process_id: Annotated[int | None, typer.Option(min=0, help="This process, from 0.")] = None,
+) -> None:
+    """Map the chain's determinant and find its guided modes."""
+    with _command(resumable=True):
+        from diffchain.io.spec import load_spec
+        from diffchain.jobs.dispersion import run_dispersion
+        from diffchain.jobs.output import SWEEP, claim
+        from diffchain.jobs.runtime import join_hosts
+
+        # Every process looks at the folder before they meet, and so before the first writes to it.
+        output = claim(
+            out, load_spec(spec), overwrite=overwrite, resume_from=SWEEP if resume else None
+        )
+        if distributed or (coordinator, processes, process_id) != (None, None, None):
+            join_hosts(coordinator, processes, process_id)
+        result = run_dispersion(output, progress=not quiet)
+    if result is not None:
+        _print(result, out)
+
+
+@app.command()
+def response(spec: SpecPath, out: Out, overwrite: Overwrite = False) -> None:
+    """Compute the dipoles that a source excites, and where its power goes."""
+    with _command():
+        from diffchain.io.spec import load_spec
+        from diffchain.jobs.output import claim
+        from diffchain.jobs.response import run_response
+
+        result = run_response(claim(out, load_spec(spec), overwrite=overwrite))
+    _print(result, out)
+
+
+@app.command()
+def figures(out: Out, overwrite: Overwrite = False) -> None:
+    """Draw every figure of the paper."""
+    with _command():
+        from diffchain.plot.paper import draw_figures
+
+        paths = draw_figures(out, overwrite=overwrite)
+    typer.echo(f"Wrote {len(paths)} files to {out}: {', '.join(path.name for path in paths)}.")
+
+
+@contextmanager
+def _command(*, resumable: bool = False) -> Iterator[None]:
+    """Start JAX, and turn what the user can mend into a message and an exit code."""
+    from diffchain.jobs.runtime import start_jax
+    from diffchain.status import SolverError
+
+    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        typer.echo(f"Warning: {message}", err=True)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            start_jax()
+            yield
+    except (ValueError, OSError, MemoryError, SolverError) as error:
+        words = str(error).replace("overwrite=True", "--overwrite")
+        typer.echo(f"Error: {words or 'out of memory.'}", err=True)
+        raise typer.Exit(RUN_FAILED if isinstance(error, SolverError) else BAD_INPUT) from None
+    except KeyboardInterrupt:
+        advice = " Repeat the command with --resume to go on." if resumable else ""
+        typer.echo(f"Interrupted.{advice}", err=True)
+        raise typer.Exit(INTERRUPTED) from None
+
+
+def _print(result: Any, out: Path) -> None:
+    summary = result.summary
+    typer.echo("\n".join(describe(summary)))
+    typer.echo(f"Wrote to {out}: {', '.join(summary['files'])}.")
+    if summary["status"] == "failed":
+        raise typer.Exit(RUN_FAILED)

@@ -1,0 +1,109 @@
+"""A run's summary in words."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+Summary = dict[str, Any]
+
+_OBJECTIVES = {"reflection": "reflected power", "returned_power": "returned fraction of the power"}
+_FRACTIONS = {
+    "guided_to_plus_z": "guided to +z",
+    "guided_to_minus_z": "guided to -z",
+    "radiated": "radiated",
+    "absorbed": "absorbed",
+}
+
+
+def describe(summary: Summary) -> Iterator[str]:
+    """The lines to print."""
+    command = {"design": _design, "dispersion": _dispersion, "response": _response}
+    yield from command[summary["command"]](summary)
+    if summary["quadrupole_ratio"] is not None:
+        yield f"The quadrupole-to-dipole ratio is {summary['quadrupole_ratio']:.3g}."
+    for warning in summary["warnings"]:
+        yield f"Warning: {warning}"
+
+
+def _design(summary: Summary) -> Iterator[str]:
+    name = _OBJECTIVES.get(summary["objective"], summary["objective"].replace("_", " "))
+    first, last = (_number(summary[f"{stage}_objective"]) for stage in ("initial", "final"))
+    starts = f", the best of {len(summary['starts'])} starts" if summary["starts"][1:] else ""
+    yield f"The {name} went from {first} to {last} in {summary['steps']} steps{starts}."
+    yield summary["message"]
+    if summary["target"] is not None and summary["stop_reason"] != "target_reached":
+        yield f"The target of {summary['target']:g} was not reached."
+    for key, value in summary["parameters"].items():
+        bound = "  (on a bound)" if key in summary["on_bounds"] else ""
+        yield f"  {_with_unit(key, _number(value, 6), ' = ')}{bound}"
+    if "source_ratio_m_over_e" in summary:
+        yield f"  magnetic / electric = {_number(summary['source_ratio_m_over_e'], 6)}"
+    check = summary["check"]
+    if check["independent_objective"] is not None:
+        case = "".join(f" at {_with_unit(k, _number(v, 6), ' ')}" for k, v in check["case"].items())
+        yield (
+            f"Checked on a chain of {check['sites']:,} particles{case}: "
+            f"{_number(check['independent_objective'])}, against {_number(check['objective'])}. "
+            + ("They agree" if check["agrees"] else "They do NOT agree")
+            + f" within {check['tolerance']:.1g}."
+        )
+    if band := summary.get("band"):
+        words = f"On {band['points']} points of the band, the {band['statistic']} value is "
+        words += _number(band["final"])
+        if band.get("plain_end") and band["final"]:
+            change = 10 * math.log10(band["final"] / band["plain_end"])
+            words += f": {change:+.1f} dB from the plain end's {_number(band['plain_end'])}"
+        yield words + "."
+    if errors := summary.get("errors"):
+        sigma = " and ".join(_with_unit(k, f"{v:g}", " by ") for k, v in errors["sigma"].items())
+        failed = f" A guard or solver refused {errors['failed']}." if errors["failed"] else ""
+        yield (
+            f"With random errors ({sigma}), {errors['samples']} samples give a median of "
+            f"{_number(errors['median'])} and at worst {_number(errors['worst'])}.{failed}"
+        )
+
+
+def _dispersion(summary: Summary) -> Iterator[str]:
+    def span(limits: list[float]) -> str:
+        return _with_unit(summary["axis"], "{:.5g} to {:.5g}".format(*limits), " from ")
+
+    yield f"Mapped {summary['points']:,} points, for {span(summary['range'])}."
+    guided = summary["guided_range"]
+    yield f"Guided modes lie at {span(guided)}." if guided else "Nothing is guided in this range."
+    forward = [mode for mode in summary["modes"] if mode["direction"] > 0]
+    if forward:
+        yield "At the spec's own values, these modes carry energy to +z:"
+    for mode in forward:
+        hand = {1: "right-handed", -1: "left-handed", 0: "no handedness"}[mode["handedness"]]
+        width = _number(mode["width_in_wavelengths"], 3)
+        loss = f", decaying by {mode['attenuation']:.3g} a period" if mode["attenuation"] else ""
+        yield f"  beta_d = {mode['beta_d']:.6g}, {hand}, {width} wavelengths wide{loss}"
+
+
+def _response(summary: Summary) -> Iterator[str]:
+    site, geometry = summary["source_site"], summary["geometry"].replace("_", "-")
+    source = "The plane wave" if site is None else f"The source at site {site}"
+    length = f" of {summary['sites']:,} particles" if geometry == "finite" else ""
+    yield f"{source} delivers the power {summary['delivered']:.6g} to the {geometry} chain{length}."
+    parts = [
+        f"{100 * summary['fractions'][key]:.4g}% {words}"
+        for key, words in _FRACTIONS.items()
+        if abs(summary["fractions"][key]) > 1e-12
+    ]
+    yield f"Of that: {', '.join(parts)}. These balance to {summary['power_imbalance']:.1g}."
+    yield (
+        f"In the plane y = 0 the directivity peaks at {summary['directivity']:.4g}, "
+        f"{abs(summary['beam_degrees']):.0f} degrees from +z."
+    )
+
+
+def _with_unit(key: str, value: str, joint: str) -> str:
+    return key.removesuffix("_nm") + joint + value + (" nm" if key.endswith("_nm") else "")
+
+
+def _number(value: Any, digits: int = 4) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(_number(entry, digits) for entry in value)}]"
+    if isinstance(value, dict):
+        return f"{value['real']:.{digits}g}{value['imag']:+.{digits}g}i"
+    return "not finite" if value is None else f"{value:.{digits}g}"

@@ -1,0 +1,181 @@
+"""Figures of merit, each guarded against its false optima."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from diffchain._checks import as_real
+from diffchain.chain import Chain
+from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, is_bound, loss_ratio
+from diffchain.design.merit import Merit, guarded
+from diffchain.fields import end_far_field, infinite_power
+from diffchain.infinite import guided_modes
+from diffchain.particles import Particle
+from diffchain.semi_infinite import HalfChain, reflection, semi_infinite_response
+from diffchain.status import Status
+
+
+def reflected_power(
+    chain: Chain | HalfChain,
+    end: Any = None,
+    *,
+    gaps: Any = None,
+    modes: Any = 1,
+    max_width: Any = MAX_WIDTH,
+    max_loss: Any = MAX_LOSS,
+    polarization: str = "x",
+) -> Merit:
+    """The power that the end reflects among the bound modes, summed over unit incident waves.
+
+    Reflection also falls when a mode is lost or spreads out, or when loss is added. Such a design
+    gets NaN and a status that says so, never a low value.
+
+    Args:
+        chain: The chain, or its `half_chain` when only the end varies.
+        end: The particles on sites 0 to K − 1, as for `reflection`.
+        gaps: The distances between the first sites, in periods.
+        modes: How many bound modes must arrive. With fewer the status is `WEAKLY_BOUND`.
+        max_width: A mode is bound if its field falls by e within this many wavelengths.
+        max_loss: The most that any particle may absorb or gain, as a fraction of what it
+            scatters. Beyond it the status is `TOO_LOSSY`.
+        polarization: "x", "y" or "z".
+    """
+    result = reflection(chain, end, gaps=gaps, polarization=polarization)
+    periodic = _periodic(chain)
+    arriving = is_bound(result.incident, periodic.kd, max_width)
+    leaving = is_bound(result.reflected, periodic.kd, max_width)
+    value = jnp.sum(jnp.where(leaving[:, None] & arriving[None], result.power, 0))
+    return guarded(value, result.error, *_guards(result, periodic, end, arriving, modes, max_loss))
+
+
+def returned_power(
+    chain: Chain | HalfChain,
+    drive: Any,
+    *,
+    end: Any = None,
+    gaps: Any = None,
+    modes: Any = 1,
+    max_width: Any = MAX_WIDTH,
+    max_loss: Any = MAX_LOSS,
+    polarization: str = "x",
+) -> Merit:
+    """The fraction of a source's delivered power that bound modes carry away from the end.
+
+    It does not depend on the source's strength, and a zero source has the status `NO_SOURCE`.
+    `drive` is [K, 2] on sites 0 to K − 1; the other arguments are those of `reflected_power`.
+    """
+    result = semi_infinite_response(chain, drive, end=end, gaps=gaps, polarization=polarization)
+    periodic = _periodic(chain)
+    leaving = is_bound(result.modes, periodic.kd, max_width)
+    guards = _guards(result, periodic, end, leaving, modes, max_loss)
+    return _fraction(jnp.sum(jnp.where(leaving, result.power, 0)), result, guards)
+
+
+def launch_efficiency(
+    chain: Chain,
+    drive: Any,
+    *,
+    modes: Any = 1,
+    max_width: Any = MAX_WIDTH,
+    max_loss: Any = MAX_LOSS,
+    polarization: str = "x",
+) -> Merit:
+    """The fraction of a source's delivered power that an infinite chain guides towards +z.
+
+    `drive` is [K, 2] on consecutive sites; the other arguments are those of `reflected_power`.
+    """
+    result = infinite_power(chain, drive, polarization=polarization)
+    found = guided_modes(chain, polarization=polarization)
+    leaving = is_bound(found, chain.kd, max_width) & (found.direction > 0)
+    return _fraction(
+        result.guided[0], result, _guards(result, chain, None, leaving, modes, max_loss)
+    )
+
+
+def end_directivity(
+    chain: Chain | HalfChain,
+    end: Any = None,
+    *,
+    gaps: Any = None,
+    polar: Any = math.pi,
+    realized: bool = False,
+    modes: Any = 1,
+    max_width: Any = MAX_WIDTH,
+    max_loss: Any = MAX_LOSS,
+    polarization: str = "x",
+) -> Merit:
+    """The directivity of the beam that the end radiates when the most tightly bound mode arrives.
+
+    The arguments are those of `reflected_power`, and:
+
+    Args:
+        polar: The beam's angle from +z in the plane y = 0, in radians; π is straight off the end.
+        realized: Give the realized gain: the directivity times the radiated fraction of the
+            incident power. Directivity alone can be high for an end that reflects nearly all.
+    """
+    result = end_far_field(chain, polar, end=end, gaps=gaps, polarization=polarization)
+    periodic = _periodic(chain)
+    found = guided_modes(periodic, polarization=polarization)
+    arriving = is_bound(found, periodic.kd, max_width) & (found.direction < 0)
+    value = 4 * math.pi * result.intensity[0] if realized else result.directivity[0]
+    return guarded(value, result.error, *_guards(result, periodic, end, arriving, modes, max_loss))
+
+
+def reflection_map(
+    kd: Any, inv_alpha: Any, delta: Any, *, max_width: Any = MAX_WIDTH, polarization: str = "x"
+) -> Merit:
+    """`reflected_power` of a plain, lossless end on a grid. It is NaN where no mode is bound.
+
+    Args:
+        kd: The host's wavenumber times the period.
+        inv_alpha: The values of a_e, [A].
+        delta: The values of the imbalance δ, [D].
+        max_width: As for `reflected_power`.
+        polarization: "x", "y" or "z".
+
+    Returns:
+        A `Merit` whose fields are [A, D].
+    """
+    inv_alpha, delta = as_real("inv_alpha", inv_alpha), as_real("delta", delta)
+    if inv_alpha.ndim != 1 or delta.ndim != 1:
+        raise ValueError(
+            "`inv_alpha` and `delta` must each have one axis, not the shapes "
+            f"{inv_alpha.shape} and {delta.shape}."
+        )
+    chains = Chain(Particle.imbalanced(inv_alpha[:, None], delta[None]), kd)
+    return _reflection_map(chains, as_real("max_width", max_width), polarization)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _reflection_map(chains: Chain, max_width: Array, polarization: str) -> Merit:
+    def at(inv_alpha: Array) -> Merit:
+        chain = Chain(Particle(inv_alpha[0], inv_alpha[1]), chains.kd)
+        return reflected_power(chain, max_width=max_width, polarization=polarization)
+
+    # One point at a time: the memory does not grow with the map.
+    merits = jax.lax.map(at, chains.particle.inv_alpha.reshape(-1, 2))
+    return jax.tree.map(lambda leaf: leaf.reshape(chains.particle.shape), merits)
+
+
+def _periodic(chain: Chain | HalfChain) -> Chain:
+    return chain.chain if isinstance(chain, HalfChain) else chain
+
+
+def _guards(
+    result: Any, chain: Chain, end: Any, bound: Array, modes: Any, max_loss: Any
+) -> list[tuple[Any, Any]]:
+    return [
+        (result.ok, result.status),
+        (bound.sum() >= jnp.maximum(modes, 1), Status.WEAKLY_BOUND),
+        (loss_ratio(chain.particle, end) <= max_loss, Status.TOO_LOSSY),
+    ]
+
+
+def _fraction(part: Array, result: Any, guards: list[tuple[Any, Any]]) -> Merit:
+    delivers = result.delivered > 0
+    value = part / jnp.where(delivers, result.delivered, 1)
+    return guarded(value, result.error, *guards, (delivers, Status.NO_SOURCE))

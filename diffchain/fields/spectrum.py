@@ -1,0 +1,129 @@
+"""Integrals over real βd for a chain without end: radiation inside the light cone, and loss.
+
+Their integrands peak where M⁻¹ does, so the panels are adapted to M⁻¹, which is cheap.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+from diffchain._checks import known
+from diffchain.chain import Chain
+from diffchain.fields.pattern import power_per_polar_angle
+from diffchain.fields.power import absorption, loss_matrix
+from diffchain.fields.quadrature import Panels, adapted_panels, integrate, nodes
+from diffchain.infinite import mode_matrix
+from diffchain.particles import TensorParticle
+
+Real = Float[Array, "..."]
+
+_RADIATION_SPLITS = 44
+_SPLITS_PER_ORDER = 80
+_ABSORPTION_SPLITS = 250
+
+
+def component_count(chain: Chain) -> int:
+    """The length of the chain's vectors."""
+    return 6 if isinstance(chain.particle, TensorParticle) else 2
+
+
+def can_absorb(chain: Chain) -> bool:
+    """Whether the particle's dtype allows loss."""
+    particle = chain.particle
+    return isinstance(particle, TensorParticle) or jnp.iscomplexobj(particle.inv_alpha)
+
+
+def resolvent(chain: Chain, beta_d: Real, polarization: str) -> Complex[Array, "... n n"]:
+    """M⁻¹, also for a particle that lacks some dipoles."""
+    matrix = mode_matrix(chain, beta_d, polarization=polarization)
+    if isinstance(chain.particle, TensorParticle):
+        alpha = jnp.broadcast_to(chain.particle.polarizability, matrix.shape)
+        return jnp.linalg.solve(matrix, alpha)
+    present = ~jnp.isinf(chain.particle.inv_alpha)
+    both = jnp.outer(present, present)[(None,) * beta_d.ndim]
+    identity = jnp.eye(2, dtype=matrix.dtype)[(None,) * beta_d.ndim]
+    return jnp.where(both, jnp.linalg.inv(jnp.where(both, matrix, identity)), 0)
+
+
+def bulk_loss(chain: Chain) -> Inexact[Array, "n n"]:
+    """`loss_matrix`, without the rounding in a lossless tensor, which a real pole blows up."""
+    loss = loss_matrix(chain.particle, component_count(chain))
+    if isinstance(chain.particle, TensorParticle):
+        size = jnp.abs(jnp.linalg.pinv(jax.lax.stop_gradient(chain.particle.polarizability))).max()
+        return jnp.where(jnp.abs(loss).max() < 1e3 * jnp.finfo(size.dtype).eps * size, 0, loss)
+    return loss
+
+
+def cone_panels(chain: Chain, sites: int, polarization: str) -> Panels:
+    """Panels in the polar angle, for a drive on this many sites."""
+    kd = known(chain.kd)
+    # Each multiple of π brings two more light lines into the cone.
+    orders = 0 if kd is None else int(kd // math.pi)
+    splits = _RADIATION_SPLITS + orders * _SPLITS_PER_ORDER
+    return _cone_panels(chain, _initial(sites) * (1 + orders), splits, polarization)
+
+
+def cone_nodes(kd: Float[Array, ""], panels: Panels) -> Real:
+    """βd at the nodes of `cone_panels`."""
+    return kd * jnp.cos(nodes(panels))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _cone_panels(chain: Chain, initial: int, splits: int, polarization: str) -> Panels:
+    fixed = jax.lax.stop_gradient(chain)
+
+    def density(polar: Array) -> Array:
+        waves = resolvent(fixed, fixed.kd * jnp.cos(polar), polarization)
+        return power_per_polar_angle(jnp.moveaxis(waves, -1, 0), polar, polarization).sum(0)
+
+    return adapted_panels(density, 1, initial, splits, chain.kd.dtype)
+
+
+def radiated_into_cone(
+    panels: Panels, transform: Complex[Array, "... panels order n"], polarization: str
+) -> tuple[Real, Real]:
+    """The radiated power from the dipoles' transform at `cone_nodes`, and its relative error."""
+    power, error = integrate(panels, power_per_polar_angle(transform, nodes(panels), polarization))
+    return power, jax.lax.stop_gradient(error / jnp.where(power == 0, 1, power))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def zone_panels(chain: Chain, sites: int, polarization: str) -> Panels:
+    """Panels for the whole Brillouin zone."""
+    fixed = jax.lax.stop_gradient(chain)
+    loss = bulk_loss(fixed)
+
+    def density(angle: Array) -> Array:
+        beta_d, slope = _around_zone(fixed.kd, angle)
+        return absorption(loss, resolvent(fixed, beta_d, polarization).mT).sum(-1) * slope
+
+    return adapted_panels(density, 2, _initial(sites), _ABSORPTION_SPLITS, chain.kd.dtype)
+
+
+def zone_nodes(kd: Float[Array, ""], panels: Panels) -> Real:
+    """βd at the nodes of `zone_panels`."""
+    return _around_zone(kd, nodes(panels))[0]
+
+
+def absorbed_in_zone(
+    chain: Chain, panels: Panels, transform: Complex[Array, "panels order n"]
+) -> Float[Array, ""]:
+    """Σ Π_n†LΠ_n by Parseval's theorem, from the dipoles' transform at `zone_nodes`."""
+    _, slope = _around_zone(chain.kd, nodes(panels))
+    return integrate(panels, absorption(bulk_loss(chain), transform) * slope)[0] / (2 * jnp.pi)
+
+
+def _initial(sites: int) -> int:
+    return 4 + sites // 2
+
+
+def _around_zone(kd: Float[Array, ""], angle: Real) -> tuple[Real, Real]:
+    """βd and its slope on a path through the zone that slows at each light line's logarithm."""
+    line = jnp.abs(kd - 2 * jnp.pi * jnp.round(kd / (2 * jnp.pi)))
+    inside = angle < jnp.pi
+    half = jnp.where(inside, line, jnp.pi - line)
+    beta_d = jnp.where(inside, 0, jnp.pi) + half * jnp.cos(angle)
+    return jnp.where(beta_d > jnp.pi, beta_d - 2 * jnp.pi, beta_d), half * jnp.abs(jnp.sin(angle))

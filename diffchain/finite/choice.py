@@ -1,0 +1,118 @@
+"""Which solver to use, and whether it fits in memory."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from diffchain._checks import known
+from diffchain.finite.circulant import DISPLACED_KRYLOV, KRYLOV, sample
+from diffchain.finite.dense import DENSE
+from diffchain.finite.sweep import SWEEP
+from diffchain.finite.system import Method
+from diffchain.particles import Particle, TensorParticle
+
+METHODS = {"dense": DENSE, "krylov": KRYLOV, "sweep": SWEEP}
+
+MAX_DENSE_SITES = 128
+# Each changed site adds up to one GMRES step for each of its components.
+MAX_CHANGED_SITES = 16
+# GMRES starts again for each drive, while the sweep keeps its factors.
+MAX_KRYLOV_DRIVES = 8
+
+
+def method_for(solver: str, placed: bool) -> Method:
+    """The method behind a solver's name, with or without explicit positions."""
+    return DISPLACED_KRYLOV if solver == "krylov" and placed else METHODS[solver]
+
+
+@dataclasses.dataclass
+class Problem:
+    """What the choice of a solver depends on. `coupled` counts the components solved together."""
+
+    particle: Particle | TensorParticle
+    sites: int
+    coupled: int
+    drive_size: int
+    drives: int
+    placed: bool
+    off_axis: bool
+    max_memory: float
+
+    def solvers(self, requested: str) -> list[str]:
+        """The solvers to try, in order. Raises if none of them fits in memory."""
+        if requested != "auto" and requested not in METHODS:
+            raise ValueError(
+                f'`solver` must be "auto", "dense", "krylov" or "sweep", not {requested!r}.'
+            )
+        if self.off_axis and requested not in ("auto", "dense"):
+            raise ValueError(
+                f'The "{requested}" solver needs particles on the axis, with `positions` of shape '
+                f'[{self.sites}]. Use solver="dense" for positions in three dimensions.'
+            )
+        suited = self._suited()
+        wanted = suited if requested == "auto" else [requested]
+        if fitting := [name for name in wanted if self._memory(name) <= self.max_memory]:
+            return fitting
+        others = [name for name in suited if self._memory(name) <= self.max_memory]
+        if others:
+            advice = f'Use solver="{others[0]}", which needs {_bytes(self._memory(others[0]))}'
+        elif not self.off_axis and self._memory("krylov") <= self.max_memory:
+            advice = 'Try solver="krylov", which converges if the chain is nearly uniform'
+        else:
+            advice = "Use fewer sites or drives"
+        raise ValueError(
+            f'The "{wanted[0]}" solver would need {_bytes(self._memory(wanted[0]))} of memory for '
+            f"{self.sites:,} sites, and the limit is {_bytes(self.max_memory)}. {advice}, or "
+            "raise `max_memory`."
+        )
+
+    def _suited(self) -> list[str]:
+        if self.off_axis or self.sites <= MAX_DENSE_SITES:
+            return ["dense"]
+        changed = None if self.placed else self._changed_sites()
+        if changed is None:
+            # Only the sweep is sure to converge. If it does not fit, GMRES is worth a try.
+            return ["sweep"] if self.placed else ["sweep", "krylov"]
+        if changed > MAX_CHANGED_SITES:
+            return ["sweep"]
+        return ["krylov", "sweep"] if self.drives <= MAX_KRYLOV_DRIVES else ["sweep", "krylov"]
+
+    def _changed_sites(self) -> int | None:
+        """How many particles differ from the commonest, or None if their values are traced."""
+        if self.particle.shape in ((), (1,)):
+            return 0
+        values = known(self.particle.polarizability)
+        if values is None:
+            return None
+        values = values.reshape(self.sites, -1)
+        kinds, counts = np.unique(values[sample(self.sites)], axis=0, return_counts=True)
+        return int((values != kinds[counts.argmax()]).any(axis=1).sum())
+
+    def _memory(self, solver: str) -> int:
+        # The exponential product holds about 50 numbers for each one of the drive.
+        copies = 64 if self.placed or solver == "sweep" else 12
+        method = method_for(solver, self.placed)
+        return method.memory(self.sites, self.coupled) + 16 * copies * self.drive_size
+
+
+@functools.cache
+def device_memory() -> float:
+    """The bytes of the default device: a GPU's own, or the least limit known for the host's."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return float(statistics["bytes_limit"])
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return float(min(limits, default=32e9))
+
+
+def _bytes(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"

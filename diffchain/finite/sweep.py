@@ -1,0 +1,112 @@
+"""Any particles at any axial positions: a block LU sweep in O(N).
+
+Seen from a block's left edge, all blocks before it act as a mirror that turns the exponential
+waves going to −z into waves going to +z. Eliminating one block updates that mirror.
+The indices are those of `exponentials`.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from diffchain.finite import exponentials
+from diffchain.finite.exponentials import BLOCK, NODES, expand, from_blocks, times_real, to_blocks
+from diffchain.finite.system import (
+    LinearMap,
+    Method,
+    System,
+    Vectors,
+    multiply,
+    times_polarizability,
+)
+
+# The factors use every second node, as their cost goes with the square of that number. So the
+# residual, which uses them all, measures their error, and refinement removes it.
+WAVES = NODES // 2
+
+
+def _inverse(system: System) -> LinearMap:
+    n = len(system.polarizability)
+    size, states = n * BLOCK, n * WAVES
+    near, phase, decay, across, weights = expand(system)
+    decay, across, (rightward, leftward) = decay[..., ::2], across[:, ::2], 2 * weights[..., ::2]
+    polarizability = to_blocks(jnp.broadcast_to(system.polarizability, (n, n, system.sites)))
+
+    def eliminate(mirror: Array, block: tuple) -> tuple:
+        near, phase, decay, across, alpha = block
+        left, right = phase[..., None] * decay
+        on_rows, on_columns = phase[0, None, :, None, None], phase[0, None, None, None, :]
+        seen = on_rows * times_real("aqbr,sq->asbr", mirror, decay[0])
+        echo = on_columns * times_real("aqbr,tr->aqbt", mirror, decay[0])
+        own = near + on_columns * times_real("asbr,tr->asbt", seen, decay[0])
+        rows, columns = across[None, :, None, None], across[None, None, None, :]
+        receive = seen * columns + leftward[:, None] * right[None, :, None]
+        emit = rows * echo + rightward.swapaxes(1, 2)[..., None] * right.T[None, :, None]
+        emit = times_polarizability(emit, alpha).reshape(states, size)
+        scattering = times_polarizability(own, alpha).reshape(size, size)
+        inverse = _gauss_jordan(jnp.eye(size, dtype=own.dtype) - scattering)
+        receive = _matmul(inverse, receive.reshape(size, states))
+        mirror = rows * mirror * columns + _matmul(emit, receive).reshape(mirror.shape)
+        return mirror, (left, inverse, emit, receive)
+
+    _, (left, inverse, emit, receive) = jax.lax.scan(
+        eliminate,
+        jnp.zeros((n, WAVES, n, WAVES), near.dtype),
+        (near, phase, decay, across, polarizability),
+    )
+
+    def forward(state: Array, block: tuple) -> tuple:
+        left, across, inverse, emit, drive = block
+        field = (drive + state @ left.T).reshape(-1, size) @ inverse.T
+        return across[None, None] * state + (field @ emit.T).reshape(state.shape), field
+
+    def backward(state: Array, block: tuple) -> tuple:
+        left, across, receive, alpha, field = block
+        field = (field + state.reshape(-1, states) @ receive.T).reshape(-1, n, BLOCK)
+        return across[None, None] * state + multiply(alpha, field) @ left, field
+
+    def solve(drive: Vectors) -> Vectors:
+        start = jnp.zeros((len(drive), n, WAVES), drive.dtype)
+        _, field = jax.lax.scan(forward, start, (left, across, inverse, emit, to_blocks(drive)))
+        blocks = left, across, receive, polarizability, field
+        return from_blocks(jax.lax.scan(backward, start, blocks, reverse=True)[1], system.sites)
+
+    return solve
+
+
+def _matmul(first: Complex[Array, "i j"], second: Complex[Array, "j k"]) -> Complex[Array, "i k"]:
+    both = times_real("ij,jk->ik", first, jnp.concatenate([second.real, second.imag], axis=1))
+    real, imaginary = jnp.split(both, 2, axis=1)
+    return jax.lax.complex(real.real - imaginary.imag, real.imag + imaginary.real)
+
+
+def _gauss_jordan(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
+    """The inverse, with row pivoting.
+
+    LAPACK would wake its own threads for each block. On a machine with other work to do, that
+    wait takes several times as long as the whole sweep.
+    """
+    index = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def exchange(column: Array, state: tuple) -> tuple:
+        matrix, pivots, used_for = state
+        down = matrix[:, column]
+        row = jnp.argmax(jnp.where(used_for < 0, down.real**2 + down.imag**2, -1))
+        along = jnp.where(index == column, 1, matrix[row]) * (1 / down[row])
+        rest = jnp.where(index[None] == column, 0, matrix) - down[:, None] * along[None]
+        return (
+            jnp.where(index[:, None] == row, along[None], rest),
+            jnp.where(index == column, row.astype(index.dtype), pivots),
+            jnp.where(index == row, column.astype(index.dtype), used_for),
+        )
+
+    start = matrix, index, jnp.full_like(index, -1)
+    matrix, pivots, used_for = jax.lax.fori_loop(0, len(matrix), exchange, start)
+    return matrix[pivots[:, None], used_for[None, :]]
+
+
+def _memory(sites: int, n: int) -> int:
+    return exponentials.memory(sites, n) + 16 * sites * n * n * (2 * BLOCK + 2 * WAVES)
+
+
+SWEEP = Method(exponentials.coupling, _inverse, _memory)

@@ -1,0 +1,113 @@
+"""The complex modes of an infinite chain."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from diffchain._checks import as_real, require, warn_if_float32
+from diffchain.chain import Chain
+from diffchain.infinite.poles import HEIGHT, Poles, checked_symbol, find_poles
+from diffchain.infinite.search import Symbol
+from diffchain.status import Solution, Status, first_failure, nan_unless
+
+_HIGHEST = 100.0
+
+
+class PoleList(eqx.Module):
+    """A list of poles of the Green's function, of fixed length. Unused slots hold zeros.
+
+    Attributes:
+        beta_d: The complex Bloch wavenumber times the period, with its real part in (−π, π].
+        found: Which slots hold a pole.
+        kind: Its `ModeKind`, as an integer.
+        direction: +1 if its wave is found beyond the source (n > 0), and −1 if before it.
+        residue: The matrix R of that wave, R·exp(i·βd·n).
+        log_light_line_offset: log(±βd − kd), with the sign of Re βd. It is exact even where
+            `beta_d` rounds to the light line.
+    """
+
+    beta_d: Complex[Array, "... slots"]
+    found: Bool[Array, "... slots"]
+    kind: Int[Array, "... slots"]
+    direction: Int[Array, "... slots"]
+    residue: Complex[Array, "... slots n n"]
+    log_light_line_offset: Complex[Array, "... slots"]
+
+
+class ComplexModes(PoleList, Solution):
+    """A `PoleList` with a `status`, and in `error` a bound on the rounding error of `beta_d`.
+
+    The first half of the slots goes to +z and the second to −z, each with the guided poles first.
+
+    Attributes:
+        count: The number of poles in the range, by the argument principle.
+    """
+
+    count: Int[Array, "..."]
+
+
+def complex_modes(chain: Chain, *, max_imag: Any = HEIGHT, polarization: str = "x") -> ComplexModes:
+    """Every pole on the principal sheet with |Im βd| < `max_imag`, with no starting guess.
+
+    The branch cuts run from βd = kd to +i∞ and from −kd to −i∞. The status is COUNT_MISMATCH
+    if the poles found differ from the count by the argument principle, and UNRESOLVED if one lies
+    within rounding of the range's edge or of a cut.
+
+    Args:
+        chain: One particle and one real kd; use `jax.vmap` for more.
+        max_imag: The range of Im βd, at most 100.
+        polarization: "x" for the pair (p_x, m_y), "y" for (p_y, m_x), "z" for (p_z, m_z).
+    """
+    symbol, valid = checked_symbol(chain, polarization)
+    warn_if_float32("complex_modes", symbol.kd)
+    max_imag = as_real("max_imag", max_imag)
+    valid &= require(
+        (max_imag > 0) & (max_imag <= _HIGHEST) & (max_imag.ndim == 0),
+        f"`max_imag` must be one number above 0 and at most {_HIGHEST:g}.",
+    )
+    return _complex_modes(symbol, valid, jax.lax.stop_gradient(max_imag))
+
+
+@jax.jit
+def _complex_modes(symbol: Symbol, valid: Bool[Array, ""], max_imag: Float[Array, ""]) -> ComplexModes:
+    # The count is taken far from the real axis, where the phase is smooth, and then narrowed.
+    poles, count, status = find_poles(symbol, jnp.maximum(HEIGHT, jnp.where(valid, 1.1 * max_imag, 0)))
+    fixed = jax.lax.stop_gradient(poles)
+    margin = max_imag - jnp.abs(fixed.offset.imag)
+    errors = fixed.uncertainty * jnp.abs(fixed.offset)
+    wanted = poles.found & (margin > 0)
+    on_cut = jnp.abs(jnp.abs(fixed.roots.log_offset.imag + jnp.pi / 2) - jnp.pi) < fixed.uncertainty
+    on_edge = (jnp.abs(margin) < 2 * errors) | (wanted & on_cut & (fixed.offset != 0))
+    doubt = jnp.where(wanted & (fixed.offset != 0), fixed.uncertainty * (fixed.sensitivity - 1), 0)
+    status = first_failure(
+        (valid, Status.INVALID_INPUT),
+        (status == Status.OK, status),
+        (~(poles.found & on_edge).any(), Status.UNRESOLVED),
+        (doubt.max() < 1e-2, Status.INACCURATE),  # Two poles within rounding of each other.
+    )
+    count -= (poles.found & ~wanted).sum()
+    wanted &= status == Status.OK
+    halves = (poles.select(wanted & (poles.direction == s), wanted.size // 2) for s in (1, -1))
+    listed = list_poles(symbol.kd, jax.tree.map(lambda *parts: jnp.concatenate(parts), *halves))
+    return ComplexModes(
+        status=status,
+        error=jnp.where(poles.found & (margin > 0), errors, 0).max(),
+        count=count,
+        **vars(nan_unless(status == Status.OK, listed)),
+    )
+
+
+def list_poles(kd: Float[Array, ""], poles: Poles) -> PoleList:
+    """What users see of poles."""
+    found = poles.found
+    return PoleList(
+        beta_d=jnp.where(found, poles.beta_d(kd), 0),
+        found=found,
+        kind=poles.kind * found,
+        direction=poles.direction,
+        residue=poles.residue,
+        log_light_line_offset=jnp.where(found, poles.roots.log_offset, 0),
+    )

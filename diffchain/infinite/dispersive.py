@@ -1,0 +1,58 @@
+"""Bands in frequency, for particles that change with it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffchain._checks import as_real
+from diffchain.chain import Chain
+from diffchain.infinite.modes import GuidedModes, guided_modes
+from diffchain.status import nan_unless
+
+
+class Bands(GuidedModes):
+    """`GuidedModes` for each frequency, on the first axis.
+
+    Attributes:
+        kd: The host's wavenumber times the period.
+        group_velocity: d(kd)/d(Re βd): the velocity in units of that of light in the host.
+        propagation_length: The distance over which the power falls by e, in periods.
+    """
+
+    kd: Float[Array, "..."]
+    group_velocity: Float[Array, "... slots"]
+    propagation_length: Float[Array, "... slots"]
+
+
+def bands(chain_at: Callable[[Array], Chain], frequencies: Any, *, polarization: str = "x") -> Bands:
+    """The guided modes of a dispersive chain, with group velocities and propagation lengths.
+
+    Args:
+        chain_at: A JAX function from one frequency to the chain there. A wavelength or any other
+            measure that kd varies with will do as well.
+        frequencies: A one-dimensional array of them.
+        polarization: "x" for the pair (p_x, m_y), "y" for (p_y, m_x), "z" for (p_z, m_z).
+    """
+    frequencies = as_real("frequencies", frequencies)
+    if frequencies.ndim != 1:
+        raise ValueError(f"`frequencies` must have one axis, not the shape {frequencies.shape}.")
+
+    def solve(frequency: Array) -> tuple[tuple[Array, Array], GuidedModes]:
+        chain = chain_at(frequency)
+        modes = guided_modes(chain, polarization=polarization)
+        return (chain.kd, modes.beta_d.real), modes
+
+    def band(frequency: Array) -> Bands:
+        (kd, _), (d_kd, d_beta), modes = jax.jvp(
+            solve, (frequency,), (jnp.ones_like(frequency),), has_aux=True
+        )
+        velocity = modes.found * d_kd / jnp.where(modes.found, d_beta, 1)
+        decay = 2 * modes.direction * modes.beta_d.imag
+        length = jnp.where(decay == 0, jnp.inf, 1 / jnp.where(decay == 0, 1, decay))
+        velocity, length = nan_unless(modes.ok, (velocity, jnp.where(modes.found, length, 0)))
+        return Bands(kd=kd, group_velocity=velocity, propagation_length=length, **vars(modes))
+
+    return jax.vmap(band)(frequencies)

@@ -1,0 +1,145 @@
+"""One mode, followed through a sweep of chains.
+
+Between two chains of the sweep the path takes a little extra loss. It then passes beside turning
+points, crossings and the light line instead of through them, and the mode keeps its direction.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from diffchain._checks import as_inexact, warn_if_float32
+from diffchain.chain import Chain
+from diffchain.infinite.complex_plane import PoleList, list_poles
+from diffchain.infinite.poles import checked_symbol, classify, find_poles, flipped
+from diffchain.infinite.search import on_own_side, on_principal_sheet, seen_from_other_side
+from diffchain.infinite.symbol import PairSymbol
+from diffchain.infinite.winding import TAIL
+from diffchain.particles import Particle
+from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
+
+_DETOUR = 0.05  # The extra loss, as a share of the step in detuning.
+_LONGEST_STEP = 0.25
+_ATTEMPTS = 2000
+
+
+class FollowedMode(PoleList, Solution):
+    """A `PoleList` with one slot, one `status` and one `error` for each chain of the sweep.
+
+    From the chain where the mode is lost onwards, the status is MODE_LOST and the numbers are NaN.
+    """
+
+
+class _Place(NamedTuple):
+    side: Int[Array, ""]
+    log_offset: Complex[Array, ""]
+    alive: Bool[Array, ""]
+
+
+def follow_mode(chains: Chain, beta_d: Any, *, polarization: str = "x") -> FollowedMode:
+    """Follow one mode through a sweep without swapping branches, from guided to leaky too.
+
+    Between the chains, inv_alpha and kd are interpolated linearly, so the sweep must not step
+    across a pole of inv_alpha.
+
+    Args:
+        chains: A chain of `Particle`s whose fields broadcast to one axis, that of the sweep.
+        beta_d: A value near the wanted pole of the first chain, as from `complex_modes`.
+        polarization: "x" for the pair (p_x, m_y), "y" for (p_y, m_x), "z" for (p_z, m_z).
+    """
+    if not isinstance(chains.particle, Particle):
+        raise TypeError("`follow_mode` needs a Particle; map `complex_modes` over a TensorParticle.")
+    shape = jnp.broadcast_shapes(chains.particle.shape, chains.kd.shape)
+    beta_d = as_inexact("beta_d", beta_d)
+    if len(shape) != 1 or beta_d.ndim != 0:
+        raise ValueError(
+            "`chains` must have one axis and `beta_d` none, "
+            f"but their shapes are {list(shape)} and {list(beta_d.shape)}."
+        )
+    chains = jax.tree.map(lambda field: jnp.broadcast_to(field, shape), chains)
+    symbols, valid = jax.vmap(lambda chain: checked_symbol(chain, polarization))(chains)
+    warn_if_float32("follow_mode", symbols.kd)
+    return _follow(symbols, valid & jnp.isfinite(beta_d), beta_d)
+
+
+@jax.jit
+def _follow(symbols: PairSymbol, valid: Bool[Array, " sweep"], beta_d: Array) -> FollowedMode:
+    first = jax.tree.map(lambda field: jax.lax.stop_gradient(field[0]), symbols)
+    poles, _, status = find_poles(first)
+    apart = poles.beta_d(first.kd) - beta_d
+    apart -= math.tau * jnp.round(apart.real / math.tau)
+    nearest = jnp.where(poles.found, jnp.abs(apart), jnp.inf).argmin()
+    pole = jax.tree.map(lambda field: field[nearest], poles)
+    if symbols.components == "z":
+        which = jnp.abs(pole.roots.vector).argmax()
+        symbols = jax.tree.map(lambda f: f[:, which], jax.vmap(PairSymbol.scalar_problems)(symbols))
+
+    fixed = jax.lax.stop_gradient(symbols)
+    previous = jax.tree.map(lambda field: jnp.concatenate([field[:1], field[:-1]]), fixed)
+    start = _Place(pole.side, pole.roots.log_offset, pole.found)
+    places = jax.lax.scan(lambda place, ends: (_track(*ends, place),) * 2, start, (previous, fixed))[1]
+
+    def examine(symbol: PairSymbol, place: _Place) -> tuple[PoleList, Float[Array, ""]]:
+        symbol, found = frozen_unless(place.alive, symbol), place.alive[None]
+        roots = symbol.roots(jnp.where(found, place.log_offset[None], -1 - 1j), found)
+        here = flipped(symbol, classify(symbol, jnp.ones(1, int), roots, found), place.side[None] < 0)
+        error = jax.lax.stop_gradient(here.uncertainty * jnp.abs(here.offset))
+        return jax.tree.map(lambda field: field[0], (list_poles(symbol.kd, here), error))
+
+    modes, error = jax.vmap(examine)(symbols, places)
+    kept = (modes.direction == pole.direction) & modes.found & on_principal_sheet(places.log_offset)
+    status = first_failure(
+        (valid, Status.INVALID_INPUT),
+        (status == Status.OK, status),
+        (jnp.cumsum(~(kept & valid)) == 0, Status.MODE_LOST),
+    )
+    ok = status == Status.OK
+    fields = vars(jax.vmap(nan_unless)(ok, modes))
+    fields |= {"found": ok, "kind": ok * modes.kind, "direction": ok * modes.direction}
+    return FollowedMode(status=status, error=error, **fields)
+
+
+def _track(start: PairSymbol, end: PairSymbol, place: _Place) -> _Place:
+    """Carry a pole from one chain to the next, in steps that Newton's method takes at once."""
+    absent = jnp.isinf(start.particle.inv_alpha) | jnp.isinf(end.particle.inv_alpha)
+    change = jnp.where(absent, 0, end.particle.inv_alpha - start.particle.inv_alpha)
+    # A change of kd detunes the chain too, since the lattice sums go as 1/kd³.
+    detuning = jnp.abs(change).max() + 4 * jnp.abs(end.kd - start.kd) / end.kd**4
+
+    def attempt(state: tuple) -> tuple:
+        tries, done, length, place = state
+        share = jnp.minimum(done + length, 1)
+        loss = 4 * _DETOUR * detuning * share * (1 - share)
+        pair = end.particle.inv_alpha - (1 - share) * change - 1j * loss
+        kd = end.kd - (1 - share) * (end.kd - start.kd)
+        symbol = PairSymbol(Particle(pair[0], pair[1]), kd, end.components)
+
+        def newton(at: Array, _: None) -> tuple[Array, Array]:
+            value, rate = symbol.logarithmic_derivative(place.side, at)
+            move = jnp.where(value == 0, 0, -1 / rate)
+            return at + move, jnp.abs(move)
+
+        at, moves = jax.lax.scan(newton, place.log_offset, length=5)
+        # The ratio of the first two moves is about the step over the distance to the next pole.
+        floor = jnp.finfo(kd.dtype).eps ** 0.5 * (1 + jnp.abs(at))
+        short = (moves[0] < 0.3) | (jnp.maximum(at.real, place.log_offset.real) < -TAIL / 2)
+        good = short & (moves[1] < 0.1 * moves[0] + floor) & (moves[-1] < floor)
+        crosses = ~on_own_side(kd, at) & on_principal_sheet(at)
+        moved = _Place(
+            jnp.where(crosses, -place.side, place.side),
+            jnp.where(crosses, seen_from_other_side(kd, at), at),
+            place.alive,
+        )
+        place = jax.tree.map(lambda new, old: jnp.where(good, new, old), moved, place)
+        length = jnp.where(good, jnp.minimum(1.5 * length, _LONGEST_STEP), length / 3)
+        return tries + 1, jnp.where(good, share, done), length, place
+
+    def unfinished(state: tuple) -> Array:
+        return (state[1] < 1) & (state[0] < _ATTEMPTS) & place.alive
+
+    zero = jnp.zeros_like(end.kd)
+    _, done, _, place = jax.lax.while_loop(unfinished, attempt, (0, zero, zero + _LONGEST_STEP, place))
+    return place._replace(alive=done >= 1)

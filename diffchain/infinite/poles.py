@@ -1,0 +1,193 @@
+"""The poles of M⁻¹ on the principal sheet: where they are, what they are, and which way they go."""
+
+import enum
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from diffchain._checks import as_real
+from diffchain.chain import Chain, check_chain
+from diffchain.coupling.axial import Polarization, check_polarization
+from diffchain.infinite.search import Symbol, find_zeros, seen_from_other_side
+from diffchain.infinite.symbol import PairSymbol, Roots, rounding_error
+from diffchain.infinite.tensor_symbol import TensorSymbol
+from diffchain.particles import Particle, TensorParticle
+from diffchain.special.clausen import reduce_angle
+from diffchain.status import Status, first_failure, frozen_unless
+
+# Poles are always sought this far from the real axis: a wave beyond falls 3,000-fold in a period.
+HEIGHT = 8.0
+_SLOTS = {"x": 6, "y": 6, "z": 3, "all": 40}
+
+
+class ModeKind(enum.IntEnum):
+    """What a pole of the Green's function stands for."""
+
+    NONE = 0
+    """An unused slot."""
+    GUIDED = 1
+    """Real βd outside the light cone."""
+    LIGHT_LINE = 2
+    """A forward guided or lossy wave within 1% of the light line, and so very wide."""
+    LEAKY = 3
+    """Re βd inside the light cone: it radiates."""
+    EVANESCENT = 4
+    """Outside the light cone, and decaying for want of a band rather than by absorption."""
+    LOSSY = 5
+    """A guided wave that absorption attenuates."""
+
+
+class Poles(NamedTuple):
+    """A list of poles. `direction` is that of the wave's energy or decay, and 0 if unused."""
+
+    side: Int[Array, " poles"]
+    roots: Roots
+    direction: Int[Array, " poles"]
+    kind: Int[Array, " poles"]
+    uncertainty: Float[Array, " poles"]  # Of `log_offset`, from rounding.
+    sensitivity: Float[Array, " poles"]  # How much more uncertain the residue is, relatively.
+
+    @property
+    def found(self) -> Bool[Array, " poles"]:
+        return self.direction != 0
+
+    @property
+    def guided(self) -> Bool[Array, " poles"]:
+        return self.found & (self.kind != ModeKind.LEAKY) & (self.kind != ModeKind.EVANESCENT)
+
+    @property
+    def offset(self) -> Inexact[Array, " poles"]:
+        """|βd| − kd."""
+        return jnp.exp(self.roots.log_offset)
+
+    @property
+    def residue(self) -> Complex[Array, "poles n n"]:
+        """The matrix that multiplies Zⁿ in the Green's function, on the side the wave goes to."""
+        weight = 1j * self.direction * self.side * self.offset / self.roots.slope
+        return jnp.einsum("p,pi,pj->pij", weight, self.roots.vector, self.roots.dual)
+
+    def beta_d(self, kd: Float[Array, ""]) -> Inexact[Array, " poles"]:
+        """βd, with its real part in (−π, π]."""
+        real = self.side * reduce_angle(kd, self.offset.real)[0]
+        real += jax.lax.stop_gradient(jnp.where(jnp.abs(real) >= math.pi - _slack(kd), math.pi - real, 0))
+        lossless = not jnp.iscomplexobj(self.offset)
+        return real if lossless else jax.lax.complex(real, self.side * self.offset.imag)
+
+    def select(self, wanted: Bool[Array, " poles"], slots: int) -> "Poles":
+        """The wanted poles in a list of `slots`: guided ones first, the most tightly bound ahead."""
+        log_offset = jax.lax.stop_gradient(self.roots.log_offset)
+        rank = jnp.where(self.guided, -log_offset.real, jnp.abs(jnp.exp(log_offset).imag))
+        order = jnp.lexsort((rank, ~self.guided, ~wanted))[:slots]
+        chosen = jax.tree.map(lambda field: field[order], self)
+        return chosen._replace(
+            direction=chosen.direction * wanted[order], kind=chosen.kind * wanted[order]
+        )
+
+
+def _slack(kd: Float[Array, ""]) -> float:
+    """The rounding within which a pole counts as on the zone's edge."""
+    return 16 * float(jnp.finfo(kd.dtype).eps)
+
+
+def checked_symbol(chain: Chain, polarization: str) -> tuple[Symbol, Bool[Array, ""]]:
+    """The symbol of one uniform chain, and whether the chain is physical."""
+    if not isinstance(chain, Chain):
+        raise TypeError(f"`chain` must be a Chain(particle, kd), not {type(chain).__name__}.")
+    check_polarization(polarization)
+    if chain.particle.shape != () or chain.kd.shape != ():
+        raise ValueError(
+            f"This call needs one particle and one kd, but they have the shapes "
+            f"{chain.particle.shape} and {chain.kd.shape}. Use jax.vmap for a batch of chains."
+        )
+    as_real("kd", chain.kd)
+    if isinstance(chain.particle, TensorParticle) and polarization != "x":
+        raise ValueError("A TensorParticle couples all six components: leave `polarization` out.")
+    valid = check_chain(chain)
+    return _symbol(chain, valid, polarization), valid
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _symbol(chain: Chain, valid: Bool[Array, ""], polarization: Polarization) -> Symbol:
+    """An invalid chain is swapped for a harmless one, so that a batch's loops still end."""
+    particle = chain.particle
+    real = jnp.result_type(*(leaf.real for leaf in jax.tree.leaves(chain)))
+    kd = jnp.where(valid, chain.kd, 1).astype(real)
+    if isinstance(particle, TensorParticle):
+        alpha = jnp.where(valid, particle.polarizability, 0)
+        return TensorSymbol(TensorParticle(alpha.astype(jnp.result_type(real, 1j))), kd)
+    pair = jnp.where(valid, particle.inv_alpha, 1).astype(jnp.result_type(real, particle.inv_alpha))
+    return PairSymbol(Particle(pair[0], pair[1]), kd, polarization)
+
+
+def find_poles(symbol: Symbol, height: Array | float = HEIGHT) -> tuple[Poles, Array, Array]:
+    """Every pole with |Im βd| < `height`, their number by the argument principle, and a status."""
+    height = jnp.asarray(height, symbol.kd.dtype)
+    if isinstance(symbol, PairSymbol) and symbol.components == "z":
+        poles, count, status = jax.vmap(_find_poles, (0, None))(symbol.scalar_problems(), height)
+        return jax.tree.map(jnp.concatenate, poles), count.sum(), status.max()
+    return _find_poles(symbol, height)
+
+
+def _find_poles(symbol: Symbol, height: Float[Array, ""]) -> tuple[Poles, Array, Array]:
+    zeros = find_zeros(jax.lax.stop_gradient(symbol), height, _SLOTS[symbol.components])
+    apart = jnp.abs(reduce_angle(symbol.kd, symbol.kd)[0]) > 0
+    status = first_failure((apart, Status.UNRESOLVED), (zeros.status == Status.OK, zeros.status))
+    symbol = frozen_unless(status == Status.OK, symbol)
+    at, found = zeros.log_offset, zeros.found & (status == Status.OK)
+    across = seen_from_other_side(jax.lax.stop_gradient(symbol.kd), at)
+    same = jnp.where(found[None] & ~jnp.eye(at.size, dtype=bool), jnp.abs(at[None] - at[:, None]), jnp.inf)
+    other = jnp.where(found[None], jnp.abs(across[None] - at[:, None]), jnp.inf)
+    if isinstance(symbol, TensorSymbol):
+        distance = jnp.where(zeros.side[:, None] == zeros.side[None], same, other)
+        roots, room = symbol.roots(zeros.side, at, found, distance)
+        poles = classify(symbol, zeros.side, roots, found)
+        return poles._replace(sensitivity=1 + 1 / room), zeros.count, status
+    poles = classify(symbol, jnp.ones_like(zeros.side), symbol.roots(at, found), found)
+    poles = poles._replace(sensitivity=1 + 1 / jnp.minimum(same, other).min(axis=1))
+    return with_mirror_images(symbol, poles), 2 * zeros.count, status
+
+
+def flipped(symbol: PairSymbol, poles: Poles, flip: Bool[Array, " poles"]) -> Poles:
+    """Swap the poles where `flip` for their images at −βd."""
+    sign = jnp.where(flip, -1, 1)
+    roots = symbol.mirror(poles.roots, flip)
+    return poles._replace(side=sign * poles.side, roots=roots, direction=sign * poles.direction)
+
+
+def with_mirror_images(symbol: PairSymbol, poles: Poles) -> Poles:
+    """The poles that go to +z, then their images in the same order."""
+    halves = [flipped(symbol, poles, sign * poles.direction < 0) for sign in (1, -1)]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *halves)
+
+
+def classify(
+    symbol: Symbol, side: Int[Array, " poles"], roots: Roots, found: Bool[Array, " poles"]
+) -> Poles:
+    """Give each pole its kind and direction, and put those within rounding of the real axis on it."""
+    symbol, fixed = jax.lax.stop_gradient((symbol, roots))
+    angle, uncertainty = fixed.log_offset.imag, rounding_error(symbol.kd, fixed)
+    real = jnp.abs(jnp.sin(angle)) <= 4 * uncertainty
+    outside = (jnp.cos(angle) > 0) & (symbol.kd < math.pi)
+
+    # First-order theory gives a guided wave's attenuation as absorption over flux. At a band edge
+    # that explains a share cos(arg(βd − edge)) of it, so the band ends where the share is 1/√2.
+    absorption = symbol.absorption(side, fixed)
+    explained = jnp.abs(absorption / fixed.slope) > jnp.abs(jnp.sin(angle)) / math.sqrt(2)
+    guided = outside & (real | explained)
+    flux = side * (fixed.slope * jnp.cos(angle)).real * jnp.sign((fixed.vector * fixed.dual).sum(-1).real)
+    decay = side * jnp.sin(angle) * jnp.where(guided & (absorption < 0), -1, 1)
+    direction = jnp.where(jnp.where(real, flux, decay) > 0, 1, -1)
+
+    hugging = (fixed.log_offset.real < jnp.log(0.01 * symbol.kd)) & (direction == side)
+    kind = jnp.select(
+        [~found, ~outside, ~guided, hugging, real],
+        [ModeKind.NONE, ModeKind.LEAKY, ModeKind.EVANESCENT, ModeKind.LIGHT_LINE, ModeKind.GUIDED],
+        ModeKind.LOSSY,
+    )
+    if jnp.iscomplexobj(roots.log_offset):
+        roots = roots._replace(log_offset=roots.log_offset - 1j * jnp.where(real & outside, angle, 0))
+    return Poles(side, roots, direction * found, kind, uncertainty, jnp.ones_like(uncertainty))

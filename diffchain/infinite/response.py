@@ -1,0 +1,193 @@
+"""The infinite chain's response to a source: the Green's function and its convolution."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from diffchain._checks import as_inexact, as_sites, known, require, resolve_tolerance
+from diffchain.chain import Chain
+from diffchain.infinite.complex_plane import PoleList, list_poles
+from diffchain.infinite.poles import checked_symbol
+from diffchain.infinite.search import Symbol
+from diffchain.infinite.spectrum import Spectrum, Waves, bloch_phase, find_spectrum, superpose
+from diffchain.status import Solution, SolverError, Status, first_failure, nan_unless
+
+_TOLERANCE = 1e-9
+# Past this many sites the tolerance grows in proportion, as the rounding of n·βd does.
+_FAR = 1e5
+
+
+class GreenParts(Solution):
+    """The Green's function and the waves that make it up.
+
+    `error` bounds the error of any entry, relative to the largest entry at the source's site.
+
+    Attributes:
+        total: The Green's function at each site.
+        poles: Each pole's wave; zero on the side that it does not go to. Site 0 counts as n > 0.
+        branch_cut: The rest: the continuous spectrum, and any pole with |Im βd| > 8.
+        modes: The poles, in the order of `poles`.
+    """
+
+    total: Complex[Array, "... n n"]
+    poles: Complex[Array, "... slots n n"]
+    branch_cut: Complex[Array, "... n n"]
+    modes: PoleList
+
+
+class InfiniteResponse(Solution):
+    """The `dipoles` at each site. `error` is relative to the largest entry of G₀ times Σ|drive|."""
+
+    dipoles: Complex[Array, "... n"]
+
+
+def green(
+    chain: Chain, sites: Any, *, polarization: str = "x", tolerance: Any = None
+) -> Complex[Array, "... n n"]:
+    """The Green's function Gₙ: the dipoles at `sites` are Gₙ·F for a drive F at site 0.
+
+    No loss is added, and the cost does not depend on the distance. If the tolerance cannot be
+    met it raises `SolverError` or, under `jit` and `vmap`, gives NaN; `green_parts` has a status.
+
+    Args:
+        chain: One particle and one real kd; use `jax.vmap` for more.
+        sites: Whole numbers of any shape.
+        polarization: "x" for the pair (p_x, m_y), "y" for (p_y, m_x), "z" for (p_z, m_z).
+        tolerance: The largest error to accept, relative to the largest entry of G₀; 1e-9 by
+            default. It is multiplied by 1 + |n|/10⁵, since the phase n·βd rounds in proportion to n.
+    """
+    symbol, valid = checked_symbol(chain, polarization)
+    tolerance = resolve_tolerance("green", tolerance, _TOLERANCE, symbol.kd)
+    total, status = _green(symbol, valid, as_sites(sites), tolerance)
+    code = known(status)
+    if code is not None and code != Status.OK:
+        raise SolverError(f"`green` failed. {Status(int(code)).message}")
+    return total
+
+
+def green_parts(
+    chain: Chain, sites: Any, *, polarization: str = "x", tolerance: Any = None
+) -> GreenParts:
+    """As `green`, with a status, each pole's wave and the branch cut's wave."""
+    symbol, valid = checked_symbol(chain, polarization)
+    tolerance = resolve_tolerance("green_parts", tolerance, _TOLERANCE, symbol.kd)
+    return _green_parts(symbol, valid, as_sites(sites), tolerance)
+
+
+def infinite_response(
+    chain: Chain, drive: Any, sites: Any = None, *, polarization: str = "x", tolerance: Any = None
+) -> InfiniteResponse:
+    """The dipoles of an infinite chain under any drive: its convolution with `green`.
+
+    The cost is linear in the drive's length plus the number of sites.
+
+    Args:
+        chain: One particle and one real kd; use `jax.vmap` for more.
+        drive: The incident field (E, η₀H) on sites 0 to K − 1, of shape [K, 2].
+        sites: Where the dipoles are wanted; by default the driven sites.
+        polarization: "x" for the pair (p_x, m_y), "y" for (p_y, m_x), "z" for (p_z, m_z).
+        tolerance: As for `green`.
+    """
+    symbol, valid = checked_symbol(chain, polarization)
+    tolerance = resolve_tolerance("infinite_response", tolerance, _TOLERANCE, symbol.kd)
+    drive, finite = checked_drive(symbol, drive)
+    sites = jnp.arange(len(drive)) if sites is None else as_sites(sites)
+    return _infinite_response(symbol, valid & finite, drive, sites, tolerance)
+
+
+def checked_drive(symbol: Symbol, drive: Any) -> tuple[Complex[Array, "k n"], Bool[Array, ""]]:
+    """The drive as a complex array, and whether it is finite. If not, it is zero."""
+    drive, width = as_inexact("drive", drive) + 0j, 6 if symbol.components == "all" else 2
+    if drive.ndim != 2 or drive.shape[1] != width or len(drive) == 0:
+        raise ValueError(
+            f"`drive` must have the shape [K, {width}], one row for each of the sites 0 to K − 1, "
+            f"not {list(drive.shape)}."
+        )
+    finite = require(jnp.isfinite(drive), "`drive` holds a NaN or an infinity.")
+    return jnp.where(finite, drive, 0), finite
+
+
+@jax.jit
+def _green(
+    symbol: Symbol, valid: Bool[Array, ""], sites: Int[Array, "..."], tolerance: Float[Array, ""]
+) -> tuple[Complex[Array, "... n n"], Int[Array, ""]]:
+    parts = _green_parts(symbol, valid, sites, tolerance)
+    return parts.total, parts.status
+
+
+@jax.jit
+def _green_parts(
+    symbol: Symbol, valid: Bool[Array, ""], sites: Int[Array, "..."], tolerance: Float[Array, ""]
+) -> GreenParts:
+    spectrum, flat = find_spectrum(symbol), sites.ravel()
+    forward, backward = (
+        superpose(bloch_phase(symbol.kd, waves), waves.weight, jnp.abs(flat))
+        for waves in (spectrum.forward, spectrum.backward)
+    )
+    total = jnp.where(flat[:, None, None] >= 0, forward, backward)
+
+    modes = list_poles(symbol.kd, spectrum.poles)
+    reaches = jnp.where(flat >= 0, 1, -1)[:, None] == modes.direction[None]
+    factor = reaches * jnp.exp(1j * modes.beta_d[None] * (reaches * flat[:, None]))
+    poles = factor[..., None, None] * modes.residue[None]
+
+    status, error = _verdict(spectrum, valid, jnp.abs(flat).max(initial=0), tolerance)
+    ok = status == Status.OK
+    parts = (part.reshape(sites.shape + part.shape[1:]) for part in (total, poles, total - poles.sum(1)))
+    return GreenParts(status, error, *nan_unless(ok, (*parts, modes)))
+
+
+@jax.jit
+def _infinite_response(
+    symbol: Symbol,
+    valid: Bool[Array, ""],
+    drive: Complex[Array, "k n"],
+    sites: Int[Array, "..."],
+    tolerance: Float[Array, ""],
+) -> InfiniteResponse:
+    spectrum, flat, last = find_spectrum(symbol), sites.ravel(), len(drive) - 1
+    drive = drive.astype(spectrum.forward.weight.dtype)
+
+    def sweep(waves: Waves, drive: Array, places: Array) -> Array:
+        """The dipoles at `places` due to the driven sites strictly behind them."""
+        phase = bloch_phase(symbol.kd, waves)
+        hop = jnp.exp(1j * phase)[:, None]
+
+        def step(carried: Array, field: Array) -> tuple[Array, Array]:
+            return hop * (carried + field[None]), jnp.einsum("qij,qj->i", waves.weight, carried)
+
+        carried, within = jax.lax.scan(step, jnp.zeros_like(waves.weight[:, 0]), drive)
+        amplitudes = jnp.einsum("qij,qj->qi", waves.weight, carried)
+        beyond = superpose(phase, amplitudes, jnp.maximum(places - last - 1, 0))
+        return jnp.where(places[:, None] > last, beyond, within[jnp.clip(places, 0, last)])
+
+    own = drive[jnp.clip(flat, 0, last)] @ spectrum.forward.weight.sum(axis=0).T
+    dipoles = jnp.where(((flat >= 0) & (flat <= last))[:, None], own, 0)
+    dipoles += sweep(spectrum.forward, drive, flat) + sweep(spectrum.backward, drive[::-1], last - flat)
+    farthest = jnp.maximum(flat, last - flat).max(initial=0)
+    status, error = _verdict(spectrum, valid, farthest, tolerance)
+    dipoles = dipoles.reshape(sites.shape + drive.shape[1:])
+    return InfiniteResponse(status, error, nan_unless(status == Status.OK, dipoles))
+
+
+def _verdict(
+    spectrum: Spectrum, valid: Bool[Array, ""], farthest: Int[Array, ""], tolerance: Float[Array, ""]
+) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """The status and the error, up to `farthest` sites from the source."""
+
+    def from_poles(waves: Waves) -> Array:
+        # A decaying wave's phase error n·drift·|Z|ⁿ is largest at its decay length.
+        reach = jnp.minimum(farthest, 1 / jnp.abs(waves.ahead.imag))
+        return jnp.abs(waves.weight).max(axis=(1, 2)) @ (waves.doubt + reach * waves.drift)
+
+    spectrum = jax.lax.stop_gradient(spectrum)
+    rounding = jnp.maximum(from_poles(spectrum.forward), from_poles(spectrum.backward))
+    error = spectrum.error + rounding / spectrum.scale
+    status = first_failure(
+        (valid, Status.INVALID_INPUT),
+        (spectrum.status == Status.OK, spectrum.status),
+        (error <= tolerance * (1 + farthest / _FAR), Status.INACCURATE),
+    )
+    return status, error

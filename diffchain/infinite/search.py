@@ -1,0 +1,174 @@
+"""Every zero of the determinant in the complex plane, with no starting guess.
+
+A swarm of Newton iterations runs in log(βd − kd). Each zero that one reaches is divided out, and
+the search goes on until the zeros match the count by the argument principle.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from diffchain.coupling.lattice import mirrored_offset
+from diffchain.infinite.symbol import PairSymbol
+from diffchain.infinite.tensor_symbol import TensorSymbol
+from diffchain.infinite.winding import TAIL, Boundary, boundary_points, deepest, enclosed_zeros
+from diffchain.status import Status, first_failure
+
+Symbol = PairSymbol | TensorSymbol
+Points = Complex[Array, "..."]
+
+_SWARM = 40  # For each side.
+_STEPS_A_ROUND = 8
+_ROUNDS = 100
+
+
+class Zeros(NamedTuple):
+    """Zeros on the principal sheet. For a reciprocal symbol, one of each pair ±βd."""
+
+    side: Int[Array, " slots"]
+    log_offset: Complex[Array, " slots"]
+    found: Bool[Array, " slots"]
+    count: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+class _Swarm(NamedTuple):
+    points: Complex[Array, "sides swarm"]
+    age: Int[Array, "sides swarm"]
+    zeros: Complex[Array, " room"]  # Those just across the cut too: the count needs them.
+    zero_side: Int[Array, " room"]  # 0 in an empty slot.
+    steps: Int[Array, ""]
+
+
+def on_principal_sheet(log_offset: Points, margin: Array | float = 0.0) -> Bool[Array, "..."]:
+    """Whether a point lies between the two faces of the branch cut."""
+    return jnp.abs(log_offset.imag + math.pi / 2) <= math.pi + margin
+
+
+def seen_from_other_side(kd: Float[Array, "..."], log_offset: Points) -> Points:
+    """The same point of the principal sheet, charted about the other branch point."""
+    return jnp.log(1j * mirrored_offset(kd, jnp.exp(log_offset))) - 0.5j * math.pi
+
+
+def on_own_side(kd: Float[Array, "..."], log_offset: Points, share: float = 1.0) -> Array:
+    """Whether the other branch cut is at least `share` as far away as this side's."""
+    offset = jnp.exp(log_offset)
+    return jnp.abs(mirrored_offset(kd, offset).real) >= share * jnp.abs(offset.real)
+
+
+def find_zeros(symbol: Symbol, height: Float[Array, ""], slots: int) -> Zeros:
+    """The zeros with |Im βd| < `height`, each charted on its own side."""
+    kd = symbol.kd
+    sides = jnp.array([1] if symbol.reciprocal else [1, -1])[:, None]
+    path = boundary_points(height)
+    value, rate = symbol.logarithmic_derivative(
+        sides[..., None], jnp.broadcast_to(path, (sides.size, *path.shape))
+    )
+    boundary = Boundary(path, value, rate)
+
+    def inside(swarm: _Swarm) -> Bool[Array, " room"]:
+        low = jnp.abs(jnp.exp(swarm.zeros).imag) < height
+        return (swarm.zero_side != 0) & on_principal_sheet(swarm.zeros) & low
+
+    def search_round(state: tuple) -> tuple:
+        swarm = jax.lax.fori_loop(
+            0, _STEPS_A_ROUND, lambda _, swarm: _advance(symbol, sides, height, swarm), state[0]
+        )
+        shares, resolved = enclosed_zeros(boundary, *_known_zeros(symbol, sides, swarm))
+        count = shares.sum()
+        return swarm, count, first_failure(
+            (resolved, Status.UNRESOLVED), (inside(swarm).sum() == count, Status.COUNT_MISMATCH)
+        )
+
+    def unfinished(state: tuple) -> Array:
+        hopeful = jnp.isfinite(value).all() & (state[0].steps < _ROUNDS * _STEPS_A_ROUND)
+        return (state[2] != Status.OK) & hopeful
+
+    points = _seeds(sides.size, jnp.array(0), height).astype(path.dtype)
+    room = jnp.zeros(2 * slots, int)
+    swarm = _Swarm(points, jnp.zeros(points.shape, int), room.astype(path.dtype), room, room[0])
+    start = (swarm, room[0], jnp.int32(Status.UNRESOLVED))
+    swarm, count, status = jax.lax.while_loop(unfinished, search_round, start)
+
+    order = jnp.argsort(~inside(swarm), stable=True)[:slots]
+    zeros, side, found = swarm.zeros[order], swarm.zero_side[order], inside(swarm)[order]
+    own = on_own_side(kd, zeros)
+    zeros = jnp.where(own, zeros, seen_from_other_side(kd, zeros))
+    side = jnp.where(own, side, -side)
+    status = first_failure((status == Status.OK, status), (count <= slots, Status.COUNT_MISMATCH))
+    return Zeros(jnp.where(found, side, 1), jnp.where(found, zeros, -1 - 1j), found, count, status)
+
+
+def _seeds(sides: int, steps: Int[Array, ""], height: Float[Array, ""]) -> Points:
+    """Fresh starting points from a low-discrepancy sequence, most of them at ordinary scales."""
+    index = np.arange(sides * _SWARM).reshape(sides, _SWARM)
+    # The plastic number's powers spread points evenly over a square.
+    radial, angular = ((index + steps * index.size) * c % 1 for c in (0.7548776662, 0.5698402910))
+    depth = 7 * radial + 4 * radial**4 + 2 * TAIL * radial**24
+    return jnp.log(height) - depth + 1j * (6.8 * (angular - 0.5) - math.pi / 2)
+
+
+def _known_zeros(
+    symbol: Symbol, sides: Int[Array, "sides 1"], swarm: _Swarm
+) -> tuple[Complex[Array, "sides k"], Bool[Array, "sides k"]]:
+    """The zeros found so far, as each side's chart sees them."""
+    used = (swarm.zero_side != 0)[None]
+    own = used if symbol.reciprocal else swarm.zero_side[None] == sides
+    other = used if symbol.reciprocal else swarm.zero_side[None] == -sides
+    known = jnp.concatenate([own, other & on_principal_sheet(swarm.zeros)[None]], axis=1)
+    zeros = jnp.concatenate([swarm.zeros, seen_from_other_side(symbol.kd, swarm.zeros)])
+    return jnp.broadcast_to(zeros, known.shape), known
+
+
+def _advance(
+    symbol: Symbol, sides: Int[Array, "sides 1"], height: Float[Array, ""], swarm: _Swarm
+) -> _Swarm:
+    """One Newton step of the swarm, which accepts at most one zero."""
+    points, eps = swarm.points, float(jnp.finfo(swarm.points.dtype).eps)
+    value, rate = symbol.logarithmic_derivative(sides, points)
+    zeros, known = _known_zeros(symbol, sides, swarm)
+    apart = points[..., None] - zeros[:, None]
+    square = apart.real**2 + apart.imag**2
+    # Each zero is divided out only nearby; otherwise points would flee to infinity.
+    repulsion = jnp.where(known[:, None], apart.conj() / (square * (1 + square)), 0).sum(axis=-1)
+    move = jnp.where(value == 0, 0, -1 / (rate - repulsion))
+    in_tail = (points.real < -TAIL / 2) & ((points + move).real < -TAIL / 2)
+    points += jnp.where(in_tail, move, move / jnp.maximum(1, jnp.abs(move)))
+
+    tolerance = 4 * eps**0.5 * (1 + jnp.abs(points))
+    settled = (value == 0) | ((jnp.abs(move) < tolerance) & (jnp.abs(rate) * tolerance > 0.5))
+    offset = jnp.exp(points)
+    within = (
+        on_principal_sheet(points, 0.7 + jnp.maximum(0, -points.real - TAIL / 2))
+        & (jnp.abs(offset.real) < math.pi + 0.3)
+        & (jnp.abs(offset.imag) < 1.3 * height)
+        & (points.real > -deepest(points.dtype))
+    )
+    wanted = settled & within & (on_own_side(symbol.kd, points, 0.5) | ~on_principal_sheet(points))
+    winner, slot = jnp.argmax(wanted.ravel()), (swarm.zero_side != 0).sum()
+    zero, side = points.ravel()[winner], sides[winner // _SWARM, 0]
+    accepted = wanted.any() & (jnp.arange(swarm.zeros.size) == slot)
+
+    # Points at the new zero, in any chart, would accept it again. Nudged off, they come back
+    # only if a second zero is there.
+    scale = 1 + 1e-3 * jnp.abs(points)
+    distance = jnp.minimum(
+        jnp.abs(points - zero), jnp.abs(points - seen_from_other_side(symbol.kd, zero))
+    )
+    nudged = wanted.any() & (distance < eps**0.2 * scale)
+    seeds = _seeds(sides.size, swarm.steps + 1, height).astype(points.dtype)
+    points += jnp.where(nudged, 0.03 * scale * jnp.exp(1j * seeds.imag), 0)
+    # A point that still creeps, as towards a double zero, is given longer.
+    stale = swarm.age > jnp.where(jnp.abs(move) < 0.03 * scale, 64, 16)
+    fresh = ~within | stale | (settled & ~wanted)
+    return _Swarm(
+        jnp.where(fresh, seeds, points),
+        jnp.where(fresh | nudged, 0, swarm.age + 1),
+        jnp.where(accepted, zero, swarm.zeros),
+        jnp.where(accepted, side, swarm.zero_side),
+        swarm.steps + 1,
+    )

@@ -1,0 +1,75 @@
+"""The number of poles on the principal sheet, by the argument principle.
+
+The path runs up one face of the branch cut, once around the cylinder of βd, and down the other
+face. With its mirror image it bounds the strip |Im βd| < height, and never meets the real axis.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+# Beyond this depth of log|βd − kd| the determinant is a polynomial in the logarithm.
+TAIL = 48.0
+_OCTAVES = {64: 40, 32: 12}
+_FACE_POINTS = 72
+_TOP_POINTS = 24
+
+
+class Boundary(NamedTuple):
+    """The determinant and its logarithmic derivative on the two halves of each side's path."""
+
+    points: Complex[Array, "2 n"]
+    value: Complex[Array, "sides 2 n"]
+    rate: Complex[Array, "sides 2 n"]
+
+
+def deepest(dtype: np.dtype) -> float:
+    """The −log|βd − kd| at which the path closes around the branch point."""
+    return TAIL * 2.0 ** _OCTAVES[jnp.finfo(dtype).bits]
+
+
+def boundary_points(height: Float[Array, ""]) -> Complex[Array, "2 n"]:
+    """The path as log(βd − kd): its right half and its left half, both from the branch point."""
+    tail = -TAIL * 2.0 ** np.arange(_OCTAVES[jnp.finfo(height.dtype).bits], 0, -1)
+    share = np.linspace(1, 0, _FACE_POINTS)
+    face = jnp.log(height) - (jnp.log(height) + TAIL) * (0.2 * share + 0.8 * share**4)
+    top = jnp.log(height - 1j * np.linspace(0, math.pi, _TOP_POINTS)[1:])
+    right = jnp.concatenate([tail, face, top], dtype=jnp.result_type(height, 1j))
+    return jnp.stack([right + 0.5j * math.pi, right.conj() - 1.5j * math.pi])
+
+
+def enclosed_zeros(
+    boundary: Boundary, zeros: Complex[Array, "sides k"], known: Bool[Array, "sides k"]
+) -> tuple[Int[Array, " sides"], Bool[Array, ""]]:
+    """Each side's share of the count, and whether the samples resolve the phase.
+
+    Known zeros near a segment, on this sheet or the next, are divided out and their phase is added
+    exactly. An unknown one shows as a jump in the logarithmic derivative.
+    """
+    start, end = boundary.points[None, :, :-1, None], boundary.points[None, :, 1:, None]
+    zeros, length = zeros[:, None, None], end - start
+    near = known[:, None, None] & (_square((start + end) / 2 - zeros) < 1.5 * _square(length))
+    to_start, to_end = (jnp.where(near, point - zeros, 1) for point in (start, end))
+    exact = jnp.angle(to_end * to_start.conj()).sum(axis=-1)
+    rate_start = boundary.rate[..., :-1] - (near / to_start).sum(axis=-1)
+    rate_end = boundary.rate[..., 1:] - (near / to_end).sum(axis=-1)
+    expected = exact + (length[..., 0] * (rate_start + rate_end) / 2).imag
+
+    phase = jnp.angle(boundary.value)
+    surprise = _wrap(jnp.diff(phase, axis=-1) - expected)
+    halves = (expected + surprise).sum(axis=-1)
+    closing = _wrap(phase[:, 0, 0] - phase[:, 1, 0])
+    turns = (halves[:, 1] - halves[:, 0] - closing) / math.tau
+    smooth = (jnp.abs(length[..., 0] * (rate_end - rate_start)) < 3) & (jnp.abs(surprise) < 1)
+    return jnp.round(turns).astype(int), smooth.all() & (jnp.abs(closing) < 1).all()
+
+
+def _wrap(angle: Float[Array, "..."]) -> Float[Array, "..."]:
+    return angle - math.tau * jnp.round(angle / math.tau)
+
+
+def _square(z: Complex[Array, "..."]) -> Float[Array, "..."]:
+    return z.real**2 + z.imag**2

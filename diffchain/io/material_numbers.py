@@ -1,0 +1,42 @@
+"""Numbers as material files spell them, and the columns that the readers hand over."""
+
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+_NUMBER = re.compile(r"[-+−]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][-+−]?[0-9]+)?")
+_TO_PYTHON = str.maketrans(",−dD", ".-ee")
+
+
+class Column(NamedTuple):
+    """n or k, as the file lists it."""
+
+    wavelength_nm: np.ndarray
+    values: np.ndarray
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` is one number, with a decimal point or a decimal comma."""
+    return len(text) < 100 and _NUMBER.fullmatch(text) is not None
+
+
+class NumberReader:
+    """Reads the numbers of one file. If it has points and commas, "1,550" could be two numbers."""
+
+    def __init__(self) -> None:
+        self._examples: dict[str, str] = {}
+
+    def __call__(self, text: str, place: str) -> float:
+        if not is_number(text) or not math.isfinite(value := float(text.translate(_TO_PYTHON))):
+            raise ValueError(f"{place}: {text[:40]!r} is not a finite number.")
+        for mark in ".,":
+            if mark in text:
+                self._examples.setdefault(mark, text)
+        if len(self._examples) == 2:
+            raise ValueError(
+                f"{place}: the file has both {self._examples['.']!r} and {self._examples[',']!r}, "
+                "so the decimal mark is unclear. Use one, and no thousands separator."
+            )
+        return value

@@ -1,0 +1,160 @@
+"""What a finished design is examined for, gathered as summary entries, arrays and plots."""
+
+from typing import Any
+
+import numpy as np
+import xarray
+
+from diffchain.design import Design, reflection_map
+from diffchain.io.spec_parameters import SOURCE_WEIGHTS, label, plain_end
+from diffchain.io.spec_tables import DesignTable
+from diffchain.jobs import figures
+from diffchain.jobs.check import PATTERN_ANGLES, on_a_long_chain
+from diffchain.jobs.guidance import dipole_model, mode_table
+from diffchain.jobs.model import Values
+from diffchain.jobs.objective import Cases, Goal, each_case, make_cases
+from diffchain.jobs.output import Output
+from diffchain.status import SolverError
+
+_SPECTRUM_POINTS, _SHOWN_SITES = 25, 40
+_STAGES = ["initial", "final"]
+
+
+class Report:
+    """Starts with the run's history; each `add_` method adds one study of the design."""
+
+    def __init__(
+        self, output: Output, table: DesignTable, goal: Goal, start: Values, design: Design
+    ) -> None:
+        self.output, self.table, self.goal, self.design = output, table, goal, design
+        self.tables, self.model = output.spec.tables, goal.model
+        self.start, self.final = start, start | design.parameters
+        self.summary: dict[str, Any] = {"warnings": []}
+        self.arrays = xarray.Dataset(
+            {"objective": ("step", design.history)},
+            {"step": np.arange(design.steps + 1), "stage": _STAGES},
+        )
+        for name, path in design.path.items():
+            axis = "end_site" if name.startswith("end_") else "source_site"
+            self.arrays[f"path_{label(self.tables, name)}"] = ("step", axis)[: path.ndim], path
+        electric, magnetic = (self.final[name] for name in SOURCE_WEIGHTS)
+        if set(SOURCE_WEIGHTS) & set(table.vary) and np.all(electric != 0):
+            self.summary["source_ratio_m_over_e"] = magnetic / electric
+        output.plot("convergence", figures.convergence(design, goal.name))
+
+    def add_check(self, cases: Cases) -> None:
+        """Compute the worst case again on a long finite chain, which also gives the dipoles."""
+        row = column = 0
+        value = self.design.value
+        if cases.shape != (1, 1):
+            table = each_case(self.goal, self.final, cases)
+            worst = np.argmin(table) if self.table.maximize else np.argmax(table)
+            row, column = map(int, np.unravel_index(worst, table.shape))
+            value = table[row, column]
+        check = {"method": "long finite chain", "objective": value}
+        check["case"] = {label(self.tables, name): array[row] for name, array in cases.band.items()}
+        try:
+            before, after = (
+                on_a_long_chain(self.goal, cases.values(values, row, column))
+                for values in (self.start, self.final)
+            )
+        except SolverError as error:
+            self.summary["check"] = check | {"independent_objective": None, "agrees": False}
+            self.summary["warnings"].append(f"The independent check failed to run. {error}")
+            return
+        self.summary["check"] = check | {
+            "independent_objective": after.value,
+            "tolerance": after.tolerance,
+            "agrees": bool(abs(after.value - value) <= after.tolerance),
+            "sites": after.fit.sites,
+        }
+        if not self.summary["check"]["agrees"]:
+            self.summary["warnings"].append("The independent check disagrees: do not rely on this.")
+
+        shown = _SHOWN_SITES + self.goal.site + (self.tables.end.sites if self.tables.end else 0)
+        sites = np.arange(-shown if self.goal.name == "launch_efficiency" else 0, shown)
+        dipoles = [
+            c.fit.dipoles[0, np.argmax(c.fit.positions >= 0) + sites] for c in (before, after)
+        ]
+        self.arrays.coords.update({"site": sites, "component": figures.components(self.model)})
+        self.arrays["dipoles"] = ("stage", "site", "component"), np.stack(dipoles)
+        self.output.plot("dipoles", figures.dipoles(self.arrays["dipoles"], self.model))
+        if after.pattern is not None:
+            self.arrays.coords["polar_degrees"] = np.degrees(PATTERN_ANGLES)
+            self.arrays["directivity"] = ("stage", "polar_degrees"), [before.pattern, after.pattern]
+            self.output.plot("pattern", figures.pattern(self.arrays["directivity"]))
+
+    def add_band_and_errors(self) -> None:
+        """The spectrum on a finer grid, beside the plain end's; and errors drawn afresh."""
+        if self.tables.band is not None:
+            points = max(_SPECTRUM_POINTS, 2 * self.tables.band.points - 1)
+            fine = make_cases(self.tables, self.start, points=points)
+            ((name, grid),) = fine.band.items()
+            axis = label(self.tables, name)
+            designs = {"initial": self.start, "final": self.final}
+            if self.tables.end is not None:
+                designs["plain_end"] = self.final | plain_end(self.tables, self.final)
+            spectra = {k: each_case(self.goal, v, fine)[:, 0] for k, v in designs.items()}
+            self.arrays.coords.update({axis: grid, "design": list(spectra)})
+            self.arrays["spectrum"] = ("design", axis), list(spectra.values())
+            band = {key: float(self._over_band(spectrum)) for key, spectrum in spectra.items()}
+            self.summary["band"] = {"statistic": self.table.statistic, "points": points, **band}
+            self.output.plot("band", figures.band(self.arrays["spectrum"], self.goal.name))
+        if self.tables.errors is not None:
+            # Another seed, so that a design is not judged on the errors that it was fitted to.
+            cases = make_cases(self.tables, self.start, seed=self.table.seed + 1)
+            table = each_case(self.goal, self.final, cases).reshape(-1, self.tables.errors.samples)
+            samples = self._over_band(table)
+            self.arrays["objective_with_errors"] = "sample", samples
+            good = samples[np.isfinite(samples)]
+            sigma = {label(self.tables, k): v for k, v in self.tables.errors.sigma.items()}
+            self.summary["errors"] = {
+                "sigma": sigma,
+                "samples": len(samples),
+                "failed": len(samples) - len(good),
+                "median": np.median(good) if len(good) else None,
+                "worst": (np.min if self.table.maximize else np.max)(good) if len(good) else None,
+            }
+
+    def add_chain(self) -> None:
+        """The final chain's modes and dispersion, and how far its dipole model holds."""
+        modes = mode_table(self.model, self.final, float(self.goal.options["max_width"]))
+        band = make_cases(self.tables, self.start).band
+        validity = dipole_model(self.model, self.final, band.get("wavelength"))
+        self.summary["warnings"] += validity["warnings"]
+        self.summary |= {"quadrupole_ratio": validity["quadrupole_ratio"], "modes": modes}
+        if self.model.is_isotropic:
+            chains = [self.model.chain(values) for values in (self.start, self.final)]
+            self.output.plot("dispersion", figures.branches(chains, _STAGES, self.model))
+
+    def add_map(self) -> None:
+        """The plain end's reflection over (inv_alpha, δ), with the path of the chain's particle."""
+        table, scale = self.tables.map, self.model.scale
+        if table is None:
+            return
+        steps = [
+            self.model.chain(self.start | {k: v[step] for k, v in self.design.path.items()})
+            for step in range(self.design.steps + 1)
+        ]
+        electric, magnetic = scale * np.array([chain.particle.inv_alpha.real for chain in steps]).T
+        path = {"inv_alpha": electric, "delta": magnetic - electric}
+        margin = 0.5 * max(*map(np.ptp, path.values()), 0.1 * np.abs(electric).max(), 0.1)
+        axes = {}
+        for name, visited in path.items():
+            around = visited.min() - margin, visited.max() + margin
+            limits = getattr(table, name) or self.table.vary.get(name, around)
+            axes[name] = np.linspace(*limits, table.points)
+        power = reflection_map(
+            steps[-1].kd,
+            *(axis / scale for axis in axes.values()),
+            max_width=self.goal.options["max_width"],
+            polarization=self.model.polarization,
+        ).value
+        self.arrays.coords.update(axes)
+        self.arrays["reflection_map"] = tuple(axes), np.asarray(power)
+        figure = figures.reflection_map(self.arrays["reflection_map"], path, self.model)
+        self.output.plot("reflection-map", figure)
+
+    def _over_band(self, table: np.ndarray) -> Any:
+        worst = np.min if self.table.maximize else np.max
+        return np.mean(table, axis=0) if self.table.statistic == "mean" else worst(table, axis=0)

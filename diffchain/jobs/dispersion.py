@@ -1,0 +1,119 @@
+"""The dispersion job: a map of the determinant, and the guided modes across it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray
+
+from diffchain.infinite import determinant, guided_modes
+from diffchain.io.results import Result
+from diffchain.io.spec_parameters import label
+from diffchain.io.spec_tables import DISPERSION_AXES, DispersionTable
+from diffchain.jobs import figures
+from diffchain.jobs.guidance import dipole_model, inv_alpha_extent, mode_table, no_mode_message
+from diffchain.jobs.model import Model, Values, blaming, load_model
+from diffchain.jobs.output import SWEEP, Output
+from diffchain.parallel import sweep
+
+# The whole map stays on disk; arrays.nc and the plot hold at most this many rows and columns.
+_MOST_SHOWN = 800
+_MAP = "log10_abs_determinant"
+
+
+def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
+    """Run the spec's [dispersion] table. Of several processes, only the first has a result."""
+    spec, table = output.spec, output.spec.tables.dispersion
+    model, values = load_model(spec)
+    name, limits = _axis(table, model, values)
+    axis, rows = label(spec.tables, name), np.linspace(*limits, table.points)
+    with blaming(spec, f"dispersion.{name}"):
+        for limit in limits:
+            model.chain(values | {name: np.float64(limit)})
+    # One particle for each row, looked up by each point: a Mie sphere costs more than a determinant.
+    chains = jax.jit(jax.vmap(lambda value: model.chain(values | {name: value})))(rows)
+
+    def at_point(**point: jax.Array) -> dict[str, jax.Array]:
+        row = jnp.rint((point[axis] - rows[0]) / (rows[1] - rows[0])).astype(int)
+        chain = jax.tree.map(lambda leaf: leaf[row], chains)
+        size = jnp.abs(determinant(chain, point["beta_d"], polarization=model.polarization))
+        return {_MAP: jnp.log10(size).astype(jnp.float32)}
+
+    if jax.process_index() == 0:
+        output.clear()
+        output.begin()
+    grid = {axis: rows, "beta_d": np.linspace(*table.beta_d, table.beta_d_points)}
+    stored = sweep(at_point, grid, out=output.folder / SWEEP, progress=progress)
+    if stored is None:
+        return None
+
+    shown = np.unique(np.linspace(0, len(rows) - 1, _MOST_SHOWN).round().astype(int))
+    arrays = _modes(model, jax.device_get(chains), shown, axis, rows[shown])
+    arrays[_MAP] = _shrunk(stored[_MAP])
+    output.plot("dispersion", figures.determinant_map(arrays, axis, model))
+
+    modes, validity = mode_table(model, values), dipole_model(model, values)
+    guides = rows[shown][np.isfinite(arrays["beta_d"].values).any(axis=1)]
+    warnings = validity["warnings"] + ([] if modes else [no_mode_message(model, values)])
+    if failed := int(np.count_nonzero(arrays["status"])):
+        warnings.append(
+            f"The modes of {failed} rows could not be found; see `status` in the arrays."
+        )
+    summary = {
+        "command": "dispersion",
+        "status": "finished",
+        "axis": axis,
+        "range": limits,
+        "points": table.points * table.beta_d_points,
+        "guided_range": [guides.min(), guides.max()] if len(guides) else None,
+        "modes": modes,
+        "quadrupole_ratio": validity["quadrupole_ratio"],
+        "warnings": warnings,
+    }
+    return output.finish(summary, arrays)
+
+
+def _axis(table: DispersionTable, model: Model, values: Values) -> tuple[str, tuple[float, float]]:
+    for name in DISPERSION_AXES:
+        if getattr(table, name) is not None:
+            return name, getattr(table, name)
+    if model.shape == "ideal":
+        return "inv_alpha", inv_alpha_extent(model, values)
+    low, high = 0.85 * float(values["wavelength"]), 1.15 * float(values["wavelength"])
+    for data in model.data.values():
+        low, high = max(low, data.wavelength_range_nm[0]), min(high, data.wavelength_range_nm[1])
+    if low < high and model.shape != "tmatrix":
+        return "wavelength", (low, high)
+    return "period", (float(values["period"]), 1.5 * float(values["period"]))
+
+
+def _modes(model: Model, chains: Any, shown: np.ndarray, axis: str, rows: np.ndarray) -> Any:
+    """The guided modes of the shown rows, NaN where a slot is unused."""
+    found = [
+        guided_modes(jax.tree.map(lambda leaf: leaf[row], chains), polarization=model.polarization)  # noqa: B023
+        for row in shown
+    ]
+    modes = jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(found))
+    fields = {
+        name: ((axis, "mode"), np.where(modes.found, getattr(modes, name), np.nan))
+        for name in ("beta_d", "direction", "handedness", "light_line_offset", "width")
+    }
+    extras = {"light_line": (axis, chains.kd[shown]), "status": (axis, modes.status)}
+    return xarray.Dataset(fields | extras, {axis: rows})
+
+
+def _shrunk(array: Any) -> Any:
+    """The least value of each block of points, which keeps the zeros that a stride would skip."""
+    starts = [np.arange(0, size, -(-size // _MOST_SHOWN)) for size in array.shape]
+    stored: Any = array.data
+    blocks = [
+        np.fmin.reduceat(np.fmin.reduce(stored[first:last]), starts[1])
+        for first, last in zip(starts[0], [*starts[0][1:], None], strict=True)
+    ]
+    centres = {
+        f"map_{name}": np.add.reduceat(array[name].values, first)
+        / np.diff([*first, array.sizes[name]])
+        for name, first in zip(array.dims, starts, strict=True)
+    }
+    return xarray.DataArray(np.stack(blocks), centres, tuple(centres))

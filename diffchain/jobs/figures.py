@@ -1,0 +1,140 @@
+"""The figures of a run, from its labelled arrays."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from diffchain import plot
+from diffchain.chain import Chain
+from diffchain.coupling.axial import PAIR_INDICES
+from diffchain.design import Design
+from diffchain.jobs.model import Model
+from diffchain.plot._style import GREY, RED, inv_alpha_label
+from diffchain.plot.design import plot_convergence, plot_reflection_map
+from diffchain.plot.dipoles import COMPONENTS
+
+_LABELS = {
+    "reflection": "reflected power",
+    "returned_power": "fraction of the power returned",
+    "wavelength_nm": "wavelength (nm)",
+    "period_nm": "period (nm)",
+    "kd": "$kd$",
+}
+
+
+def components(model: Model) -> list[str]:
+    return [
+        COMPONENTS[i]
+        for i in (PAIR_INDICES[model.polarization] if model.is_isotropic else range(6))
+    ]
+
+
+def convergence(design: Design, objective: str) -> Figure:
+    figure, ax = plot.new_figure()
+    plot_convergence(design, ax=ax, label=_label(objective))
+    return figure
+
+
+@plot.style()
+def dipoles(array: Any, model: Model) -> Figure:
+    """One panel, or one for each stage."""
+    stages = [array] if array.ndim == 2 else list(array)
+    figure, axes = plot.new_figure(1, len(stages), squeeze=False)
+    for ax, stage in zip(axes[0], stages, strict=True):
+        shown = stage[:: 1 + len(stage) // 20000]
+        plot.plot_dipoles(shown.values, shown.site.values, ax=ax, polarization=model.polarization)
+        ax.set_title(stage.stage.item() if array.ndim == 3 else "")
+        ax.set_ylim(0, 1.3 * float(np.abs(shown).max()) or 1)
+    return figure
+
+
+@plot.style()
+def pattern(array: Any) -> Figure:
+    figure, ax = plot.new_figure(subplot_kw={"projection": "polar"})
+    polar = np.radians(array.polar_degrees.values)
+    if array.ndim == 1:
+        plot.plot_pattern(polar, array.values, ax=ax)
+        return figure
+    for stage in array:
+        plot.plot_pattern(polar, stage.values, ax=ax, label=stage.stage.item())
+    figure.legend(loc="outside upper right")
+    return figure
+
+
+@plot.style()
+def band(array: Any, objective: str) -> Figure:
+    figure, ax = plot.new_figure()
+    axis = array.dims[1]
+    for spectrum, line in zip(array, ("--", "-", ":"), strict=False):
+        ax.plot(array[axis], spectrum, line, label=spectrum.design.item().replace("_", " "))
+    if array.max() > 30 * array.min():
+        ax.set_yscale("log")
+    ax.set(xlabel=_label(axis), ylabel=_label(objective))
+    ax.legend()
+    return figure
+
+
+@plot.style()
+def branches(chains: list[Chain], titles: list[str], model: Model) -> Figure:
+    """The lossless branches of each chain, with its own inv_alpha as a level line."""
+    figure, axes = plot.new_figure(1, len(chains), squeeze=False)
+    for ax, chain, title in zip(axes[0], chains, titles, strict=True):
+        electric, magnetic = model.scale * np.asarray(chain.particle.inv_alpha).real
+        plot.plot_dispersion(
+            float(chain.kd),
+            float(np.clip(magnetic - electric, -1e9, 1e9)),
+            ax=ax,
+            polarization=model.polarization,
+            normalization=model.normalization,
+            inv_alpha=electric,
+        )
+        ax.set_title(title)
+    return figure
+
+
+def reflection_map(array: Any, path: dict[str, np.ndarray], model: Model) -> Figure:
+    figure, ax = plot.new_figure()
+    plot_reflection_map(
+        array.inv_alpha.values,
+        array.delta.values,
+        array.values,
+        path=(path["inv_alpha"], path["delta"]),
+        ax=ax,
+        normalization=model.normalization,
+    )
+    return figure
+
+
+@plot.style()
+def determinant_map(arrays: Any, axis: str, model: Model) -> Figure:
+    """The map, with the guided modes and the light lines on top."""
+    figure, ax = plot.new_figure()
+    figure.set_size_inches(5.4, 3.8)
+    image = arrays["log10_abs_determinant"]
+    beta_d, rows = image["map_beta_d"].values, image[f"map_{axis}"].values
+    low, high = np.percentile(image.values[np.isfinite(image.values)], [0.5, 99])
+    mesh = ax.pcolormesh(beta_d, rows, image.values, cmap="bone", vmin=low, vmax=high)
+    figure.colorbar(mesh, ax=ax, label=r"$\log_{10}|\det M|$")
+    light = np.angle(np.exp(1j * arrays["light_line"].values))
+    light[1:][np.abs(np.diff(light)) > np.pi] = np.nan
+    for sign, name in ((1, "light line"), (-1, None)):
+        ax.plot(sign * light, arrays[axis], "--", color=GREY, linewidth=1, label=name)
+    ax.plot(
+        arrays["beta_d"].values.real.ravel(),
+        np.repeat(arrays[axis].values, arrays.sizes["mode"]),
+        ".",
+        color=RED,
+        markersize=1.5,
+        label="guided modes",
+    )
+    name = (
+        inv_alpha_label(model.normalization, r"\alpha_e") if axis == "inv_alpha" else _label(axis)
+    )
+    ax.set(xlabel=r"$\beta d$", ylabel=name, xlim=beta_d[[0, -1]], ylim=rows[[0, -1]])
+    figure.legend(loc="outside upper center", ncols=2, markerscale=4)
+    return figure
+
+
+def _label(name: str) -> str:
+    return _LABELS.get(name, name.replace("_", " "))

@@ -1,0 +1,160 @@
+"""From a spec's named numbers to the chain, its end and its source."""
+
+import hashlib
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from diffchain.chain import Chain
+from diffchain.coupling.axial import PAIR_INDICES
+from diffchain.io import load_material, load_tmatrix
+from diffchain.io.spec import Spec, SpecError
+from diffchain.io.spec_parameters import (
+    SOURCE_WEIGHTS,
+    end_parameters_in_use,
+    parameters,
+    shape_of,
+)
+from diffchain.particles import Particle, TensorParticle
+from diffchain.particles.particle import NORMALIZATIONS
+
+Values = dict[str, Any]
+_DATA_KEYS = ("material", "core_material", "file")
+
+
+class Model(eqx.Module):
+    """What a spec says besides its numbers. The methods take the numbers, and are differentiable.
+
+    `data` holds what was read from files, under the key of [particle] that named each.
+    """
+
+    data: dict[str, Any]
+    shape: str = eqx.field(static=True)
+    normalization: str = eqx.field(static=True)
+    polarization: str = eqx.field(static=True)
+    end_names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def scale(self) -> float:
+        """The spec's inverse polarizabilities over the library's."""
+        return NORMALIZATIONS[self.normalization]
+
+    @property
+    def is_isotropic(self) -> bool:
+        return self.shape not in ("ellipsoid", "tmatrix")
+
+    def chain(self, values: Values) -> Chain:
+        kd = values["kd"] if "kd" in values else _wavenumber(values) * values["period"]
+        return Chain(self._particle(values), kd)
+
+    def end(self, values: Values) -> Particle | TensorParticle | None:
+        changes = {name.removeprefix("end_"): values[name] for name in self.end_names}
+        changes.pop("gap", None)
+        if not changes:
+            return None
+        if self.shape == "ideal":
+            electric, magnetic = changes.get("detuning_e", 0), changes.get("detuning_m", 0)
+            changes = {
+                "inv_alpha": values["inv_alpha"] + electric,
+                "delta": values["delta"] + magnetic - electric,
+            }
+        return self._particle(values | changes)
+
+    def gaps(self, values: Values) -> Array | None:
+        return values["end_gap"] / values.get("period", 1) if "end_gap" in self.end_names else None
+
+    def drive(self, values: Values, site: int) -> Array:
+        """The source's weights from `site` on, with zeros before them."""
+        weights = jnp.stack([jnp.atleast_1d(values[name]) for name in SOURCE_WEIGHTS], axis=1)
+        if not self.is_isotropic:
+            weights = weights @ np.eye(6)[list(PAIR_INDICES[self.polarization])]
+        return jnp.pad(weights, ((site, 0), (0, 0)))
+
+    def index(self, values: Values, prefix: str = "") -> Any:
+        """The refractive index relative to the host."""
+        material = self.data.get(f"{prefix}material")
+        if material is None:
+            return values[f"{prefix}refractive_index"] / values.get("host_index", 1)
+        return material.refractive_index(values["wavelength"]) / values.get("host_index", 1)
+
+    def size(self, values: Values, name: str = "radius") -> Any:
+        return _wavenumber(values) * values[name]
+
+    def _particle(self, values: Values) -> Particle | TensorParticle:
+        if self.shape == "ideal":
+            lossless = Particle.imbalanced(values["inv_alpha"], values["delta"], self.normalization)
+            return lossless.with_loss(values["loss"] / self.scale) if "loss" in values else lossless
+        if self.shape == "tmatrix":
+            return self.data["file"].particle(values["wavelength"])
+        if self.shape == "ellipsoid":
+            sizes = jnp.broadcast_arrays(*(self.size(values, f"radius_{axis}") for axis in "xyz"))
+            return TensorParticle.ellipsoid(jnp.stack(sizes, axis=-1), self.index(values) ** 2)
+        if self.shape == "core_shell":
+            sizes = [self.size(values, "core_radius"), self.size(values)]
+            return Particle.core_shell(*sizes, self.index(values, "core_"), self.index(values))
+        if "permittivity" in values:
+            relative = values["permittivity"] / values.get("host_index", 1) ** 2
+            return Particle.magnetodielectric_sphere(
+                self.size(values), relative, values["permeability"]
+            )
+        return Particle.sphere(self.size(values), self.index(values))
+
+
+def load_model(spec: Spec) -> tuple[Model, Values]:
+    """The model with its files read, and the numbers at the start."""
+    tables, data = spec.tables, {}
+    for key, source in _sources(spec).items():
+        with blaming(spec, f"particle.{key}"):
+            data[key] = load_tmatrix(source) if key == "file" else load_material(source)
+    model = Model(
+        data,
+        shape_of(tables),
+        tables.particle.normalization or "4pi",
+        tables.chain.polarization,
+        tuple(sorted(end_parameters_in_use(tables))),
+    )
+    values = parameters(tables)
+    with blaming(spec, "particle"):
+        model.chain(values)
+    return model, values
+
+
+def input_digests(spec: Spec) -> dict[str, str]:
+    """The SHA-256 of each file that the spec names."""
+    digests = {}
+    for source in _sources(spec).values():
+        if isinstance(source, Path) and source.is_file():
+            with source.open("rb") as file:
+                digests[str(source.resolve())] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests
+
+
+@contextmanager
+def blaming(spec: Spec, key: str) -> Iterator[None]:
+    """Report the library's complaint as a fault of the spec's `key`."""
+    try:
+        yield
+    except (ValueError, OSError, ImportError) as error:
+        raise SpecError(f"{spec.path}: `{key}`: {error}") from error
+
+
+def _sources(spec: Spec) -> dict[str, Path | str]:
+    """Files lie relative to the spec; a material that is no file is a name in the database."""
+    sources: dict[str, Path | str] = {}
+    for key in _DATA_KEYS:
+        if (name := getattr(spec.tables.particle, key)) is not None:
+            path = spec.path.parent / Path(name).expanduser()
+            in_database = key != "file" and not path.exists() and name.count("/") == 2
+            sources[key] = name if in_database else path
+    return sources
+
+
+def _wavenumber(values: Values) -> Any:
+    return 2 * math.pi * values.get("host_index", 1) / values["wavelength"]

@@ -1,0 +1,146 @@
+"""A spec's objective, over its band and its fabrication errors."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffchain.design import Merit, fabrication_errors, objectives, over_cases
+from diffchain.io.spec_tables import Tables
+from diffchain.jobs.model import Model, Values
+from diffchain.semi_infinite import half_chain
+
+
+class Goal(eqx.Module):
+    """One figure of merit of one case. `options` are keywords of the functions in `objectives`."""
+
+    model: Model
+    options: dict[str, Any]
+    name: str = eqx.field(static=True)
+    site: int = eqx.field(static=True)
+
+    def __call__(self, values: Values, half: Any = None) -> Merit:
+        model = self.model
+        chain = model.chain(values) if half is None else half
+        options = self.options | {"polarization": model.polarization}
+        if self.name == "launch_efficiency":
+            return objectives.launch_efficiency(chain, model.drive(values, 0), **options)
+        options |= {"end": model.end(values), "gaps": model.gaps(values)}
+        if self.name == "reflection":
+            return objectives.reflected_power(chain, **options)
+        if self.name == "returned_power":
+            return objectives.returned_power(chain, model.drive(values, self.site), **options)
+        return objectives.end_directivity(chain, realized=self.name == "realized_gain", **options)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cases:
+    """Variations of a design. Each row has its own chain, and its columns differ in the end only.
+
+    Attributes:
+        band: The wavelength or kd of each row, by name; empty without a band.
+        errors: What to add to each parameter, [rows, columns, ...].
+    """
+
+    band: dict[str, np.ndarray]
+    errors: dict[str, np.ndarray]
+    shape: tuple[int, int]
+
+    def values(self, values: Values, row: int, column: int = 0) -> Values:
+        band = {name: array[row] for name, array in self.band.items()}
+        errors = {name: array[row, column] for name, array in self.errors.items()}
+        return _varied(values | band, errors)
+
+
+def make_cases(
+    tables: Tables, values: Values, *, seed: int | None = None, points: int | None = None
+) -> Cases:
+    """The spec's band, at `points` points; with a `seed`, times its fabrication errors."""
+    band, rows, columns = {}, 1, 1
+    if tables.band is not None:
+        rows = points or tables.band.points
+        ranges = {k: v for k, v in tables.band.given().items() if k != "points"}
+        band = {name: np.linspace(*limits, rows) for name, limits in ranges.items()}
+    if seed is None or tables.errors is None:
+        return Cases(band, {}, (rows, columns))
+    columns = tables.errors.samples
+    sigma = {k: np.full(values[k].shape, v) for k, v in tables.errors.sigma.items()}
+    drawn = fabrication_errors(sigma, samples=columns, seed=seed)
+    errors = {k: np.broadcast_to(v, (rows, *v.shape)) for k, v in drawn.items()}
+    if not changes_chain(errors):
+        return Cases(band, errors, (rows, columns))
+    band = {name: np.repeat(array, columns) for name, array in band.items()}
+    errors = {k: v.reshape(rows * columns, 1, *v.shape[2:]) for k, v in errors.items()}
+    return Cases(band, errors, (rows * columns, 1))
+
+
+class SpecObjective(eqx.Module):
+    """The goal's worst or mean value over the cases, as a function of the variables."""
+
+    goal: Goal
+    fixed: Values
+    rows: dict[str, Any]
+    statistic: str = eqx.field(static=True)
+
+    def __call__(self, variables: Values) -> Merit:
+        def of_row(row: dict[str, Any]) -> Merit:
+            values = self.fixed | variables | row["band"]
+
+            def of_case(case: dict[str, Any]) -> Merit:
+                return self.goal(_varied(values, case["errors"]), row["half"])
+
+            columns = {"errors": row["errors"], "column": row["column"]}
+            return over_cases(of_case, columns, statistic=self.statistic)
+
+        return over_cases(of_row, self.rows, statistic=self.statistic)
+
+
+def spec_objective(
+    goal: Goal, values: Values, varied: Any, cases: Cases, statistic: str
+) -> SpecObjective:
+    """If the variables leave the chain alone, each row's chain is factorized here, once."""
+    half = None
+    if not changes_chain(varied):
+        halves = [_factorize(goal, cases.values(values, row)) for row in range(cases.shape[0])]
+        half = jax.tree.map(lambda *leaves: np.stack(leaves), *halves)
+    rows = {
+        "band": cases.band,
+        "errors": cases.errors,
+        "column": np.zeros(cases.shape),
+        "half": half,
+    }
+    return SpecObjective(goal, jax.device_put(values), jax.device_put(rows), statistic)
+
+
+def each_case(goal: Goal, values: Values, cases: Cases) -> np.ndarray:
+    """The goal in every case, [rows, columns]. The loop keeps to one compilation for any shape."""
+    table = np.empty(cases.shape)
+    for row in range(cases.shape[0]):
+        half = _factorize(goal, cases.values(values, row))
+        for column in range(cases.shape[1]):
+            table[row, column] = _evaluate(goal, cases.values(values, row, column), half).value
+    return table
+
+
+def changes_chain(names: Any) -> bool:
+    return any(not name.startswith(("end_", "source_")) for name in names)
+
+
+def _varied(values: Values, errors: Values) -> Values:
+    return values | {name: values[name] + error for name, error in errors.items()}
+
+
+def _factorize(goal: Goal, values: Values) -> Any:
+    if goal.name == "launch_efficiency":
+        return None
+    return half_chain(goal.model.chain(values), polarization=goal.model.polarization)
+
+
+def _evaluate(goal: Goal, values: Values, half: Any) -> Merit:
+    return _call(goal, jax.tree.map(jnp.asarray, values), half)
+
+
+_call = eqx.filter_jit(Goal.__call__)

@@ -1,0 +1,104 @@
+"""The folder that a run writes to."""
+
+import importlib.metadata
+import platform
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from diffchain import __version__
+from diffchain._files import atomic
+from diffchain.io.results import ARRAYS, SUMMARY, Result, save_result
+from diffchain.io.spec import Spec, load_spec
+from diffchain.io.spec_tables import Tables
+from diffchain.jobs.model import input_digests
+from diffchain.plot import save_figure
+
+SPEC, CHECKPOINT, SWEEP = "spec.toml", "checkpoint.npz", "determinant-map"
+PLOTS = ("convergence", "dipoles", "dispersion", "band", "pattern", "reflection-map")
+_OURS = (SUMMARY, ARRAYS, CHECKPOINT, SWEEP, *(f"{name}.png" for name in PLOTS))
+_PACKAGES = ("jax", "jaxlib", "optax", "numpy")
+
+
+@dataclass(frozen=True)
+class Output:
+    """A folder that a run may write to. Files that diffchain does not write are never touched."""
+
+    folder: Path
+    spec: Spec
+    overwrite: bool
+
+    def clear(self) -> None:
+        """Remove the earlier results, if asked to. Call it once the spec has proved sound."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        for path in (self.folder / name for name in _OURS if self.overwrite):
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+
+    def begin(self) -> None:
+        """Mark the run as under way: it has its spec, and no summary."""
+        (self.folder / SUMMARY).unlink(missing_ok=True)
+        path = self.folder / SPEC
+        if not (path.exists() and path.samefile(self.spec.path)):
+            with atomic(path) as partial:
+                partial.write_text(self.spec.text, encoding="utf-8")
+
+    def plot(self, name: str, figure: Any) -> None:
+        with atomic(self.folder / f"{name}.png") as partial:
+            save_figure(figure, partial)
+
+    def finish(self, summary: dict[str, Any], arrays: Any) -> Result:
+        design = self.spec.tables.design
+        versions = {"diffchain": __version__, "python": platform.python_version()}
+        files = [name for name in (SPEC, *_OURS) if (self.folder / name).exists()]
+        record = {
+            "files": sorted({SUMMARY, ARRAYS, *files}),
+            "seed": design.seed if design else 0,
+            "versions": versions | {name: importlib.metadata.version(name) for name in _PACKAGES},
+            "inputs": input_digests(self.spec),
+            "spec": self.spec.text,
+        }
+        return save_result(self.folder, Result(summary | record, arrays))
+
+
+def claim(folder: Path, spec: Spec, *, overwrite: bool, resume_from: str | None = None) -> Output:
+    """Refuse a folder whose results would be lost unasked. It writes nothing.
+
+    `resume_from` is the name of the checkpoint if the user asked to resume.
+    """
+    if overwrite and resume_from:
+        raise ValueError("--overwrite starts anew and --resume goes on. Give only one of them.")
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file. Give --out a folder.")
+    found = [name for name in _OURS if (folder / name).exists()]
+    if resume_from in found:
+        found = []
+    if (folder / SPEC).exists() and not _same_run(folder / SPEC, spec):
+        if resume_from:
+            raise FileExistsError(
+                f"{folder / SPEC} is another spec than {spec.path}. To resume, only "
+                "`design.max_steps` and `design.target` may differ."
+            )
+        found.append(SPEC)
+    if found and not overwrite:
+        resumable = not resume_from and SUMMARY not in found and {CHECKPOINT, SWEEP} & set(found)
+        raise FileExistsError(
+            f"{folder} already holds {found[0]}. Name another folder, or add --overwrite to "
+            f"replace the results{' or --resume to finish that run' if resumable else ''}."
+        )
+    return Output(folder, spec, overwrite)
+
+
+def _same_run(path: Path, spec: Spec) -> bool:
+    def essence(tables: Tables) -> Tables:
+        free = {"max_steps": 0, "target": None}
+        design = tables.design and tables.design.model_copy(update=free)
+        return tables.model_copy(update={"design": design})
+
+    try:
+        return essence(load_spec(path).tables) == essence(spec.tables)
+    except (ValueError, OSError):
+        return False

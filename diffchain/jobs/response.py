@@ -1,0 +1,141 @@
+"""The response job: the dipoles that a source excites, and where its power goes."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import xarray
+
+from diffchain import fields
+from diffchain.chain import Chain
+from diffchain.finite import finite_response
+from diffchain.infinite import infinite_response
+from diffchain.io.results import Result
+from diffchain.io.spec import Spec, SpecError
+from diffchain.jobs import figures
+from diffchain.jobs.check import PATTERN_ANGLES
+from diffchain.jobs.guidance import dipole_model, mode_table, no_mode_message
+from diffchain.jobs.model import Model, Values, load_model
+from diffchain.jobs.output import Output
+from diffchain.semi_infinite import half_chain, semi_infinite_response
+from diffchain.status import Solution, SolverError
+
+
+def run_response(output: Output) -> Result:
+    """Run the spec's [response] table."""
+    spec, table = output.spec, output.spec.tables.response
+    model, values = load_model(spec)
+    source, end = spec.tables.source, spec.tables.end
+    site = table.sites // 2 if source.site is None else source.site
+    for wrong, message in (
+        (site + values["source_electric"].size > table.sites, "`source.site` lies beyond"),
+        (end is not None and end.sites >= table.sites, "`end.sites` must be less than"),
+    ):
+        if wrong:
+            raise SpecError(f"{spec.path}: {message} `response.sites`, which is {table.sites}.")
+    if table.geometry != "finite" and source.plane_wave_degrees is not None:
+        raise SpecError(f'{spec.path}: `source.plane_wave_degrees` needs geometry = "finite".')
+    if table.geometry == "infinite" and end is not None:
+        raise SpecError(f'{spec.path}: geometry = "infinite" has no end. Remove the table [end].')
+
+    solve = {"finite": _finite, "semi_infinite": _semi_infinite, "infinite": _infinite}
+    response, power, far = solve[table.geometry](spec, model, values, site)
+    modes, validity = mode_table(model, values), dipole_model(model, values)
+    dipoles, pattern = np.asarray(response.dipoles), np.asarray(far.directivity)
+    names = figures.components(model) if dipoles.shape[1] == 2 else list(figures.COMPONENTS)
+    arrays = xarray.Dataset(
+        {"dipoles": (("site", "component"), dipoles), "directivity": ("polar_degrees", pattern)},
+        {
+            "site": range(table.sites),
+            "component": names,
+            "polar_degrees": np.degrees(PATTERN_ANGLES),
+        },
+    )
+    output.clear()
+    output.begin()
+    output.plot("dipoles", figures.dipoles(arrays["dipoles"], model))
+    output.plot("pattern", figures.pattern(arrays["directivity"]))
+    summary = {
+        "command": "response",
+        "status": "finished",
+        "geometry": table.geometry,
+        "sites": table.sites,
+        "source_site": None if source.plane_wave_degrees is not None else site,
+        "delivered": power.delivered,
+        "fractions": {
+            "guided_to_plus_z": power.guided[0] / power.delivered,
+            "guided_to_minus_z": power.guided[1] / power.delivered,
+            "radiated": power.radiated / power.delivered,
+            "absorbed": power.absorbed / power.delivered,
+        },
+        "power_imbalance": power.error,
+        "directivity": pattern.max(),
+        "beam_degrees": np.degrees(PATTERN_ANGLES[pattern.argmax()]),
+        "modes": modes,
+        "quadrupole_ratio": validity["quadrupole_ratio"],
+        "warnings": validity["warnings"] + ([] if modes else [no_mode_message(model, values)]),
+    }
+    return output.finish(summary, arrays)
+
+
+def _finite(spec: Spec, model: Model, values: Values, site: int) -> tuple[Any, Any, Any]:
+    sites, angle = spec.tables.response.sites, spec.tables.source.plane_wave_degrees
+    chain, end, gaps = model.chain(values), model.end(values), model.gaps(values)
+    if end is not None:
+
+        def joined(first: Any, rest: Any) -> Any:
+            first = np.broadcast_to(first, (*end.shape, *rest.shape))
+            return np.concatenate([first, np.broadcast_to(rest, (sites - len(first), *rest.shape))])
+
+        chain = Chain(jax.tree.map(joined, end, chain.particle), chain.kd)
+    positions = None
+    if gaps is not None:
+        positions = np.cumsum(np.concatenate([[0], gaps, np.ones(sites - 1 - len(gaps))]))
+    if angle is None:
+        drive = np.asarray(model.drive(values, site))
+        drive = np.pad(drive, ((0, sites - len(drive)), (0, 0)))
+    else:
+        # In the plane y = 0, the wave with E along y is TE and the other is TM.
+        amplitudes = (0, 1) if model.polarization == "y" else (1, 0)
+        along = np.arange(sites) if positions is None else positions
+        drive = np.asarray(
+            fields.plane_wave(chain.kd, along, math.radians(angle), amplitudes=amplitudes)
+        )
+    options: dict[str, Any] = {"positions": positions, "polarization": model.polarization}
+    response = _solved(finite_response(chain, drive, **options))
+    power = _solved(fields.finite_power(chain, drive, response.dipoles, **options))
+    return (
+        response,
+        power,
+        _solved(fields.far_field(chain, response.dipoles, PATTERN_ANGLES, **options)),
+    )
+
+
+def _semi_infinite(spec: Spec, model: Model, values: Values, site: int) -> tuple[Any, Any, Any]:
+    half = half_chain(model.chain(values), polarization=model.polarization)
+    drive, sites = model.drive(values, site), np.arange(spec.tables.response.sites)
+    options: dict[str, Any] = {"end": model.end(values), "gaps": model.gaps(values)}
+    options["polarization"] = model.polarization
+    return (
+        _solved(semi_infinite_response(half, drive, sites, **options)),
+        _solved(fields.semi_infinite_power(half, drive, **options)),
+        _solved(fields.end_far_field(half, PATTERN_ANGLES, drive=drive, **options)),
+    )
+
+
+def _infinite(spec: Spec, model: Model, values: Values, site: int) -> tuple[Any, Any, Any]:
+    chain, drive = model.chain(values), model.drive(values, 0)
+    sites = np.arange(spec.tables.response.sites) - site
+    options: dict[str, Any] = {"polarization": model.polarization}
+    return (
+        _solved(infinite_response(chain, drive, sites, **options)),
+        _solved(fields.infinite_power(chain, drive, **options)),
+        _solved(fields.infinite_far_field(chain, drive, PATTERN_ANGLES, **options)),
+    )
+
+
+def _solved(solution: Solution) -> Any:
+    if not solution.ok:
+        raise SolverError(f"The response could not be computed. {solution.message}")
+    return solution

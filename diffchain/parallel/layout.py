@@ -1,0 +1,114 @@
+"""What a sweep computes: its axes, its variables and the identity of its function."""
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Variable(NamedTuple):
+    """One array of the function's result at a single point."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Two sweeps with equal layouts give the same numbers, on any devices and in any chunks."""
+
+    axes: dict[str, np.ndarray]
+    variables: list[Variable]
+    function_digest: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def bytes_per_point(self) -> int:
+        return sum(math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in self.variables)
+
+    def identity(self) -> dict[str, Any]:
+        """The layout in the types of JSON."""
+        return {
+            "grid": [
+                {"name": name, "length": len(values), "sha256": _digest(values.astype(complex))}
+                for name, values in self.axes.items()
+            ],
+            "variables": [{**v._asdict(), "shape": list(v.shape)} for v in self.variables],
+            "function": self.function_digest,
+        }
+
+    def dataset(self, arrays: Sequence[np.ndarray]) -> Any:
+        """The arrays, one for each variable, with their labels."""
+        import xarray
+
+        labelled = {
+            v.name: ([*self.axes, *(f"{v.name}_dim{i}" for i in range(len(v.shape)))], array)
+            for v, array in zip(self.variables, arrays, strict=True)
+        }
+        return xarray.Dataset(labelled, coords=self.axes)
+
+
+def as_axes(grid: Any) -> dict[str, np.ndarray]:
+    """The grid as a dictionary of one-dimensional arrays."""
+    if not isinstance(grid, Mapping) or not grid or not all(isinstance(key, str) for key in grid):
+        raise TypeError('`grid` must map the names of arguments to values: {"kd": [0.1, 0.2]}.')
+    axes = {}
+    for name, values in grid.items():
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+            raise TypeError(
+                "`sweep` cannot run under jit, vmap or grad. Sweep the gradient instead."
+            )
+        axes[name] = axis = np.array(values)
+        if axis.dtype.kind not in "biufc" or axis.ndim != 1 or axis.size == 0:
+            raise ValueError(
+                f"The axis `{name}` must be a one-dimensional array of at least one number, but it "
+                f"has shape {axis.shape} and dtype {axis.dtype}."
+            )
+        if np.isnan(axis).any():
+            raise ValueError(f"The axis `{name}` holds a NaN.")
+        narrow = jax.dtypes.canonicalize_dtype(axis.dtype)
+        if axis.dtype.kind in "iu" and (axis.astype(narrow) != axis).any():
+            raise ValueError(f"The axis `{name}` does not fit {narrow}. Turn on jax_enable_x64.")
+    return axes
+
+
+def trace_layout(at_point: Callable[..., Any], axes: dict[str, np.ndarray]) -> Layout:
+    """The layout of a function that takes one scalar for each axis. Nothing is compiled."""
+    scalars = (
+        jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(x.dtype)) for x in axes.values()
+    )
+    traced = jax.jit(at_point).trace(*scalars)
+    variables, taken = [], set(axes)
+    for path, leaf in jax.tree.leaves_with_path(traced.out_info):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
+        if name in taken:
+            raise ValueError(
+                f"`{name}` names both a result and an axis or another result. Rename one."
+            )
+        if getattr(leaf.dtype, "kind", "V") not in "biufc":
+            raise TypeError(
+                f"The result `{name}` has dtype {leaf.dtype}, which NumPy cannot store."
+            )
+        taken.add(name)
+        variables.append(Variable(name, tuple(leaf.shape), np.dtype(leaf.dtype).name))
+    if not variables:
+        raise ValueError("`function` returns no array, so there is nothing to keep.")
+    # The program holds every number that the function closes over, which its source does not.
+    program = traced.lower(lowering_platforms=("cpu",)).as_text()
+    return Layout(axes, variables, hashlib.sha256(program.encode()).hexdigest())
+
+
+def _digest(values: np.ndarray) -> str:
+    return hashlib.sha256(values.tobytes()).hexdigest()

@@ -1,0 +1,96 @@
+"""Quasi-static models. Radiation damping is added where the particle is made."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from diffchain.particles.arguments import as_non_negative, as_positive, common_shape
+
+Values = Inexact[Array, "..."]
+
+# Each duplication divides the error by 64 once the axes are alike, which takes a few steps more.
+_DUPLICATIONS = 16
+
+
+class Resonance(NamedTuple):
+    """A Lorentz line of one dipole: α(ω) = α(0)·ω₀²/(ω₀² − ω² − iγω), before radiation damping.
+
+    Attributes:
+        frequency: ω₀, in any unit.
+        strength: k₀³·α(0), with k₀ the host's wavenumber at ω₀. Radiation alone gives the line a
+            quality factor of 3/(2·strength).
+        damping: γ, the full width that absorption adds, in the unit of ω₀. None is lossless.
+    """
+
+    frequency: Any
+    strength: Any
+    damping: Any = None
+
+
+def lorentz_inv_alpha(name: str, frequency: Values, line: Any) -> Any:
+    """a = 1/(k³α) of a `Resonance`; infinite for None."""
+    if line is None:
+        return jnp.inf
+    if not isinstance(line, Resonance):
+        raise TypeError(f"`{name}` must be Resonance(frequency, strength, damping) or None.")
+    values = {
+        "frequency": frequency,
+        f"{name}.frequency": as_positive(f"{name}.frequency", line.frequency),
+        f"{name}.strength": as_positive(f"{name}.strength", line.strength),
+    }
+    if line.damping is not None:
+        values[f"{name}.damping"] = as_non_negative(f"{name}.damping", line.damping)
+    common_shape(**values)
+    return _lorentz(*values.values())
+
+
+@jax.jit
+def _lorentz(*values: Values) -> Values:
+    omega, centre, strength, *damping = jnp.broadcast_arrays(*values)
+    detuning = (centre - omega) * (centre + omega)
+    if damping:
+        detuning -= 1j * damping[0] * omega
+    return detuning * centre / (strength * omega**3)
+
+
+@jax.jit
+def drude_inv_alpha(*values: Values) -> Values:
+    """a = (ε + 2)/((ε − 1)·size³), from size, ω, ω_p, ε_∞ and, if there is loss, γ."""
+    size, omega, plasma, background, *damping = jnp.broadcast_arrays(*values)
+    eps = background - plasma**2 / (omega * (omega + 1j * damping[0] if damping else omega))
+    return (eps + 2) / ((eps - 1) * size**3)
+
+
+def _depolarization(semi_axes: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
+    """L_j = (abc/3)·R_D(b², c², a²), by Carlson's duplication, which is smooth at equal axes."""
+
+    def duplicate(squares: Array, _: None) -> tuple[Array, Array]:
+        roots = jnp.sqrt(squares)
+        shifted = squares + jnp.sum(roots * jnp.roll(roots, 1, -1), -1, keepdims=True)
+        return shifted / 4, 1 / (roots * shifted)
+
+    axes = semi_axes / jnp.sum(semi_axes, -1, keepdims=True)
+    squares, terms = jax.lax.scan(duplicate, axes**2, length=_DUPLICATIONS)
+    weights = jnp.asarray([0.25**step for step in range(_DUPLICATIONS)], axes.dtype)
+    mean = (jnp.sum(squares, -1, keepdims=True) + 2 * squares) / 5
+    total = jnp.tensordot(weights, terms, 1) + 0.25**_DUPLICATIONS * mean**-1.5 / 3
+    return jnp.prod(axes, -1, keepdims=True) * total
+
+
+@jax.jit
+def ellipsoid_fraction(
+    semi_axes: Float[Array, "... 3"], permittivity: Values, permeability: Values
+) -> tuple[Inexact[Array, "... 6"], Inexact[Array, "... 6"]]:
+    """(N, D) with a = N/D along the three axes, electric and then magnetic."""
+    factor, volume, *materials = jnp.broadcast_arrays(
+        _depolarization(semi_axes),
+        jnp.prod(semi_axes, -1, keepdims=True) / 3,
+        permittivity[..., None],
+        permeability[..., None],
+    )
+    return (
+        jnp.concatenate([1 + factor * (material - 1) for material in materials], -1),
+        jnp.concatenate([volume * (material - 1) for material in materials], -1),
+    )

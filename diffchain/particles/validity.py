@@ -1,0 +1,105 @@
+"""When two dipoles do not describe a sphere in a chain."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+from diffchain.particles.arguments import (
+    as_finite,
+    as_index,
+    as_non_negative,
+    as_positive,
+    check,
+    check_core,
+    common_shape,
+)
+from diffchain.particles.mie import mie_fraction
+
+MAX_QUADRUPOLE_RATIO = 0.05
+MIN_GAP_RATIO = 1.0
+
+
+class DipoleValidity(eqx.Module):
+    """Two signs that higher multipoles matter. They are rules of thumb, not error bounds.
+
+    Attributes:
+        quadrupole_ratio: max(|a₂|, |b₂|) / max(|a₁|, |b₁|) of a lone sphere.
+        gap_ratio: The gap between neighbours' surfaces, over the radius. Across a small gap the
+            near field drives multipoles that a plane wave hardly does.
+    """
+
+    quadrupole_ratio: Float[Array, "..."]
+    gap_ratio: Float[Array, "..."]
+
+    @property
+    def trusted(self) -> Bool[Array, "..."]:
+        """Whether the quadrupole ratio is at most 0.05 and the gap at least one radius."""
+        return (self.quadrupole_ratio <= MAX_QUADRUPOLE_RATIO) & (self.gap_ratio >= MIN_GAP_RATIO)
+
+    @property
+    def message(self) -> str:
+        """The verdict in words, for the worst of several spheres. Not for use under `jit`."""
+        ratio, gap = np.max(np.asarray(self.quadrupole_ratio)), np.min(np.asarray(self.gap_ratio))
+        figures = f"The quadrupole-to-dipole ratio is {ratio:.2g} and the gap is {gap:.2g} radii"
+        doubts = []
+        if not ratio <= MAX_QUADRUPOLE_RATIO:
+            doubts.append(f"the quadrupole matters (ratio above {MAX_QUADRUPOLE_RATIO})")
+        if not gap >= MIN_GAP_RATIO:
+            doubts.append("the spheres are too close (gap below one radius)")
+        if not doubts:
+            return f"{figures}: the dipole model should hold."
+        return f"{figures}: {' and '.join(doubts)}. Check the result with a multipole code."
+
+
+def dipole_validity(
+    size_parameter: Any,
+    refractive_index: Any,
+    kd: Any,
+    *,
+    permeability: Any = 1.0,
+    core_size: Any = None,
+    core_index: Any = None,
+) -> DipoleValidity:
+    """Whether the dipole model can be trusted for a chain of spheres. The arguments broadcast.
+
+    Args:
+        size_parameter: The host's wavenumber k times the (outer) radius.
+        refractive_index: √(εμ) of the sphere or its shell, relative to the host.
+        kd: k times the distance to the nearest neighbour's centre.
+        permeability: μ of the sphere or its shell, relative to the host.
+        core_size: k times the radius of a non-magnetic core, if there is one.
+        core_index: That core's index, relative to the host.
+    """
+    if (core_size is None) != (core_index is None):
+        raise ValueError("Give both `core_size` and `core_index`, or neither.")
+    values = {
+        "size_parameter": as_positive("size_parameter", size_parameter),
+        "refractive_index": as_finite("refractive_index", refractive_index),
+        "kd": as_positive("kd", kd),
+        "permeability": as_finite("permeability", permeability),
+    }
+    check(values["permeability"], lambda mu: mu != 0, "`permeability` must not be zero.")
+    if core_size is not None:
+        values["core_size"] = as_non_negative("core_size", core_size)
+        values["core_index"] = as_index("core_index", core_index)
+    common_shape(**values)
+    if core_size is not None:
+        check_core(values["core_size"], values["size_parameter"])
+    return _validity(*values.values())
+
+
+@jax.jit
+def _validity(*values: Inexact[Array, "..."]) -> DipoleValidity:
+    size, index, kd, mu, *inner = jnp.broadcast_arrays(*values)
+    core = (inner[0], inner[1] ** 2, 1.0) if inner else None
+
+    def strongest(degree: int) -> Array:
+        numerator, denominator = mie_fraction(degree, size, (index**2 / mu, mu), core)
+        return jnp.abs(denominator / (denominator + 1j * numerator)).max(0)
+
+    dipole = strongest(1)
+    return DipoleValidity(strongest(2) / jnp.where(dipole == 0, 1, dipole), kd / size - 2)

@@ -1,0 +1,151 @@
+"""Dispersion curves: the inverse polarizability that guides each βd."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+
+from diffchain.coupling.axial import check_polarization
+from diffchain.coupling.lattice import lattice_sums
+from diffchain.infinite import dispersion_branches, one_way_window
+from diffchain.plot._style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    SHADE,
+    axes_or_new,
+    inv_alpha_label,
+    inv_alpha_scale,
+    style,
+)
+
+Curve = Float[np.ndarray, " samples"]
+
+RIGHT_HANDED = {"color": BLUE, "linestyle": "-"}
+LEFT_HANDED = {"color": RED, "linestyle": "--"}
+BRANCH_LABELS = ("$D^+$, right-handed", "$D^-$, left-handed")
+
+
+@style()
+def plot_dispersion(
+    kd: Any,
+    delta: Any = 0.0,
+    *,
+    ax: Axes | None = None,
+    polarization: str = "x",
+    normalization: str = "4pi",
+    inv_alpha: Any = None,
+) -> Axes:
+    """Draw the branches D⁺ and D⁻ for βd > 0, the light cone and, for δ = 0, the one-way window.
+
+    Args:
+        kd: The host's wavenumber times the period, below π.
+        delta: The real imbalance δ = a_m − a_e.
+        ax: Where to draw; a new figure by default.
+        polarization: "x" or "y", or "z" for the electric and magnetic longitudinal branches.
+        normalization: The units of the axis, of `delta` and of `inv_alpha`: "4pi" or "6pi".
+        inv_alpha: An a_e to mark with a level line.
+
+    Returns:
+        The axes.
+    """
+    beta_d, *curves = sample_branches(kd, delta, polarization, normalization)
+    labels = ("electric", "magnetic") if polarization == "z" else BRANCH_LABELS
+    ax = axes_or_new(ax)
+    limits = _limits(beta_d, curves)
+    for curve, look, label in zip(curves, (RIGHT_HANDED, LEFT_HANDED), labels, strict=True):
+        ax.plot(beta_d, _clipped(curve, limits), label=label, **look)
+    if delta == 0 and polarization != "z":
+        _shade_window(ax, kd, normalization)
+    _frame(
+        ax,
+        kd,
+        inv_alpha,
+        limits,
+        inv_alpha_label(normalization, r"\alpha_e" if delta else r"\alpha"),
+    )
+    ax.set_xlim(0, np.pi)
+    ax.legend(loc="best")
+    return ax
+
+
+@style()
+def plot_channel_dispersion(
+    kd: Any,
+    channel: int = 1,
+    *,
+    ax: Axes | None = None,
+    normalization: str = "4pi",
+    inv_alpha: Any = None,
+) -> Axes:
+    """Draw the dispersion of one channel of a balanced chain, which is not even in βd.
+
+    Args:
+        kd: The host's wavenumber times the period, below π.
+        channel: q = 1 or 2.
+        ax: Where to draw; a new figure by default.
+        normalization: The units of the axis and of `inv_alpha`: "4pi" or "6pi".
+        inv_alpha: A value to mark with a level line.
+
+    Returns:
+        The axes.
+    """
+    if channel not in (1, 2):
+        raise ValueError(f"`channel` must be 1 or 2, not {channel!r}.")
+    beta_d, plus, minus = sample_branches(kd, 0.0, "x", normalization)
+    beta_d = beta_d if channel == 1 else -beta_d
+    ax = axes_or_new(ax)
+    limits = _limits(beta_d, [plus, minus])
+    ax.plot(beta_d, _clipped(plus, limits), label="right-handed", **RIGHT_HANDED)
+    ax.plot(-beta_d, minus, label="left-handed", **LEFT_HANDED)
+    _shade_window(ax, kd, normalization)
+    _frame(ax, kd, inv_alpha, limits, inv_alpha_label(normalization))
+    ax.set_xlim(-np.pi, np.pi)
+    ax.legend(loc="lower right" if channel == 1 else "lower left")
+    return ax
+
+
+def sample_branches(
+    kd: Any, delta: Any, polarization: str, normalization: str
+) -> tuple[Curve, Curve, Curve]:
+    """βd from the light line to π, dense near the former, and both branches in the axis's units."""
+    check_polarization(polarization)
+    if np.ndim(kd) or np.iscomplexobj(kd) or not 0 < kd < np.pi:
+        raise ValueError(f"Guided modes need one real `kd` between 0 and π, not {kd}.")
+    scale, kd = inv_alpha_scale(normalization), float(kd)
+    fractions = np.concatenate([[0], np.geomspace(1e-13, 0.03, 140), np.linspace(0.032, 1, 260)])
+    beta_d = kd + (np.pi - kd) * fractions
+    if polarization == "z":
+        electric = scale * np.asarray(lattice_sums(kd, beta_d).longitudinal).real
+        return beta_d, electric, electric - float(delta)
+    branches = dispersion_branches(kd, beta_d, delta / scale)
+    return beta_d, scale * np.asarray(branches.plus), scale * np.asarray(branches.minus)
+
+
+def _limits(beta_d: Curve, curves: list[Curve]) -> tuple[float, float]:
+    """A range that shows all but the endless rise along the light line."""
+    clear = np.abs(beta_d - beta_d[0]) > 1e-2 * np.abs(beta_d[-1] - beta_d[0])
+    low, high = np.nanmin(curves), max(curve[clear].max() for curve in curves)
+    return float(low - 0.06 * (high - low)), float(high + 0.12 * (high - low))
+
+
+def _clipped(curve: Curve, limits: tuple[float, float]) -> Curve:
+    return np.where(np.isposinf(curve), max(limits[1], np.nanmax(curve[1:])), curve)
+
+
+def _shade_window(ax: Axes, kd: Any, normalization: str) -> None:
+    window, scale = one_way_window(kd), inv_alpha_scale(normalization)
+    if window.exists:
+        edges = scale * float(window.lower), scale * float(window.upper)
+        ax.axhspan(*edges, color=ORANGE, alpha=0.2, linewidth=0, label="one-way window")
+
+
+def _frame(ax: Axes, kd: Any, inv_alpha: Any, limits: tuple[float, float], label: str) -> None:
+    ax.axvspan(-float(kd), float(kd), color=SHADE, linewidth=0, zorder=0, label="light cone")
+    ax.set(xlabel=r"$\beta d$", ylabel=label, ylim=limits)
+    if inv_alpha is not None:
+        level, margin = float(np.real(inv_alpha)), 0.05 * (limits[1] - limits[0])
+        ax.axhline(level, color=GREY, linewidth=0.8, linestyle=":")
+        ax.set_ylim(min(limits[0], level - margin), max(limits[1], level + margin))

@@ -1,0 +1,84 @@
+"""A chain's response to a source on one site."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from diffchain.chain import Chain
+from diffchain.fields import point_source
+from diffchain.finite import finite_response
+from diffchain.infinite import infinite_response
+from diffchain.plot._style import GREY, style
+from diffchain.plot.dipoles import plot_dipoles
+from diffchain.status import SolverError
+
+
+@style()
+def plot_infinite_response(
+    chain: Chain,
+    source: Any = "huygens",
+    *,
+    reach: int = 100,
+    ax: Axes | None = None,
+    polarization: str = "x",
+    **options: Any,
+) -> Axes:
+    """Draw the dipoles of the infinite chain around a source at site 0.
+
+    Args:
+        chain: A uniform chain.
+        source: The source's name or weights, as for `point_source`.
+        reach: How many sites to show on each side.
+        ax: Where to draw; a new figure by default.
+        polarization: "x", "y" or "z".
+        **options: Passed to `plot_dipoles`, such as `part` or `log`.
+
+    Returns:
+        The axes.
+    """
+    drive, sites = (
+        point_source(source, 0, 1, polarization=polarization),
+        np.arange(-reach, reach + 1),
+    )
+    response = infinite_response(chain, drive, sites, polarization=polarization)
+    return _draw(response, sites, 0, ax=ax, polarization=polarization, **options)
+
+
+@style()
+def plot_finite_response(
+    chain: Chain,
+    source: Any = "huygens",
+    *,
+    site: int = 40,
+    n_sites: int = 140,
+    ax: Axes | None = None,
+    polarization: str = "x",
+    **options: Any,
+) -> Axes:
+    """Draw the dipoles of a finite chain with a source on one site. A reflection shows as ripple.
+
+    Args:
+        chain: The chain.
+        source: The source's name or weights, as for `point_source`.
+        site: The driven site.
+        n_sites: The number of sites.
+        ax: Where to draw; a new figure by default.
+        polarization: "x", "y" or "z".
+        **options: Passed to `plot_dipoles`, such as `part` or `log`.
+
+    Returns:
+        The axes.
+    """
+    drive = point_source(source, site, n_sites, polarization=polarization)
+    response = finite_response(chain, drive, polarization=polarization)
+    return _draw(response, np.arange(n_sites), site, ax=ax, polarization=polarization, **options)
+
+
+def _draw(response: Any, sites: np.ndarray, source_site: int, **options: Any) -> Axes:
+    if not np.all(response.ok):
+        raise SolverError(response.message)
+    ax = plot_dipoles(response.dipoles, sites, **options)
+    ax.axvline(source_site, color=GREY, linewidth=0.8, linestyle=":", label="source")
+    ax.legend()
+    return ax

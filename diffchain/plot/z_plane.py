@@ -1,0 +1,79 @@
+"""The singularities of the Green's function in the plane of Z = exp(iβd)."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Real
+from matplotlib.axes import Axes
+
+from diffchain.chain import Chain
+from diffchain.infinite import complex_modes
+from diffchain.plot._style import BLUE, GREEN, GREY, RED, axes_or_new, style
+from diffchain.status import SolverError
+
+_DETOUR = 0.07
+
+
+@style()
+def plot_z_plane(
+    chain: Chain, *, ax: Axes | None = None, polarization: str = "x", **search_options: Any
+) -> Axes:
+    """Draw the poles, the branch cuts and a contour for the inverse Z transform.
+
+    The contour is the unit circle, bent to enclose all that contributes to n > 0 and nothing else.
+
+    Args:
+        chain: A uniform chain.
+        ax: Where to draw; a new figure by default.
+        polarization: "x", "y" or "z".
+        **search_options: Passed to `complex_modes`, such as `max_imag`.
+
+    Returns:
+        The axes.
+    """
+    modes = complex_modes(chain, polarization=polarization, **search_options)
+    if not modes.ok:
+        raise SolverError(modes.message)
+    kd, found = float(chain.kd), np.asarray(modes.found)
+    poles, sides = np.asarray(modes.beta_d)[found], np.asarray(modes.direction)[found]
+
+    ax = axes_or_new(ax)
+    circle = np.exp(1j * np.linspace(-np.pi, np.pi, 400))
+    ax.plot(circle.real, circle.imag, color=GREY, linewidth=0.6, linestyle=":")
+    contour = np.exp(1j * _contour(np.append(poles, [kd, -kd]), np.append(sides, [1, -1])))
+    ax.plot(contour.real, contour.imag, color=GREEN, linewidth=1.1, label=r"contour $\Gamma$")
+    tip = 3 * len(contour) // 4
+    ends = [(z.real, z.imag) for z in contour[[tip, tip - 5]]]
+    ax.annotate("", *ends, arrowprops={"arrowstyle": "-|>", "color": GREEN, "shrinkA": 0})
+
+    reach = 1.6
+    for side, color, radii in ((1, BLUE, (1, 0)), (-1, RED, (1, 2 * reach))):
+        along = np.linspace(*radii, 2000)
+        cut = np.exp(1j * side * kd) * (along + 0.01j * np.sin(70 * (along - 1)))
+        ax.plot(cut.real, cut.imag, color=color, linewidth=0.8, marker="o", markevery=[0])
+        z = np.exp(1j * poles[sides == side])
+        label = f"poles for $n {'>' if side > 0 else '<'} 0$"
+        marker = "x" if side > 0 else "+"
+        ax.plot(z.real, z.imag, marker, color=color, markersize=6.5 - side, mew=1.4, label=label)
+    ax.plot([], [], color=GREY, linewidth=0.8, marker="o", label="branch cuts")
+    ax.set(xlim=(-1.2, reach), ylim=(-1.2, 1.2), aspect="equal", xlabel="Re $Z$", ylabel="Im $Z$")
+    ax.legend(loc="center", bbox_to_anchor=(0.33, 0.33), handlelength=1.5)
+    return ax
+
+
+def _contour(
+    singular: Complex[np.ndarray, " count"], sides: Real[np.ndarray, " count"]
+) -> Complex[np.ndarray, " samples"]:
+    """Real βd, with a half circle below each singularity bound for +z and above the others."""
+    beta_d = np.linspace(-np.pi, np.pi, 6001)
+    below, above = np.zeros((2, len(beta_d)))
+    for point, side in zip(singular, sides, strict=True):
+        radius = min(_DETOUR, 0.45 * np.abs(_wrapped(singular[sides != side] - point)).min())
+        arc = np.sqrt(np.maximum(radius**2 - _wrapped(beta_d - point.real) ** 2, 0))
+        depth = np.where(arc > 0, arc - side * point.imag, 0)
+        np.maximum(below if side > 0 else above, depth, out=below if side > 0 else above)
+    return beta_d + 1j * (above - below)
+
+
+def _wrapped(beta_d: np.ndarray) -> np.ndarray:
+    return beta_d - 2 * np.pi * np.round(beta_d.real / (2 * np.pi))

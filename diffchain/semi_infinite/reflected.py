@@ -1,0 +1,94 @@
+"""What the end of a semi-infinite chain reflects."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from diffchain._checks import resolve_tolerance
+from diffchain.chain import Chain
+from diffchain.infinite.modes import Modes, describe
+from diffchain.particles import Particle, TensorParticle
+from diffchain.semi_infinite.half import HalfChain
+from diffchain.semi_infinite.scattering import on_both_rules, outgoing, phase_error, solve
+from diffchain.semi_infinite.termination import Termination, as_half_chain, checked_termination
+from diffchain.status import Solution, Status, first_failure, nan_unless
+
+TOLERANCE = 1e-8
+
+
+class Reflection(Solution):
+    """The reflection matrix. `error` bounds the absolute error of `amplitude` and of `power`.
+
+    Attributes:
+        power: [out, in]: the share of an incident mode's power that each mode takes back.
+            Unused slots are 0.
+        amplitude: [out, in]: the complex coefficients, for the modes `vector`/√|flux|·exp(i·βd·n).
+        incident: The modes that carry energy to −z, the most tightly bound first.
+        reflected: Those that carry it to +z. For a `Particle`, each mirrors its incident mode.
+    """
+
+    power: Float[Array, "... slots slots"]
+    amplitude: Complex[Array, "... slots slots"]
+    incident: Modes
+    reflected: Modes
+
+
+def reflection(
+    chain: Chain | HalfChain,
+    end: Particle | TensorParticle | None = None,
+    *,
+    gaps: Any = None,
+    polarization: str | None = None,
+    tolerance: Any = None,
+) -> Reflection:
+    """The power-normalized reflection matrix of the chain on the sites n ≥ 0.
+
+    A chain that guides nothing gets NaN and the status NO_GUIDED_MODE, never a zero. With loss,
+    the incident and reflected waves are compared at site 0.
+
+    Args:
+        chain: One particle and one real kd, or its `half_chain`; use `jax.vmap` for more.
+        end: A particle with fields [K] that replaces sites 0 to K − 1.
+        gaps: [K] distances in periods, gaps[j] from site j to site j + 1. Site K stays at z = K.
+        polarization: "x" for the pair (p_x, m_y), the default; "y" for (p_y, m_x); "z" for
+            (p_z, m_z).
+        tolerance: The largest error estimate to accept; 1e-8 by default.
+    """
+    half = as_half_chain(chain, polarization)
+    tolerance = resolve_tolerance("reflection", tolerance, TOLERANCE, half.symbol.kd)
+    return _reflection(half, checked_termination(half, end, gaps), tolerance)
+
+
+@jax.jit
+def _reflection(half: HalfChain, end: Termination, tolerance: Float[Array, ""]) -> Reflection:
+    each = jnp.eye(half.incident.side.size, dtype=end.polarizability.dtype)
+    amplitude, spread = on_both_rules(half, lambda rule: outgoing(half, rule, solve(half, rule, end, each)))
+    size = jnp.abs(jax.lax.stop_gradient(amplitude)).max()
+    error = spread.max() + half.error + size * phase_error(half, len(end.positions))
+    error *= jnp.maximum(1, 2 * size)
+    status = verdict(half, end, error, tolerance, needs_mode=True)
+    power = amplitude.real**2 + amplitude.imag**2
+    modes = (describe(half.symbol, poles) for poles in (half.incident, half.outgoing))
+    # The modes stay, so that a caller can see why it failed.
+    return Reflection(status, error, *nan_unless(status == Status.OK, (power, amplitude)), *modes)
+
+
+def verdict(
+    half: HalfChain,
+    end: Termination,
+    error: Float[Array, ""],
+    tolerance: Float[Array, ""],
+    *,
+    needs_mode: bool,
+) -> Int[Array, ""]:
+    """The status of a result on this half chain and termination."""
+    guides = half.incident.found.any() | (not needs_mode)
+    return first_failure(
+        (end.valid & (half.status != Status.INVALID_INPUT), Status.INVALID_INPUT),
+        ((half.symbol.kd < jnp.pi) | (not needs_mode), Status.NO_GUIDED_MODE),
+        (half.status == Status.OK, half.status),
+        (guides, Status.NO_GUIDED_MODE),
+        (error <= tolerance, Status.INACCURATE),
+    )

@@ -1,0 +1,131 @@
+"""The dipoles along a semi-infinite chain, and the guided waves that a source near its end sends."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from diffchain._checks import as_inexact, as_sites, require, resolve_tolerance
+from diffchain.chain import Chain
+from diffchain.infinite.modes import Modes, describe
+from diffchain.infinite.response import checked_drive
+from diffchain.particles import Particle, TensorParticle
+from diffchain.semi_infinite import scattering
+from diffchain.semi_infinite.half import HalfChain, Rule
+from diffchain.semi_infinite.reflected import TOLERANCE, verdict
+from diffchain.semi_infinite.termination import Termination, as_half_chain, checked_termination
+from diffchain.status import Solution, Status, nan_unless
+
+
+class SemiInfiniteResponse(Solution):
+    """The response of a semi-infinite chain. `error` is relative to its largest dipole.
+
+    Attributes:
+        dipoles: The dipoles at the sites asked for.
+        amplitude: The guided waves that leave for +z, as multiples of `vector`/√|flux|·exp(i·βd·n).
+        power: What each carries past the end and the driven sites: |amplitude|²/2 without loss.
+        delivered: The power that the drive gives to the dipoles, Im F†Π.
+        modes: The modes that `amplitude` and `power` refer to, the most tightly bound first.
+    """
+
+    dipoles: Complex[Array, "... n"]
+    amplitude: Complex[Array, "... slots"]
+    power: Float[Array, "... slots"]
+    delivered: Float[Array, "..."]
+    modes: Modes
+
+
+def semi_infinite_response(
+    chain: Chain | HalfChain,
+    drive: Any = None,
+    sites: Any = None,
+    *,
+    incident: Any = None,
+    end: Particle | TensorParticle | None = None,
+    gaps: Any = None,
+    polarization: str | None = None,
+    tolerance: Any = None,
+) -> SemiInfiniteResponse:
+    """The chain on the sites n ≥ 0, under a drive near its end or an incident guided wave.
+
+    Args:
+        chain: One particle and one real kd, or its `half_chain`; use `jax.vmap` for more.
+        drive: The incident field (E, η₀H) on sites 0 to K − 1, of shape [K, 2]. The cost goes as K³.
+        sites: Where the dipoles are wanted, at any distance; by default the driven sites.
+        incident: The amplitudes of the first few modes of `reflection(chain).incident`, as [1]
+            for the most tightly bound one.
+        end: As for `reflection`, and so are `gaps`, `polarization` and `tolerance`.
+    """
+    half = as_half_chain(chain, polarization)
+    tolerance = resolve_tolerance("semi_infinite_response", tolerance, TOLERANCE, half.symbol.kd)
+    if drive is None and incident is None:
+        raise ValueError("Nothing excites the chain: give a `drive` or `incident` amplitudes.")
+    if drive is None and sites is None:
+        raise ValueError("With no `drive`, give the `sites` where the dipoles are wanted.")
+    termination, padded = driven_termination(half, end, gaps, drive)
+    sites = jnp.arange(len(drive)) if sites is None else as_sites(sites)
+    valid = require(sites >= 0, "`sites` must be 0 or more: the chain ends at site 0.")
+
+    slots = half.incident.side.size
+    amplitudes = as_inexact("incident", [0] if incident is None else incident)
+    if amplitudes.ndim != 1 or amplitudes.size > slots:
+        raise ValueError(f"`incident` must list at most {slots} amplitudes, not {amplitudes.shape}.")
+    valid &= require(jnp.isfinite(amplitudes), "`incident` holds a NaN or an infinity.")
+    amplitudes = jnp.pad(jnp.where(valid, amplitudes, 0), (0, slots - amplitudes.size))
+    termination = termination._replace(valid=termination.valid & valid)
+    return _response(half, termination, amplitudes + 0j, padded, sites, tolerance)
+
+
+def driven_termination(
+    half: HalfChain, end: Any, gaps: Any, drive: Any
+) -> tuple[Termination, Complex[Array, "k n"]]:
+    """The termination that spans the drive too, and the drive on each of its sites."""
+    if drive is None:
+        termination = checked_termination(half, end, gaps)
+        return termination, jnp.zeros_like(termination.polarizability[..., 0])
+    drive, finite = checked_drive(half.symbol, drive)
+    termination = checked_termination(half, end, gaps, len(drive))
+    drive = jnp.pad(drive, ((0, len(termination.positions) - len(drive)), (0, 0)))
+    return termination._replace(valid=termination.valid & finite), drive
+
+
+def relative(spread: Float[Array, "..."], values: Complex[Array, "..."]) -> Float[Array, ""]:
+    """The largest spread over the largest value; 0 if all are 0."""
+    size = jnp.abs(jax.lax.stop_gradient(values)).max(initial=jnp.finfo(spread.dtype).tiny)
+    return spread.max(initial=0) / size
+
+
+@jax.jit
+def _response(
+    half: HalfChain,
+    end: Termination,
+    incident: Complex[Array, " slots"],
+    drive: Complex[Array, "k n"],
+    sites: Int[Array, "..."],
+    tolerance: Float[Array, ""],
+) -> SemiInfiniteResponse:
+    count = len(drive)
+    # The termination's sites and the next are always solved for: they set the scale of the error.
+    every = jnp.concatenate([jnp.arange(count + 1), sites.ravel()])
+
+    def respond(rule: Rule) -> tuple[Array, Array]:
+        state = scattering.solve(half, rule, end, incident[:, None], drive[..., None])
+        dipoles = scattering.dipoles_at(half, rule, state, every)
+        return dipoles[..., 0], scattering.outgoing(half, rule, state)[:, 0]
+
+    (dipoles, amplitude), (spread, _) = scattering.on_both_rules(half, respond)
+    error = relative(spread, dipoles) + half.error + scattering.phase_error(half, every.max())
+    status = verdict(half, end, error, tolerance, needs_mode=False)
+    exists: Bool[Array, ""] = (half.incident.found | (incident == 0)).all()
+    status = jnp.where((status == Status.OK) & ~exists, jnp.int32(Status.NO_GUIDED_MODE), status)
+
+    leaving = amplitude * scattering.advance(half, half.outgoing, count)
+    results = (
+        dipoles[count + 1 :].reshape(sites.shape + drive.shape[1:]),
+        amplitude,
+        (leaving.real**2 + leaving.imag**2) / 2,
+        (drive.conj() * dipoles[:count]).imag.sum(),
+    )
+    modes = describe(half.symbol, half.outgoing)
+    return SemiInfiniteResponse(status, error, *nan_unless(status == Status.OK, results), modes)

@@ -1,0 +1,102 @@
+"""The sites at the end of a semi-infinite chain that differ from the rest, or that are driven."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float
+
+from diffchain._checks import as_real, require
+from diffchain.chain import Chain
+from diffchain.infinite.poles import checked_symbol
+from diffchain.infinite.search import Symbol
+from diffchain.particles import Particle, TensorParticle
+from diffchain.semi_infinite.half import HalfChain, factorize
+
+_MOST_ROWS = 8192
+
+
+class Termination(NamedTuple):
+    """Sites 0 … K − 1, which stand before the half chain that begins at site K."""
+
+    polarizability: Complex[Array, "k n n"]
+    positions: Float[Array, " k"]
+    valid: Bool[Array, ""]
+
+
+def as_half_chain(chain: Chain | HalfChain, polarization: str | None) -> HalfChain:
+    """The factorization: made now, or the one given if it is for this polarization."""
+    if not isinstance(chain, HalfChain):
+        symbol, valid = checked_symbol(chain, "x" if polarization is None else polarization)
+        return factorize(symbol, chain.particle.size_parameter, valid)
+    if chain.status.shape != ():
+        raise ValueError("This call needs one half chain. Use jax.vmap for a batch of them.")
+    if polarization not in (None, chain.symbol.components):
+        raise ValueError(
+            f"This half chain was made for the polarization {chain.symbol.components!r}, not "
+            f"{polarization!r}. Give `polarization` to `half_chain`."
+        )
+    return chain
+
+
+def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -> Termination:
+    """The termination that holds the `end`, its `gaps` and the first `driven` sites."""
+    symbol = half.symbol
+    if end is not None and not isinstance(end, Particle | TensorParticle):
+        raise TypeError(f"`end` must be a Particle with fields [K], not {type(end).__name__}.")
+    if isinstance(end, TensorParticle) and symbol.components != "all":
+        raise TypeError(
+            "An `end` of TensorParticles needs a chain of them too: "
+            "convert its particle with TensorParticle.from_particle."
+        )
+    if end is not None and len(end.shape) != 1:
+        raise ValueError(f"`end` must have fields of the shape [K], not {list(end.shape)}.")
+    gaps = None if gaps is None else as_real("gaps", gaps)
+    if gaps is not None and (gaps.ndim != 1 or (end is not None and gaps.shape != end.shape)):
+        raise ValueError(
+            f"`gaps` must have the shape [K], one for each particle of the end, not "
+            f"{list(gaps.shape)}. gaps[j] lies between sites j and j + 1, in periods."
+        )
+    # A shifted site may come close to the next, so that one too is kept out of the half chain.
+    count = max(driven, 0 if end is None else end.shape[0], 0 if gaps is None else gaps.size + 1)
+    rows = count * (6 if symbol.components == "all" else 2)
+    if rows > _MOST_ROWS:
+        raise ValueError(
+            f"The end and the drive span {count} sites, which needs about {rows**2 * 128e-9:.0f} GB. "
+            "For a source that far from the end use `infinite_response`, or `finite_response`."
+        )
+    termination, defined, apart, clear = _terminate(symbol, half.size_parameter, end, gaps, count)
+    require(defined, "The polarizability of `end` is NaN.")
+    require(apart, "`gaps` must be positive and finite: two particles cannot share a position.")
+    require(clear, "Particles of the end overlap: the sum of two radii exceeds their gap.")
+    return termination
+
+
+def _matrices(particle: Particle | TensorParticle, symbol: Symbol) -> Complex[Array, "... n n"]:
+    if isinstance(particle, TensorParticle):
+        return particle.polarizability
+    if symbol.components == "all":
+        return TensorParticle.from_particle(particle).polarizability
+    return jnp.vectorize(jnp.diag, signature="(n)->(n,n)")(particle.polarizability)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _terminate(
+    symbol: Symbol, size: Array | None, end: Any, gaps: Array | None, count: int
+) -> tuple[Termination, Array, Array, Array]:
+    bulk = _matrices(symbol.particle, symbol)
+    alpha = jnp.broadcast_to(bulk, (count, *bulk.shape))
+    radii = jnp.full(count + 1, 0 if size is None else size, symbol.kd.dtype)
+    spacing = jnp.ones(count, symbol.kd.dtype)
+    if end is not None:
+        alpha = alpha.at[: end.shape[0]].set(_matrices(end, symbol).astype(alpha.dtype))
+        radii = radii.at[: end.shape[0]].set(0 if end.size_parameter is None else end.size_parameter)
+    if gaps is not None:
+        spacing = spacing.at[: gaps.size].set(gaps.astype(spacing.dtype))
+    defined, apart = ~jnp.isnan(alpha).any(), ((spacing > 0) & jnp.isfinite(spacing)).all()
+    slack = 1 + 4 * jnp.finfo(spacing.dtype).eps
+    clear = (radii[:-1] + radii[1:] <= symbol.kd * spacing * slack).all()
+    valid = defined & apart & clear
+    positions = count - jnp.cumsum(jnp.where(valid, spacing, 1)[::-1])[::-1]
+    return Termination(jnp.where(valid, alpha, 0), positions, valid), defined, apart, clear

@@ -1,0 +1,236 @@
+"""Each row of the two tables in docs/paper.md. Numbers marked `paper` are in its 6π units."""
+
+import mpmath
+import numpy as np
+import pytest
+import treams
+from scipy.special import hankel1
+from support import REFERENCE
+
+import diffchain as dc
+
+KD = 0.2
+FLIP = np.diag([1, -1])
+
+
+def paper_chain(inv_alpha, delta=0.0, kd=KD):
+    return dc.Chain(dc.Particle.imbalanced(inv_alpha, delta, "6pi"), kd)
+
+
+def forward_modes(chain):
+    """The guided modes that carry energy to +z, most tightly bound first."""
+    modes = dc.guided_modes(chain)
+    assert modes.ok
+    keep = np.asarray(modes.found & (modes.direction > 0))
+    fields = "beta_d", "handedness", "width", "flux", "light_line_offset", "vector"
+    return {name: np.asarray(getattr(modes, name))[keep] for name in fields}
+
+
+def f(order, sign, beta_d):
+    """The paper's f_s^± at Z = exp(iβd), by mpmath."""
+    behind, ahead = (mpmath.polylog(order, mpmath.expj(KD + s * beta_d)) for s in (-1, 1))
+    return (behind + sign * ahead) / KD**order
+
+
+def branch(sign, beta_d):
+    """A_T ± B with the radiation damping, by mpmath."""
+    transverse = f(1, 1, beta_d) + 1j * f(2, 1, beta_d) - f(3, 1, beta_d)
+    return complex(transverse + sign * (f(1, -1, beta_d) + 1j * f(2, -1, beta_d))) + 2j / 3
+
+
+def printed_residue(sign, beta_d):
+    z = mpmath.expj(KD - sign * beta_d)
+    total = 2 * z / (1 - z) - 2j / KD * mpmath.log(1 - z) - sign * f(2, -1, beta_d)
+    return complex(1 / total)
+
+
+def amplitudes(chain, source, sites):
+    response = dc.infinite_response(chain, dc.point_source(source, 0, 1), sites)
+    return np.abs(response.dipoles[:, 0])
+
+
+# The claims
+
+
+def test_a_left_handed_mode_exists_at_positive_polarizability():
+    modes = forward_modes(paper_chain(150))
+    assert modes["handedness"].tolist() == [-1, 1, 1]
+    assert branch(-1, -modes["beta_d"][0]) == pytest.approx(100, abs=1e-9)
+    assert -modes["beta_d"][0] == pytest.approx(0, abs=1e-4)
+    assert 1.5 * branch(-1, np.pi).real == pytest.approx(332.94, abs=0.005)
+    assert -1 in forward_modes(paper_chain(332.9))["handedness"]
+    assert -1 not in forward_modes(paper_chain(333))["handedness"]
+
+
+def test_the_balanced_left_handed_mode_has_no_light_line_branch():
+    with mpmath.workdps(40):
+        ends = [1.5 * branch(-1, KD + mpmath.mpf(offset)).real for offset in (1e-10, 1e-21)]
+    np.testing.assert_allclose(ends, -458.22, atol=0.005)
+    for inv_alpha in np.linspace(-457, 330, 30):
+        modes = forward_modes(paper_chain(inv_alpha))
+        assert (modes["handedness"][modes["light_line_offset"] < 1e-3] == 1).all()
+        assert (modes["handedness"] == -1).sum() == 1
+
+
+def test_the_left_handed_mode_is_narrower_where_both_exist():
+    for inv_alpha in np.linspace(-347, 332.9, 30):
+        modes = forward_modes(paper_chain(inv_alpha))
+        left = modes["handedness"] == -1
+        assert modes["width"][left].item() < modes["width"][~left].min()
+    widths = 1 / np.sqrt(np.square(REFERENCE["reflection"][4]["incident_beta_d"]) - KD**2)
+    np.testing.assert_allclose(forward_modes(paper_chain(0))["width"][:2], widths[::-1])
+
+
+def test_only_the_right_handed_residue_vanishes_at_the_light_line():
+    with mpmath.workdps(40):
+        for inv_alpha, slot, sign, expected in [(0, 2, 1, 4.99e-13), (-458.2212, 0, -1, 0)]:
+            modes = forward_modes(paper_chain(inv_alpha))
+            beta_d = KD + mpmath.mpf(modes["light_line_offset"][slot])
+            residue = 1 / (KD * modes["flux"][slot])
+            assert beta_d - KD < 1e-6
+            assert residue == pytest.approx(abs(printed_residue(sign, beta_d)), rel=1e-8, abs=0)
+            assert residue == pytest.approx(expected, rel=2e-3, abs=0)
+
+
+@pytest.mark.parametrize("inv_alpha", [-400, 0])
+def test_the_residue_formula_is_right_as_printed(inv_alpha):
+    modes = dc.complex_modes(paper_chain(inv_alpha))
+    keep = modes.found & (modes.direction > 0) & (np.abs(np.abs(modes.beta_d) - KD) > 1e-3)
+    assert keep.sum() == 2
+    for beta_d, residue in zip(modes.beta_d[keep].tolist(), modes.residue[keep], strict=True):
+        sign = 1 if abs(branch(1, beta_d) - inv_alpha / 1.5) < 1e-6 else -1
+        expected = printed_residue(sign, beta_d) * KD / 2 * np.array([[sign, 1], [1, sign]])
+        np.testing.assert_allclose(residue, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("inv_alpha", "delta"), [(-400, 0), (-400, 100), (-400 - 3j, 100 - 1j)])
+def test_poles_pair_as_z_and_its_inverse(inv_alpha, delta):
+    modes = dc.complex_modes(paper_chain(inv_alpha + 0j, delta + 0j))
+    poles = np.asarray(modes.beta_d)[modes.found]
+    assert len(poles) == 4
+    assert np.abs(poles[:, None] + poles[None]).min(axis=1).max() < 1e-12
+    for beta_d in poles:
+        plus, minus = (inv_alpha / 1.5 - branch(sign, beta_d) for sign in (1, -1))
+        assert abs(plus * minus + delta / 1.5 * (plus + minus) / 2) < 1e-7
+
+
+def test_a_termination_mixes_the_channels_only_if_unbalanced():
+    def leak(delta):
+        dipoles = dc.finite_response(paper_chain(0, delta), dc.point_source("huygens", 40, 140))
+        first, second = np.linalg.norm(dc.to_channels(dipoles.dipoles), axis=0)
+        return second / first
+
+    assert leak(0) < 1e-13 and leak(100) > 0.5
+    power = dc.reflection(paper_chain(0)).power[:2, :2]
+    np.testing.assert_allclose(power, [[0, 0.9940492318], [0.9940492318, 0]], atol=1e-8)
+
+
+@pytest.mark.parametrize(("source", "sign"), [("huygens", 1), ("huygens_backward", -1)])
+def test_the_table_of_huygens_sources_holds_for_the_phase(source, sign):
+    drive = dc.point_source(source, 0, 1)
+    alone = dc.far_field(paper_chain(0), drive, [0, np.pi]).directivity
+    np.testing.assert_allclose(alone[::sign], [3, 0], atol=1e-14)
+
+    sites = np.arange(1000, 1201)
+    waves = np.exp(1j * np.outer(sites, sign * np.array([1.24599453187786, -1.65268067417761])))
+    for side, expected in [(1, [0, 1 / 238.885303594177]), (-1, [1 / 237.642131697777, 0])]:
+        dipoles = dc.infinite_response(paper_chain(0), drive, sign * side * sites).dipoles
+        wanted, other = dc.to_channels(dipoles).T[::sign] / np.sqrt(2)
+        assert np.abs(other).max() < 1e-14
+        # The right-handed wave's phase runs the way the table says, and its energy the other way.
+        basis = waves if sign * side > 0 else waves.conj()
+        fitted = np.linalg.lstsq(basis, wanted)[0]
+        np.testing.assert_allclose(np.abs(fitted), expected, atol=1e-7)
+
+
+def test_reciprocity_needs_the_magnetic_sign_flipped():
+    chain = paper_chain(-400 - 3j, 100 - 1j)
+    there, back = (
+        np.stack([dc.finite_response(chain, dc.point_source(w, a, 140)).dipoles[b] for w in np.eye(2)], 1)
+        for a, b in [(40, 110), (110, 40)]
+    )
+    np.testing.assert_allclose(there, FLIP @ back.T @ FLIP, rtol=1e-11)
+    assert np.abs(there - back.T).max() > 0.5 * np.abs(there).max()
+
+
+def test_an_end_reflects_nothing_in_the_window():
+    for inv_alpha in np.linspace(-455, -350, 8):
+        result = dc.reflection(paper_chain(inv_alpha))
+        assert result.ok and result.incident.found.sum() == 1 and result.power.max() < 1e-20
+    dipoles = dc.finite_response(paper_chain(-400), dc.point_source("huygens", 40, 140)).dipoles
+    np.testing.assert_allclose(np.abs(dipoles[90:110]), 1 / 178.36544978588, rtol=0.02)
+
+
+def test_loss_keeps_the_asymmetry():
+    lossy = paper_chain(-400 - 1j, 0j)
+    ahead, behind = amplitudes(lossy, "huygens", np.array([50, -50]))
+    assert ahead / behind == pytest.approx(0, abs=0.05)
+    result = dc.reflection(lossy)
+    assert result.ok and result.power.max() < 1e-20
+
+
+def test_imbalance_gives_both_branches_a_light_line_but_spoils_the_match():
+    modes = forward_modes(paper_chain(-520, 100))
+    assert modes["handedness"].tolist() == [-1, -1] and modes["light_line_offset"][1] < 1e-6
+    assert dc.reflection(paper_chain(-400, 100)).power[0, 0] == pytest.approx(0.4533486697)
+
+
+# Where the library departs from the printed text
+
+
+def test_the_quoted_numbers_are_in_six_pi_units():
+    window = dc.one_way_window(KD)
+    edges = np.array([window.lower, window.upper])
+    np.testing.assert_allclose(edges, REFERENCE["one_way_window"]["inv_alpha"], rtol=1e-10)
+    np.testing.assert_allclose(1.5 * edges, [-450, -350], rtol=0.02)
+    assert not dc.guided_modes(dc.Chain(dc.Particle.imbalanced(-400), KD)).found.any()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_treams_too_sends_the_energy_against_the_phase():
+    count, alpha = 61, 1 / (-400 / 1.5 - 2j / 3)
+    sites = np.arange(count) - count // 2
+    # In the helicity basis a balanced particle is a multiple of the identity, and m = 1 with
+    # positive helicity is a circular Huygens source: channel q = 1.
+    basis = treams.SphericalWaveBasis(
+        [(n, 1, 1, 1) for n in range(count)], np.outer(sites, [0, 0, 1.0])
+    )
+    particles = treams.TMatrix(2j / 3 * alpha * np.eye(count), k0=KD, basis=basis, poltype="helicity")
+    expected = np.asarray(particles.interaction.solve())[:, count // 2] / (2j / 3)
+    dipoles = dc.finite_response(paper_chain(-400), dc.point_source("huygens", count // 2, count))
+    np.testing.assert_allclose(dipoles.dipoles[:, 0], expected, rtol=1e-9)
+    assert abs(expected[-10]) > 10 * abs(expected[9])
+    assert np.angle(expected[-9] / expected[-10]) == pytest.approx(-0.5323, abs=0.03)
+
+
+def test_the_signs_of_z_of_the_damping_and_of_the_near_field():
+    beta_d, n = 0.7, np.arange(1, 4001)
+    r, window = KD * n, np.exp(-((n / 2000) ** 8))
+    far = window * np.exp(1j * r) * (1 / r + 1j / r**2)
+    static = window * np.exp(1j * r) / r**3
+    sums = dc.lattice_sums(KD, beta_d)
+    # The sites behind a wave exp(+iβd·n) have the phase exp(−iβd·n).
+    assert -2j * far @ np.sin(beta_d * n) == pytest.approx(complex(sums.coupling))
+    assert complex(sums.coupling) == pytest.approx(complex(f(1, -1, beta_d) + 1j * f(2, -1, beta_d)))
+    ours, printed = (2 * (far + sign * static) @ np.cos(beta_d * n) for sign in (-1, 1))
+    assert ours == pytest.approx(complex(sums.transverse)) == -184.364575 - 2j / 3
+    assert printed.real == pytest.approx(0, abs=0.005)
+
+
+def test_the_second_hankel_function_is_of_order_one():
+    beta_d, y = 0.9, 3.0
+    zeta = np.sqrt(beta_d**2 - KD**2)
+    first = (1 + beta_d / KD) * hankel1(0, 1j * zeta * y)
+    printed, mended = (
+        1j * KD**2 / 4 * (first - 1j * zeta / (KD**2 * y) * hankel1(order, 1j * zeta * y))
+        for order in (0, 1)
+    )
+    field = dc.mode_field(paper_chain(0), beta_d, [1, 1], [0, y, 0]).electric[0]
+    field = complex(field) * KD**3 / (4 * np.pi)
+    assert field == pytest.approx(mended, rel=1e-4) == -1.05302e-3
+    assert abs(printed - field) > abs(field)
+
+
+def test_the_number_of_poles_is_not_always_six():
+    counts = [int(dc.complex_modes(paper_chain(a)).found.sum()) for a in (-400, 0)]
+    assert counts == [4, 6]
