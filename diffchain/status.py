@@ -25,6 +25,11 @@ class Status(enum.IntEnum):
     COUNT_MISMATCH = 5
     UNRESOLVED = 6
     MODE_LOST = 7
+    WEAKLY_BOUND = 8
+    TOO_LOSSY = 9
+    NO_SOURCE = 10
+    ON_PARTICLE = 11
+    TOO_FEW_TERMS = 12
 
     @property
     def message(self) -> str:
@@ -58,6 +63,26 @@ _MESSAGES = {
     Status.MODE_LOST: (
         "The mode could not be followed: it left through the branch cut or met another mode. "
         "Use finer steps, or look at `complex_modes` there."
+    ),
+    Status.WEAKLY_BOUND: (
+        "A guided mode is lost or wider than `max_width`, where its reflection falls only because "
+        "it is no longer bound. Narrow the bounds, or raise `max_width`."
+    ),
+    Status.TOO_LOSSY: (
+        "A particle absorbs (or amplifies) more than `max_loss` allows, and loss lowers the "
+        "reflection without matching anything. Narrow the bounds, or raise `max_loss`."
+    ),
+    Status.NO_SOURCE: (
+        "The source delivers no power, so fractions of it mean nothing. "
+        "Give it a weight that is not zero."
+    ),
+    Status.ON_PARTICLE: (
+        "The field point lies on or inside a particle, where the dipole model gives no field. "
+        "Move it, or mask it with `.ok`."
+    ),
+    Status.TOO_FEW_TERMS: (
+        "The series or the angular grid is too short here. Raise `terms` (mode_field, close to "
+        "the axis) or `max_size` (far_field and finite_power under jit)."
     ),
 }
 

@@ -5,7 +5,7 @@ import pytest
 FOLDER = Path(__file__).parents[1] / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
-pytestmark = pytest.mark.notebooks
+pytestmark = pytest.mark.manual
 
 
 def test_there_are_four():

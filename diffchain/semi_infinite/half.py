@@ -49,15 +49,15 @@ class Rule(NamedTuple):
 
 
 class HalfChain(eqx.Module):
-    """A factorized semi-infinite chain, from `half_chain`. Its fields are private but for `status`.
+    """A factorized semi-infinite chain, from `half_chain`. Only `status` and `chain` are public.
 
     It holds two interleaved rules, whose poles are pushed to either side by their rounding error.
     Results are their mean, and their difference is the error estimate.
     """
 
     status: Int[Array, ""]
+    chain: Chain
     symbol: Symbol
-    size_parameter: Float[Array, ""] | None
     incident: Poles
     outgoing: Poles
     rules: Rule
@@ -76,11 +76,11 @@ def half_chain(chain: Chain, *, polarization: str = "x") -> HalfChain:
     """
     symbol, valid = checked_symbol(chain, polarization)
     warn_if_float32("half_chain", symbol.kd)
-    return factorize(symbol, chain.particle.size_parameter, valid)
+    return factorize(chain, symbol, valid)
 
 
 @jax.jit
-def factorize(symbol: Symbol, size: Float[Array, ""] | None, valid: Bool[Array, ""]) -> HalfChain:
+def factorize(chain: Chain, symbol: Symbol, valid: Bool[Array, ""]) -> HalfChain:
     """`half_chain` for a checked symbol."""
     spectrum = find_spectrum(symbol)
     (outgoing, fit_out), (incident, fit_in) = (going(symbol, spectrum.poles, s) for s in (1, -1))
@@ -102,7 +102,7 @@ def factorize(symbol: Symbol, size: Float[Array, ""] | None, valid: Bool[Array, 
     count = _NODES[jnp.finfo(symbol.kd.dtype).bits]
     t = _LARGEST * np.exp(-_STEP * (np.arange(count)[None] - np.array([[0], [0.5]])))
     rules = jax.vmap(rule)(jnp.asarray(t, symbol.kd.dtype), jnp.array([1, -1]))
-    return HalfChain(status, symbol, size, incident, outgoing, rules, spectrum.error)
+    return HalfChain(status, chain, symbol, incident, outgoing, rules, spectrum.error)
 
 
 def _rule(symbol: Symbol, forward: Waves, backward: Waves, t: Float[Array, " nodes"]) -> Rule:

@@ -29,7 +29,7 @@ def as_half_chain(chain: Chain | HalfChain, polarization: str | None) -> HalfCha
     """The factorization: made now, or the one given if it is for this polarization."""
     if not isinstance(chain, HalfChain):
         symbol, valid = checked_symbol(chain, "x" if polarization is None else polarization)
-        return factorize(symbol, chain.particle.size_parameter, valid)
+        return factorize(chain, symbol, valid)
     if chain.status.shape != ():
         raise ValueError("This call needs one half chain. Use jax.vmap for a batch of them.")
     if polarization not in (None, chain.symbol.components):
@@ -48,7 +48,7 @@ def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -
     if isinstance(end, TensorParticle) and symbol.components != "all":
         raise TypeError(
             "An `end` of TensorParticles needs a chain of them too: "
-            "convert its particle with TensorParticle.from_particle."
+            "convert its particle with TensorParticle.isotropic."
         )
     if end is not None and len(end.shape) != 1:
         raise ValueError(f"`end` must have fields of the shape [K], not {list(end.shape)}.")
@@ -66,7 +66,8 @@ def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -
             f"The end and the drive span {count} sites, which needs about {rows**2 * 128e-9:.0f} GB. "
             "For a source that far from the end use `infinite_response`, or `finite_response`."
         )
-    termination, defined, apart, clear = _terminate(symbol, half.size_parameter, end, gaps, count)
+    size = half.chain.particle.size_parameter
+    termination, defined, apart, clear = _terminate(symbol, size, end, gaps, count)
     require(defined, "The polarizability of `end` is NaN.")
     require(apart, "`gaps` must be positive and finite: two particles cannot share a position.")
     require(clear, "Particles of the end overlap: the sum of two radii exceeds their gap.")
@@ -77,7 +78,7 @@ def _matrices(particle: Particle | TensorParticle, symbol: Symbol) -> Complex[Ar
     if isinstance(particle, TensorParticle):
         return particle.polarizability
     if symbol.components == "all":
-        return TensorParticle.from_particle(particle).polarizability
+        return TensorParticle.isotropic(particle).polarizability
     return jnp.vectorize(jnp.diag, signature="(n)->(n,n)")(particle.polarizability)
 
 
