@@ -1,7 +1,9 @@
 """Sources, near and far fields, and power."""
 
 from diffchain.fields.bloch import mode_field
+from diffchain.fields.end import end_far_field, semi_infinite_power
 from diffchain.fields.far import far_field
+from diffchain.fields.infinite import infinite_far_field, infinite_power
 from diffchain.fields.near import near_field
 from diffchain.fields.power import finite_power
 from diffchain.fields.sources import (
@@ -14,12 +16,16 @@ from diffchain.fields.sources import (
 
 __all__ = [
     "dipole_source",
+    "end_far_field",
     "far_field",
     "finite_power",
     "from_channels",
+    "infinite_far_field",
+    "infinite_power",
     "mode_field",
     "near_field",
     "plane_wave",
     "point_source",
+    "semi_infinite_power",
     "to_channels",
 ]

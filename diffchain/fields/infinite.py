@@ -5,31 +5,34 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from diffchain._checks import warn_if_float32
+from diffchain._checks import resolve_tolerance
 from diffchain.chain import Chain, check_chain
 from diffchain.coupling.axial import check_polarization
 from diffchain.fields.arguments import as_angles, as_kd, as_site_vectors, is_physical
 from diffchain.fields.far import axial_transform
-from diffchain.fields.pattern import Angles, FarField, amplitude, far_field_or_nan, squared_length
-from diffchain.fields.power import Power, absorption, budget
+from diffchain.fields.pattern import Angles, FarField, squared_length
+from diffchain.fields.power import BALANCE, Power, budget
 from diffchain.fields.quadrature import Panels
 from diffchain.fields.spectrum import (
+    TOLERANCE,
     absorbed_in_zone,
-    bulk_loss,
     can_absorb,
+    carried_off,
     component_count,
+    cone_and_angles,
     cone_nodes,
     cone_panels,
+    far_field_in_cone,
     radiated_into_cone,
     resolvent,
     zone_nodes,
     zone_panels,
 )
 from diffchain.infinite import guided_modes, infinite_response
-from diffchain.infinite.modes import GuidedModes, Modes
+from diffchain.infinite.modes import GuidedModes
+from diffchain.infinite.response import InfiniteResponse
 from diffchain.status import Status, first_failure, frozen_unless
 
 Drive = Inexact[Array, "sites n"]
@@ -42,7 +45,7 @@ def infinite_far_field(
     azimuth: Any = 0.0,
     *,
     polarization: str = "x",
-    tolerance: float = 1e-8,
+    tolerance: Any = None,
 ) -> FarField:
     """The pattern and directivity of an infinite chain, driven on a few sites.
 
@@ -55,18 +58,19 @@ def infinite_far_field(
         polar: The angles θ from +z, in radians.
         azimuth: The angles φ from +x. Broadcasts with `polar`.
         polarization: "x", "y" or "z".
-        tolerance: The largest relative error of the radiated power that counts as OK.
+        tolerance: The largest relative error that counts as OK; 1e-8 by default.
 
     Returns:
         A `FarField`, with phases referred to site 0.
     """
     drive, valid = _checked("infinite_far_field", chain, drive, polarization)
+    tolerance = resolve_tolerance("infinite_far_field", tolerance, TOLERANCE, chain.kd)
     angles, cone = as_angles(polar, azimuth), cone_panels(chain, len(drive), polarization)
     return _far_field(chain, drive, cone, *angles, valid, tolerance, polarization)
 
 
 def infinite_power(
-    chain: Chain, drive: Any, *, polarization: str = "x", tolerance: float = 1e-6
+    chain: Chain, drive: Any, *, polarization: str = "x", tolerance: Any = None
 ) -> Power:
     """Where the power of a drive on an infinite chain goes.
 
@@ -76,29 +80,24 @@ def infinite_power(
         chain: A uniform chain.
         drive: [K, 2], or [K, 6] for a `TensorParticle`, on sites 0 to K − 1.
         polarization: "x", "y" or "z".
-        tolerance: The largest imbalance that counts as OK.
+        tolerance: The largest imbalance that counts as OK; 1e-8 by default.
 
     Returns:
         A `Power`.
     """
     drive, _ = _checked("infinite_power", chain, drive, polarization)
-    response = infinite_response(chain, drive, np.arange(len(drive)), polarization=polarization)
+    tolerance = resolve_tolerance("infinite_power", tolerance, BALANCE, chain.kd)
+    response = infinite_response(chain, drive, polarization=polarization)
     modes = guided_modes(chain, polarization=polarization)
     cone = cone_panels(chain, len(drive), polarization)
     zone = zone_panels(chain, len(drive), polarization) if can_absorb(chain) else None
     return _power(chain, drive, cone, zone, response, modes, tolerance, polarization)
 
 
-def carried_off(chain: Chain, modes: Modes) -> Array:
-    """Which modes lose nothing on their way, and so take their power to infinity."""
-    loss = jax.lax.stop_gradient(bulk_loss(chain))
-    rounding = 1e2 * jnp.finfo(chain.kd.dtype).eps * jnp.abs(loss).max()
-    return modes.found & (jnp.abs(absorption(loss, modes.vector)) <= rounding)
-
-
 def _checked(routine: str, chain: Chain, drive: Any, polarization: str) -> tuple[Drive, Array]:
     check_polarization(polarization)
-    drive, kd = as_site_vectors("drive", drive), as_kd(chain.kd)
+    as_kd(chain.kd)
+    drive = as_site_vectors("drive", drive)
     if chain.particle.shape:
         raise ValueError(f"`{routine}` takes one particle for all sites. Use vmap for a batch.")
     if drive.shape[1] != component_count(chain):
@@ -106,7 +105,6 @@ def _checked(routine: str, chain: Chain, drive: Any, polarization: str) -> tuple
             f"`drive` must have shape [K, {component_count(chain)}] for this particle, not "
             f"{drive.shape}. Isotropic particles take one pair at a time, named by `polarization`."
         )
-    warn_if_float32(routine, kd)
     return drive, check_chain(chain)
 
 
@@ -130,17 +128,13 @@ def _far_field(
 ) -> FarField:
     valid &= is_physical(chain.kd, drive, polar, azimuth)
     chain, drive, polar, azimuth = frozen_unless(valid, (chain, drive, polar, azimuth))
-    inner = cone_nodes(chain.kd, cone)
-    # M diverges on the axis, in the very channel that would radiate there.
-    cosine = jnp.cos(polar)
-    on_axis = jnp.abs(cosine) == 1
-    beta_d = jnp.append(inner, chain.kd * jnp.where(on_axis, 0.3, cosine))
-    on_rule, asked = jnp.split(_transform(chain, drive, beta_d, polarization), [inner.size])
-    asked = jnp.where(on_axis[..., None], 0, asked.reshape(*polar.shape, drive.shape[1]))
-    power, error = radiated_into_cone(cone, on_rule.reshape(*inner.shape, -1), polarization)
-    accurate = (error <= tolerance) & jnp.isfinite(asked).all()
-    status = first_failure((valid, Status.INVALID_INPUT), (accurate, Status.INACCURATE))
-    return far_field_or_nan(amplitude(asked, polar, azimuth, polarization), power, status, error)
+    dark = jnp.abs(jnp.cos(polar)) == 1
+    beta_d = cone_and_angles(chain.kd, cone, jnp.where(dark, 1, polar))
+    transform = _transform(chain, drive, beta_d, polarization)
+    status = first_failure((valid, Status.INVALID_INPUT))
+    return far_field_in_cone(
+        cone, transform, polar, azimuth, dark, status, 0, tolerance, polarization
+    )
 
 
 @functools.partial(jax.jit, static_argnums=7)
@@ -149,7 +143,7 @@ def _power(
     drive: Drive,
     cone: Panels,
     zone: Panels | None,
-    response: Any,
+    response: InfiniteResponse,
     modes: GuidedModes,
     tolerance: Any,
     polarization: str,

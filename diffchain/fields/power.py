@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from diffchain._checks import warn_if_float32
+from diffchain._checks import resolve_tolerance
 from diffchain.chain import Chain
 from diffchain.fields.arguments import Positions, as_finite_chain, as_site_vectors, is_physical
 from diffchain.fields.far import Extent, bound_extent, radiated_power
 from diffchain.particles import Particle, TensorParticle
 from diffchain.particles.particle import RADIATION_DAMPING
 from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
+
+BALANCE = 1e-8
 
 
 class Power(Solution):
@@ -43,7 +45,7 @@ def finite_power(
     positions: Any = None,
     polarization: str = "x",
     max_size: float | None = None,
-    tolerance: float = 1e-6,
+    tolerance: Any = None,
 ) -> Power:
     """The delivered, radiated and absorbed power of a finite chain or cluster.
 
@@ -54,7 +56,7 @@ def finite_power(
         positions: [N] along z or [N, 3], in periods; z = 0 to N − 1 by default.
         polarization: The pair that [N, 2] arrays stand for.
         max_size: As for `far_field`.
-        tolerance: The largest imbalance that counts as OK.
+        tolerance: The largest imbalance that counts as OK; 1e-8 by default.
 
     Returns:
         A `Power` with no guided part. If it does not balance, as when the dipoles belong to
@@ -64,7 +66,7 @@ def finite_power(
     drive = as_site_vectors("drive", drive)
     if drive.shape != dipoles.shape:
         raise ValueError(f"`drive` has shape {drive.shape}, but `dipoles` has {dipoles.shape}.")
-    warn_if_float32("finite_power", kd, dipoles)
+    tolerance = resolve_tolerance("finite_power", tolerance, BALANCE, kd)
     extent = bound_extent(kd, positions, len(dipoles), max_size)
     return _finite_power(chain, drive, dipoles, positions, tolerance, polarization, extent)
 

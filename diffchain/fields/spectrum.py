@@ -5,21 +5,30 @@ Their integrands peak where M⁻¹ does, so the panels are adapted to M⁻¹, wh
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from diffchain._checks import known
 from diffchain.chain import Chain
-from diffchain.fields.pattern import power_per_polar_angle
+from diffchain.fields.pattern import (
+    Angles,
+    FarField,
+    amplitude,
+    far_field_or_nan,
+    power_per_polar_angle,
+)
 from diffchain.fields.power import absorption, loss_matrix
 from diffchain.fields.quadrature import Panels, adapted_panels, integrate, nodes
-from diffchain.infinite import mode_matrix
+from diffchain.infinite import Modes, mode_matrix
 from diffchain.particles import TensorParticle
+from diffchain.status import Status, first_failure, frozen_unless
 
 Real = Float[Array, "..."]
 
+TOLERANCE = 1e-8
 _RADIATION_SPLITS = 44
 _SPLITS_PER_ORDER = 80
 _ABSORPTION_SPLITS = 250
@@ -57,6 +66,13 @@ def bulk_loss(chain: Chain) -> Inexact[Array, "n n"]:
     return loss
 
 
+def carried_off(chain: Chain, modes: Modes) -> Bool[Array, " slots"]:
+    """Which modes lose nothing on their way, and so take their power to infinity."""
+    loss = jax.lax.stop_gradient(bulk_loss(chain))
+    rounding = 1e2 * jnp.finfo(chain.kd.dtype).eps * jnp.abs(loss).max()
+    return modes.found & (jnp.abs(absorption(loss, modes.vector)) <= rounding)
+
+
 def cone_panels(chain: Chain, sites: int, polarization: str) -> Panels:
     """Panels in the polar angle, for a drive on this many sites."""
     kd = known(chain.kd)
@@ -88,6 +104,41 @@ def radiated_into_cone(
     """The radiated power from the dipoles' transform at `cone_nodes`, and its relative error."""
     power, error = integrate(panels, power_per_polar_angle(transform, nodes(panels), polarization))
     return power, jax.lax.stop_gradient(error / jnp.where(power == 0, 1, power))
+
+
+@jax.jit
+def cone_and_angles(kd: Float[Array, ""], panels: Panels, polar: Angles) -> Float[Array, " all"]:
+    """βd at the nodes of `cone_panels`, and then at the angles asked for."""
+    return jnp.append(cone_nodes(kd, panels), kd * jnp.cos(polar))
+
+
+def far_field_in_cone(
+    panels: Panels,
+    transform: Complex[Array, "all n"],
+    polar: Angles,
+    azimuth: Angles,
+    dark: Bool[Array, "..."],
+    status: Array,
+    error: Any,
+    tolerance: Float[Array, ""],
+    polarization: str,
+) -> FarField:
+    """The `FarField` from the transform at `cone_and_angles`, which has this `status` and `error`.
+
+    It is zero at the `dark` angles, along the chain: M diverges there in the very channel that
+    would radiate.
+    """
+    transform, polar, azimuth = frozen_unless(status == Status.OK, (transform, polar, azimuth))
+    on_rule, asked = jnp.split(transform, [len(transform) - polar.size])
+    width = transform.shape[1]
+    asked = jnp.where(dark[..., None], 0, asked.reshape(*polar.shape, width))
+    power, missed = radiated_into_cone(
+        panels, on_rule.reshape(len(panels), -1, width), polarization
+    )
+    error = error + missed
+    accurate = (error <= tolerance) & jnp.isfinite(asked).all()
+    status = first_failure((status == Status.OK, status), (accurate, Status.INACCURATE))
+    return far_field_or_nan(amplitude(asked, polar, azimuth, polarization), power, status, error)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -1,0 +1,203 @@
+"""The far field and the power budget of a semi-infinite chain, whose end is an antenna."""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from diffchain._checks import resolve_tolerance
+from diffchain.chain import Chain
+from diffchain.fields.arguments import as_angles, is_physical
+from diffchain.fields.far import axial_transform
+from diffchain.fields.pattern import Angles, FarField
+from diffchain.fields.power import BALANCE, Power, absorption, budget, loss_matrix
+from diffchain.fields.quadrature import Panels
+from diffchain.fields.spectrum import (
+    TOLERANCE,
+    absorbed_in_zone,
+    bulk_loss,
+    can_absorb,
+    carried_off,
+    cone_and_angles,
+    cone_nodes,
+    cone_panels,
+    far_field_in_cone,
+    radiated_into_cone,
+    zone_nodes,
+    zone_panels,
+)
+from diffchain.particles import Particle, TensorParticle
+from diffchain.semi_infinite import HalfChain, end_transform, semi_infinite_response
+from diffchain.semi_infinite.response import SemiInfiniteResponse, driven_termination
+from diffchain.semi_infinite.termination import as_half_chain
+from diffchain.semi_infinite.transform import EndTransform
+from diffchain.status import Status, first_failure, frozen_unless
+
+
+def end_far_field(
+    chain: Chain | HalfChain,
+    polar: Any,
+    azimuth: Any = 0.0,
+    *,
+    drive: Any = None,
+    mode: int = 0,
+    end: Particle | TensorParticle | None = None,
+    gaps: Any = None,
+    polarization: str | None = None,
+    tolerance: Any = None,
+) -> FarField:
+    """The pattern and directivity of the chain on n ≥ 0, fed by a guided mode or by a drive.
+
+    The beam straight off the end is at `polar` = π. Towards `polar` = 0, along the chain, the
+    field falls to zero as the inverse logarithm of the angle.
+
+    Args:
+        chain: One particle and one real kd, or its `half_chain`; use `jax.vmap` for more.
+        polar: The angles θ from +z, in radians.
+        azimuth: The angles φ from +x. Broadcasts with `polar`.
+        drive: The incident field on sites 0 to K − 1, as for `semi_infinite_response`.
+        mode: Without a `drive`, the slot of `reflection(chain).incident` that feeds the end; 0 is
+            the most tightly bound. It brings unit power, so 4π·`intensity` is the realized gain.
+        end: As for `reflection`, and so are `gaps` and `polarization`.
+        tolerance: The largest relative error that counts as OK; 1e-8 by default.
+
+    Returns:
+        A `FarField`, with phases referred to z = 0. It has `Status.NO_GUIDED_MODE` if the mode
+        does not exist, and `Status.INACCURATE` for a mode so close to the light line that its beam
+        is too narrow to integrate.
+    """
+    half = as_half_chain(chain, polarization)
+    tolerance = resolve_tolerance("end_far_field", tolerance, TOLERANCE, half.chain.kd)
+    slots, pair = len(half.incident.found), _pair(half)
+    if not isinstance(mode, int | np.integer) or not 0 <= mode < slots:
+        raise ValueError(f"`mode` must be a Python integer from 0 to {slots - 1}, not {mode!r}.")
+    if drive is not None and mode:
+        raise ValueError("Give a `drive` or a `mode`, not both.")
+    polar, azimuth = as_angles(polar, azimuth)
+    termination, _ = driven_termination(half, end, gaps, drive)
+    cone = cone_panels(half.chain, len(termination.positions), pair)
+    beta_d = cone_and_angles(half.chain.kd, cone, polar)
+    fed = _with_one_mode(half, mode) if drive is None else half
+    transform = end_transform(fed, beta_d, drive=drive, end=end, gaps=gaps, tolerance=tolerance)
+    return _far_field(transform, half.chain.kd, cone, polar, azimuth, tolerance, pair)
+
+
+def semi_infinite_power(
+    chain: Chain | HalfChain,
+    drive: Any,
+    *,
+    end: Particle | TensorParticle | None = None,
+    gaps: Any = None,
+    polarization: str | None = None,
+    tolerance: Any = None,
+) -> Power:
+    """Where the power of a drive near the end of the chain on n ≥ 0 goes.
+
+    A mode that loses any power at all is absorbed in the end, and counts as absorbed.
+
+    Args:
+        chain: One particle and one real kd, or its `half_chain`; use `jax.vmap` for more.
+        drive: The incident field on sites 0 to K − 1, as for `semi_infinite_response`.
+        end: As for `reflection`, and so are `gaps` and `polarization`.
+        tolerance: The largest imbalance that counts as OK; 1e-8 by default.
+
+    Returns:
+        A `Power`, whose guided part towards −z is zero.
+    """
+    half = as_half_chain(chain, polarization)
+    bulk, pair = half.chain, _pair(half)
+    tolerance = resolve_tolerance("semi_infinite_power", tolerance, BALANCE, bulk.kd)
+    if drive is None:
+        raise ValueError("Give a `drive`. For an incident mode, use `end_far_field`.")
+    positions = driven_termination(half, end, gaps, drive)[0].positions
+    options = {"drive": drive, "end": end, "gaps": gaps, "tolerance": tolerance}
+    response = semi_infinite_response(half, sites=np.arange(len(positions)), **options)
+    cone = cone_panels(bulk, len(positions), pair)
+    zone = zone_panels(bulk, len(positions), pair) if can_absorb(bulk) else None
+    transform = end_transform(half, _all_nodes(bulk.kd, cone, zone), **options)
+    return _power(bulk, end, positions, response, transform, cone, zone, tolerance, pair)
+
+
+@jax.jit
+def _with_one_mode(half: HalfChain, mode: Any) -> HalfChain:
+    """Drop the other incident modes, so that a light-line one cannot spoil this one's status."""
+    poles = half.incident
+    wanted = poles.found & (jnp.arange(len(poles.found)) == mode)
+    return eqx.tree_at(lambda half: half.incident, half, poles.select(wanted, 1))
+
+
+def _pair(half: HalfChain) -> str:
+    """The polarization, which for six components is ignored."""
+    return "x" if half.symbol.components == "all" else half.symbol.components
+
+
+@functools.partial(jax.jit, static_argnums=6)
+def _far_field(
+    transform: EndTransform,
+    kd: Float[Array, ""],
+    cone: Panels,
+    polar: Angles,
+    azimuth: Angles,
+    tolerance: Float[Array, ""],
+    pair: str,
+) -> FarField:
+    # A mode of unit amplitude carries the power 1/2.
+    value = transform.value if transform.value.ndim == 2 else math.sqrt(2) * transform.value[:, 0]
+    status = first_failure(
+        (is_physical(kd, polar, azimuth), Status.INVALID_INPUT),
+        (transform.ok, transform.status),
+    )
+    dark = jnp.cos(polar) == 1
+    return far_field_in_cone(
+        cone, value, polar, azimuth, dark, status, transform.error, tolerance, pair
+    )
+
+
+@jax.jit
+def _all_nodes(
+    kd: Float[Array, ""], cone: Panels, zone: Panels | None
+) -> Float[Array, "panels order"]:
+    inside = cone_nodes(kd, cone)
+    return inside if zone is None else jnp.concatenate([inside, zone_nodes(kd, zone)])
+
+
+@functools.partial(jax.jit, static_argnums=8)
+def _power(
+    bulk: Chain,
+    end: Particle | TensorParticle | None,
+    positions: Float[Array, " k"],
+    response: SemiInfiniteResponse,
+    transform: EndTransform,
+    cone: Panels,
+    zone: Panels | None,
+    tolerance: Float[Array, ""],
+    pair: str,
+) -> Power:
+    status = first_failure((response.ok, response.status), (transform.ok, transform.status))
+    inputs = bulk, end, positions, response.dipoles, transform.value
+    bulk, end, positions, dipoles, value = frozen_unless(status == Status.OK, inputs)
+    radiated, _ = radiated_into_cone(cone, value[: len(cone)], pair)
+
+    absorbed = _absorbed_near_end(bulk, end, dipoles)
+    if zone is not None:
+        # Parseval's theorem needs evenly spaced sites, which the end's may not be.
+        beyond = value[len(cone) :] - axial_transform(zone_nodes(bulk.kd, zone), dipoles, positions)
+        absorbed += absorbed_in_zone(bulk, zone, beyond)
+    forward = jnp.where(carried_off(bulk, response.modes), response.power, 0).sum()
+    guided = jnp.stack([forward, jnp.zeros_like(forward)])
+    return budget(response.delivered, guided, radiated, absorbed, status, tolerance)
+
+
+def _absorbed_near_end(
+    bulk: Chain, end: Particle | TensorParticle | None, dipoles: Complex[Array, "k n"]
+) -> Float[Array, ""]:
+    if end is None:
+        return absorption(bulk_loss(bulk), dipoles).sum()
+    replaced, kept = jnp.split(dipoles, end.shape)
+    own = absorption(loss_matrix(end, dipoles.shape[1]), replaced)
+    return own.sum() + absorption(bulk_loss(bulk), kept).sum()
