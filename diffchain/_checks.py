@@ -77,7 +77,9 @@ def warn_if_float32(routine: str, *arrays: Any) -> None:
         )
 
 
-def resolve_tolerance(routine: str, tolerance: Any, default: float, like: Array) -> Float[Array, ""]:
+def resolve_tolerance(
+    routine: str, tolerance: Any, default: float, like: Array
+) -> Float[Array, ""]:
     """The caller's tolerance, or the routine's own, which in float32 is 1e-3 with a warning."""
     warn_if_float32(routine, like)
     if tolerance is None:

@@ -115,7 +115,11 @@ def _refine(
         # Of the parabola's two zeros, the one with the bracket's own slope lies inside it.
         ratio = 4 * (curvature / gradient) * (value / gradient)
         root = jnp.abs(gradient) * jnp.sqrt(1 - ratio)
-        move = -2 * value / (gradient + jnp.where(jnp.where(keeps_a, chord_a, chord_b) > 0, root, -root))
+        move = (
+            -2
+            * value
+            / (gradient + jnp.where(jnp.where(keeps_a, chord_a, chord_b) > 0, root, -root))
+        )
         limit = tolerance * (1 + jnp.abs(at))
         settled = (jnp.abs(move) <= limit) | (jnp.abs(other - at) <= limit) | (value == 0)
         inside = (move / (other - at) > 0) & (move / (other - at) < 1)

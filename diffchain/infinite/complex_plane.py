@@ -72,9 +72,13 @@ def complex_modes(chain: Chain, *, max_imag: Any = HEIGHT, polarization: str = "
 
 
 @jax.jit
-def _complex_modes(symbol: Symbol, valid: Bool[Array, ""], max_imag: Float[Array, ""]) -> ComplexModes:
+def _complex_modes(
+    symbol: Symbol, valid: Bool[Array, ""], max_imag: Float[Array, ""]
+) -> ComplexModes:
     # The count is taken far from the real axis, where the phase is smooth, and then narrowed.
-    poles, count, status = find_poles(symbol, jnp.maximum(HEIGHT, jnp.where(valid, 1.1 * max_imag, 0)))
+    poles, count, status = find_poles(
+        symbol, jnp.maximum(HEIGHT, jnp.where(valid, 1.1 * max_imag, 0))
+    )
     fixed = jax.lax.stop_gradient(poles)
     margin = max_imag - jnp.abs(fixed.offset.imag)
     errors = fixed.uncertainty * jnp.abs(fixed.offset)
@@ -86,7 +90,7 @@ def _complex_modes(symbol: Symbol, valid: Bool[Array, ""], max_imag: Float[Array
         (valid, Status.INVALID_INPUT),
         (status == Status.OK, status),
         (~(poles.found & on_edge).any(), Status.UNRESOLVED),
-        (doubt.max() < 1e-2, Status.INACCURATE),  # Two poles within rounding of each other.
+        (doubt.max() < 1e-3, Status.INACCURATE),  # Two poles within rounding of each other.
     )
     count -= (poles.found & ~wanted).sum()
     wanted &= status == Status.OK

@@ -27,7 +27,9 @@ class Bands(GuidedModes):
     propagation_length: Float[Array, "... slots"]
 
 
-def bands(chain_at: Callable[[Array], Chain], frequencies: Any, *, polarization: str = "x") -> Bands:
+def bands(
+    chain_at: Callable[[Array], Chain], frequencies: Any, *, polarization: str = "x"
+) -> Bands:
     """The guided modes of a dispersive chain, with group velocities and propagation lengths.
 
     Args:

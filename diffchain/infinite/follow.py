@@ -51,7 +51,9 @@ def follow_mode(chains: Chain, beta_d: Any, *, polarization: str = "x") -> Follo
         polarization: "x" for the pair (p_x, m_y), "y" for (p_y, m_x), "z" for (p_z, m_z).
     """
     if not isinstance(chains.particle, Particle):
-        raise TypeError("`follow_mode` needs a Particle; map `complex_modes` over a TensorParticle.")
+        raise TypeError(
+            "`follow_mode` needs a Particle; map `complex_modes` over a TensorParticle."
+        )
     shape = jnp.broadcast_shapes(chains.particle.shape, chains.kd.shape)
     beta_d = as_inexact("beta_d", beta_d)
     if len(shape) != 1 or beta_d.ndim != 0:
@@ -80,12 +82,16 @@ def _follow(symbols: PairSymbol, valid: Bool[Array, " sweep"], beta_d: Array) ->
     fixed = jax.lax.stop_gradient(symbols)
     previous = jax.tree.map(lambda field: jnp.concatenate([field[:1], field[:-1]]), fixed)
     start = _Place(pole.side, pole.roots.log_offset, pole.found)
-    places = jax.lax.scan(lambda place, ends: (_track(*ends, place),) * 2, start, (previous, fixed))[1]
+    places = jax.lax.scan(
+        lambda place, ends: (_track(*ends, place),) * 2, start, (previous, fixed)
+    )[1]
 
     def examine(symbol: PairSymbol, place: _Place) -> tuple[PoleList, Float[Array, ""]]:
         symbol, found = frozen_unless(place.alive, symbol), place.alive[None]
         roots = symbol.roots(jnp.where(found, place.log_offset[None], -1 - 1j), found)
-        here = flipped(symbol, classify(symbol, jnp.ones(1, int), roots, found), place.side[None] < 0)
+        here = flipped(
+            symbol, classify(symbol, jnp.ones(1, int), roots, found), place.side[None] < 0
+        )
         error = jax.lax.stop_gradient(here.uncertainty * jnp.abs(here.offset))
         return jax.tree.map(lambda field: field[0], (list_poles(symbol.kd, here), error))
 
@@ -141,5 +147,7 @@ def _track(start: PairSymbol, end: PairSymbol, place: _Place) -> _Place:
         return (state[1] < 1) & (state[0] < _ATTEMPTS) & place.alive
 
     zero = jnp.zeros_like(end.kd)
-    _, done, _, place = jax.lax.while_loop(unfinished, attempt, (0, zero, zero + _LONGEST_STEP, place))
+    _, done, _, place = jax.lax.while_loop(
+        unfinished, attempt, (0, zero, zero + _LONGEST_STEP, place)
+    )
     return place._replace(alive=done >= 1)

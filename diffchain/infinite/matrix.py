@@ -29,9 +29,7 @@ def _channel_basis() -> Float[np.ndarray, "6 6"]:
 CHANNEL_BASIS = _channel_basis()
 
 
-def mode_matrix(
-    chain: Chain, beta_d: Any, *, polarization: str = "x"
-) -> Complex[Array, "... n n"]:
+def mode_matrix(chain: Chain, beta_d: Any, *, polarization: str = "x") -> Complex[Array, "... n n"]:
     """The matrix M(βd): a Bloch wave Π·exp(i·βd·n) needs the drive M·Π.
 
     Args:
@@ -106,8 +104,10 @@ def pair_determinant(particle: Particle, finite: Values, coupling: Values) -> Va
     if not jnp.iscomplexobj(coupling):
         return electric * magnetic - weight * coupling
     # Written out, so that an infinite B times a zero part is 0.
-    real, imag = (part * jnp.where(jnp.isinf(coupling.real) & (part == 0), 0, coupling.real)
-                  for part in (weight.real, weight.imag))
+    real, imag = (
+        part * jnp.where(jnp.isinf(coupling.real) & (part == 0), 0, coupling.real)
+        for part in (weight.real, weight.imag)
+    )
     return electric * magnetic - jax.lax.complex(
         real - weight.imag * coupling.imag, imag + weight.real * coupling.imag
     )

@@ -155,6 +155,8 @@ def describe(symbol: Symbol, poles: Poles) -> Modes:
         width=jnp.where(overflows, jnp.inf, 1 / jnp.where(found, decay.real, 1)),
     )
     return jax.tree.map(
-        lambda field: jnp.where(found[:, None] if field.ndim == 2 else found, field, jnp.zeros_like(field)),
+        lambda field: jnp.where(
+            found[:, None] if field.ndim == 2 else found, field, jnp.zeros_like(field)
+        ),
         modes,
     )

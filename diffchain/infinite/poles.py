@@ -21,6 +21,7 @@ from diffchain.status import Status, first_failure, frozen_unless
 
 # Poles are always sought this far from the real axis: a wave beyond falls 3,000-fold in a period.
 HEIGHT = 8.0
+_MARGIN = 100
 _SLOTS = {"x": 6, "y": 6, "z": 3, "all": 40}
 
 
@@ -73,7 +74,9 @@ class Poles(NamedTuple):
     def beta_d(self, kd: Float[Array, ""]) -> Inexact[Array, " poles"]:
         """βd, with its real part in (−π, π]."""
         real = self.side * reduce_angle(kd, self.offset.real)[0]
-        real += jax.lax.stop_gradient(jnp.where(jnp.abs(real) >= math.pi - _slack(kd), math.pi - real, 0))
+        real += jax.lax.stop_gradient(
+            jnp.where(jnp.abs(real) >= math.pi - _slack(kd), math.pi - real, 0)
+        )
         lossless = not jnp.iscomplexobj(self.offset)
         return real if lossless else jax.lax.complex(real, self.side * self.offset.imag)
 
@@ -139,7 +142,9 @@ def _find_poles(symbol: Symbol, height: Float[Array, ""]) -> tuple[Poles, Array,
     symbol = frozen_unless(status == Status.OK, symbol)
     at, found = zeros.log_offset, zeros.found & (status == Status.OK)
     across = seen_from_other_side(jax.lax.stop_gradient(symbol.kd), at)
-    same = jnp.where(found[None] & ~jnp.eye(at.size, dtype=bool), jnp.abs(at[None] - at[:, None]), jnp.inf)
+    same = jnp.where(
+        found[None] & ~jnp.eye(at.size, dtype=bool), jnp.abs(at[None] - at[:, None]), jnp.inf
+    )
     other = jnp.where(found[None], jnp.abs(across[None] - at[:, None]), jnp.inf)
     if isinstance(symbol, TensorSymbol):
         distance = jnp.where(zeros.side[:, None] == zeros.side[None], same, other)
@@ -171,16 +176,22 @@ def classify(
     symbol, fixed = jax.lax.stop_gradient((symbol, roots))
     angle, uncertainty = fixed.log_offset.imag, rounding_error(symbol.kd, fixed)
     real = jnp.abs(jnp.sin(angle)) <= 4 * uncertainty
+    # Well before the decay is lost in rounding, the flux is the safer guide to the direction.
+    level = jnp.abs(jnp.sin(angle)) <= jnp.minimum(_MARGIN * uncertainty, 0.1)
     outside = (jnp.cos(angle) > 0) & (symbol.kd < math.pi)
 
     # First-order theory gives a guided wave's attenuation as absorption over flux. At a band edge
     # that explains a share cos(arg(βd − edge)) of it, so the band ends where the share is 1/√2.
     absorption = symbol.absorption(side, fixed)
     explained = jnp.abs(absorption / fixed.slope) > jnp.abs(jnp.sin(angle)) / math.sqrt(2)
-    guided = outside & (real | explained)
-    flux = side * (fixed.slope * jnp.cos(angle)).real * jnp.sign((fixed.vector * fixed.dual).sum(-1).real)
+    guided = outside & (real | level | explained)
+    flux = (
+        side
+        * (fixed.slope * jnp.cos(angle)).real
+        * jnp.sign((fixed.vector * fixed.dual).sum(-1).real)
+    )
     decay = side * jnp.sin(angle) * jnp.where(guided & (absorption < 0), -1, 1)
-    direction = jnp.where(jnp.where(real, flux, decay) > 0, 1, -1)
+    direction = jnp.where(jnp.where(real | (level & outside), flux, decay) > 0, 1, -1)
 
     hugging = (fixed.log_offset.real < jnp.log(0.01 * symbol.kd)) & (direction == side)
     kind = jnp.select(
@@ -189,5 +200,7 @@ def classify(
         ModeKind.LOSSY,
     )
     if jnp.iscomplexobj(roots.log_offset):
-        roots = roots._replace(log_offset=roots.log_offset - 1j * jnp.where(real & outside, angle, 0))
+        roots = roots._replace(
+            log_offset=roots.log_offset - 1j * jnp.where(real & outside, angle, 0)
+        )
     return Poles(side, roots, direction * found, kind, uncertainty, jnp.ones_like(uncertainty))

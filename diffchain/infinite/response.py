@@ -135,7 +135,9 @@ def _green_parts(
 
     status, error = _verdict(spectrum, valid, jnp.abs(flat).max(initial=0), tolerance)
     ok = status == Status.OK
-    parts = (part.reshape(sites.shape + part.shape[1:]) for part in (total, poles, total - poles.sum(1)))
+    parts = (
+        part.reshape(sites.shape + part.shape[1:]) for part in (total, poles, total - poles.sum(1))
+    )
     return GreenParts(status, error, *nan_unless(ok, (*parts, modes)))
 
 
@@ -165,7 +167,9 @@ def _infinite_response(
 
     own = drive[jnp.clip(flat, 0, last)] @ spectrum.forward.weight.sum(axis=0).T
     dipoles = jnp.where(((flat >= 0) & (flat <= last))[:, None], own, 0)
-    dipoles += sweep(spectrum.forward, drive, flat) + sweep(spectrum.backward, drive[::-1], last - flat)
+    dipoles += sweep(spectrum.forward, drive, flat) + sweep(
+        spectrum.backward, drive[::-1], last - flat
+    )
     farthest = jnp.maximum(flat, last - flat).max(initial=0)
     status, error = _verdict(spectrum, valid, farthest, tolerance)
     dipoles = dipoles.reshape(sites.shape + drive.shape[1:])
@@ -173,7 +177,10 @@ def _infinite_response(
 
 
 def _verdict(
-    spectrum: Spectrum, valid: Bool[Array, ""], farthest: Int[Array, ""], tolerance: Float[Array, ""]
+    spectrum: Spectrum,
+    valid: Bool[Array, ""],
+    farthest: Int[Array, ""],
+    tolerance: Float[Array, ""],
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
     """The status and the error, up to `farthest` sites from the source."""
 

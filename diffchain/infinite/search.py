@@ -39,6 +39,7 @@ class Zeros(NamedTuple):
 class _Swarm(NamedTuple):
     points: Complex[Array, "sides swarm"]
     age: Int[Array, "sides swarm"]
+    close: Bool[Array, "sides swarm"]  # Whether the last step was already a small one.
     zeros: Complex[Array, " room"]  # Those just across the cut too: the count needs them.
     zero_side: Int[Array, " room"]  # 0 in an empty slot.
     steps: Int[Array, ""]
@@ -80,8 +81,12 @@ def find_zeros(symbol: Symbol, height: Float[Array, ""], slots: int) -> Zeros:
         )
         shares, resolved = enclosed_zeros(boundary, *_known_zeros(symbol, sides, swarm))
         count = shares.sum()
-        return swarm, count, first_failure(
-            (resolved, Status.UNRESOLVED), (inside(swarm).sum() == count, Status.COUNT_MISMATCH)
+        return (
+            swarm,
+            count,
+            first_failure(
+                (resolved, Status.UNRESOLVED), (inside(swarm).sum() == count, Status.COUNT_MISMATCH)
+            ),
         )
 
     def unfinished(state: tuple) -> Array:
@@ -90,7 +95,8 @@ def find_zeros(symbol: Symbol, height: Float[Array, ""], slots: int) -> Zeros:
 
     points = _seeds(sides.size, jnp.array(0), height).astype(path.dtype)
     room = jnp.zeros(2 * slots, int)
-    swarm = _Swarm(points, jnp.zeros(points.shape, int), room.astype(path.dtype), room, room[0])
+    age = jnp.zeros(points.shape, int)
+    swarm = _Swarm(points, age, age > 0, room.astype(path.dtype), room, room[0])
     start = (swarm, room[0], jnp.int32(Status.UNRESOLVED))
     swarm, count, status = jax.lax.while_loop(unfinished, search_round, start)
 
@@ -140,7 +146,8 @@ def _advance(
     points += jnp.where(in_tail, move, move / jnp.maximum(1, jnp.abs(move)))
 
     tolerance = 4 * eps**0.5 * (1 + jnp.abs(points))
-    settled = (value == 0) | ((jnp.abs(move) < tolerance) & (jnp.abs(rate) * tolerance > 0.5))
+    close = (value == 0) | ((jnp.abs(move) < tolerance) & (jnp.abs(rate) * tolerance > 0.5))
+    settled = close & swarm.close  # The second small step leaves only rounding error.
     offset = jnp.exp(points)
     within = (
         on_principal_sheet(points, 0.7 + jnp.maximum(0, -points.real - TAIL / 2))
@@ -168,6 +175,7 @@ def _advance(
     return _Swarm(
         jnp.where(fresh, seeds, points),
         jnp.where(fresh | nudged, 0, swarm.age + 1),
+        close & ~fresh & ~nudged,
         jnp.where(accepted, zero, swarm.zeros),
         jnp.where(accepted, side, swarm.zero_side),
         swarm.steps + 1,

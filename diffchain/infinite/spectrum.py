@@ -64,7 +64,9 @@ def one_minus_exp(phase: Complex[Array, "..."]) -> Complex[Array, "..."]:
 
 
 def superpose(
-    phase: Complex[Array, " waves"], weight: Complex[Array, "waves ..."], steps: Int[Array, " sites"]
+    phase: Complex[Array, " waves"],
+    weight: Complex[Array, "waves ..."],
+    steps: Int[Array, " sites"],
 ) -> Complex[Array, "sites ..."]:
     """Σ weight·exp(i·phase·steps), in chunks so that many sites take little memory."""
 
@@ -83,7 +85,9 @@ def find_spectrum(symbol: Symbol) -> Spectrum:
     half = poles.side.size // 2
     going = [poles.select(poles.direction == sign, half) for sign in (1, -1)]
     phases = [offsets(kd, part, sign) for part, sign in zip(going, (1, -1), strict=True)]
-    places = [_strip_coordinate(ahead, part.found) for (ahead, _), part in zip(phases, going, strict=True)]
+    places = [
+        _strip_coordinate(ahead, part.found) for (ahead, _), part in zip(phases, going, strict=True)
+    ]
 
     # Of two interleaved sets of nodes, take the one that stays further from the poles.
     turn = [jnp.exp(1j * math.tau * (s - 0.25j * math.pi) / _STEP) for s in places]
@@ -114,12 +118,16 @@ def find_spectrum(symbol: Symbol) -> Spectrum:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), poles, cut)
 
     forward, backward = waves(0), waves(1)
-    scale, error = _check(*jax.lax.stop_gradient((kd, forward, backward, inverse[:, : _PROBES.size])))
+    scale, error = _check(
+        *jax.lax.stop_gradient((kd, forward, backward, inverse[:, : _PROBES.size]))
+    )
     poles = jax.tree.map(lambda *parts: jnp.concatenate(parts), *going)
     return Spectrum(poles, forward, backward, scale, error, count, status)
 
 
-def _nodes(shift: float, dtype: np.dtype) -> tuple[Complex[np.ndarray, " q"], Complex[np.ndarray, " q"]]:
+def _nodes(
+    shift: float, dtype: np.dtype
+) -> tuple[Complex[np.ndarray, " q"], Complex[np.ndarray, " q"]]:
     """log(βd − kd) at the nodes, and the rule's weights for (1/2π)∮ dβd."""
     count = round(_REACH[jnp.finfo(dtype).bits] / _STEP)
     s = _STEP * (np.arange(-count, count) + shift) + 0.25j * math.pi
@@ -148,9 +156,15 @@ def _check(
     scale = jnp.maximum(jnp.abs(centre).max(), jnp.finfo(kd.dtype).tiny)
     probes = jnp.asarray(_PROBES, kd.dtype)[:, None]
     errors = [jnp.abs(centre - backward.weight.sum(axis=0)).max() / scale]
-    for along, against, target in ((forward, backward, inverse[0]), (backward, forward, inverse[1])):
+    for along, against, target in (
+        (forward, backward, inverse[0]),
+        (backward, forward, inverse[1]),
+    ):
         total, noise = -centre[None], scale
-        for waves, phase in ((along, along.ahead[None] - probes), (against, against.behind[None] + probes)):
+        for waves, phase in (
+            (along, along.ahead[None] - probes),
+            (against, against.behind[None] + probes),
+        ):
             factor = 1 / one_minus_exp(phase)
             total += jnp.tensordot(factor, waves.weight, 1)
             # A probe that falls beside a pole magnifies its rounding error.

@@ -81,7 +81,9 @@ class PairSymbol(eqx.Module):
 
     def roots(self, log_offset: Inexact[Array, " poles"], found: Bool[Array, " poles"]) -> Roots:
         """Describe zeros of the determinant on the + side, with their implicit derivatives."""
-        log_offset = implicit_zero(lambda at: jnp.where(found, self.determinant(at), at), log_offset)
+        log_offset = implicit_zero(
+            lambda at: jnp.where(found, self.determinant(at), at), log_offset
+        )
         (_, finite, coupling), (d_plus, d_minus, _) = jax.jvp(
             self.channels, (log_offset,), (jnp.ones_like(log_offset),)
         )

@@ -43,7 +43,9 @@ class TensorSymbol(eqx.Module):
     def _factor(self, lattice: Complex[Array, "... 6"]) -> tuple[Matrices, Matrices]:
         """1 − αL and α in that basis. A divergent sum then only scales a column."""
         basis = jnp.asarray(CHANNEL_BASIS, lattice.dtype)
-        alpha = jnp.broadcast_to(basis.T @ self.particle.polarizability @ basis, (*lattice.shape, 6))
+        alpha = jnp.broadcast_to(
+            basis.T @ self.particle.polarizability @ basis, (*lattice.shape, 6)
+        )
         identity = jnp.broadcast_to(jnp.eye(6, dtype=alpha.dtype), alpha.shape)
         return identity - alpha * lattice[..., None, :], alpha
 
@@ -90,14 +92,18 @@ class TensorSymbol(eqx.Module):
         twins = distance < _TWINS * scale[:, None]
         paired, second = twins.any(axis=1), (twins & (index[None] < index[:, None])).any(axis=1)
         # Twins must be split the same way, so both use the first one's ring.
-        owner = jnp.where(second & (side == side[twins.argmax(axis=1)]), twins.argmax(axis=1), index)
+        owner = jnp.where(
+            second & (side == side[twins.argmax(axis=1)]), twins.argmax(axis=1), index
+        )
         room = jnp.where(twins, jnp.inf, distance).min(axis=1)
         radius = jnp.minimum(room / 8, 0.02 * scale)[owner]
         centre = log_offset[owner]
 
         ring = radius[:, None] * jnp.asarray(_RING, centre.dtype)[None]
         inverse = self._inverse(side[:, None], centre[:, None] + ring)
-        residue, moment = (jnp.einsum("pr,prij->pij", ring**k, inverse) / _RING.size for k in (1, 2))
+        residue, moment = (
+            jnp.einsum("pr,prij->pij", ring**k, inverse) / _RING.size for k in (1, 2)
+        )
         stand_in = jnp.diag(jnp.arange(6, 0, -1)).astype(residue.dtype)[None]
         residue = jnp.where(found[:, None, None], residue, stand_in)
         shift, right, left = jax.vmap(_split)(residue, moment, paired & found, second)
@@ -134,12 +140,12 @@ def _split(
     """One pole's position and factors from Σ right·leftᵀ and Σ position·right·leftᵀ in its ring."""
     right_1, left_1, first = _rank_one(residue)
     spare = jnp.diag(jnp.arange(6) != first).astype(residue.dtype)
-    right_2, left_2, other = _rank_one(jnp.where(paired, residue - jnp.outer(right_1, left_1), spare))
+    right_2, left_2, other = _rank_one(
+        jnp.where(paired, residue - jnp.outer(right_1, left_1), spare)
+    )
     right, left = jnp.stack([right_1, right_2], axis=1), jnp.stack([left_1, left_2])
     pivots = jnp.stack([first, other])
-    (a, b), (c, d) = (
-        _invert(right[pivots]) @ moment[pivots][:, pivots] @ _invert(left[:, pivots])
-    )
+    (a, b), (c, d) = _invert(right[pivots]) @ moment[pivots][:, pivots] @ _invert(left[:, pivots])
 
     # A unitary step makes the 2 × 2 matrix of positions triangular, and a shear diagonal. Each is
     # skipped if it would act on rounding noise, as for twins that symmetry keeps equal.
@@ -149,10 +155,14 @@ def _split(
     gap = jnp.sqrt(jnp.where(turns, half**2 + b * c, 1))
     gap *= jnp.where((gap * half.conj()).real < 0, -1, 1)
     tangent = jnp.where(turns, c / jnp.where(turns, half + gap, 1), 0)
-    unitary = jnp.array([[1, -tangent.conj()], [tangent, 1]]) / jnp.sqrt(1 + tangent * tangent.conj())
+    unitary = jnp.array([[1, -tangent.conj()], [tangent, 1]]) / jnp.sqrt(
+        1 + tangent * tangent.conj()
+    )
     (a, b), (c, d) = unitary.conj().T @ jnp.array([[a, b], [c, d]]) @ unitary
     shears = turns & (jnp.abs(b) > noise * 1e-3) | turns & (jnp.abs(a - d) > 1e-6)
-    basis = unitary @ jnp.array([[1, jnp.where(shears, b / jnp.where(shears, d - a, 1), 0)], [0, 1]])
+    basis = unitary @ jnp.array(
+        [[1, jnp.where(shears, b / jnp.where(shears, d - a, 1), 0)], [0, 1]]
+    )
     which = second.astype(int)
     return jnp.where(second, d, a), (right @ basis)[:, which], (_invert(basis) @ left)[which]
 

@@ -122,7 +122,9 @@ def _rule(symbol: Symbol, forward: Waves, backward: Waves, t: Float[Array, " nod
     # W·K, with the rows (t, i) and the columns (t′, j).
     weighted = jnp.einsum("tik,skj->tisj", out_of, sums)
     own, limit = (jnp.einsum("tik,tkj->tij", out_of, part)[:, :, None] for part in (sums, slopes))
-    kernel = jnp.where(diagonal[:, None, :, None], limit, (own - weighted) * ratio[:, None, :, None])
+    kernel = jnp.where(
+        diagonal[:, None, :, None], limit, (own - weighted) * ratio[:, None, :, None]
+    )
     rows = t.size * sums.shape[-1]
     matrix = jnp.eye(rows, dtype=kernel.dtype) + kernel.reshape(rows, rows)
     factors = jax.scipy.linalg.lu_factor(jax.lax.stop_gradient(matrix))

@@ -64,7 +64,9 @@ def reflection(
 @jax.jit
 def _reflection(half: HalfChain, end: Termination, tolerance: Float[Array, ""]) -> Reflection:
     each = jnp.eye(half.incident.side.size, dtype=end.polarizability.dtype)
-    amplitude, spread = on_both_rules(half, lambda rule: outgoing(half, rule, solve(half, rule, end, each)))
+    amplitude, spread = on_both_rules(
+        half, lambda rule: outgoing(half, rule, solve(half, rule, end, each))
+    )
     size = jnp.abs(jax.lax.stop_gradient(amplitude)).max()
     error = spread.max() + half.error + size * phase_error(half, len(end.positions))
     error *= jnp.maximum(1, 2 * size)

@@ -70,7 +70,9 @@ def semi_infinite_response(
     slots = half.incident.side.size
     amplitudes = as_inexact("incident", [0] if incident is None else incident)
     if amplitudes.ndim != 1 or amplitudes.size > slots:
-        raise ValueError(f"`incident` must list at most {slots} amplitudes, not {amplitudes.shape}.")
+        raise ValueError(
+            f"`incident` must list at most {slots} amplitudes, not {amplitudes.shape}."
+        )
     valid &= require(jnp.isfinite(amplitudes), "`incident` holds a NaN or an infinity.")
     amplitudes = jnp.pad(jnp.where(valid, amplitudes, 0), (0, slots - amplitudes.size))
     termination = termination._replace(valid=termination.valid & valid)

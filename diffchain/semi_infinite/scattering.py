@@ -74,7 +74,9 @@ def solve(
     echo = jnp.tensordot(reach.T, fields, 1)
 
     apart = kd * (end.positions[:, None] - end.positions[None])
-    direct = axial_coupling(apart, half.symbol.components).swapaxes(1, 2).reshape(count, width, rows)
+    direct = (
+        axial_coupling(apart, half.symbol.components).swapaxes(1, 2).reshape(count, width, rows)
+    )
     coupling = (end.polarizability @ (direct + echo[..., cases:])).reshape(rows, rows)
     local = echo[..., :cases] if drive is None else echo[..., :cases] + drive
     rhs = (end.polarizability @ local).reshape(rows, cases)
@@ -121,7 +123,9 @@ def dipoles_at(
     )
     if count == 0:
         return dipoles
-    return jnp.where(sites[:, None, None] < count, state.dipoles[jnp.clip(sites, 0, count - 1)], dipoles)
+    return jnp.where(
+        sites[:, None, None] < count, state.dipoles[jnp.clip(sites, 0, count - 1)], dipoles
+    )
 
 
 def phase_error(half: HalfChain, sites: Array | int) -> Float[Array, ""]:

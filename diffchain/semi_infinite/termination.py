@@ -92,7 +92,9 @@ def _terminate(
     spacing = jnp.ones(count, symbol.kd.dtype)
     if end is not None:
         alpha = alpha.at[: end.shape[0]].set(_matrices(end, symbol).astype(alpha.dtype))
-        radii = radii.at[: end.shape[0]].set(0 if end.size_parameter is None else end.size_parameter)
+        radii = radii.at[: end.shape[0]].set(
+            0 if end.size_parameter is None else end.size_parameter
+        )
     if gaps is not None:
         spacing = spacing.at[: gaps.size].set(gaps.astype(spacing.dtype))
     defined, apart = ~jnp.isnan(alpha).any(), ((spacing > 0) & jnp.isfinite(spacing)).all()
