@@ -93,5 +93,9 @@ def inv_alpha_scale(normalization: str) -> float:
 
 def inv_alpha_label(normalization: str, symbol: str = r"\alpha") -> str:
     """The axis label for the inverse polarizability."""
-    units = r"  ($6\pi$ units)" if normalization == "6pi" else ""
-    return rf"$(k^3{symbol})^{{-1}}${units}"
+    return rf"$(k^3{symbol})^{{-1}}${units_note(normalization)}"
+
+
+def units_note(normalization: str) -> str:
+    """What an axis label says of its normalization."""
+    return r"  ($6\pi$ units)" if normalization == "6pi" else ""

@@ -26,6 +26,7 @@ Curve = Float[np.ndarray, " samples"]
 RIGHT_HANDED = {"color": BLUE, "linestyle": "-"}
 LEFT_HANDED = {"color": RED, "linestyle": "--"}
 BRANCH_LABELS = ("$D^+$, right-handed", "$D^-$, left-handed")
+_NOTE: dict[str, Any] = {"color": "0.25", "fontsize": 8, "va": "center", "annotation_clip": True}
 
 
 @style()
@@ -59,15 +60,11 @@ def plot_dispersion(
         ax.plot(beta_d, _clipped(curve, limits), label=label, **look)
     if delta == 0 and polarization != "z":
         _shade_window(ax, kd, normalization)
-    _frame(
-        ax,
-        kd,
-        inv_alpha,
-        limits,
-        inv_alpha_label(normalization, r"\alpha_e" if delta else r"\alpha"),
-    )
+    _frame(ax, kd, inv_alpha, limits, branch_axis_label(normalization, delta))
+    middle, coordinates = (float(kd) / 2, 0.6), ("data", "axes fraction")
+    ax.annotate("light cone", middle, xycoords=coordinates, ha="center", rotation=90, **_NOTE)
     ax.set_xlim(0, np.pi)
-    ax.legend(loc="best")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 0.18))
     return ax
 
 
@@ -100,10 +97,11 @@ def plot_channel_dispersion(
     limits = _limits(beta_d, [plus, minus])
     ax.plot(beta_d, _clipped(plus, limits), label="right-handed", **RIGHT_HANDED)
     ax.plot(-beta_d, minus, label="left-handed", **LEFT_HANDED)
-    _shade_window(ax, kd, normalization)
+    _shade_window(ax, kd, normalization, 0.97 if channel == 1 else 0.03)
     _frame(ax, kd, inv_alpha, limits, inv_alpha_label(normalization))
     ax.set_xlim(-np.pi, np.pi)
-    ax.legend(loc="lower right" if channel == 1 else "lower left")
+    anchor = (0.31 if channel == 1 else 0.72, 1)
+    ax.legend(loc="upper center", bbox_to_anchor=anchor, handlelength=1.6, handletextpad=0.5)
     return ax
 
 
@@ -114,6 +112,8 @@ def sample_branches(
     check_polarization(polarization)
     if np.ndim(kd) or np.iscomplexobj(kd) or not 0 < kd < np.pi:
         raise ValueError(f"Guided modes need one real `kd` between 0 and π, not {kd}.")
+    if np.ndim(delta) or np.iscomplexobj(delta) or not np.isfinite(delta):
+        raise ValueError(f"The branches need one real, finite `delta`, not {delta}.")
     scale, kd = inv_alpha_scale(normalization), float(kd)
     fractions = np.concatenate([[0], np.geomspace(1e-13, 0.03, 140), np.linspace(0.032, 1, 260)])
     beta_d = kd + (np.pi - kd) * fractions
@@ -122,6 +122,11 @@ def sample_branches(
         return beta_d, electric, electric - float(delta)
     branches = dispersion_branches(kd, beta_d, delta / scale)
     return beta_d, scale * np.asarray(branches.plus), scale * np.asarray(branches.minus)
+
+
+def branch_axis_label(normalization: str, delta: Any) -> str:
+    """The label of the inverse polarizability: the electric one if the two differ."""
+    return inv_alpha_label(normalization, r"\alpha_e" if delta else r"\alpha")
 
 
 def _limits(beta_d: Curve, curves: list[Curve]) -> tuple[float, float]:
@@ -135,15 +140,18 @@ def _clipped(curve: Curve, limits: tuple[float, float]) -> Curve:
     return np.where(np.isposinf(curve), max(limits[1], np.nanmax(curve[1:])), curve)
 
 
-def _shade_window(ax: Axes, kd: Any, normalization: str) -> None:
+def _shade_window(ax: Axes, kd: Any, normalization: str, x: float = 0.97) -> None:
     window, scale = one_way_window(kd), inv_alpha_scale(normalization)
     if window.exists:
         edges = scale * float(window.lower), scale * float(window.upper)
-        ax.axhspan(*edges, color=ORANGE, alpha=0.2, linewidth=0, label="one-way window")
+        ax.axhspan(*edges, color=ORANGE, alpha=0.2, linewidth=0)
+        place = (x, sum(edges) / 2)
+        side = "right" if x > 0.5 else "left"
+        ax.annotate("one-way window", place, xycoords=("axes fraction", "data"), ha=side, **_NOTE)
 
 
 def _frame(ax: Axes, kd: Any, inv_alpha: Any, limits: tuple[float, float], label: str) -> None:
-    ax.axvspan(-float(kd), float(kd), color=SHADE, linewidth=0, zorder=0, label="light cone")
+    ax.axvspan(-float(kd), float(kd), color=SHADE, linewidth=0, zorder=0)
     ax.set(xlabel=r"$\beta d$", ylabel=label, ylim=limits)
     if inv_alpha is not None:
         level, margin = float(np.real(inv_alpha)), 0.05 * (limits[1] - limits[0])

@@ -8,20 +8,25 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from diffchain.chain import Chain
+from diffchain.fields import mode_field
 from diffchain.infinite import guided_modes
 from diffchain.particles import Particle
-from diffchain.plot._style import axes_or_new, inv_alpha_label, inv_alpha_scale, style
-from diffchain.plot.dispersion import BRANCH_LABELS, LEFT_HANDED, RIGHT_HANDED, sample_branches
+from diffchain.plot._style import axes_or_new, inv_alpha_scale, style
+from diffchain.plot.dispersion import (
+    BRANCH_LABELS,
+    LEFT_HANDED,
+    RIGHT_HANDED,
+    branch_axis_label,
+    sample_branches,
+)
+from diffchain.status import SolverError, Status
+
+_HANDS = {1: "right-handed, ", 0: "", -1: "left-handed, "}
 
 
 @style()
 def plot_mode_widths(
-    kd: Any,
-    delta: Any = 0.0,
-    *,
-    ax: Axes | None = None,
-    normalization: str = "4pi",
-    against: str = "inv_alpha",
+    kd: Any, delta: Any = 0.0, *, ax: Axes | None = None, normalization: str = "4pi"
 ) -> Axes:
     """Draw the width 1/√(β² − k²) of the transverse guided modes, in periods.
 
@@ -30,16 +35,49 @@ def plot_mode_widths(
         delta: The real imbalance δ = a_m − a_e.
         ax: Where to draw; a new figure by default.
         normalization: The units of the axis and of `delta`: "4pi" or "6pi".
-        against: The horizontal axis: "inv_alpha", or "light_line_offset" for βd − kd.
 
     Returns:
         The axes.
     """
-    ax = _along_branches(lambda modes: modes.width, kd, delta, ax, normalization, against)
-    ax.set_ylabel(r"width $\zeta^{-1}/d$")
-    if against == "inv_alpha":
-        narrowest = min(np.min(line.get_ydata()) for line in ax.lines[-2:])
-        ax.set_ylim(0.8 * narrowest, 300 * narrowest)
+    ax = _along_branches(lambda modes: modes.width, kd, delta, ax, normalization, "inv_alpha")
+    narrowest = 1 / np.sqrt(np.pi**2 - float(kd) ** 2)
+    ax.set(ylabel=r"width $\zeta^{-1}/d$", ylim=(0.8 * narrowest, 400 * narrowest))
+    return ax
+
+
+@style()
+def plot_mode_profiles(chain: Chain, *, ax: Axes | None = None, reach: float = 8.0) -> Axes:
+    """Draw the length of (E, η₀H) along y, over its value at y = d, for each mode of (p_x, m_y).
+
+    Args:
+        chain: A uniform chain.
+        ax: Where to draw; a new figure by default.
+        reach: The largest distance from the axis, in periods.
+
+    Returns:
+        The axes.
+    """
+    if not reach > 1:
+        raise ValueError(f"`reach` must be more than one period, not {reach}.")
+    modes = jax.device_get(guided_modes(chain))
+    # An offset below the smallest float leaves a plane wave, with no profile to draw.
+    slots = np.flatnonzero(modes.found & (modes.direction > 0) & (modes.light_line_offset != 0))
+    if not len(slots):
+        raise SolverError(Status.NO_GUIDED_MODE.message if modes.ok else modes.message)
+    distances = np.linspace(1, reach, 100)
+    points = np.outer(distances, [0, 1, 0])
+    ax = axes_or_new(ax)
+    for slot in slots:
+        beta_d, offset = modes.beta_d[slot], modes.light_line_offset[slot]
+        field = mode_field(chain, beta_d, modes.vector[slot], points, light_line_offset=offset)
+        strength = np.linalg.norm(np.hstack([field.electric, field.magnetic]), axis=1)
+        look = LEFT_HANDED if modes.handedness[slot] < 0 else RIGHT_HANDED
+        label = rf"{_HANDS[modes.handedness[slot]]}$|\beta d| = {abs(beta_d.real):.2f}$"
+        if abs(offset) < 0.01 * chain.kd:
+            look, label = look | {"linestyle": ":"}, "light-line mode"
+        ax.semilogy(distances, strength / strength[0], label=label, **look)
+    ax.set(xlabel="$y/d$", ylabel="field, relative to $y = d$", xlim=(1, reach))
+    ax.legend()
     return ax
 
 
@@ -52,9 +90,14 @@ def plot_residues(
     normalization: str = "4pi",
     against: str = "inv_alpha",
 ) -> Axes:
-    """Draw how strongly a point source excites each guided mode: |R^±| = 1/(kd·|flux|).
+    """Draw how strongly a point source excites each guided mode: the paper's |R^±| = 1/(kd·|flux|).
 
-    The arguments are those of `plot_mode_widths`.
+    Args:
+        kd: The host's wavenumber times the period, below π.
+        delta: The real imbalance δ = a_m − a_e.
+        ax: Where to draw; a new figure by default.
+        normalization: The units of the horizontal axis and of `delta`: "4pi" or "6pi".
+        against: The horizontal axis: "inv_alpha", or "light_line_offset" for βd − kd.
 
     Returns:
         The axes.
@@ -62,10 +105,9 @@ def plot_residues(
     ax = _along_branches(
         lambda modes: 1 / (float(kd) * np.abs(modes.flux)), kd, delta, ax, normalization, against
     )
-    ax.set_ylabel(r"residue $|R^\pm|$")
     # Residues diverge at turning points and vanish along the light line: frame the rest.
-    typical = np.median(ax.lines[-1].get_ydata())
-    ax.set_ylim(1e-4 * typical, 100 * typical)
+    typical = np.median(np.asarray(ax.lines[-1].get_ydata()))
+    ax.set(ylabel=r"residue $|R^\pm|$", ylim=(2e-4 * typical, 25 * typical))
     return ax
 
 
@@ -95,7 +137,7 @@ def _along_branches(
         ax.plot(across[branch], quantity(modes)[branch], label=label, **look)
     ax.set_yscale("log")
     if against == "inv_alpha":
-        ax.set_xlabel(inv_alpha_label(normalization, r"\alpha_e" if delta else r"\alpha"))
+        ax.set_xlabel(branch_axis_label(normalization, delta))
     else:
         ax.set(xscale="log", xlim=(1e-6, np.pi), xlabel=r"$\beta d - kd$")
     ax.legend()

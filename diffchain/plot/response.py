@@ -9,7 +9,7 @@ from diffchain.chain import Chain
 from diffchain.fields import point_source
 from diffchain.finite import finite_response
 from diffchain.infinite import infinite_response
-from diffchain.plot._style import GREY, style
+from diffchain.plot._style import GREY, inv_alpha_scale, style, units_note
 from diffchain.plot.dipoles import plot_dipoles
 from diffchain.status import SolverError
 
@@ -19,9 +19,10 @@ def plot_infinite_response(
     chain: Chain,
     source: Any = "huygens",
     *,
-    reach: int = 100,
+    reach: int = 60,
     ax: Axes | None = None,
     polarization: str = "x",
+    normalization: str = "4pi",
     **options: Any,
 ) -> Axes:
     """Draw the dipoles of the infinite chain around a source at site 0.
@@ -32,17 +33,16 @@ def plot_infinite_response(
         reach: How many sites to show on each side.
         ax: Where to draw; a new figure by default.
         polarization: "x", "y" or "z".
+        normalization: "4pi", or "6pi" for dipoles 1.5 times smaller.
         **options: Passed to `plot_dipoles`, such as `part` or `log`.
 
     Returns:
         The axes.
     """
-    drive, sites = (
-        point_source(source, 0, 1, polarization=polarization),
-        np.arange(-reach, reach + 1),
-    )
+    drive = point_source(source, 0, 1, polarization=polarization)
+    sites = np.arange(-reach, reach + 1)
     response = infinite_response(chain, drive, sites, polarization=polarization)
-    return _draw(response, sites, 0, ax=ax, polarization=polarization, **options)
+    return _draw(response, sites, 0, normalization, ax=ax, polarization=polarization, **options)
 
 
 @style()
@@ -54,6 +54,7 @@ def plot_finite_response(
     n_sites: int = 140,
     ax: Axes | None = None,
     polarization: str = "x",
+    normalization: str = "4pi",
     **options: Any,
 ) -> Axes:
     """Draw the dipoles of a finite chain with a source on one site. A reflection shows as ripple.
@@ -65,6 +66,7 @@ def plot_finite_response(
         n_sites: The number of sites.
         ax: Where to draw; a new figure by default.
         polarization: "x", "y" or "z".
+        normalization: "4pi", or "6pi" for dipoles 1.5 times smaller.
         **options: Passed to `plot_dipoles`, such as `part` or `log`.
 
     Returns:
@@ -72,13 +74,24 @@ def plot_finite_response(
     """
     drive = point_source(source, site, n_sites, polarization=polarization)
     response = finite_response(chain, drive, polarization=polarization)
-    return _draw(response, np.arange(n_sites), site, ax=ax, polarization=polarization, **options)
+    return _draw(
+        response,
+        np.arange(n_sites),
+        site,
+        normalization,
+        ax=ax,
+        polarization=polarization,
+        **options,
+    )
 
 
-def _draw(response: Any, sites: np.ndarray, source_site: int, **options: Any) -> Axes:
+def _draw(
+    response: Any, sites: np.ndarray, source_site: int, normalization: str, **options: Any
+) -> Axes:
     if not np.all(response.ok):
         raise SolverError(response.message)
-    ax = plot_dipoles(response.dipoles, sites, **options)
+    ax = plot_dipoles(response.dipoles / inv_alpha_scale(normalization), sites, **options)
+    ax.set_ylabel(ax.get_ylabel() + units_note(normalization))
     ax.axvline(source_site, color=GREY, linewidth=0.8, linestyle=":", label="source")
     ax.legend()
     return ax

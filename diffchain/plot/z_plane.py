@@ -7,11 +7,18 @@ from jaxtyping import Complex, Real
 from matplotlib.axes import Axes
 
 from diffchain.chain import Chain
-from diffchain.infinite import complex_modes
+from diffchain.infinite import ModeKind, complex_modes
 from diffchain.plot._style import BLUE, GREEN, GREY, RED, axes_or_new, style
 from diffchain.status import SolverError
 
-_DETOUR = 0.07
+_DETOUR, _REACH = 0.07, 1.5
+_KINDS = {
+    ModeKind.GUIDED: ("guided", "x"),
+    ModeKind.LIGHT_LINE: ("light-line", "s"),
+    ModeKind.LEAKY: ("leaky", "+"),
+    ModeKind.EVANESCENT: ("evanescent", "D"),
+    ModeKind.LOSSY: ("lossy", "^"),
+}
 
 
 @style()
@@ -35,7 +42,8 @@ def plot_z_plane(
     if not modes.ok:
         raise SolverError(modes.message)
     kd, found = float(chain.kd), np.asarray(modes.found)
-    poles, sides = np.asarray(modes.beta_d)[found], np.asarray(modes.direction)[found]
+    fields = modes.beta_d, modes.direction, modes.kind
+    poles, sides, kinds = (np.asarray(field)[found] for field in fields)
 
     ax = axes_or_new(ax)
     circle = np.exp(1j * np.linspace(-np.pi, np.pi, 400))
@@ -46,18 +54,19 @@ def plot_z_plane(
     ends = [(z.real, z.imag) for z in contour[[tip, tip - 5]]]
     ax.annotate("", *ends, arrowprops={"arrowstyle": "-|>", "color": GREEN, "shrinkA": 0})
 
-    reach = 1.6
-    for side, color, radii in ((1, BLUE, (1, 0)), (-1, RED, (1, 2 * reach))):
+    for side, color, radii in ((1, BLUE, (1, 0)), (-1, RED, (1, 2 * _REACH))):
+        half = f"$n {'>' if side > 0 else '<'} 0$"
+        for kind in np.unique(kinds[sides == side]):
+            z = np.exp(1j * poles[(sides == side) & (kinds == kind)])
+            name, marker = _KINDS[ModeKind(kind)]
+            look: dict[str, Any] = {"color": color, "markersize": 5.5, "mew": 1.2, "mfc": "none"}
+            ax.plot(z.real, z.imag, marker, label=f"{name} pole, {half}", **look)
         along = np.linspace(*radii, 2000)
         cut = np.exp(1j * side * kd) * (along + 0.01j * np.sin(70 * (along - 1)))
-        ax.plot(cut.real, cut.imag, color=color, linewidth=0.8, marker="o", markevery=[0])
-        z = np.exp(1j * poles[sides == side])
-        label = f"poles for $n {'>' if side > 0 else '<'} 0$"
-        marker = "x" if side > 0 else "+"
-        ax.plot(z.real, z.imag, marker, color=color, markersize=6.5 - side, mew=1.4, label=label)
-    ax.plot([], [], color=GREY, linewidth=0.8, marker="o", label="branch cuts")
-    ax.set(xlim=(-1.2, reach), ylim=(-1.2, 1.2), aspect="equal", xlabel="Re $Z$", ylabel="Im $Z$")
-    ax.legend(loc="center", bbox_to_anchor=(0.33, 0.33), handlelength=1.5)
+        look = {"color": color, "linewidth": 0.8, "marker": "o", "markevery": [0], "markersize": 3}
+        ax.plot(cut.real, cut.imag, label=f"branch cut, {half}", **look)
+    ax.set(xlim=(-1.2, _REACH), ylim=(-1.2, 1.2), aspect="equal", xlabel="Re $Z$", ylabel="Im $Z$")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1.5)
     return ax
 
 
