@@ -70,7 +70,7 @@ def read_text(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> st
         raise ValueError(f"{path}: the file holds binary data, not text. Save it as UTF-8.")
     text = _WIDE_SPACE.sub(" ", _INVISIBLE.sub("", text))
     # A file that was converted twice ends its lines with two returns.
-    text = "\n".join(_LINE_END.sub("\n", line.rstrip("\r")) for line in text.split("\n"))
+    text = _LINE_END.sub("\n", text.replace("\r\r\n", "\n").replace("\r\n", "\n"))
     if not text.strip():
         raise ValueError(f"{path}: the file is empty.")
     return text

@@ -66,10 +66,7 @@ def as_axes(grid: Any) -> dict[str, np.ndarray]:
         raise TypeError('`grid` must map the names of arguments to values: {"kd": [0.1, 0.2]}.')
     axes = {}
     for name, values in grid.items():
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
-            raise TypeError(
-                "`sweep` cannot run under jit, vmap or grad. Sweep the gradient instead."
-            )
+        _refuse_tracers(values)
         axes[name] = axis = np.array(values)
         if axis.dtype.kind not in "biufc" or axis.ndim != 1 or axis.size == 0:
             raise ValueError(
@@ -86,10 +83,12 @@ def as_axes(grid: Any) -> dict[str, np.ndarray]:
 
 def trace_layout(at_point: Callable[..., Any], axes: dict[str, np.ndarray]) -> Layout:
     """The layout of a function that takes one scalar for each axis. Nothing is compiled."""
-    scalars = (
+    scalars = [
         jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(x.dtype)) for x in axes.values()
-    )
-    traced = jax.jit(at_point).trace(*scalars)
+    ]
+    jitted = jax.jit(at_point)
+    _refuse_tracers(jax.make_jaxpr(jitted)(*scalars).consts)
+    traced = jitted.trace(*scalars)
     variables, taken = [], set(axes)
     for path, leaf in jax.tree.leaves_with_path(traced.out_info):
         name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
@@ -108,6 +107,11 @@ def trace_layout(at_point: Callable[..., Any], axes: dict[str, np.ndarray]) -> L
     # The program holds every number that the function closes over, which its source does not.
     program = traced.lower(lowering_platforms=("cpu",)).as_text()
     return Layout(axes, variables, hashlib.sha256(program.encode()).hexdigest())
+
+
+def _refuse_tracers(tree: Any) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        raise TypeError("`sweep` cannot run under jit, vmap or grad. Sweep the gradient instead.")
 
 
 def _digest(values: np.ndarray) -> str:

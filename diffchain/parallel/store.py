@@ -18,6 +18,7 @@ from typing import IO, Any
 import jax
 import numpy as np
 
+from diffchain._files import PARTIAL, atomic
 from diffchain.io.text import read_text
 from diffchain.parallel.layout import Layout, Variable
 
@@ -26,7 +27,7 @@ MANIFEST = "sweep.json"
 CHECKPOINT_SECONDS = 1.0
 
 _OUR_ARRAYS = re.compile(r"(axis|data)-[0-9]+\.npy")
-_LOCK, _DRAFT = "sweep.lock", "sweep.json.new"
+_LOCK = "sweep.lock"
 
 
 def load_sweep(folder: Any) -> Any:
@@ -79,7 +80,7 @@ class Writer:
 def open_store(folder: Path, layout: Layout, overwrite: bool) -> Iterator[Writer]:
     """Start a sweep in `folder`, or take up the same one where it stopped."""
     names = {path.name for path in folder.iterdir()} if folder.is_dir() else set()
-    if folder.is_file() or (MANIFEST not in names and names - {_LOCK, _DRAFT}):
+    if folder.is_file() or (MANIFEST not in names and names - {_LOCK, PARTIAL + MANIFEST}):
         raise FileExistsError(f"{folder} exists and holds no sweep. Name a new or empty folder.")
     folder.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as stack:
@@ -167,10 +168,8 @@ def _write_manifest(folder: Path, layout: Layout, done: int) -> None:
 
     manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, **layout.identity()}
     manifest["versions"] = {"diffchain": __version__, "jax": jax.__version__}
-    with (folder / _DRAFT).open("w", encoding="utf-8") as file:
-        json.dump({**manifest, "points": layout.points, "done": done}, file, indent=1)
-        _sync(file)
-    os.replace(folder / _DRAFT, folder / MANIFEST)
+    with atomic(folder / MANIFEST) as path:
+        path.write_text(json.dumps({**manifest, "points": layout.points, "done": done}, indent=1))
 
 
 @contextlib.contextmanager

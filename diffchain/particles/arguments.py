@@ -1,14 +1,16 @@
-"""Argument checks that the particle models share. They act where the values are known."""
+"""Argument checks of the particle models: an error where values are known, NaN where traced."""
 
 import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
 from diffchain._checks import as_inexact, as_real, known
+from diffchain.status import frozen_unless
 
 
 class GainWarning(UserWarning):
@@ -32,44 +34,59 @@ def common_shape(**arrays: Any) -> tuple[int, ...]:
         raise ValueError(f"The shapes do not broadcast together: {listed}.") from None
 
 
+def checked(
+    array: Inexact[Array, "..."], holds: Callable[[Any], Any], message: str
+) -> Inexact[Array, "..."]:
+    """`array`, after `check`. Under `jit` or `vmap` the entries that fail it become NaN."""
+    if known(array) is None:
+        return jnp.where(holds(array), array, jnp.nan)
+    check(array, holds, message)
+    return array
+
+
+def broadcast_apart(*values: Any) -> list[Inexact[Array, "..."]]:
+    """Broadcast, so that a particle with a NaN adds nothing to a shared argument's gradient."""
+    arrays = jnp.broadcast_arrays(*values)
+    return frozen_unless(~jnp.any(jnp.stack([jnp.isnan(x) for x in arrays]), 0), arrays)
+
+
 def as_non_negative(name: str, value: Any) -> Inexact[Array, "..."]:
     """A real, finite quantity that may be zero."""
-    array = as_real(name, value)
-    check(array, lambda x: np.isfinite(x) & (x >= 0), f"`{name}` must be finite and not negative.")
-    return array
+    message = f"`{name}` must be finite and not negative."
+    return checked(as_real(name, value), lambda x: (x >= 0) & (x < np.inf), message)
 
 
 def as_positive(name: str, value: Any) -> Inexact[Array, "..."]:
     """A real, finite quantity above zero."""
-    array = as_real(name, value)
-    check(array, lambda x: np.isfinite(x) & (x > 0), f"`{name}` must be positive and finite.")
-    return array
+    message = f"`{name}` must be positive and finite."
+    return checked(as_real(name, value), lambda x: (x > 0) & (x < np.inf), message)
 
 
 def as_finite(name: str, value: Any) -> Inexact[Array, "..."]:
     """A real or complex quantity that is neither NaN nor infinite."""
-    array = as_inexact(name, value)
-    check(array, np.isfinite, f"`{name}` must be finite, but it holds a NaN or an infinity.")
-    return array
+    message = f"`{name}` must be finite, but it holds a NaN or an infinity."
+    return checked(
+        as_inexact(name, value), lambda x: (abs(x.real) < np.inf) & (abs(x.imag) < np.inf), message
+    )
 
 
 def as_index(name: str, value: Any) -> Inexact[Array, "..."]:
     """A refractive index of a non-magnetic material."""
-    array = as_finite(name, value)
-    check(
-        array,
+    return checked(
+        as_finite(name, value),
         lambda n: n.real >= 0,
         f"`{name}` has a negative real part. A negative index needs a permeability too: "
         "use `Particle.magnetodielectric_sphere`.",
     )
-    return array
 
 
-def check_core(core_size: Inexact[Array, "..."], size: Inexact[Array, "..."]) -> None:
-    """Refuse a core that is larger than its sphere."""
-    if (outer := known(size)) is not None:
-        message = "The core is larger than the sphere. Give the outer radius, not the thickness."
-        check(core_size, lambda core: core <= outer, message)
+def within_sphere(core_size: Inexact[Array, "..."], size: Inexact[Array, "..."]) -> Array:
+    """`core_size`, which may not exceed the size of its sphere."""
+    message = "The core is larger than the sphere. Give the outer radius, not the thickness."
+    core_size, size = jnp.broadcast_arrays(core_size, size)
+    if known(size) is None:
+        return jnp.where(core_size <= size, core_size, jnp.nan)
+    return checked(core_size, lambda core: core <= known(size), message)
 
 
 def warn_of_gain(cause: str) -> None:

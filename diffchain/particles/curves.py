@@ -41,13 +41,19 @@ class Table(eqx.Module):
         )
         spread = np.maximum.reduceat(values, starts) - np.minimum.reduceat(values, starts)
         values = np.add.reduceat(values, starts) / counts
-        powers = _pieces(knots, values, cubic)
+        disputed = spread > REPEAT_TOLERANCE * np.abs(values)
+        powers = _pieces(knots, values, cubic=False)
+        if cubic:  # Each run of sound rows is joined alone, so no slope rests on a disputed one.
+            edges = np.flatnonzero(np.diff(disputed, prepend=True, append=True))
+            for start, stop in edges.reshape(-1, 2):
+                if stop - start > 2:
+                    powers[:, start:stop] = _pieces(knots[start:stop], values[start:stop], cubic)
         if not np.isfinite(powers).all():
             raise ValueError("the table's numbers are too large or too small to be physical.")
         # Repeating the last row up to a power of four lets materials share compiled code.
         rows = np.minimum(np.arange(4 ** ((len(knots).bit_length() + 1) // 2)), len(knots) - 1)
         self.knots_nm, self.powers = jnp.asarray(knots[rows]), jnp.asarray(powers[:, rows])
-        self.disputed = jnp.asarray((spread > REPEAT_TOLERANCE * np.abs(values))[rows])
+        self.disputed = jnp.asarray(disputed[rows])
         self.range_nm = jnp.asarray(knots[[0, -1]])
 
     def __call__(self, wavelength_nm: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -78,7 +84,7 @@ def _pieces(knots: np.ndarray, values: np.ndarray, cubic: bool) -> np.ndarray:
     with np.errstate(all="ignore"):
         step = np.diff(knots)
         secant = np.diff(values) / step
-        if not cubic or len(knots) == 2:
+        if not cubic:
             powers[1] = np.append(secant, secant[-1])
             return powers
         before, after = 2 * step[1:] + step[:-1], step[1:] + 2 * step[:-1]

@@ -7,7 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from diffchain._checks import as_inexact
-from diffchain.particles.arguments import as_finite, as_non_negative, as_positive, common_shape
+from diffchain.particles.arguments import (
+    as_finite,
+    as_non_negative,
+    as_positive,
+    broadcast_apart,
+    common_shape,
+)
 from diffchain.particles.particle import Particle
 from diffchain.particles.tensor import TensorParticle
 
@@ -71,7 +77,7 @@ class Host(eqx.Module):
         """`TensorParticle.ellipsoid` in this host, with ε and μ relative to vacuum."""
         axes, k = as_positive("semi_axes", semi_axes), self._size("unit", 1.0, wavelength)
         common_shape(semi_axes=axes.shape[:-1], wavelength=k)
-        axes = jnp.multiply(*jnp.broadcast_arrays(axes, k[..., None])) if axes.size > 1 else axes
+        axes = jnp.multiply(*broadcast_apart(axes, k[..., None]))
         eps = self._relative("permittivity", permittivity, 2)
         return TensorParticle.ellipsoid(axes, eps, permeability, rotation=rotation)
 
@@ -82,10 +88,10 @@ class Host(eqx.Module):
             "host": self.refractive_index,
         }
         common_shape(**values)
-        length, wavelength, index = jnp.broadcast_arrays(*values.values())
+        length, wavelength, index = broadcast_apart(*values.values())
         return 2 * jnp.pi * index * length / wavelength
 
     def _relative(self, name: str, value: Any, power: int) -> Inexact[Array, "..."]:
         value = as_finite(name, value)
         common_shape(**{name: value}, host=self.refractive_index)
-        return jnp.divide(*jnp.broadcast_arrays(value, self.refractive_index**power))
+        return jnp.divide(*broadcast_apart(value, self.refractive_index**power))

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from diffchain.particles.arguments import broadcast_apart
+
 Values = Inexact[Array, "..."]
 Layer = tuple[Values | float, ...]
 Radial = tuple[Values, Values]
@@ -107,17 +109,15 @@ def mie_fraction(
     """(N, D) such that Mie's (a_n, b_n) = D/(D + iN), electric and magnetic on the first axis.
 
     `material` is the outer (ε, μ) relative to the host, and `core` is (size, ε, μ). N/D is real if
-    the arguments are, and NaN for sizes that are negative or in the wrong order.
+    the arguments are.
     """
-    size, *rest = jnp.broadcast_arrays(size, *material, *(core or ()))
+    size, *rest = broadcast_apart(size, *material, *(core or ()))
     outer = jnp.stack(rest[:2])
     w = (size**2 * outer[0] * outer[1])[None]
-    valid = size >= 0
     if core is None:
         field = _bessel(degree, w)[0]
     else:
         core_size, inner = rest[2], jnp.stack(rest[3:])
-        valid &= (core_size >= 0) & (core_size <= size)
         field = _bessel(degree, (core_size**2 * inner[0] * inner[1])[None])[0]
         ratio = (core_size / jnp.where(size == 0, 1, size))[None]
         field = _through_shell(degree, _cross(degree, field, inner, outer), w, ratio)
@@ -130,7 +130,7 @@ def mie_fraction(
     regular, singular, _ = _bessel(degree, size[None] ** 2)
     numerator = (-1) ** (degree + 1) * _wronskian(field, singular)
     denominator = _wronskian(field, regular) * size[None] ** (2 * degree + 1)
-    return numerator + jnp.where(valid, 0, jnp.nan)[None], denominator
+    return numerator, denominator
 
 
 @jax.jit
@@ -139,6 +139,11 @@ def mie_inv_alpha(
 ) -> tuple[Values, Values]:
     """(a_e, a_m) = (2/3)·N/D; infinite where the sphere does not scatter."""
     numerator, denominator = mie_fraction(1, size, material, core)
-    absent = (denominator == 0) & ~jnp.isnan(numerator)
-    inv_alpha = jnp.where(absent, jnp.inf, 2 / 3 * numerator / jnp.where(absent, 1, denominator))
+    inv_alpha = quotient(2 / 3 * numerator, denominator)
     return inv_alpha[0], inv_alpha[1]
+
+
+def quotient(numerator: Values, denominator: Values) -> Values:
+    """N/D, with a plain infinity and a finite gradient where D = 0."""
+    absent = (denominator == 0) & ~jnp.isnan(numerator)
+    return jnp.where(absent, jnp.inf, numerator / jnp.where(absent, 1, denominator))

@@ -13,10 +13,11 @@ from diffchain.particles.arguments import (
     as_index,
     as_non_negative,
     as_positive,
+    broadcast_apart,
     check,
-    check_core,
     common_shape,
     warn_of_gain,
+    within_sphere,
 )
 from diffchain.particles.mie import mie_inv_alpha
 from diffchain.particles.resonators import drude_inv_alpha, lorentz_inv_alpha
@@ -30,6 +31,7 @@ class Particle(eqx.Module):
 
     A lossless particle has real values, and loss makes Im a < 0. An infinite value switches that
     dipole off. Arrays describe several particles, and the arguments of every constructor broadcast.
+    An unphysical argument raises an error; under `jit` or `vmap` it makes that particle NaN.
 
     Args:
         inv_alpha_e: a_e, with α = α_SI/(4πε₀).
@@ -126,8 +128,7 @@ class Particle(eqx.Module):
         size = as_non_negative("size_parameter", size_parameter)
         core, shell = as_index("core_index", core_index), as_index("shell_index", shell_index)
         common_shape(core_size=inner, size_parameter=size, core_index=core, shell_index=shell)
-        check_core(inner, size)
-        values = mie_inv_alpha(size, (shell**2, 1.0), (inner, core**2, 1.0))
+        values = mie_inv_alpha(size, (shell**2, 1.0), (within_sphere(inner, size), core**2, 1.0))
         return cls(*values, size_parameter=size)
 
     @classmethod
@@ -215,7 +216,8 @@ class Particle(eqx.Module):
     def polarizability(self) -> Complex[Array, "... 2"]:
         """1/(a − 2i/3), the dipoles that a unit local field induces; 0 where a is infinite."""
         absent = jnp.isinf(self.inv_alpha)
-        return jnp.where(absent, 0, 1 / (jnp.where(absent, 0, self.inv_alpha) - RADIATION_DAMPING))
+        (inv_alpha,) = broadcast_apart(jnp.where(absent, 0, self.inv_alpha))
+        return jnp.where(absent, 0, 1 / (inv_alpha - RADIATION_DAMPING))
 
 
 def _as_inv_alpha(name: str, value: Any) -> Inexact[Array, "..."]:

@@ -6,9 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from diffchain.particles.arguments import as_non_negative, as_positive, common_shape
-
-Values = Inexact[Array, "..."]
+from diffchain.particles.arguments import (
+    as_non_negative,
+    as_positive,
+    broadcast_apart,
+    common_shape,
+)
+from diffchain.particles.mie import Values, quotient
 
 # Each duplication divides the error by 64 once the axes are alike, which takes a few steps more.
 _DUPLICATIONS = 16
@@ -48,7 +52,7 @@ def lorentz_inv_alpha(name: str, frequency: Values, line: Any) -> Any:
 
 @jax.jit
 def _lorentz(*values: Values) -> Values:
-    omega, centre, strength, *damping = jnp.broadcast_arrays(*values)
+    omega, centre, strength, *damping = broadcast_apart(*values)
     detuning = (centre - omega) * (centre + omega)
     if damping:
         detuning -= 1j * damping[0] * omega
@@ -58,39 +62,29 @@ def _lorentz(*values: Values) -> Values:
 @jax.jit
 def drude_inv_alpha(*values: Values) -> Values:
     """a = (ε + 2)/((ε − 1)·size³), from size, ω, ω_p, ε_∞ and, if there is loss, γ."""
-    size, omega, plasma, background, *damping = jnp.broadcast_arrays(*values)
+    size, omega, plasma, background, *damping = broadcast_apart(*values)
     eps = background - plasma**2 / (omega * (omega + 1j * damping[0] if damping else omega))
-    return (eps + 2) / ((eps - 1) * size**3)
+    return quotient(eps + 2, (eps - 1) * size**3)
 
 
-def _depolarization(semi_axes: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
+def _depolarization(semi_axes: Float[Array, "3"]) -> Float[Array, "3"]:
     """L_j = (abc/3)·R_D(b², c², a²), by Carlson's duplication, which is smooth at equal axes."""
 
     def duplicate(squares: Array, _: None) -> tuple[Array, Array]:
         roots = jnp.sqrt(squares)
-        shifted = squares + jnp.sum(roots * jnp.roll(roots, 1, -1), -1, keepdims=True)
+        shifted = squares + roots @ jnp.roll(roots, 1)
         return shifted / 4, 1 / (roots * shifted)
 
-    axes = semi_axes / jnp.sum(semi_axes, -1, keepdims=True)
+    axes = semi_axes / semi_axes.sum()
     squares, terms = jax.lax.scan(duplicate, axes**2, length=_DUPLICATIONS)
     weights = jnp.asarray([0.25**step for step in range(_DUPLICATIONS)], axes.dtype)
-    mean = (jnp.sum(squares, -1, keepdims=True) + 2 * squares) / 5
-    total = jnp.tensordot(weights, terms, 1) + 0.25**_DUPLICATIONS * mean**-1.5 / 3
-    return jnp.prod(axes, -1, keepdims=True) * total
+    mean = (squares.sum() + 2 * squares) / 5
+    return axes.prod() * (weights @ terms + 0.25**_DUPLICATIONS * mean**-1.5 / 3)
 
 
-@jax.jit
 def ellipsoid_fraction(
-    semi_axes: Float[Array, "... 3"], permittivity: Values, permeability: Values
-) -> tuple[Inexact[Array, "... 6"], Inexact[Array, "... 6"]]:
+    semi_axes: Float[Array, "3"], permittivity: Inexact[Array, ""], permeability: Inexact[Array, ""]
+) -> tuple[Inexact[Array, "6"], Inexact[Array, "6"]]:
     """(N, D) with a = N/D along the three axes, electric and then magnetic."""
-    factor, volume, *materials = jnp.broadcast_arrays(
-        _depolarization(semi_axes),
-        jnp.prod(semi_axes, -1, keepdims=True) / 3,
-        permittivity[..., None],
-        permeability[..., None],
-    )
-    return (
-        jnp.concatenate([1 + factor * (material - 1) for material in materials], -1),
-        jnp.concatenate([volume * (material - 1) for material in materials], -1),
-    )
+    contrast = jnp.repeat(jnp.stack([permittivity, permeability]) - 1, 3)
+    return 1 + jnp.tile(_depolarization(semi_axes), 2) * contrast, semi_axes.prod() / 3 * contrast

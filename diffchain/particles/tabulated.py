@@ -47,11 +47,11 @@ class TabulatedParticle(eqx.Module):
         if isinstance(wanted, jax.core.Tracer):
             raise TypeError("`wavelength_nm` picks a row of the file, so it cannot be traced.")
         values = np.asarray(wanted)
-        rows = np.abs(listed - values[..., None]).argmin(-1)
+        rows = np.asarray(np.abs(listed - values[..., None]).argmin(-1))
         missed = np.abs(listed[rows] - values) > _SAME_WAVELENGTH * values
         if missed.any():
             raise ValueError(
                 f"The file has no T-matrix at {values[missed].flat[0]:.8g} nm, and none is "
-                f"interpolated. The nearest is at {np.asarray(listed[rows])[missed].flat[0]:.8g} nm."
+                f"interpolated. The nearest is at {listed[rows[missed]][0]:.8g} nm."
             )
         return TensorParticle(self.polarizability[rows])

@@ -14,11 +14,13 @@ from diffchain.particles.arguments import (
     as_non_negative,
     as_positive,
     check,
+    checked,
     common_shape,
     warn_of_gain,
 )
 from diffchain.particles.particle import RADIATION_DAMPING, Particle
 from diffchain.particles.resonators import ellipsoid_fraction
+from diffchain.status import frozen_unless
 
 # Tensors from a numerical solver are passive only to about this fraction of their size.
 _GAIN_TOLERANCE = 1e-5
@@ -128,12 +130,12 @@ def _square(name: str, matrix: Inexact[Array, "..."], size: int) -> Inexact[Arra
 def _as_rotation(rotation: Any) -> Float[Array, "... 3 3"]:
     matrix = rotation.as_matrix() if hasattr(rotation, "as_matrix") else rotation
     matrix = _square("rotation", as_real("rotation", matrix), 3)
-    check(
+    identity = np.broadcast_to(np.eye(3), matrix.shape)
+    return checked(
         matrix,
-        lambda r: np.abs(r @ r.mT - np.eye(3)) < np.sqrt(np.finfo(r.dtype).eps),
+        lambda r: abs(r @ r.mT - identity) < np.sqrt(np.finfo(r.dtype).eps),
         "`rotation` must be orthogonal to full precision: RᵀR = 1.",
     )
-    return matrix
 
 
 def _has_gain(polarizability: Inexact[Array, "... 6 6"]) -> bool:
@@ -146,13 +148,15 @@ def _has_gain(polarizability: Inexact[Array, "... 6 6"]) -> bool:
     return bool(np.any(np.linalg.eigvalsh(absorption)[..., 0] < -allowed))
 
 
-def _diagonal(values: Inexact[Array, "... 6"]) -> Inexact[Array, "... 6 6"]:
-    return jnp.vectorize(jnp.diag, signature="(n)->(n,n)")(values)
+def _apart(*values: Array) -> tuple[Array, ...]:
+    """One particle's arguments, cut off from the gradient if any holds a NaN."""
+    return frozen_unless(~jnp.array([jnp.isnan(x).any() for x in values]).any(), values)
 
 
 @jax.jit
 def _isotropic(particle: Particle) -> Complex[Array, "... 6 6"]:
-    return _diagonal(jnp.repeat(particle.polarizability, 3, axis=-1))
+    diagonal = jnp.repeat(particle.polarizability, 3, axis=-1)
+    return jnp.vectorize(jnp.diag, signature="(n)->(n,n)")(diagonal)
 
 
 @jax.jit
@@ -169,12 +173,14 @@ def _rotate(
     polarizability: Complex[Array, "... 6 6"], rotation: Float[Array, "... 3 3"]
 ) -> Complex[Array, "... 6 6"]:
     def one(alpha: Array, turn: Array) -> Array:
+        alpha, turn = _apart(alpha, turn)
         # m and H are axial vectors, which a reflection also reverses.
         handedness = jnp.sign(turn[0] @ jnp.cross(turn[1], turn[2]))
         both = jnp.kron(jnp.diag(jnp.array([1, handedness])), turn)
         return both @ alpha @ both.T
 
-    return jnp.vectorize(one, signature="(6,6),(3,3)->(6,6)")(polarizability, rotation)
+    with jax.numpy_rank_promotion("allow"):
+        return jnp.vectorize(one, signature="(6,6),(3,3)->(6,6)")(polarizability, rotation)
 
 
 @jax.jit
@@ -184,7 +190,12 @@ def _ellipsoid(
     permeability: Inexact[Array, "..."],
     rotation: Float[Array, "... 3 3"],
 ) -> tuple[Complex[Array, "... 6 6"], Float[Array, "..."]]:
-    numerator, denominator = ellipsoid_fraction(semi_axes, permittivity, permeability)
-    aligned = _diagonal(denominator / (numerator - RADIATION_DAMPING * denominator))
-    along_z = jnp.divide(*jnp.broadcast_arrays(rotation[..., 2, :], semi_axes))
-    return _rotate(aligned, rotation), 1 / jnp.linalg.norm(along_z, axis=-1)
+    def one(*values: Array) -> tuple[Array, Array]:
+        axes, eps, mu, turn = _apart(*values)
+        numerator, denominator = ellipsoid_fraction(axes, eps, mu)
+        aligned = jnp.diag(denominator / (numerator - RADIATION_DAMPING * denominator))
+        return _rotate(aligned, turn), 1 / jnp.linalg.norm(turn[2] / axes)
+
+    each = jnp.vectorize(one, signature="(3),(),(),(3,3)->(6,6),()")
+    with jax.numpy_rank_promotion("allow"):
+        return each(semi_axes, permittivity, permeability, rotation)

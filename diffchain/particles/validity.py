@@ -13,9 +13,10 @@ from diffchain.particles.arguments import (
     as_index,
     as_non_negative,
     as_positive,
+    broadcast_apart,
     check,
-    check_core,
     common_shape,
+    within_sphere,
 )
 from diffchain.particles.mie import mie_fraction
 
@@ -88,13 +89,13 @@ def dipole_validity(
         values["core_index"] = as_index("core_index", core_index)
     common_shape(**values)
     if core_size is not None:
-        check_core(values["core_size"], values["size_parameter"])
+        values["core_size"] = within_sphere(values["core_size"], values["size_parameter"])
     return _validity(*values.values())
 
 
 @jax.jit
 def _validity(*values: Inexact[Array, "..."]) -> DipoleValidity:
-    size, index, kd, mu, *inner = jnp.broadcast_arrays(*values)
+    size, index, kd, mu, *inner = broadcast_apart(*values)
     core = (inner[0], inner[1] ** 2, 1.0) if inner else None
 
     def strongest(degree: int) -> Array:

@@ -1,0 +1,191 @@
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import diffchain as dc
+
+GRID = {"x": np.linspace(0, 1, 5), "n": [1, 2, 3]}
+EXPECTED = np.add.outer(GRID["x"], 1j * np.array(GRID["n"]))
+FORMAT_1 = Path(__file__).parent / "sweep-format-1"
+
+
+def point(x, n):
+    return x + 1j * n
+
+
+def run(folder=None, function=point, grid=GRID, **options):
+    return dc.sweep(function, grid, out=folder, **{"progress": False, "chunk_size": 4, **options})
+
+
+def interrupted(folder):
+    def stop(done, total):
+        if done >= 8:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(folder, progress=stop)
+    return folder
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_labels_and_values():
+    result = run()
+    assert result["value"].dims == ("x", "n")
+    assert result["value"].sel(x=0.25, n=3) == 0.25 + 3j
+    np.testing.assert_array_equal(result["value"], EXPECTED)
+
+
+def test_pytrees_keep_their_names_shapes_and_dtypes(tmp_path):
+    def several(n, x):
+        return {"odd": n % 2 == 1, "particle": dc.Particle(x * jnp.arange(2), n)}
+
+    result = run(tmp_path, several)
+    assert set(result) == {"odd", "particle.inv_alpha_e", "particle.inv_alpha_m"}
+    assert result["odd"].dtype == bool
+    np.testing.assert_array_equal(result["particle.inv_alpha_e"][:, 0, 1], GRID["x"])
+    assert result.equals(run(None, several))
+
+
+def test_gradient_can_be_swept():
+    result = run(None, lambda x, n: jax.grad(lambda x: jnp.sin(n * x))(x))
+    np.testing.assert_allclose(result["value"][:, 2], 3 * np.cos(3 * GRID["x"]))
+
+
+def test_memory_budget_counts_what_the_function_needs_inside():
+    def hungry(x):  # 80 kB for each point, which sorting forces into memory.
+        return jnp.sort(x * jnp.arange(10_000.0))[-1]
+
+    seen = [0]
+    grid = {"x": np.arange(60.0)}
+    result = dc.sweep(hungry, grid, memory=1e6, progress=lambda done, total: seen.append(done))
+    assert 1 < np.diff(seen).max() <= 1e6 / 8e4
+    np.testing.assert_array_equal(result["value"], 9999 * grid["x"])
+    with pytest.raises(ValueError, match="A single point needs"):
+        dc.sweep(hungry, {"x": [1.0]}, memory=1e4)
+
+
+def test_progress_goes_to_standard_error(capsys, tmp_path):
+    run(interrupted(tmp_path), progress=True)
+    printed = capsys.readouterr()
+    assert not printed.out
+    assert "8 of 15 points are already on disk" in printed.err
+    assert "15 of 15" in printed.err
+
+
+def test_resumes_in_other_chunks_without_repeating_work(tmp_path):
+    with pytest.raises(ValueError, match="unfinished, at 8 of 15"):
+        dc.load_sweep(interrupted(tmp_path))
+    seen = []
+    result = run(tmp_path, chunk_size=5, progress=lambda done, total: seen.append(done))
+    assert seen == [13, 15]
+    np.testing.assert_array_equal(result["value"], EXPECTED)
+    assert run(tmp_path, progress=pytest.fail).equals(dc.load_sweep(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("change", "part"),
+    [
+        ({"grid": {**GRID, "n": [1, 2, 4]}}, "grid"),
+        ({"function": lambda x, n: x}, "variables"),
+        ({"function": lambda x, n: x - 1j * n}, "function"),
+    ],
+)
+def test_another_sweep_is_refused_until_overwrite(tmp_path, change, part):
+    (interrupted(tmp_path) / "notes.txt").write_text("mine")
+    before = contents(tmp_path)
+    with pytest.raises(FileExistsError, match=f"differs in its {part}"):
+        run(tmp_path, **change)
+    assert contents(tmp_path) == before
+    assert run(tmp_path, overwrite=True, **change).equals(run(**change))
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_a_change_deep_in_a_closed_over_array_is_noticed(tmp_path):
+    def lookup(table):
+        return lambda x, n: table[n + 50_000]
+
+    table = jnp.arange(100_000.0)
+    run(tmp_path, lookup(table))
+    with pytest.raises(FileExistsError, match="differs in its function"):
+        run(tmp_path, lookup(table.at[50_001].add(1e-9)))
+
+
+def test_a_folder_of_other_files_is_never_touched(tmp_path):
+    (tmp_path / "data-0.npy").write_text("mine")
+    for folder in (tmp_path, tmp_path / "data-0.npy"):
+        with pytest.raises(FileExistsError, match="holds no sweep"):
+            run(folder, overwrite=True)
+    assert contents(tmp_path) == {"data-0.npy": b"mine"}
+
+
+def test_a_failing_function_does_not_cost_the_old_sweep(tmp_path):
+    run(tmp_path)
+    with pytest.raises(TypeError, match="unexpected keyword"):
+        run(tmp_path, lambda y: y, overwrite=True)
+    np.testing.assert_array_equal(dc.load_sweep(tmp_path)["value"], EXPECTED)
+
+
+def test_two_writers_are_refused(tmp_path):
+    with pytest.raises(FileExistsError, match="another sweep is writing"):
+        run(tmp_path, progress=lambda done, total: run(tmp_path))
+
+
+def test_a_sweep_too_large_is_refused_at_once(tmp_path):
+    grid = {name: np.arange(10.0**5) for name in "xyz"}
+    with pytest.raises(ValueError, match="Pass a folder as `out`"):
+        run(None, lambda x, y, z: x, grid)
+    with pytest.raises(OSError, match=r"needs 8e\+06 GB"):
+        run(tmp_path, lambda x, y, z: x, grid)
+
+
+def test_format_1_still_loads():
+    np.testing.assert_array_equal(dc.load_sweep(FORMAT_1)["value"], EXPECTED)
+
+
+@pytest.mark.parametrize("name", ["sweep.json", "axis-1.npy", "data-0.npy"])
+def test_a_truncated_file_is_reported(tmp_path, name):
+    path = shutil.copytree(FORMAT_1, tmp_path / "copy") / name
+    path.write_bytes(path.read_bytes()[:-8])
+    with pytest.raises(ValueError, match="damaged"):
+        dc.load_sweep(path.parent)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    path = shutil.copytree(FORMAT_1, tmp_path / "copy") / "sweep.json"
+    path.write_text(json.dumps({**json.loads(path.read_text()), "format_version": 2}))
+    with pytest.raises(ValueError, match="Upgrade diffchain"):
+        dc.load_sweep(path.parent)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"grid": [1, 2]}, "`grid` must map"),
+        ({"grid": {**GRID, "x": []}}, "axis `x` must be"),
+        ({"grid": {**GRID, "x": 0.2}}, "axis `x` must be"),
+        ({"grid": {**GRID, "x": ["a"]}}, "axis `x` must be"),
+        ({"grid": {**GRID, "x": [np.nan]}}, "holds a NaN"),
+        ({"function": lambda x, n: None}, "returns no array"),
+        ({"function": lambda x, n: {"x": x}}, "names both a result and an axis"),
+        ({"memory": "2 GB"}, "`memory` must be a positive number of bytes"),
+        ({"chunk_size": 0}, "`chunk_size`"),
+    ],
+)
+def test_bad_arguments_are_named(options, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        run(**options)
+
+
+def test_refuses_to_be_traced():
+    with pytest.raises(TypeError, match="Sweep the gradient instead"):
+        jax.grad(lambda x: run(grid={**GRID, "x": [x]}))(1.0)
+    with pytest.raises(TypeError, match="Sweep the gradient instead"):
+        jax.grad(lambda scale: run(function=lambda x, n: scale * x))(1.0)
