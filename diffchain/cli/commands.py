@@ -14,6 +14,12 @@ from diffchain import __version__
 from diffchain.cli.words import describe
 
 RUN_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_SHORT_CHAIN = 10_000
+
+_DEMO_OPENING = """\
+Light runs along a chain of silicon spheres, and the chain's end sends a tenth of it back.
+JAX differentiates that reflection exactly, and optax tunes the radius until it is gone.
+"""
 
 SpecPath = Annotated[Path, typer.Argument(metavar="SPEC.toml", help="The spec to run.")]
 Out = Annotated[
@@ -21,7 +27,7 @@ Out = Annotated[
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results in DIR.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Finish the run that was stopped in DIR.")]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 
 app = typer.Typer(
     help="Design and analyse chains of electric and magnetic dipoles. Start with `demo`.",
@@ -60,6 +66,8 @@ def demo(
     out: Out, overwrite: Overwrite = False, resume: Resume = False, quiet: Quiet = False
 ) -> None:
     """Tune a chain of silicon spheres until its end reflects nothing."""
+    if not quiet:
+        typer.echo(_DEMO_OPENING, err=True)
     with resources.as_file(resources.files("diffchain.jobs") / "demo.toml") as spec:
         design(spec, out, overwrite, resume, quiet)
     typer.echo(f"To try your own: edit {out / 'spec.toml'}, and run `diffchain design` on it.")
@@ -75,14 +83,23 @@ def design(
 ) -> None:
     """Optimize the parameters that the spec varies, and check the result."""
     with _command(resumable=True):
+        from diffchain.cli.watch import watching
         from diffchain.io.spec import load_spec
-
-        loaded = load_spec(spec)
         from diffchain.jobs.design import run_design
         from diffchain.jobs.output import CHECKPOINT, claim
 
+        loaded = load_spec(spec)
         output = claim(out, loaded, overwrite=overwrite, resume_from=CHECKPOINT if resume else None)
-        result = run_design(output, resume=resume, progress=not quiet)
+        tables = loaded.tables
+        many = (
+            tables.band
+            or tables.errors
+            or tables.map
+            or (tables.design and tables.design.starts > 1)
+        )
+        _start_jax(brief=not many)
+        with watching(not quiet, tables) as watch:
+            result = run_design(output, watch, resume=resume)
     _print(result, out)
 
 
@@ -114,6 +131,7 @@ def dispersion(
         output = claim(
             out, load_spec(spec), overwrite=overwrite, resume_from=SWEEP if resume else None
         )
+        _start_jax(brief=False)
         if distributed or (coordinator, processes, process_id) != (None, None, None):
             join_hosts(coordinator, processes, process_id)
         result = run_dispersion(output, progress=not quiet)
@@ -122,40 +140,52 @@ def dispersion(
 
 
 @app.command()
-def response(spec: SpecPath, out: Out, overwrite: Overwrite = False) -> None:
+def response(spec: SpecPath, out: Out, overwrite: Overwrite = False, quiet: Quiet = False) -> None:
     """Compute the dipoles that a source excites, and where its power goes."""
     with _command():
+        from diffchain.cli.watch import watching
         from diffchain.io.spec import load_spec
         from diffchain.jobs.output import claim
         from diffchain.jobs.response import run_response
 
-        result = run_response(claim(out, load_spec(spec), overwrite=overwrite))
+        output = claim(out, load_spec(spec), overwrite=overwrite)
+        _start_jax(brief=output.spec.tables.response.sites <= _SHORT_CHAIN)
+        with watching(not quiet) as watch:
+            result = run_response(output, watch)
     _print(result, out)
 
 
 @app.command()
-def figures(out: Out, overwrite: Overwrite = False) -> None:
+def figures(out: Out, overwrite: Overwrite = False, quiet: Quiet = False) -> None:
     """Draw every figure of the paper."""
     with _command():
+        from diffchain.cli.watch import watching
         from diffchain.plot.paper import draw_figures
 
-        paths = draw_figures(out, overwrite=overwrite)
+        _start_jax(brief=True)
+        with watching(not quiet) as watch:
+            watch.stage("Drawing the paper's figures")
+            paths = draw_figures(out, overwrite=overwrite)
     typer.echo(f"Wrote {len(paths)} files to {out}: {', '.join(path.name for path in paths)}.")
+
+
+def _start_jax(*, brief: bool) -> None:
+    from diffchain.jobs import runtime
+
+    runtime.start_jax(brief=brief)
 
 
 @contextmanager
 def _command(*, resumable: bool = False) -> Iterator[None]:
-    """Start JAX, and turn what the user can mend into a message and an exit code."""
-    from diffchain.jobs.runtime import start_jax
+    """Turn what the user can mend into a message and an exit code."""
     from diffchain.status import SolverError
 
     def show_warning(message: Any, *_: Any, **__: Any) -> None:
-        typer.echo(f"Warning: {message}", err=True)
+        print(f"Warning: {message}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
-            start_jax()
             yield
     except (ValueError, OSError, MemoryError, SolverError) as error:
         words = str(error).replace("overwrite=True", "--overwrite")

@@ -6,7 +6,7 @@ from typing import Any
 
 Summary = dict[str, Any]
 
-_OBJECTIVES = {"reflection": "reflected power", "returned_power": "returned fraction of the power"}
+_OBJECTIVES = {"reflection": "reflected power", "returned_power": "returned fraction"}
 _FRACTIONS = {
     "guided_to_plus_z": "guided to +z",
     "guided_to_minus_z": "guided to -z",
@@ -19,15 +19,15 @@ def describe(summary: Summary) -> Iterator[str]:
     """The lines to print."""
     command = {"design": _design, "dispersion": _dispersion, "response": _response}
     yield from command[summary["command"]](summary)
-    if summary["quadrupole_ratio"] is not None:
-        yield f"The quadrupole-to-dipole ratio is {summary['quadrupole_ratio']:.3g}."
+    if summary["dipole_model"] not in (None, *summary["warnings"]):
+        yield summary["dipole_model"]
     for warning in summary["warnings"]:
         yield f"Warning: {warning}"
 
 
 def _design(summary: Summary) -> Iterator[str]:
-    name = _OBJECTIVES.get(summary["objective"], summary["objective"].replace("_", " "))
-    first, last = (_number(summary[f"{stage}_objective"]) for stage in ("initial", "final"))
+    name = objective_name(summary["objective"])
+    first, last = (number(summary[f"{stage}_objective"]) for stage in ("initial", "final"))
     starts = f", the best of {len(summary['starts'])} starts" if summary["starts"][1:] else ""
     yield f"The {name} went from {first} to {last} in {summary['steps']} steps{starts}."
     yield summary["message"]
@@ -35,32 +35,37 @@ def _design(summary: Summary) -> Iterator[str]:
         yield f"The target of {summary['target']:g} was not reached."
     for key, value in summary["parameters"].items():
         bound = "  (on a bound)" if key in summary["on_bounds"] else ""
-        yield f"  {_with_unit(key, _number(value, 6), ' = ')}{bound}"
+        yield f"  {_with_unit(key, number(value, 6), ' = ')}{bound}"
     if "source_ratio_m_over_e" in summary:
-        yield f"  magnetic / electric = {_number(summary['source_ratio_m_over_e'], 6)}"
+        yield f"  magnetic / electric = {number(summary['source_ratio_m_over_e'], 6)}"
     check = summary["check"]
     if check["independent_objective"] is not None:
-        case = "".join(f" at {_with_unit(k, _number(v, 6), ' ')}" for k, v in check["case"].items())
+        case = "".join(f" at {_with_unit(k, number(v, 6), ' ')}" for k, v in check["case"].items())
         yield (
             f"Checked on a chain of {check['sites']:,} particles{case}: "
-            f"{_number(check['independent_objective'])}, against {_number(check['objective'])}. "
+            f"{number(check['independent_objective'])}, against {number(check['objective'])}. "
             + ("They agree" if check["agrees"] else "They do NOT agree")
             + f" within {check['tolerance']:.1g}."
         )
     if band := summary.get("band"):
-        words = f"On {band['points']} points of the band, the {band['statistic']} value is "
-        words += _number(band["final"])
+        words = f"On {band['points']} points across the band, the {band['statistic']} value is "
+        words += number(band["final"])
         if band.get("plain_end") and band["final"]:
             change = 10 * math.log10(band["final"] / band["plain_end"])
-            words += f": {change:+.1f} dB from the plain end's {_number(band['plain_end'])}"
+            words += f": {change:+.1f} dB from the plain end's {number(band['plain_end'])}"
         yield words + "."
     if errors := summary.get("errors"):
         sigma = " and ".join(_with_unit(k, f"{v:g}", " by ") for k, v in errors["sigma"].items())
         failed = f" A guard or solver refused {errors['failed']}." if errors["failed"] else ""
         yield (
             f"With random errors ({sigma}), {errors['samples']} samples give a median of "
-            f"{_number(errors['median'])} and at worst {_number(errors['worst'])}.{failed}"
+            f"{number(errors['median'])} and at worst {number(errors['worst'])}.{failed}"
         )
+        if plain := errors.get("plain_end"):
+            yield (
+                f"With the same errors, the plain end gives a median of {number(plain['median'])} "
+                f"and at worst {number(plain['worst'])}."
+            )
 
 
 def _dispersion(summary: Summary) -> Iterator[str]:
@@ -75,7 +80,7 @@ def _dispersion(summary: Summary) -> Iterator[str]:
         yield "At the spec's own values, these modes carry energy to +z:"
     for mode in forward:
         hand = {1: "right-handed", -1: "left-handed", 0: "no handedness"}[mode["handedness"]]
-        width = _number(mode["width_in_wavelengths"], 3)
+        width = number(mode["width_in_wavelengths"], 3)
         loss = f", decaying by {mode['attenuation']:.3g} a period" if mode["attenuation"] else ""
         yield f"  beta_d = {mode['beta_d']:.6g}, {hand}, {width} wavelengths wide{loss}"
 
@@ -97,13 +102,23 @@ def _response(summary: Summary) -> Iterator[str]:
     )
 
 
+def objective_name(key: str) -> str:
+    return _OBJECTIVES.get(key, key.replace("_", " "))
+
+
+def unit_of(key: str) -> str:
+    return " nm" if key.endswith("_nm") else ""
+
+
 def _with_unit(key: str, value: str, joint: str) -> str:
-    return key.removesuffix("_nm") + joint + value + (" nm" if key.endswith("_nm") else "")
+    return key.removesuffix("_nm") + joint + value + unit_of(key)
 
 
-def _number(value: Any, digits: int = 4) -> str:
+def number(value: Any, digits: int = 4) -> str:
     if isinstance(value, list):
-        return f"[{', '.join(_number(entry, digits) for entry in value)}]"
+        return f"[{', '.join(number(entry, digits) for entry in value)}]"
     if isinstance(value, dict):
-        return f"{value['real']:.{digits}g}{value['imag']:+.{digits}g}i"
+        value = complex(value["real"], value["imag"])
+    if isinstance(value, complex):
+        return f"{value.real:.{digits}g}{value.imag:+.{digits}g}i"
     return "not finite" if value is None else f"{value:.{digits}g}"

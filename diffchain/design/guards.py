@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from diffchain.infinite import ModeKind
+from diffchain.infinite.complex_plane import PoleList
 from diffchain.infinite.modes import Modes
 from diffchain.particles import Particle, TensorParticle
 from diffchain.particles.particle import RADIATION_DAMPING
@@ -22,6 +24,12 @@ def width_in_wavelengths(modes: Modes, kd: Any) -> Float[Array, " slots"]:
 def is_bound(modes: Modes, kd: Any, max_width: Any = MAX_WIDTH) -> Bool[Array, " slots"]:
     """Which slots hold a mode whose field falls by e within `max_width` wavelengths."""
     return modes.found & (width_in_wavelengths(modes, kd) <= max_width)
+
+
+def is_bound_pole(poles: PoleList, kd: Any, max_width: Any) -> Bool[Array, " slots"]:
+    """As `is_bound`, for the poles of the Green's function."""
+    guided = poles.found & (poles.kind != ModeKind.LEAKY) & (poles.kind != ModeKind.EVANESCENT)
+    return guided & (2 * math.pi * max_width * jnp.sqrt(poles.beta_d**2 - kd**2).real >= kd)
 
 
 def loss_ratio(*particles: Particle | TensorParticle | None) -> Float[Array, ""]:

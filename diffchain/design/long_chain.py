@@ -39,7 +39,7 @@ class Waves(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fit:
+class LongChainFit:
     """What a long chain gave.
 
     Attributes:
@@ -58,7 +58,7 @@ class Fit:
     sites: int
 
 
-def fit_reflection(
+def long_chain_reflection(
     chain: Chain,
     end: Any = None,
     *,
@@ -66,11 +66,25 @@ def fit_reflection(
     sites: int | None = None,
     max_width: float = MAX_WIDTH,
     polarization: str = "x",
-) -> Fit:
-    """The reflection of the bound modes. By default `sites` resolves them from the light line."""
+) -> LongChainFit:
+    """The reflection of the bound modes, fitted on a long finite chain: a check of `reflection`.
+
+    Call it outside `jit`, `vmap` and `grad`.
+
+    Args:
+        chain: One particle and one real kd.
+        end: As for `reflection`, and so are `gaps` and `polarization`.
+        sites: The chain's length. By default it is enough to tell the modes from the light line.
+        max_width: Only the modes that are at most this many wavelengths wide are fitted.
+
+    Raises:
+        SolverError: If no mode is bound, or the finite chain cannot be solved.
+    """
     waves = _bound_waves(chain, max_width, polarization)
     changed = max(0 if end is None else math.prod(end.shape), 0 if gaps is None else len(gaps))
     sites = sites or _length(waves, chain, changed)
+    if sites < 8 * max(changed, 16):
+        raise ValueError(f"`sites` must be at least {8 * max(changed, 16)} for this end.")
     first, last = changed + 8, int(_FIT * sites)
     arriving = waves.direction < 0
 
@@ -89,10 +103,10 @@ def fit_reflection(
     power, inverse = unmixed(last)
     error = np.abs(power - unmixed((first + 3 * last) // 4)[0]).max()
     pure = np.einsum("dsc,di->isc", dipoles[:, :last], inverse)
-    return Fit(power, float(error), pure, positions[:last], sites)
+    return LongChainFit(power, float(error), pure, positions[:last], sites)
 
 
-def fit_source(
+def long_chain_source(
     chain: Chain,
     drive: Any,
     end: Any = None,
@@ -101,8 +115,19 @@ def fit_source(
     endless: bool = False,
     max_width: float = MAX_WIDTH,
     polarization: str = "x",
-) -> Fit:
-    """What a drive on sites 0 to K − 1 sends to +z. With `endless` the chain goes on to −z too."""
+) -> LongChainFit:
+    """The fraction of a source's power that bound modes carry to +z, on a long finite chain.
+
+    It checks `returned_power` or, with `endless`, `launch_efficiency`.
+
+    Args:
+        chain: One particle and one real kd.
+        drive: The incident field on sites 0 to K − 1, [K, 2].
+        end: As for `long_chain_reflection`, and so are `gaps`, `max_width` and `polarization`.
+        endless: Let the chain go on towards −z too.
+    """
+    if endless and (end is not None or gaps is not None):
+        raise ValueError("An `endless` chain has no `end` or `gaps`.")
     waves, drive = _bound_waves(chain, max_width, polarization), np.asarray(drive)
     changed = max(0 if end is None else math.prod(end.shape), 0 if gaps is None else len(gaps))
     changed = max(changed, len(drive))
@@ -115,14 +140,19 @@ def fit_source(
 
     def fraction(stop: int) -> np.ndarray:
         leaving = _amplitudes(waves, dipoles[:, before:], first, stop)[waves.direction > 0]
-        return np.sum(np.abs(leaving) ** 2) / 2 / delivered
+        # With loss the wave counts where it leaves the end and the source, as in the objectives.
+        past = max(changed, 0 if gaps is None else len(gaps) + 1)
+        left = np.exp(-2 * past * waves.beta_d.imag[waves.direction > 0])
+        return np.sum(left * np.abs(leaving[:, 0]) ** 2) / 2 / delivered
 
     error = abs(fraction(last) - fraction((first + 3 * last) // 4))
     kept = slice(before - last if endless else 0, before + last)
-    return Fit(fraction(last), float(error), dipoles[:, kept], positions[kept], before + sites)
+    return LongChainFit(
+        fraction(last), float(error), dipoles[:, kept], positions[kept], before + sites
+    )
 
 
-def fading(fit: Fit) -> np.ndarray:
+def fading(fit: LongChainFit) -> np.ndarray:
     """The dipoles faded out along the chain, so that only the end radiates: [in, sites, n]."""
     count = len(fit.positions)
     ramp = np.cumsum(np.kaiser(count - count // 3, _KAISER))

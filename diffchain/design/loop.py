@@ -15,7 +15,7 @@ from diffchain.design.checkpoint import load_checkpoint, save_checkpoint
 from diffchain.design.merit import Objective
 from diffchain.design.outcome import Design, StopReason
 from diffchain.design.problem import Problem, advance, begin, evaluate, parameters_at
-from diffchain.design.progress import progress_bar
+from diffchain.design.progress import progress_bar, step_words
 from diffchain.design.steps import NOT_FINITE, Optax, State
 from diffchain.design.variables import Variable, pack
 from diffchain.status import Status
@@ -45,7 +45,7 @@ def optimize(
     checkpoint: str | PathLike[str] | None = None,
     resume: bool = False,
     progress: bool = True,
-    callback: Callable[[int, float], Any] | None = None,
+    callback: Callable[[int, float, dict[str, Any]], Any] | None = None,
 ) -> Design:
     """Minimize or maximize a function of bounded variables.
 
@@ -70,7 +70,8 @@ def optimize(
             any exception (Ctrl-C included) and at the end.
         resume: Go on from `checkpoint` if it exists, to the result of an unbroken run.
         progress: Show a progress bar on standard error.
-        callback: Called with the step and the best value after every evaluation.
+        callback: Called after every evaluation with the step, the best value so far and the
+            parameters that gave it.
 
     Returns:
         The best `Design`, with its history and the reason for stopping.
@@ -84,7 +85,8 @@ def optimize(
     drawn = np.arcsin(np.random.default_rng(seed).uniform(-1, 1, (starts - 1, first.size)))
     angles = jnp.asarray(np.concatenate([first[None], drawn]))
 
-    with progress_bar(progress, max_steps) as show:
+    with progress_bar(progress) as show:
+        show("Compiling the objective")
         unscaled = evaluate(Problem(objective, box, _scalar(1)), angles)
         initial, slope, fault = (np.asarray(x)[0] for x in unscaled[1:])
         if fault:
@@ -110,10 +112,11 @@ def optimize(
         saved_at = time.monotonic()
         try:
             while True:
-                step, best = _standing(run.state)
-                show(step, best * scale)
+                step, best, leader = _standing(run.state)
+                show(step_words(step, max_steps, best * scale), step, max_steps)
                 if callback is not None:
-                    callback(step, best * scale)
+                    named = jax.device_get(parameters_at(box, leader[None]))
+                    callback(step, best * scale, {name: named[name][0] for name in variables})
                 active = ~np.asarray(run.state.stalled) & (np.asarray(run.state.steps) < max_steps)
                 if best <= goal or not active.any():
                     break
@@ -152,8 +155,11 @@ def _cause(fault: int) -> str:
     return "It or its gradient is not finite." if fault == NOT_FINITE else Status(fault).message
 
 
-def _standing(state: State) -> tuple[int, float]:
-    return int(np.max(np.asarray(state.steps))), float(np.nanmin(np.asarray(state.best.value)))
+def _standing(state: State) -> tuple[int, float, np.ndarray]:
+    """The furthest step of any start, and the best value with its angles."""
+    steps, best = jax.device_get((state.steps, state.best))
+    leader = np.nanargmin(best.value)
+    return int(steps.max()), float(best.value[leader]), best.angles[leader]
 
 
 def _log_rows(state: State, moved: np.ndarray) -> np.ndarray:

@@ -6,14 +6,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from diffchain._checks import as_real
+from diffchain._checks import as_inexact, as_real
 from diffchain.chain import Chain
-from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, is_bound, loss_ratio
+from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, is_bound, is_bound_pole, loss_ratio
 from diffchain.design.merit import Merit, guarded
-from diffchain.fields import end_far_field, infinite_power
-from diffchain.infinite import guided_modes
+from diffchain.fields import end_far_field
+from diffchain.fields.pattern import squared_length
+from diffchain.infinite import green_parts, guided_modes
 from diffchain.particles import Particle
 from diffchain.semi_infinite import HalfChain, reflection, semi_infinite_response
 from diffchain.status import Status
@@ -27,7 +29,7 @@ def reflected_power(
     modes: Any = 1,
     max_width: Any = MAX_WIDTH,
     max_loss: Any = MAX_LOSS,
-    polarization: str = "x",
+    polarization: str | None = None,
 ) -> Merit:
     """The power that the end reflects among the bound modes, summed over unit incident waves.
 
@@ -42,7 +44,7 @@ def reflected_power(
         max_width: A mode is bound if its field falls by e within this many wavelengths.
         max_loss: The most that any particle may absorb or gain, as a fraction of what it
             scatters. Beyond it the status is `TOO_LOSSY`.
-        polarization: "x", "y" or "z".
+        polarization: "x", "y" or "z"; by default that of the half chain, or "x".
     """
     result = reflection(chain, end, gaps=gaps, polarization=polarization)
     periodic = _periodic(chain)
@@ -61,7 +63,7 @@ def returned_power(
     modes: Any = 1,
     max_width: Any = MAX_WIDTH,
     max_loss: Any = MAX_LOSS,
-    polarization: str = "x",
+    polarization: str | None = None,
 ) -> Merit:
     """The fraction of a source's delivered power that bound modes carry away from the end.
 
@@ -72,7 +74,7 @@ def returned_power(
     periodic = _periodic(chain)
     leaving = is_bound(result.modes, periodic.kd, max_width)
     guards = _guards(result, periodic, end, leaving, modes, max_loss)
-    return _fraction(jnp.sum(jnp.where(leaving, result.power, 0)), result, guards)
+    return _fraction(jnp.sum(jnp.where(leaving, result.power, 0)), result.delivered, result, guards)
 
 
 def launch_efficiency(
@@ -88,12 +90,25 @@ def launch_efficiency(
 
     `drive` is [K, 2] on consecutive sites; the other arguments are those of `reflected_power`.
     """
-    result = infinite_power(chain, drive, polarization=polarization)
-    found = guided_modes(chain, polarization=polarization)
-    leaving = is_bound(found, chain.kd, max_width) & (found.direction > 0)
-    return _fraction(
-        result.guided[0], result, _guards(result, chain, None, leaving, modes, max_loss)
-    )
+    drive = as_inexact("drive", drive)
+    width = 2 if isinstance(chain.particle, Particle) else 6
+    if drive.ndim != 2 or drive.shape[1] != width or len(drive) == 0:
+        raise ValueError(f"`drive` must have the shape [K, {width}], not {list(drive.shape)}.")
+    sites = np.arange(len(drive))
+    result = green_parts(chain, np.arange(1 - len(drive), len(drive)), polarization=polarization)
+    green = result.total[sites[:, None] - sites[None] + len(drive) - 1]
+    delivered = jnp.einsum("ni,nmij,mj->", drive.conj(), green, drive).imag
+
+    poles = result.modes
+    leaving = is_bound_pole(poles, chain.kd, max_width) & (poles.direction > 0)
+    # The waves are taken just past the last driven site, where with loss none has grown.
+    phases = jnp.exp(1j * jnp.outer(jnp.where(leaving, poles.beta_d, 0), len(drive) - sites))
+    residue = jnp.where(leaving[:, None, None], poles.residue, 1)
+    waves = jnp.einsum("pij,pn,nj->pi", residue, phases, drive)
+    # A residue's norm is 1/|flux|.
+    powers = squared_length(waves) / (2 * jnp.linalg.norm(residue, axis=(1, 2)))
+    guards = _guards(result, chain, None, leaving, modes, max_loss)
+    return _fraction(jnp.sum(jnp.where(leaving, powers, 0)), delivered, result, guards)
 
 
 def end_directivity(
@@ -106,7 +121,7 @@ def end_directivity(
     modes: Any = 1,
     max_width: Any = MAX_WIDTH,
     max_loss: Any = MAX_LOSS,
-    polarization: str = "x",
+    polarization: str | None = None,
 ) -> Merit:
     """The directivity of the beam that the end radiates when the most tightly bound mode arrives.
 
@@ -119,9 +134,9 @@ def end_directivity(
     """
     result = end_far_field(chain, polar, end=end, gaps=gaps, polarization=polarization)
     periodic = _periodic(chain)
-    found = guided_modes(periodic, polarization=polarization)
+    found = guided_modes(periodic, polarization=polarization or _pair(chain))
     arriving = is_bound(found, periodic.kd, max_width) & (found.direction < 0)
-    value = 4 * math.pi * result.intensity[0] if realized else result.directivity[0]
+    value = 4 * math.pi * result.intensity if realized else result.directivity
     return guarded(value, result.error, *_guards(result, periodic, end, arriving, modes, max_loss))
 
 
@@ -165,6 +180,12 @@ def _periodic(chain: Chain | HalfChain) -> Chain:
     return chain.chain if isinstance(chain, HalfChain) else chain
 
 
+def _pair(chain: Chain | HalfChain) -> str:
+    """The polarization that the solvers take when none is named."""
+    made_for = chain.symbol.components if isinstance(chain, HalfChain) else "x"
+    return "x" if made_for == "all" else made_for
+
+
 def _guards(
     result: Any, chain: Chain, end: Any, bound: Array, modes: Any, max_loss: Any
 ) -> list[tuple[Any, Any]]:
@@ -175,7 +196,7 @@ def _guards(
     ]
 
 
-def _fraction(part: Array, result: Any, guards: list[tuple[Any, Any]]) -> Merit:
-    delivers = result.delivered > 0
-    value = part / jnp.where(delivers, result.delivered, 1)
+def _fraction(part: Array, delivered: Array, result: Any, guards: list[tuple[Any, Any]]) -> Merit:
+    delivers = delivered > 0
+    value = part / jnp.where(delivers, delivered, 1)
     return guarded(value, result.error, *guards, (delivers, Status.NO_SOURCE))

@@ -5,10 +5,10 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(shown: bool, max_steps: int) -> Iterator[Callable[[int, float], None]]:
-    """Yield a function of (step, best value) that draws the bar on standard error."""
+def progress_bar(shown: bool, *, transient: bool = False) -> Iterator[Callable[..., None]]:
+    """Yield a function of (words, step, most steps) that draws the bar on standard error."""
     if not shown:
-        yield lambda step, value: None
+        yield lambda *_: None
         return
     from rich import progress
     from rich.console import Console
@@ -16,14 +16,20 @@ def progress_bar(shown: bool, max_steps: int) -> Iterator[Callable[[int, float],
     with progress.Progress(
         progress.SpinnerColumn(),
         progress.TextColumn("{task.description}"),
-        progress.BarColumn(),
+        progress.BarColumn(bar_width=20),
         progress.TimeElapsedColumn(),
         console=Console(stderr=True),
+        transient=transient,
     ) as bar:
-        task = bar.add_task("Compiling the objective", total=None)
+        task = bar.add_task("", total=None)
 
-        def show(step: int, value: float) -> None:
-            text = f"Step {step} of at most {max_steps}: {value:.6g}"
-            bar.update(task, description=text, completed=step, total=max_steps)
+        def show(words: str, step: int = 0, steps: int | None = None) -> None:
+            # `update` cannot go back to an unknown total, and at the total the clock would stop.
+            bar.tasks[task].total = None if steps is None else steps + 1e-6
+            bar.update(task, description=words, completed=step)
 
         yield show
+
+
+def step_words(step: int, max_steps: int, value: float) -> str:
+    return f"Step {step} of at most {max_steps}: {value:.6g}"

@@ -36,6 +36,7 @@ def check_tables(tables: Tables) -> None:
         _check_axis(tables, "band", _one_of("band", tables.band, "wavelength", "kd"))
     axis = _one_of("dispersion", tables.dispersion, *DISPERSION_AXES, needed=False)
     _check_axis(tables, "dispersion", axis)
+    _check_not_tabulated(tables, f"dispersion.{axis}", axis)
     if tables.dispersion.period is not None:
         closest = chain_parameters(tables) | {"period": tables.dispersion.period[0]}
         _check_room(closest, closest, " within `dispersion.period`")
@@ -131,6 +132,13 @@ def _check_axis(tables: Tables, place: str, axis: str | None) -> None:
     )
 
 
+def _check_not_tabulated(tables: Tables, key: str, name: str | None) -> None:
+    _need(
+        shape_of(tables) != "tmatrix" or name not in ("wavelength", "host_index"),
+        f"`{key}` does not apply to a T-matrix, which is never interpolated.",
+    )
+
+
 def _check_unit(tables: Tables, key: str, name: str, entries: Any) -> None:
     for entry in entries:
         if is_length(tables, name):
@@ -152,6 +160,7 @@ def _check_parameter(
         f"`{key}` is not a parameter of this spec. Did you mean `{place}.{nearest(name, values)}`? "
         f"It has {', '.join(values)}.",
     )
+    _check_not_tabulated(tables, key, name)
     _check_unit(tables, key, name, entries)
     _need(np.isfinite(values[name]).all(), f"`{key}`: an infinite value cannot change.")
 

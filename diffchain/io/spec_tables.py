@@ -16,7 +16,7 @@ DISPERSION_AXES = ("wavelength", "kd", "period", "inv_alpha")
 OPTIMIZERS = ("lbfgs", "adam", "adabelief", "nadam", "rmsprop", "sgd", "yogi")
 
 # The keys that each shape needs, and the further ones that it takes.
-_INDEX = ("refractive_index", "material")
+_INDEX = ("refractive_index", "material", "wavelength_unit")
 SHAPES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "ideal": (("inv_alpha",), ("delta", "normalization", "loss")),
     "sphere": (("radius",), (*_INDEX, "permittivity", "permeability")),
@@ -93,6 +93,7 @@ class ParticleTable(Table):
     core_refractive_index: Complex = None
     material: Text = None
     core_material: Text = None
+    wavelength_unit: Text = None
     permittivity: Complex = None
     permeability: Complex = None
     file: Text = None

@@ -5,7 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffchain.design.long_chain import Fit, fading, fit_reflection, fit_source
+from diffchain.design.long_chain import (
+    LongChainFit,
+    fading,
+    long_chain_reflection,
+    long_chain_source,
+)
 from diffchain.fields import far_field
 from diffchain.jobs.model import Values
 from diffchain.jobs.objective import Goal
@@ -21,7 +26,7 @@ class Check(NamedTuple):
 
     value: float
     tolerance: float
-    fit: Fit
+    fit: LongChainFit
     pattern: np.ndarray | None = None
 
 
@@ -34,11 +39,11 @@ def on_a_long_chain(goal: Goal, values: Values) -> Check:
         "polarization": model.polarization,
     }
     if goal.name == "launch_efficiency":
-        fit = fit_source(chain, model.drive(values, 0), endless=True, **options)
+        fit = long_chain_source(chain, model.drive(values, 0), endless=True, **options)
     elif goal.name == "returned_power":
-        fit = fit_source(chain, model.drive(values, goal.site), end, **options)
+        fit = long_chain_source(chain, model.drive(values, goal.site), end, **options)
     else:
-        fit = fit_reflection(chain, end, **options)
+        fit = long_chain_reflection(chain, end, **options)
     if "polar" not in goal.options:
         value = float(np.sum(fit.power))
         slack = _AMPLITUDE_SLACK * (math.sqrt(value) + _AMPLITUDE_SLACK)

@@ -20,33 +20,38 @@ from diffchain.jobs.guidance import count_bound, mode_table, no_mode_message
 from diffchain.jobs.model import Model, Values, blaming, load_model
 from diffchain.jobs.objective import Cases, Goal, make_cases, spec_objective
 from diffchain.jobs.output import CHECKPOINT, Output
+from diffchain.jobs.watch import Watch
 
 _LEARNING_RATE = 0.02
 # A reflected power below this is the solver's rounding, so further steps would gain nothing.
 _NOTHING = 1e-20
 
 
-def run_design(output: Output, *, resume: bool = False, progress: bool = True) -> Result:
+def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
     """Run the spec's [design] table."""
     spec = output.spec
     tables, table = spec.tables, spec.tables.design
     if table is None:
         raise SpecError(f"{spec.path}: the table [design] is missing.")
+    watch.stage("Finding the guided modes")
     model, start = load_model(spec)
     goal = _goal(spec, table, model, start)
     robust = tables.errors is not None and tables.errors.use == "design"
     cases = make_cases(tables, start, seed=table.seed if robust else None)
     statistic = "mean" if table.statistic == "mean" else "min" if table.maximize else "max"
-    objective = spec_objective(goal, start, table.vary, cases, statistic)
+    watch.stage("Compiling the objective (the next run reuses it)")
+    with blaming(spec, "errors.sigma" if robust else "design"):
+        objective = spec_objective(goal, start, table.vary, cases, statistic)
 
     output.clear()
     begun = False
 
-    def begin_once(step: int, value: float) -> None:
+    def follow(step: int, value: float, parameters: Values) -> None:
         nonlocal begun
         if not begun:
             output.begin()
             begun = True
+        watch.step(step, value, {label(tables, k): v for k, v in parameters.items()})
 
     design = optimize(
         objective,
@@ -59,18 +64,27 @@ def run_design(output: Output, *, resume: bool = False, progress: bool = True) -
         seed=table.seed,
         checkpoint=output.folder / CHECKPOINT,
         resume=resume,
-        progress=progress,
-        callback=begin_once,
+        progress=False,
+        callback=follow,
     )
     if table.target is None and design.stop_reason == StopReason.TARGET_REACHED:
         message = f"The objective fell below {_NOTHING:g}, which is zero to the solver."
         design = dataclasses.replace(design, stop_reason=StopReason.CONVERGED, message=message)
 
+    watch.stage("Checking the design on a long finite chain")
     report = Report(output, table, goal, start, design)
     report.add_check(cases)
-    report.add_band_and_errors()
+    if tables.band is not None:
+        watch.stage("Computing the spectrum")
+        report.add_band(tables.band.points)
+    if tables.errors is not None:
+        watch.stage("Trying fabrication errors")
+        report.add_errors(tables.errors)
+    if tables.map is not None:
+        watch.stage("Mapping the reflection")
+        report.add_map(tables.map)
+    watch.stage("Drawing the dispersion")
     report.add_chain()
-    report.add_map()
     return output.finish(_headline(spec, table, goal, design) | report.summary, report.arrays)
 
 

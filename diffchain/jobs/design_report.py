@@ -1,5 +1,6 @@
 """What a finished design is examined for, gathered as summary entries, arrays and plots."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import xarray
 
 from diffchain.design import Design, reflection_map
 from diffchain.io.spec_parameters import SOURCE_WEIGHTS, label, plain_end
-from diffchain.io.spec_tables import DesignTable
+from diffchain.io.spec_tables import DesignTable, ErrorsTable, MapTable
 from diffchain.jobs import figures
 from diffchain.jobs.check import PATTERN_ANGLES, on_a_long_chain
 from diffchain.jobs.guidance import dipole_model, mode_table
@@ -16,7 +17,7 @@ from diffchain.jobs.objective import Cases, Goal, each_case, make_cases
 from diffchain.jobs.output import Output
 from diffchain.status import SolverError
 
-_SPECTRUM_POINTS, _SHOWN_SITES = 25, 40
+_SPECTRUM_INTERVALS, _SHOWN_SITES = 24, 40
 _STAGES = ["initial", "final"]
 
 
@@ -47,7 +48,7 @@ class Report:
         row = column = 0
         value = self.design.value
         if cases.shape != (1, 1):
-            table = each_case(self.goal, self.final, cases)
+            table = each_case(self.goal, [self.final], cases)[0]
             worst = np.argmin(table) if self.table.maximize else np.argmax(table)
             row, column = map(int, np.unravel_index(worst, table.shape))
             value = table[row, column]
@@ -78,60 +79,65 @@ class Report:
         ]
         self.arrays.coords.update({"site": sites, "component": figures.components(self.model)})
         self.arrays["dipoles"] = ("stage", "site", "component"), np.stack(dipoles)
-        self.output.plot("dipoles", figures.dipoles(self.arrays["dipoles"], self.model))
+        titles = [
+            f"{stage}: {figures.label(self.goal.name)} {c.value:.3g}"
+            for stage, c in zip(_STAGES, (before, after), strict=True)
+        ]
+        self.output.plot("dipoles", figures.dipoles(self.arrays["dipoles"], self.model, titles))
         if after.pattern is not None:
             self.arrays.coords["polar_degrees"] = np.degrees(PATTERN_ANGLES)
             self.arrays["directivity"] = ("stage", "polar_degrees"), [before.pattern, after.pattern]
             self.output.plot("pattern", figures.pattern(self.arrays["directivity"]))
 
-    def add_band_and_errors(self) -> None:
-        """The spectrum on a finer grid, beside the plain end's; and errors drawn afresh."""
-        if self.tables.band is not None:
-            points = max(_SPECTRUM_POINTS, 2 * self.tables.band.points - 1)
-            fine = make_cases(self.tables, self.start, points=points)
-            ((name, grid),) = fine.band.items()
-            axis = label(self.tables, name)
-            designs = {"initial": self.start, "final": self.final}
-            if self.tables.end is not None:
-                designs["plain_end"] = self.final | plain_end(self.tables, self.final)
-            spectra = {k: each_case(self.goal, v, fine)[:, 0] for k, v in designs.items()}
-            self.arrays.coords.update({axis: grid, "design": list(spectra)})
-            self.arrays["spectrum"] = ("design", axis), list(spectra.values())
-            band = {key: float(self._over_band(spectrum)) for key, spectrum in spectra.items()}
-            self.summary["band"] = {"statistic": self.table.statistic, "points": points, **band}
-            self.output.plot("band", figures.band(self.arrays["spectrum"], self.goal.name))
-        if self.tables.errors is not None:
-            # Another seed, so that a design is not judged on the errors that it was fitted to.
-            cases = make_cases(self.tables, self.start, seed=self.table.seed + 1)
-            table = each_case(self.goal, self.final, cases).reshape(-1, self.tables.errors.samples)
-            samples = self._over_band(table)
-            self.arrays["objective_with_errors"] = "sample", samples
+    def add_band(self, points: int) -> None:
+        """The spectrum beside the plain end's, on a finer grid than the design was fitted on."""
+        if self.model.shape != "tmatrix":  # That has only the wavelengths of its file.
+            points = (points - 1) * max(2, math.ceil(_SPECTRUM_INTERVALS / (points - 1))) + 1
+        fine = make_cases(self.tables, self.start, points=points)
+        ((name, grid),) = fine.band.items()
+        axis = label(self.tables, name)
+        designs = {"initial": self.start} | self._final_and_plain()
+        spectra = dict(
+            zip(designs, each_case(self.goal, designs.values(), fine)[..., 0], strict=True)
+        )
+        self.arrays.coords.update({axis: grid, "design": list(spectra)})
+        self.arrays["spectrum"] = ("design", axis), list(spectra.values())
+        band = {key: float(self._over_band(spectrum)) for key, spectrum in spectra.items()}
+        self.summary["band"] = {"statistic": self.table.statistic, "points": points, **band}
+        self.output.plot("band", figures.band(self.arrays["spectrum"], self.goal.name))
+
+    def add_errors(self, errors: ErrorsTable) -> None:
+        """The design and the plain end, each under the same errors."""
+        # Another seed, so that a design is not judged on the errors that it was fitted to.
+        cases = make_cases(self.tables, self.start, seed=self.table.seed + 1)
+        designs, found = self._final_and_plain(), {}
+        for key, table in zip(designs, each_case(self.goal, designs.values(), cases), strict=True):
+            samples = self._over_band(table.reshape(-1, errors.samples))
+            self.arrays[f"{key}_with_errors"] = "sample", samples
             good = samples[np.isfinite(samples)]
-            sigma = {label(self.tables, k): v for k, v in self.tables.errors.sigma.items()}
-            self.summary["errors"] = {
-                "sigma": sigma,
-                "samples": len(samples),
+            found[key] = {
                 "failed": len(samples) - len(good),
                 "median": np.median(good) if len(good) else None,
-                "worst": (np.min if self.table.maximize else np.max)(good) if len(good) else None,
+                "worst": self._worst(good) if len(good) else None,
             }
+        sigma = {label(self.tables, name): value for name, value in errors.sigma.items()}
+        self.summary["errors"] = {"sigma": sigma, "samples": errors.samples}
+        self.summary["errors"] |= found.pop("final") | found
 
     def add_chain(self) -> None:
         """The final chain's modes and dispersion, and how far its dipole model holds."""
         modes = mode_table(self.model, self.final, float(self.goal.options["max_width"]))
         band = make_cases(self.tables, self.start).band
         validity = dipole_model(self.model, self.final, band.get("wavelength"))
-        self.summary["warnings"] += validity["warnings"]
-        self.summary |= {"quadrupole_ratio": validity["quadrupole_ratio"], "modes": modes}
+        self.summary["warnings"] += validity.pop("warnings")
+        self.summary |= validity | {"modes": modes}
         if self.model.is_isotropic:
             chains = [self.model.chain(values) for values in (self.start, self.final)]
             self.output.plot("dispersion", figures.branches(chains, _STAGES, self.model))
 
-    def add_map(self) -> None:
+    def add_map(self, table: MapTable) -> None:
         """The plain end's reflection over (inv_alpha, δ), with the path of the chain's particle."""
-        table, scale = self.tables.map, self.model.scale
-        if table is None:
-            return
+        scale = self.model.scale
         steps = [
             self.model.chain(self.start | {k: v[step] for k, v in self.design.path.items()})
             for step in range(self.design.steps + 1)
@@ -155,6 +161,12 @@ class Report:
         figure = figures.reflection_map(self.arrays["reflection_map"], path, self.model)
         self.output.plot("reflection-map", figure)
 
+    def _final_and_plain(self) -> dict[str, Values]:
+        plain = plain_end(self.tables, self.final)
+        return {"final": self.final} | ({"plain_end": self.final | plain} if plain else {})
+
+    def _worst(self, table: np.ndarray) -> Any:
+        return (np.min if self.table.maximize else np.max)(table, axis=0)
+
     def _over_band(self, table: np.ndarray) -> Any:
-        worst = np.min if self.table.maximize else np.max
-        return np.mean(table, axis=0) if self.table.statistic == "mean" else worst(table, axis=0)
+        return np.mean(table, axis=0) if self.table.statistic == "mean" else self._worst(table)

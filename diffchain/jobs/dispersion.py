@@ -31,7 +31,7 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
     with blaming(spec, f"dispersion.{name}"):
         for limit in limits:
             model.chain(values | {name: np.float64(limit)})
-    # One particle for each row, looked up by each point: a Mie sphere costs more than a determinant.
+    # Each point looks up its row's particle, since a Mie sphere costs more than a determinant.
     chains = jax.jit(jax.vmap(lambda value: model.chain(values | {name: value})))(rows)
 
     def at_point(**point: jax.Array) -> dict[str, jax.Array]:
@@ -55,7 +55,7 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
 
     modes, validity = mode_table(model, values), dipole_model(model, values)
     guides = rows[shown][np.isfinite(arrays["beta_d"].values).any(axis=1)]
-    warnings = validity["warnings"] + ([] if modes else [no_mode_message(model, values)])
+    warnings = validity.pop("warnings") + ([] if modes else [no_mode_message(model, values)])
     if failed := int(np.count_nonzero(arrays["status"])):
         warnings.append(
             f"The modes of {failed} rows could not be found; see `status` in the arrays."
@@ -68,7 +68,7 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
         "points": table.points * table.beta_d_points,
         "guided_range": [guides.min(), guides.max()] if len(guides) else None,
         "modes": modes,
-        "quadrupole_ratio": validity["quadrupole_ratio"],
+        **validity,
         "warnings": warnings,
     }
     return output.finish(summary, arrays)

@@ -1,5 +1,6 @@
 """The figures of a run, from its labelled arrays."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from diffchain.jobs.model import Model
 from diffchain.plot._style import GREY, RED, inv_alpha_label
 from diffchain.plot.design import plot_convergence, plot_reflection_map
 from diffchain.plot.dipoles import COMPONENTS
+from diffchain.plot.dispersion import plot_dispersion
 
 _LABELS = {
     "reflection": "reflected power",
-    "returned_power": "fraction of the power returned",
+    "returned_power": "returned fraction",
     "wavelength_nm": "wavelength (nm)",
     "period_nm": "period (nm)",
     "kd": "$kd$",
@@ -32,19 +34,19 @@ def components(model: Model) -> list[str]:
 
 def convergence(design: Design, objective: str) -> Figure:
     figure, ax = plot.new_figure()
-    plot_convergence(design, ax=ax, label=_label(objective))
+    plot_convergence(design, ax=ax, label=label(objective))
     return figure
 
 
 @plot.style()
-def dipoles(array: Any, model: Model) -> Figure:
+def dipoles(array: Any, model: Model, titles: Sequence[str] = ("",)) -> Figure:
     """One panel, or one for each stage."""
     stages = [array] if array.ndim == 2 else list(array)
     figure, axes = plot.new_figure(1, len(stages), squeeze=False)
-    for ax, stage in zip(axes[0], stages, strict=True):
+    for ax, stage, title in zip(axes[0], stages, titles, strict=True):
         shown = stage[:: 1 + len(stage) // 20000]
         plot.plot_dipoles(shown.values, shown.site.values, ax=ax, polarization=model.polarization)
-        ax.set_title(stage.stage.item() if array.ndim == 3 else "")
+        ax.set_title(title)
         ax.set_ylim(0, 1.3 * float(np.abs(shown).max()) or 1)
     return figure
 
@@ -70,7 +72,7 @@ def band(array: Any, objective: str) -> Figure:
         ax.plot(array[axis], spectrum, line, label=spectrum.design.item().replace("_", " "))
     if array.max() > 30 * array.min():
         ax.set_yscale("log")
-    ax.set(xlabel=_label(axis), ylabel=_label(objective))
+    ax.set(xlabel=label(axis), ylabel=label(objective))
     ax.legend()
     return figure
 
@@ -81,7 +83,7 @@ def branches(chains: list[Chain], titles: list[str], model: Model) -> Figure:
     figure, axes = plot.new_figure(1, len(chains), squeeze=False)
     for ax, chain, title in zip(axes[0], chains, titles, strict=True):
         electric, magnetic = model.scale * np.asarray(chain.particle.inv_alpha).real
-        plot.plot_dispersion(
+        plot_dispersion(
             float(chain.kd),
             float(np.clip(magnetic - electric, -1e9, 1e9)),
             ax=ax,
@@ -128,13 +130,11 @@ def determinant_map(arrays: Any, axis: str, model: Model) -> Figure:
         markersize=1.5,
         label="guided modes",
     )
-    name = (
-        inv_alpha_label(model.normalization, r"\alpha_e") if axis == "inv_alpha" else _label(axis)
-    )
+    name = inv_alpha_label(model.normalization, r"\alpha_e") if axis == "inv_alpha" else label(axis)
     ax.set(xlabel=r"$\beta d$", ylabel=name, xlim=beta_d[[0, -1]], ylim=rows[[0, -1]])
     figure.legend(loc="outside upper center", ncols=2, markerscale=4)
     return figure
 
 
-def _label(name: str) -> str:
+def label(name: str) -> str:
     return _LABELS.get(name, name.replace("_", " "))

@@ -10,6 +10,7 @@ from diffchain.infinite import guided_modes, one_way_window
 from diffchain.jobs.model import Model, Values
 from diffchain.particles import dipole_validity
 from diffchain.particles.particle import NORMALIZATIONS
+from diffchain.particles.validity import MAX_QUADRUPOLE_RATIO
 from diffchain.status import SolverError
 
 _SCAN_POINTS, _BISECTIONS = 200, 24
@@ -97,23 +98,51 @@ def inv_alpha_extent(model: Model, values: Values) -> tuple[float, float]:
 
 
 def dipole_model(model: Model, values: Values, wavelengths: Any = None) -> dict[str, Any]:
-    """The largest quadrupole-to-dipole ratio of the run's spheres, and any warning."""
-    if model.shape != "sphere" or "permittivity" in values:
-        unchecked = model.shape != "ideal"
-        note = "The dipole model is checked for plain spheres only, so not for this particle."
-        return {"quadrupole_ratio": None, "warnings": [note] if unchecked else []}
-    radii = np.append(
-        values["end_radius"] if "end_radius" in model.end_names else [], values["radius"]
-    )
-    worst = []
-    for wavelength in [values["wavelength"]] if wavelengths is None else wavelengths:
-        at = values | {"wavelength": np.float64(wavelength), "radii": radii}
-        worst.append(dipole_validity(model.size(at, "radii"), model.index(at), model.chain(at).kd))
-    validity = max(worst, key=lambda one: float(np.max(one.quadrupole_ratio)))
+    """The summary's entries on the dipole model, for the run's worst particle and wavelength."""
+    if model.shape == "ideal":
+        return {"quadrupole_ratio": None, "dipole_model": None, "warnings": []}
+    listed = np.atleast_1d(values["wavelength"] if wavelengths is None else wavelengths)
+    cases = [values | {"wavelength": wavelength} for wavelength in listed]
+    if model.is_isotropic:
+        validity = jax.tree.map(lambda *x: np.stack(x), *(_spheres(model, case) for case in cases))
+        ratio, words = validity.quadrupole_ratio.max(), validity.message
+        trusted = np.all(validity.trusted)
+    elif model.shape == "tmatrix" and (ratios := model.data["file"].quadrupole_ratio) is not None:
+        ratio = max(float(ratios[model.row(case)]) for case in cases)
+        trusted = ratio <= MAX_QUADRUPOLE_RATIO
+        words = f"The quadrupole-to-dipole ratio is {ratio:.2g}"
+        words += ". The spacing is not checked." if trusted else ": check with a multipole code."
+    else:
+        ratio, trusted = None, False
+        words = "The quadrupole of this particle is not known, so the dipole model is not checked."
     return {
-        "quadrupole_ratio": float(np.max(validity.quadrupole_ratio)),
-        "warnings": [] if np.all(validity.trusted) else validity.message.splitlines(),
+        "quadrupole_ratio": ratio,
+        "dipole_model": words,
+        "warnings": [] if trusted else [words],
     }
+
+
+def _spheres(model: Model, values: Values) -> Any:
+    """The validity of the end's spheres and the chain's own, each with its nearest neighbour."""
+
+    def along(name: str, chain_name: str) -> np.ndarray:
+        count = np.size(values.get("end_gap", []))
+        end = values[name] if name in model.end_names else np.full(count, values[chain_name])
+        return model.wavenumber(values) * np.append(end, [values[chain_name]] * 2)
+
+    sizes, gaps = along("end_radius", "radius"), along("end_gap", "period")
+    between = gaps[:-1] - sizes[:-1] - sizes[1:]
+    room = np.minimum(np.append(np.inf, between), np.append(between, np.inf))
+    options: dict[str, Any] = {}
+    if model.shape == "core_shell":
+        options["core_size"] = along("end_core_radius", "core_radius")
+        options["core_index"] = model.index(values, "core_")
+    if "permittivity" in values:
+        options["permeability"] = values["permeability"]
+        index = np.sqrt(model.permittivity(values) * values["permeability"] + 0j)
+    else:
+        index = model.index(values)
+    return dipole_validity(sizes, index, 2 * sizes + room, **options)
 
 
 def _ranges(holds: Any, grid: np.ndarray) -> list[tuple[float, float]]:

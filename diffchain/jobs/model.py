@@ -51,7 +51,7 @@ class Model(eqx.Module):
         return self.shape not in ("ellipsoid", "tmatrix")
 
     def chain(self, values: Values) -> Chain:
-        kd = values["kd"] if "kd" in values else _wavenumber(values) * values["period"]
+        kd = values["kd"] if "kd" in values else self.wavenumber(values) * values["period"]
         return Chain(self._particle(values), kd)
 
     def end(self, values: Values) -> Particle | TensorParticle | None:
@@ -85,14 +85,29 @@ class Model(eqx.Module):
         return material.refractive_index(values["wavelength"]) / values.get("host_index", 1)
 
     def size(self, values: Values, name: str = "radius") -> Any:
-        return _wavenumber(values) * values[name]
+        return self.wavenumber(values) * values[name]
+
+    def permittivity(self, values: Values) -> Any:
+        """The spec's permittivity, relative to the host's."""
+        return values["permittivity"] / values.get("host_index", 1) ** 2
+
+    def wavenumber(self, values: Values) -> Any:
+        """In the host, per nanometre. A T-matrix holds for the host that its file names."""
+        host = values.get("host_index", 1)
+        if self.shape == "tmatrix":
+            host = self.data["file"].host_index[self.row(values)]
+        return 2 * math.pi * host / values["wavelength"]
+
+    def row(self, values: Values) -> Array:
+        """The T-matrix for the wavelength. `load_model` has made sure that the file lists it."""
+        return jnp.abs(self.data["file"].wavelength_nm - values["wavelength"]).argmin()
 
     def _particle(self, values: Values) -> Particle | TensorParticle:
         if self.shape == "ideal":
             lossless = Particle.imbalanced(values["inv_alpha"], values["delta"], self.normalization)
             return lossless.with_loss(values["loss"] / self.scale) if "loss" in values else lossless
         if self.shape == "tmatrix":
-            return self.data["file"].particle(values["wavelength"])
+            return TensorParticle(self.data["file"].polarizability[self.row(values)])
         if self.shape == "ellipsoid":
             sizes = jnp.broadcast_arrays(*(self.size(values, f"radius_{axis}") for axis in "xyz"))
             return TensorParticle.ellipsoid(jnp.stack(sizes, axis=-1), self.index(values) ** 2)
@@ -100,9 +115,8 @@ class Model(eqx.Module):
             sizes = [self.size(values, "core_radius"), self.size(values)]
             return Particle.core_shell(*sizes, self.index(values, "core_"), self.index(values))
         if "permittivity" in values:
-            relative = values["permittivity"] / values.get("host_index", 1) ** 2
             return Particle.magnetodielectric_sphere(
-                self.size(values), relative, values["permeability"]
+                self.size(values), self.permittivity(values), values["permeability"]
             )
         return Particle.sphere(self.size(values), self.index(values))
 
@@ -112,7 +126,11 @@ def load_model(spec: Spec) -> tuple[Model, Values]:
     tables, data = spec.tables, {}
     for key, source in _sources(spec).items():
         with blaming(spec, f"particle.{key}"):
-            data[key] = load_tmatrix(source) if key == "file" else load_material(source)
+            data[key] = (
+                load_tmatrix(source)
+                if key == "file"
+                else load_material(source, wavelength_unit=tables.particle.wavelength_unit)
+            )
     model = Model(
         data,
         shape_of(tables),
@@ -121,6 +139,8 @@ def load_model(spec: Spec) -> tuple[Model, Values]:
         tuple(sorted(end_parameters_in_use(tables))),
     )
     values = parameters(tables)
+    if model.shape == "tmatrix":
+        _check_tmatrix(spec, model, values)
     with blaming(spec, "particle"):
         model.chain(values)
     return model, values
@@ -156,5 +176,17 @@ def _sources(spec: Spec) -> dict[str, Path | str]:
     return sources
 
 
-def _wavenumber(values: Values) -> Any:
-    return 2 * math.pi * values.get("host_index", 1) / values["wavelength"]
+def _check_tmatrix(spec: Spec, model: Model, values: Values) -> None:
+    table, band = model.data["file"], spec.tables.band
+    wanted = {"chain.wavelength": [values["wavelength"]]}
+    if band is not None and band.wavelength is not None:
+        wanted["band"] = list(np.linspace(*band.wavelength, band.points))
+    for key, wavelengths in wanted.items():
+        with blaming(spec, key):
+            table.particle(wavelengths)
+    host = float(table.host_index[model.row(values)])
+    if not math.isclose(values.get("host_index", host), host, rel_tol=1e-6):
+        raise SpecError(
+            f"{spec.path}: `chain.host_index` is {values['host_index']:g}, but the T-matrix was "
+            f"computed in a host of index {host:.7g}. Remove the key."
+        )

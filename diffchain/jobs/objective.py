@@ -1,6 +1,8 @@
 """A spec's objective, over its band and its fabrication errors."""
 
 import dataclasses
+import itertools
+from collections.abc import Collection
 from typing import Any
 
 import equinox as eqx
@@ -115,13 +117,21 @@ def spec_objective(
     return SpecObjective(goal, jax.device_put(values), jax.device_put(rows), statistic)
 
 
-def each_case(goal: Goal, values: Values, cases: Cases) -> np.ndarray:
-    """The goal in every case, [rows, columns]. The loop keeps to one compilation for any shape."""
-    table = np.empty(cases.shape)
-    for row in range(cases.shape[0]):
-        half = _factorize(goal, cases.values(values, row))
+def each_case(goal: Goal, designs: Collection[Values], cases: Cases) -> np.ndarray:
+    """The goal of each design in every case, [designs, rows, columns]; NaN where it is refused.
+
+    The loop keeps to one compilation for any shape.
+    """
+    table = np.full((len(designs), *cases.shape), np.nan)
+    for (index, values), row in itertools.product(enumerate(designs), range(cases.shape[0])):
+        try:
+            half = _factorize(goal, cases.values(values, row))
+        except ValueError:
+            continue  # An error has made the particles overlap.
         for column in range(cases.shape[1]):
-            table[row, column] = _evaluate(goal, cases.values(values, row, column), half).value
+            table[index, row, column] = _evaluate(
+                goal, cases.values(values, row, column), half
+            ).value
     return table
 
 

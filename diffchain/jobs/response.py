@@ -18,11 +18,12 @@ from diffchain.jobs.check import PATTERN_ANGLES
 from diffchain.jobs.guidance import dipole_model, mode_table, no_mode_message
 from diffchain.jobs.model import Model, Values, load_model
 from diffchain.jobs.output import Output
+from diffchain.jobs.watch import Watch
 from diffchain.semi_infinite import half_chain, semi_infinite_response
 from diffchain.status import Solution, SolverError
 
 
-def run_response(output: Output) -> Result:
+def run_response(output: Output, watch: Watch) -> Result:
     """Run the spec's [response] table."""
     spec, table = output.spec, output.spec.tables.response
     model, values = load_model(spec)
@@ -39,6 +40,7 @@ def run_response(output: Output) -> Result:
     if table.geometry == "infinite" and end is not None:
         raise SpecError(f'{spec.path}: geometry = "infinite" has no end. Remove the table [end].')
 
+    watch.stage("Solving")
     solve = {"finite": _finite, "semi_infinite": _semi_infinite, "infinite": _infinite}
     response, power, far = solve[table.geometry](spec, model, values, site)
     modes, validity = mode_table(model, values), dipole_model(model, values)
@@ -52,10 +54,12 @@ def run_response(output: Output) -> Result:
             "polar_degrees": np.degrees(PATTERN_ANGLES),
         },
     )
+    watch.stage("Drawing")
     output.clear()
     output.begin()
     output.plot("dipoles", figures.dipoles(arrays["dipoles"], model))
     output.plot("pattern", figures.pattern(arrays["directivity"]))
+    warnings = validity.pop("warnings") + ([] if modes else [no_mode_message(model, values)])
     summary = {
         "command": "response",
         "status": "finished",
@@ -73,8 +77,8 @@ def run_response(output: Output) -> Result:
         "directivity": pattern.max(),
         "beam_degrees": np.degrees(PATTERN_ANGLES[pattern.argmax()]),
         "modes": modes,
-        "quadrupole_ratio": validity["quadrupole_ratio"],
-        "warnings": validity["warnings"] + ([] if modes else [no_mode_message(model, values)]),
+        **validity,
+        "warnings": warnings,
     }
     return output.finish(summary, arrays)
 

@@ -4,12 +4,21 @@ import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import platformdirs
 
 
-def start_jax() -> None:
-    """Turn on float64, and keep compiled code in the user's cache folder for the next run."""
+def start_jax(*, brief: bool) -> None:
+    """Turn on float64, and keep compiled code in the user's cache folder for the next run.
+
+    A `brief` job spends nearly all its time compiling, so it takes slower code that is made sooner.
+    """
     jax.config.update("jax_enable_x64", True)
+    if brief and "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+        # XLA aborts on a flag that it does not know, and this one is not meant to stay.
+        if jaxlib.__version__.startswith("0.10."):
+            os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
     if not jax.config.values["jax_compilation_cache_dir"]:
         folder = Path(
             os.environ.get("DIFFCHAIN_CACHE_DIR") or platformdirs.user_cache_dir("diffchain")
@@ -26,7 +35,7 @@ def start_jax() -> None:
 
 
 def join_hosts(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Join the other processes of a launch. With no arguments, the scheduler's variables say how."""
+    """Join the other processes of a launch. With no arguments, the scheduler says how."""
     given = [value is not None for value in (coordinator, processes, process_id)]
     if not any(given):
         jax.distributed.initialize()

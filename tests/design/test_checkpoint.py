@@ -22,7 +22,7 @@ def run(objective=rosenbrock, variables=VARIABLES, **options):
 
 
 def interrupt_at(stop):
-    def callback(step, value):
+    def callback(step, *_):
         if step >= stop:
             raise KeyboardInterrupt
 
@@ -44,7 +44,7 @@ def test_a_run_resumed_after_ctrl_c_is_the_unbroken_run(tmp_path, options):
     for stop in (4, 11):
         with pytest.raises(KeyboardInterrupt):
             run(checkpoint=path, resume=True, callback=interrupt_at(stop), **options)
-    resumed = run(checkpoint=path, resume=True, callback=lambda n, _: seen.append(n), **options)
+    resumed = run(checkpoint=path, resume=True, callback=lambda n, *_: seen.append(n), **options)
     assert seen[0] == 11
     assert_identical(resumed, run(**options))
 
@@ -53,7 +53,7 @@ def test_every_checkpoint_that_a_kill_could_leave_resumes_to_the_same_end(tmp_pa
     monkeypatch.setattr(loop, "_SECONDS_BETWEEN_CHECKPOINTS", -1)
     path, copies = tmp_path / "run.npz", []
 
-    def keep_a_copy(step, value):
+    def keep_a_copy(*_):
         if path.exists():
             copies.append(shutil.copy(path, tmp_path / f"{len(copies)}.npz"))
 
@@ -81,7 +81,7 @@ def test_a_failed_write_leaves_the_old_checkpoint(tmp_path, monkeypatch):
 def test_the_stored_sample_of_format_1_still_resumes(tmp_path):
     path = shutil.copy(Path(__file__).parent / "checkpoint-format-1.npz", tmp_path)
     seen = []
-    design = run(checkpoint=path, resume=True, max_steps=200, callback=lambda n, _: seen.append(n))
+    design = run(checkpoint=path, resume=True, max_steps=200, callback=lambda n, *_: seen.append(n))
     assert seen[0] == 5
     np.testing.assert_allclose(design.parameters["x"], [1, 1], atol=1e-9)
 

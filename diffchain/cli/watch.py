@@ -1,0 +1,69 @@
+"""A run's progress on standard error: a bar for the stage, and a table of the optimizer's steps."""
+
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from diffchain.cli.words import number, objective_name, unit_of
+from diffchain.design.progress import progress_bar, step_words
+from diffchain.jobs.watch import Watch
+
+_LONGEST_BAR, _MOST_COLUMNS, _WIDTH = 24, 2, 22
+
+
+class _Terminal(Watch):
+    def __init__(self, show: Callable[..., None], tables: Any) -> None:
+        self.show, self.design = show, tables and tables.design
+        # One case can be nulled to rounding; a band or a set of errors cannot.
+        self.decades = 3 if tables and (tables.band or tables.errors) else 24
+        self.first = math.nan
+        self.listed: int | None = None
+        self.unlisted: str | None = None
+        self.block = "█" if (sys.stderr.encoding or "").lower().startswith("utf") else "#"
+
+    def stage(self, words: str) -> None:
+        if self.unlisted:
+            _say(self.unlisted)
+        if self.listed is not None:
+            _say("")
+        self.listed = self.unlisted = None
+        self.show(words)
+
+    def step(self, step: int, value: float, parameters: dict[str, Any]) -> None:
+        self.show(step_words(step, self.design.max_steps, value), step, self.design.max_steps)
+        scalars = [key for key, entry in parameters.items() if entry.ndim == 0][:_MOST_COLUMNS]
+        widths = {key: _WIDTH if parameters[key].dtype.kind == "c" else 14 for key in scalars}
+        name = objective_name(self.design.minimize or self.design.maximize)
+        if self.listed is None:
+            columns = "".join(f"{key.removesuffix('_nm'):>{widths[key]}}" for key in scalars)
+            self.first = value
+            _say(f"step{columns}   {name}")
+        elif step == self.listed:
+            return
+        row = "".join(
+            f"{number(parameters[key].item(), 7) + unit_of(key):>{widths[key]}}" for key in scalars
+        )
+        self.unlisted = f"{step:4d}{row}   {self._value(value)}"
+        # Every step at first, then ever fewer: a long run still fits on a screen or two.
+        if self.listed is None or step <= 15 or step >= 1.25 * self.listed:
+            _say(self.unlisted)
+            self.listed, self.unlisted = step, None
+
+    def _value(self, value: float) -> str:
+        if self.design.maximize:
+            return f"{value:.6g}"
+        left = 1 + math.log10(value / self.first) / self.decades if value > 0 else 0
+        return f"{value:.3e}  {self.block * round(_LONGEST_BAR * left)}".rstrip()
+
+
+@contextmanager
+def watching(shown: bool, tables: Any = None) -> Iterator[Watch]:
+    """The `Watch` of a command. A design needs the spec's `tables`."""
+    with progress_bar(shown and sys.stderr.isatty(), transient=True) as show:
+        yield _Terminal(show, tables) if shown else Watch()
+
+
+def _say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)

@@ -1,0 +1,13 @@
+"""What a job tells of its progress."""
+
+from typing import Any
+
+
+class Watch:
+    """Hears of a job's progress and ignores it. The command line's subclass shows it."""
+
+    def stage(self, words: str) -> None:
+        """The job has begun the work that `words` describe."""
+
+    def step(self, step: int, value: float, parameters: dict[str, Any]) -> None:
+        """The best design so far, after an evaluation. The names carry their units."""
