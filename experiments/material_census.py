@@ -47,13 +47,13 @@ def data_points(path):
     return 1000 * np.unique(points), 1000 * np.array(repeated)
 
 
-def peer_index(name, wavelength):
+def peer_constants(name, wavelength):
     peer = refractiveindex.RefractiveIndexMaterial(*name.split("/"))
     try:
         k = peer.get_extinction_coefficient(wavelength)
     except refractiveindex.NoExtinctionCoefficient:
         k = 0
-    return peer.get_refractive_index(wavelength) + 1j * k
+    return peer.get_refractive_index(wavelength), k
 
 
 def compare(name, path):
@@ -68,8 +68,11 @@ def compare(name, path):
     # A length from a short list lets files share compiled code.
     padded = np.resize(points, 8 ** int(np.ceil(np.log(max(len(points), 512)) / np.log(8))))
     ours = np.asarray(jax.vmap(material.refractive_index)(padded))[: len(points)]
-    theirs = peer_index(name, points)
+    n, k = peer_constants(name, points)
     refused, outcome = np.isnan(ours), "agrees"
+    if np.isnan(k).all() and np.isrealobj(ours):
+        k, outcome = 0, "agrees in n; k is zero, and is listed only at other wavelengths"
+    theirs = n + 1j * k
     if refused.any():
         try:
             material.refractive_index(padded)

@@ -12,7 +12,9 @@ from diffchain.io.wavelength import find_unit, kind_of, to_nanometres
 MAX_LINES = 500_000
 MAX_LINE_LENGTH = 10_000
 
-_COMMENT = re.compile(r"\s*(?:#|%|//|!)+")
+# A spreadsheet's errors begin with "#" too, and a row that holds one must not vanish as a comment.
+_COMMENT = re.compile(r"\s*(?!#(?:N/A|[A-Z/0]+[!?]))(?:#|%|//|!)+")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _AXIS = re.compile(
     r"(?:vacuum |photon )?(wave ?lengths?|wvl|wl|lambda|lam|λ|energy|frequency|freq|wave ?number)"
     r"(?: in)?(.*)"
@@ -40,7 +42,7 @@ class _Line(NamedTuple):
 
 def read_table(text: str, unit: str | None) -> dict[str, Column]:
     """The columns "n" and "k", as far as the table has them. `unit` is the caller's, if any."""
-    lines = _split(text)
+    lines = _split(text.translate(_FULL_WIDTH))
     headers = [i for i, line in enumerate(lines) if _is_header(line)]
     # A title may look like a header, but no numbers follow it.
     blocks = [
@@ -150,7 +152,7 @@ def _read_block(
 ) -> dict[str, Column]:
     rows = [line for line in body if not line.comment]
     names = list(header.cells)
-    positions = _positions(header)
+    positions = _positions(header, rows)
     axis = positions.pop("wavelength")
     if not rows[0].is_data:  # Origin and many instruments put the units on a row of their own.
         units = rows.pop(0).cells
@@ -176,11 +178,12 @@ def _read_block(
     return {name: Column(to_nanometres(x, unit), y) for name, (x, y) in tables.items()}
 
 
-def _positions(header: _Line) -> dict[str, int]:
+def _positions(header: _Line, rows: list[_Line]) -> dict[str, int]:
     """Where each quantity stands. A column that might be k under another name is refused."""
     found: dict[str | None, list[int]] = {}
     for position, name in enumerate(header.cells):
-        if name:
+        cells = (row.cells[position] for row in rows if position < len(row.cells))
+        if name and (_role(name) or any(map(is_number, cells))):
             found.setdefault(_role(name), []).append(position)
     place = f"line {header.number}"
     if None in found and "k" not in found:

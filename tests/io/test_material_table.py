@@ -38,6 +38,7 @@ def load(tmp_path_factory):
         "wavenumber (1/cm),n,k\n10000,1.5,0.1\n5000,2.5,0.3\n",
         "Energy (eV),n,k\n1.2398419843,1.5,0.1\n0.6199209922,2.5,0.3\n",
         "frequency (THz),n,k\n299.792458,1.5,0.1\n149.896229,2.5,0.3\n",
+        "wavelength （µm）,n,k\n１．０,1.5,0.1\n2.0,2.5,0.3\n",
         CLEAN + "Measured in the cleanroom\n",
     ],
 )
@@ -59,6 +60,11 @@ def test_any_way_of_saving(load, separator, decimal, title, line_end, encoding, 
     text = title + (text if separator == "," else text.replace(".", decimal))
     material = load(text.replace("\n", line_end), encoding)
     assert material.refractive_index(1500) == pytest.approx(2 + 0.2j)
+
+
+def test_a_column_of_remarks_cannot_be_k(load):
+    material = load("wavelength (um),n,remarks\n1.0,1.5,first\n2.0,2.5\n")
+    assert material.refractive_index(1500) == pytest.approx(2)
 
 
 def test_bare_numbers_need_a_unit(load):
@@ -86,6 +92,7 @@ def test_the_ends_of_the_data_survive_a_change_of_unit(load):
         ("wavelength (um),n,k\n1,0,1,5,0,1\n", "line 2 has 6 cells"),
         (CLEAN + "3.0,2.5\n", "line 4 has 2 cells"),
         (CLEAN.replace("2.5", "#N/A"), "line 3: '#N/A' is not a finite number"),
+        (CLEAN.replace("1.0", "#DIV/0!"), "line 2: '#DIV/0!' is not a finite number"),
         (CLEAN.replace("2.5", "1e999"), "not a finite number"),
         (CLEAN + CLEAN, "a second table"),
         ("wavelength (um),n,k\n", "no row holds"),
