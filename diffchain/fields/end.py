@@ -188,7 +188,7 @@ def _power(
         # Parseval's theorem needs evenly spaced sites, which the end's may not be.
         beyond = value[len(cone) :] - axial_transform(zone_nodes(bulk.kd, zone), dipoles, positions)
         absorbed += absorbed_in_zone(bulk, zone, beyond)
-    forward = jnp.where(carried_off(bulk, response.modes), response.power, 0).sum()
+    forward = jnp.where(carried_off(bulk, response.modes.vector), response.power, 0).sum()
     guided = jnp.stack([forward, jnp.zeros_like(forward)])
     return budget(response.delivered, guided, radiated, absorbed, status, tolerance)
 

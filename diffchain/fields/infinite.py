@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from diffchain._checks import resolve_tolerance
@@ -12,7 +13,7 @@ from diffchain.chain import Chain, check_chain
 from diffchain.coupling.axial import check_polarization
 from diffchain.fields.arguments import as_angles, as_kd, as_site_vectors, is_physical
 from diffchain.fields.far import axial_transform
-from diffchain.fields.pattern import Angles, FarField, squared_length
+from diffchain.fields.pattern import Angles, FarField
 from diffchain.fields.power import BALANCE, Power, budget
 from diffchain.fields.quadrature import Panels
 from diffchain.fields.spectrum import (
@@ -30,9 +31,8 @@ from diffchain.fields.spectrum import (
     zone_nodes,
     zone_panels,
 )
-from diffchain.infinite import guided_modes, infinite_response
-from diffchain.infinite.modes import GuidedModes
-from diffchain.infinite.response import InfiniteResponse
+from diffchain.infinite import ModeKind, green_parts
+from diffchain.infinite.response import GreenParts
 from diffchain.status import Status, first_failure, frozen_unless
 
 Drive = Inexact[Array, "sites n"]
@@ -87,11 +87,11 @@ def infinite_power(
     """
     drive, _ = _checked("infinite_power", chain, drive, polarization)
     tolerance = resolve_tolerance("infinite_power", tolerance, BALANCE, chain.kd)
-    response = infinite_response(chain, drive, polarization=polarization)
-    modes = guided_modes(chain, polarization=polarization)
+    lags = np.fft.ifftshift(np.arange(1 - len(drive), len(drive)))
+    green = green_parts(chain, lags, polarization=polarization)
     cone = cone_panels(chain, len(drive), polarization)
     zone = zone_panels(chain, len(drive), polarization) if can_absorb(chain) else None
-    return _power(chain, drive, cone, zone, response, modes, tolerance, polarization)
+    return _power(chain, drive, cone, zone, green, tolerance, polarization)
 
 
 def _checked(routine: str, chain: Chain, drive: Any, polarization: str) -> tuple[Drive, Array]:
@@ -137,24 +137,29 @@ def _far_field(
     )
 
 
-@functools.partial(jax.jit, static_argnums=7)
+@functools.partial(jax.jit, static_argnums=6)
 def _power(
     chain: Chain,
     drive: Drive,
     cone: Panels,
     zone: Panels | None,
-    response: InfiniteResponse,
-    modes: GuidedModes,
+    green: GreenParts,
     tolerance: Any,
     polarization: str,
 ) -> Power:
-    status = first_failure((response.ok, response.status), (modes.ok, modes.status))
-    chain, drive = frozen_unless(status == Status.OK, (chain, drive))
+    inputs = chain, drive, green.total, green.modes
+    chain, drive, kernel, poles = frozen_unless(green.ok, inputs)
+    # Im F†Π, with the convolution Π = G ∗ F as a product of FFTs.
+    spectrum = jnp.fft.fft(drive, len(kernel), axis=0)
+    work = jnp.einsum("li,lij,lj->", spectrum.conj(), jnp.fft.fft(kernel, axis=0), spectrum)
+    delivered = work.imag / len(kernel)
 
-    free = carried_off(chain, modes)
-    overlap = (modes.vector.conj() * axial_transform(modes.beta_d.real, drive)).sum(-1)
-    flux = jnp.abs(jnp.where(free, modes.flux.real, 1))
-    powers = jnp.where(free, squared_length(overlap[:, None]) / (2 * flux), 0)
+    # A guided pole's residue is i·vv†/|flux|, so its wave carries Im(F†·wave)/2.
+    forcing = axial_transform(poles.beta_d.real, drive)
+    waves = jnp.einsum("pij,pj->pi", poles.residue, forcing)
+    bound = (poles.kind != ModeKind.LEAKY) & (poles.kind != ModeKind.EVANESCENT)
+    powers = jnp.where(bound & carried_off(chain, waves), (forcing.conj() * waves).imag.sum(-1), 0)
+    guided = jnp.stack([powers @ (poles.direction == sign) / 2 for sign in (1, -1)])
 
     transform = _transform(chain, drive, cone_nodes(chain.kd, cone), polarization)
     radiated, _ = radiated_into_cone(cone, transform, polarization)
@@ -162,5 +167,4 @@ def _power(
     if zone is not None:
         transform = _transform(chain, drive, zone_nodes(chain.kd, zone), polarization)
         absorbed = absorbed_in_zone(chain, zone, transform)
-    delivered = jnp.vdot(drive, response.dipoles).imag
-    return budget(delivered, powers.reshape(2, -1).sum(1), radiated, absorbed, status, tolerance)
+    return budget(delivered, guided, radiated, absorbed, green.status, tolerance)

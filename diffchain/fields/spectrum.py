@@ -19,10 +19,11 @@ from diffchain.fields.pattern import (
     amplitude,
     far_field_or_nan,
     power_per_polar_angle,
+    squared_length,
 )
 from diffchain.fields.power import absorption, loss_matrix
 from diffchain.fields.quadrature import Panels, adapted_panels, integrate, nodes
-from diffchain.infinite import Modes, mode_matrix
+from diffchain.infinite import mode_matrix
 from diffchain.particles import TensorParticle
 from diffchain.status import Status, first_failure, frozen_unless
 
@@ -66,11 +67,13 @@ def bulk_loss(chain: Chain) -> Inexact[Array, "n n"]:
     return loss
 
 
-def carried_off(chain: Chain, modes: Modes) -> Bool[Array, " slots"]:
-    """Which modes lose nothing on their way, and so take their power to infinity."""
-    loss = jax.lax.stop_gradient(bulk_loss(chain))
+def carried_off(chain: Chain, waves: Inexact[Array, "slots n"]) -> Bool[Array, " slots"]:
+    """Which waves lose nothing on their way, and so take their power to infinity."""
+    loss, waves = jax.lax.stop_gradient((bulk_loss(chain), waves))
+    # The square of a light-line wave could underflow.
+    waves /= jnp.abs(waves).max(-1, keepdims=True, initial=jnp.finfo(chain.kd.dtype).tiny ** 0.5)
     rounding = 1e2 * jnp.finfo(chain.kd.dtype).eps * jnp.abs(loss).max()
-    return modes.found & (jnp.abs(absorption(loss, modes.vector)) <= rounding)
+    return jnp.abs(absorption(loss, waves)) <= rounding * squared_length(waves)
 
 
 def cone_panels(chain: Chain, sites: int, polarization: str) -> Panels:
@@ -135,7 +138,7 @@ def far_field_in_cone(
     power, missed = radiated_into_cone(
         panels, on_rule.reshape(len(panels), -1, width), polarization
     )
-    error = error + missed
+    error = error + jnp.where(status == Status.OK, missed, 0)
     accurate = (error <= tolerance) & jnp.isfinite(asked).all()
     status = first_failure((status == Status.OK, status), (accurate, Status.INACCURATE))
     return far_field_or_nan(amplitude(asked, polar, azimuth, polarization), power, status, error)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.projections.polar import PolarAxes
+from matplotlib.ticker import MaxNLocator
 
 from diffchain.plot._style import axes_or_new, style
 
@@ -37,7 +38,8 @@ def plot_pattern(
         ax.plot(polar, directivity, **line_options)
         names = ["$+z$", "45°", "90°", "135°", "$-z$", "−135°", "−90°", "−45°"]
         ax.set_xticks(np.arange(8) * np.pi / 4, names)
-        ax.locator_params(axis="y", nbins=4)
+        ax.set_ylim(bottom=0)
+        ax.yaxis.set_major_locator(MaxNLocator(4, prune="lower"))
         ax.set_rlabel_position(67)
         ax.grid(linewidth=0.4)
     else:
@@ -45,7 +47,6 @@ def plot_pattern(
         ax.margins(x=0)
         ax.set(xlabel=r"angle from $+z$ (degrees)", ylabel="directivity")
     if "label" in line_options:
-        ax.legend(
-            **({"loc": "upper left", "bbox_to_anchor": (1, 1.1)} if ax.name == "polar" else {})
-        )
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1.1)}
+        ax.legend(**(beside if isinstance(ax, PolarAxes) else {}))
     return ax

@@ -1,0 +1,108 @@
+import matplotlib
+import numpy as np
+import pytest
+from support import REFERENCE
+
+import diffchain as dc
+from diffchain import plot
+
+WINDOW = dc.Chain(dc.Particle.imbalanced(-400.0, 0.0, "6pi"), 0.2)
+BELOW_THE_BANDS = dc.Chain(dc.Particle.imbalanced(-400.0), 0.2)
+
+
+@pytest.fixture
+def ax():
+    return plot.new_figure()[1]
+
+
+def curves(ax):
+    return {line.get_label(): np.asarray(line.get_xydata()).T for line in ax.lines}
+
+
+def test_all_figures_are_written_and_none_is_overwritten_unasked(tmp_path):
+    settings = matplotlib.rcParams.copy()
+    paths = plot.draw_figures(tmp_path / "new")
+    assert sorted(paths) == sorted((tmp_path / "new").iterdir()) and len(paths) == 16
+    assert {path.read_bytes()[:4] for path in paths} == {b"\x89PNG", b"%PDF"}
+    assert dict.items(matplotlib.rcParams) == dict.items(settings)
+
+    kept = tmp_path / paths[-1].name
+    kept.write_text("mine")
+    with pytest.raises(FileExistsError, match="z-plane"):
+        plot.draw_figures(tmp_path)
+    assert kept.read_text() == "mine" and len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize(("normalization", "scale"), [("4pi", 1), ("6pi", 1.5)])
+def test_the_branches_pass_through_the_reference_modes(ax, normalization, scale):
+    entry = REFERENCE["reflection"][5]
+    delta = scale * entry["inv_alpha_m"]
+    assert plot.plot_dispersion(0.2, delta, ax=ax, normalization=normalization) is ax
+    for beta_d, curve in zip(entry["incident_beta_d"], curves(ax).values(), strict=True):
+        assert np.interp(beta_d, *curve) == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize(("channel", "sign"), [(1, -1), (2, 1)])
+def test_a_channel_holds_the_left_handed_mode_on_one_side(ax, channel, sign):
+    plot.plot_channel_dispersion(0.2, channel, ax=ax, normalization="6pi")
+    beta_d, level = curves(ax)["left-handed"]
+    assert np.interp(-400, level, beta_d) == pytest.approx(sign * 0.5323, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("draw", "expected"),
+    [(plot.plot_mode_widths, (0.532304**2 - 0.04) ** -0.5), (plot.plot_residues, 5 / 178.365)],
+)
+def test_widths_and_residues_match_the_reference_mode(ax, draw, expected):
+    draw(0.2, ax=ax, normalization="6pi")
+    assert np.interp(-400, *curves(ax)["$D^-$, left-handed"]) == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_profile_decays_at_the_mode_s_rate(ax):
+    ((y, field),) = curves(plot.plot_mode_profiles(WINDOW, ax=ax, reach=200)).values()
+    rate = -np.gradient(np.log(field * np.sqrt(y)), y)[-2]
+    assert rate == pytest.approx((0.532304**2 - 0.04) ** 0.5, rel=1e-3)
+
+
+def test_the_response_in_six_pi_units_is_two_thirds_of_the_green_s_function(ax):
+    plot.plot_infinite_response(WINDOW, "electric", ax=ax, normalization="6pi", part="real")
+    expected = complex(REFERENCE["green"][0]["matrices"][3][1][0]).real / 1.5
+    assert np.interp(20, *curves(ax)["Re $m_y$"]) == pytest.approx(expected, rel=1e-8)
+
+
+def test_the_contour_encloses_exactly_what_goes_to_positive_n(ax):
+    lines = curves(plot.plot_z_plane(WINDOW, ax=ax))
+    contour = matplotlib.path.Path(lines[r"contour $\Gamma$"].T)
+    marks = {label: xy[:, 0] for label, xy in lines.items() if "$n" in label}
+    assert len(marks) == 6
+    for label, point in marks.items():
+        assert contour.contains_point(point) == (">" in label), label
+    leaky = np.exp(1j * complex(REFERENCE["leaky_pole"]["beta_d"]))
+    np.testing.assert_allclose(marks["leaky pole, $n < 0$"], [leaky.real, leaky.imag])
+
+
+def test_a_pattern_goes_on_polar_axes_or_in_degrees(ax):
+    from matplotlib import pyplot
+
+    polar = np.linspace(0, np.pi, 5)
+    assert curves(plot.plot_pattern(polar, polar, ax=ax, label="D"))["D"][0, -1] == 180
+    made = plot.plot_pattern(polar, polar)
+    pyplot.close(made.figure)
+    assert made.name == "polar"
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda ax: plot.plot_dispersion(3.5, ax=ax), "between 0 and π"),
+        (lambda ax: plot.plot_dispersion(0.2, 1j, ax=ax), "`delta`"),
+        (lambda ax: plot.plot_dispersion(0.2, ax=ax, normalization="2pi"), "6pi"),
+        (lambda ax: plot.plot_channel_dispersion(0.2, 0, ax=ax), "1 or 2"),
+        (lambda ax: plot.plot_mode_profiles(BELOW_THE_BANDS, ax=ax), "No guided mode"),
+        (lambda ax: plot.plot_dipoles(np.full((3, 2), np.nan), ax=ax), "failed"),
+        (lambda ax: plot.plot_pattern([0, 1], [1], ax=ax), "shape"),
+    ],
+)
+def test_what_cannot_be_drawn_is_an_error(ax, call, words):
+    with pytest.raises((ValueError, dc.SolverError), match=words):
+        call(ax)
