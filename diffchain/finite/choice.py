@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import numbers
 import os
 from pathlib import Path
 
@@ -100,8 +101,17 @@ class Problem:
         return method.memory(self.sites, self.coupled) + 16 * copies * self.drive_size
 
 
+def memory_limit(max_memory: object) -> float:
+    """The caller's limit in bytes, or the device's."""
+    if max_memory is None:
+        return _device_memory()
+    if not (isinstance(max_memory, numbers.Real) and float(max_memory) > 0):
+        raise ValueError(f"`max_memory` must be a positive number of bytes, not {max_memory!r}.")
+    return float(max_memory)
+
+
 @functools.cache
-def device_memory() -> float:
+def _device_memory() -> float:
     """The bytes of the default device: a GPU's own, or the least limit known for the host's."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:

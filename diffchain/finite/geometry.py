@@ -1,5 +1,7 @@
 """Where the particles are."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +18,10 @@ def check_geometry(
     sites: int,
 ) -> Bool[Array, ""]:
     """Whether the particles are apart; raises where the values are known."""
-    if positions is None:
-        if size_parameter is None:
-            return jnp.array(True)
-        positions = jnp.arange(sites, dtype=kd.dtype)
-    finite, distinct, apart = _flags(*jax.lax.stop_gradient((kd, size_parameter, positions)))
+    if positions is None and size_parameter is None:
+        return jnp.array(True)
+    arguments = jax.lax.stop_gradient((kd, size_parameter, positions))
+    finite, distinct, apart = _flags(*arguments, sites)
     return (
         require(finite, "`positions` must be finite.")
         & require(distinct, "Two particles coincide: `positions` holds the same point twice.")
@@ -44,13 +45,18 @@ def equal_spacing(positions: Positions) -> float | None:
     return float(gap) if np.abs(z - even).max() <= rounding < 1e-9 * gap else None
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="sites")
 def _flags(
-    kd: Float[Array, ""], size_parameter: Float[Array, "..."] | None, positions: Positions
+    kd: Float[Array, ""],
+    size_parameter: Float[Array, "..."] | None,
+    positions: Positions | None,
+    sites: int,
 ) -> tuple[Bool[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
-    sites = len(positions)
     radii = jnp.broadcast_to(0 if size_parameter is None else size_parameter / kd, (sites,))
-    if positions.ndim == 1:
+    if positions is None:
+        positions = jnp.ones(1, kd.dtype)  # Each gap, which is exact wherever it lies.
+        distance, reach = positions, radii[1:] + radii[:-1]
+    elif positions.ndim == 1:
         # On a line, any overlap implies one between neighbours.
         order = jnp.argsort(positions)
         distance, reach = jnp.diff(positions[order]), radii[order][1:] + radii[order][:-1]

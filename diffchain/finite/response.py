@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from diffchain._checks import as_inexact, as_real, known, require, warn_if_float32
+from diffchain._checks import as_inexact, as_real, known, require, resolve_tolerance
 from diffchain.chain import Chain, check_chain
 from diffchain.coupling.axial import Polarization, check_polarization
-from diffchain.finite.choice import Problem, device_memory, method_for
+from diffchain.finite.choice import Problem, memory_limit, method_for
 from diffchain.finite.components import mixes_pairs, solve_components
 from diffchain.finite.geometry import check_geometry, equal_spacing
+from diffchain.finite.solve import Goal
 from diffchain.finite.system import Positions
-from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
+from diffchain.status import Solution, Status, frozen_unless, nan_unless
 
 
 class FiniteResponse(Solution):
@@ -24,8 +25,9 @@ class FiniteResponse(Solution):
 
     Attributes:
         dipoles: Π at each site, in the shape and order of the drive. NaN unless the status is OK.
-        residual: |F − (α⁻¹ − G)Π| / |F|, computed afresh from the answer. `error` is the same
-            number: the dipoles are exact for a drive that differs from F by this fraction.
+        residual: |F − (α⁻¹ − G)Π| / |F|, computed afresh from the answer. The dipoles are exact
+            for a drive that differs from F by this fraction.
+        error: An estimate of |δΠ| / |Π|, which exceeds the residual at a sharp resonance.
         solver: The solver that gave the result: "dense", "krylov" or "sweep".
     """
 
@@ -60,8 +62,10 @@ def finite_response(
         solver: "dense" takes any positions, at a cost of N³. "krylov" suits a uniform chain with
             at most a few changed sites, at N log N. "sweep" takes any particles anywhere on the
             axis, at a cost of N. "auto" chooses among them.
-        tolerance: The largest relative residual that counts as a solution. By default 1e-8, or
-            1e-3 in float32. The solvers aim well below it.
+        tolerance: The largest relative residual that counts as a solution. The solvers aim
+            well below it, and `.error` must stay below its square root. By default it is 1e-8
+            (1e-3 in float32), and a resonance so sharp that rounding alone exceeds that is
+            judged by `.error` only.
         max_memory: The bytes that a solver may need before it is refused. By default, the memory
             of the device.
 
@@ -86,16 +90,13 @@ def finite_response(
         drives=math.prod(batch),
         placed=positions is not None and spacing is None,
         off_axis=positions is not None and positions.ndim == 2,
-        max_memory=device_memory() if max_memory is None else float(max_memory),
+        max_memory=memory_limit(max_memory),
     ).solvers(solver)
 
     real = jnp.finfo(jnp.result_type(drive, *jax.tree.leaves((chain, positions)))).dtype
-    warn_if_float32("finite_response", real)
-    default = 1e-8 if jnp.finfo(real).bits == 64 else 1e-3
-    tolerance = as_real("tolerance", default if tolerance is None else tolerance).astype(real)
-    if tolerance.ndim:
-        raise ValueError(f"`tolerance` must be one number, not of shape {list(tolerance.shape)}.")
-    valid = require((tolerance > 0) & (tolerance < 1), "`tolerance` must lie between 0 and 1.")
+    limit = resolve_tolerance("finite_response", tolerance, 1e-8, jnp.zeros((), real)).astype(real)
+    valid = require((limit > 0) & (limit < 1), "`tolerance` must lie between 0 and 1.")
+    goal = Goal(limit, jnp.sqrt(limit) if tolerance is None else limit)
     valid &= check_chain(chain, uniform=False)
     valid &= check_geometry(chain.kd, chain.particle.size_parameter, positions, sites)
     require(jnp.isfinite(drive), "`drive` must be finite.")
@@ -103,7 +104,7 @@ def finite_response(
         chain, positions = eqx.tree_at(lambda c: c.kd, chain, chain.kd * spacing), None
 
     for name in solvers:
-        response = _respond(chain, drive, positions, tolerance, valid, polarization, name)
+        response = _respond(chain, drive, positions, goal, valid, polarization, name)
         if name == solvers[-1] or not _stalled(response):
             break
     return response
@@ -151,7 +152,7 @@ def _respond(
     chain: Chain,
     drive: Inexact[Array, "*drives sites n"],
     positions: Positions | None,
-    tolerance: Float[Array, ""],
+    goal: Goal,
     valid: Bool[Array, ""],
     polarization: Polarization,
     solver: str,
@@ -159,14 +160,14 @@ def _respond(
     method = method_for(solver, positions is not None)
     *batch, sites, n = drive.shape
     chain, positions = frozen_unless(valid, (chain, positions))
-    drives = drive.reshape(-1, sites, n).mT.astype(jnp.result_type(tolerance, 1j))
+    drives = drive.reshape(-1, sites, n).mT.astype(jnp.result_type(goal.tolerance, 1j))
     usable = valid & jnp.isfinite(drives).all(axis=(1, 2))
     drives = jnp.where(usable[:, None, None], drives, 0)
 
-    dipoles, residual = solve_components(method, chain, positions, drives, polarization, tolerance)
+    goal = jax.lax.stop_gradient(goal)
+    dipoles, verdict = solve_components(method, chain, positions, drives, polarization, goal)
 
-    failure = Status.NOT_CONVERGED if method.iterative else Status.INACCURATE
-    status = first_failure((usable, Status.INVALID_INPUT), (residual <= tolerance, failure))
+    status = jnp.where(usable, verdict.status, Status.INVALID_INPUT).astype(jnp.int32)
     dipoles = nan_unless((status == Status.OK)[:, None, None], dipoles).mT.reshape(drive.shape)
-    residual = nan_unless(usable, residual).reshape(batch)
-    return FiniteResponse(status.reshape(batch), residual, dipoles, residual, solver)
+    residual, error = (nan_unless(usable, figure).reshape(batch) for figure in verdict[:2])
+    return FiniteResponse(status.reshape(batch), error, dipoles, residual, solver)

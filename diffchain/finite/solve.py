@@ -1,32 +1,47 @@
-"""Refinement against the true residual, and its implicit derivative."""
+"""A solve with its verdict and its implicit derivative."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from diffchain.finite.gmres import gmres, norm
+from diffchain.finite.refine import ENOUGH, norms, refine, scaled
 from diffchain.finite.system import LinearMap, Method, System, Vectors, transposed
+from diffchain.status import Status, first_failure
 
-MAX_PASSES = 20
-# Aim well below the tolerance: a resonance makes the error of the dipoles exceed the residual.
-AIM, ENOUGH = 1e-4, 1e-2
+Maps = tuple[LinearMap, LinearMap]
 
 
-def solve(
-    method: Method, system: System, drive: Vectors, tolerance: Float[Array, ""]
-) -> tuple[Vectors, Float[Array, " drives"]]:
-    """The dipoles and the relative residual. A drive that misses the tolerance gets zeros."""
-    fixed = jax.lax.stop_gradient(system)
+class Goal(NamedTuple):
+    """The residual to reach, and the one to accept where rounding alone stands in the way."""
+
+    tolerance: Float[Array, ""]
+    relaxed: Float[Array, ""]
+
+
+class Verdict(NamedTuple):
+    """How well each drive was solved."""
+
+    residual: Float[Array, " drives"]
+    error: Float[Array, " drives"]
+    status: Int[Array, " drives"]
+
+
+def solve(method: Method, system: System, drive: Vectors, goal: Goal) -> tuple[Vectors, Verdict]:
+    """The dipoles, which are zero for a drive that failed."""
+    fixed, given = jax.lax.stop_gradient((system, drive))
+    tolerance = goal.tolerance
     forward = _operator(method, fixed), method.inverse(fixed)
-    backward = transposed(forward[0], drive), transposed(forward[1], drive)
-    field, residual = _refine(*forward, jax.lax.stop_gradient(drive), tolerance, method.iterative)
-    field = jnp.where((residual <= tolerance)[:, None, None], field, 0)
+    backward = transposed(forward[0]), transposed(forward[1])
+    field, verdict = _judged_field(method, fixed, forward, given, goal)
 
-    def derivative(maps: tuple[LinearMap, LinearMap], right: Vectors) -> Vectors:
+    def derivative(maps: Maps, right: Vectors) -> Vectors:
         # A derivative has no status, so it fails by NaN. Its right side is often the resonant
         # mode itself, whose residual rounding keeps higher than that of the drive.
-        solution, missed = _refine(*maps, right, tolerance, method.iterative)
-        return jnp.where((missed <= jnp.sqrt(tolerance))[:, None, None], solution, jnp.nan)
+        solution, missed, floor = refine(*maps, right, tolerance, method.iterative)
+        met = missed <= jnp.clip(floor, 10 * tolerance, 10 * jnp.sqrt(tolerance))
+        return jnp.where(met[:, None, None], solution, jnp.nan)
 
     field = jax.lax.custom_root(
         lambda field: _operator(method, system)(field) - drive,
@@ -39,50 +54,52 @@ def solve(
             lambda _, right: derivative(backward, right),
         ),
     )
-    return system.induced(field), residual
+    return system.induced(field), verdict
+
+
+def _judged_field(
+    method: Method, system: System, maps: Maps, drive: Vectors, goal: Goal
+) -> tuple[Vectors, Verdict]:
+    """The local field. At a resonance a second, rough solve measures how sharp that is."""
+    drive, scale = scaled(drive)
+
+    def stage(right: Vectors, tolerance: Array) -> tuple:
+        solution, residual, floor = refine(*maps, right, tolerance, method.iterative)
+        gain = _ratio(norms(solution), norms(right))
+        # A wave that merely runs along the chain has a gain of about √N.
+        resonant = gain > 10 * system.sites**0.5
+        return jnp.where(resonant[:, None, None], solution, 0), (solution, residual, floor, gain)
+
+    rough = jnp.full_like(goal.tolerance, 0.1 / ENOUGH)
+    _, stages = jax.lax.scan(stage, drive, jnp.stack([goal.tolerance, rough]))
+    (field, _), (residual, _), (floor, _), (gain, sharpness) = stages
+
+    # Two lower bounds on how far the error exceeds the residual: by the Rayleigh quotient of the
+    # dipoles, and by one step of inverse iteration.
+    dipoles, _ = scaled(system.induced(field))
+    overlap = jnp.abs(jnp.sum(drive.conj() * dipoles, axis=(1, 2)))
+    excess = jnp.maximum(_ratio(norms(dipoles) * norms(drive), overlap), _ratio(sharpness, gain))
+    error = residual * jnp.maximum(excess, 1)
+
+    # GMRES stalls on a resonance that it has not resolved, however small the residual by then.
+    # So a stall counts as a solution only if it meets a tolerance that the caller chose.
+    expected = jnp.where(goal.relaxed > goal.tolerance, ENOUGH, 1) * goal.tolerance
+    stalled = method.iterative & (residual > jnp.maximum(expected, floor))
+    small = residual <= jnp.clip(floor, goal.tolerance, goal.relaxed)
+    status = first_failure(
+        (~stalled, Status.NOT_CONVERGED),
+        (small & (error <= jnp.sqrt(goal.tolerance)), Status.INACCURATE),
+    )
+    field = jnp.where((status == Status.OK)[:, None, None], field * scale, 0)
+    return field, Verdict(residual, error, status)
+
+
+def _ratio(
+    top: Float[Array, " drives"], bottom: Float[Array, " drives"]
+) -> Float[Array, " drives"]:
+    return jnp.where(top == 0, 0, top / bottom)
 
 
 def _operator(method: Method, system: System) -> LinearMap:
     coupling = method.coupling(system)
     return lambda field: field - coupling(system.induced(field))
-
-
-def _refine(
-    operator: LinearMap,
-    inverse: LinearMap,
-    right: Vectors,
-    tolerance: Float[Array, ""],
-    iterative: bool,
-) -> tuple[Vectors, Float[Array, " drives"]]:
-    """Correct the solution until its residual is small or has stopped falling."""
-    # Scaling keeps the squares in the norms in range, whatever the units of the drive.
-    scale = jnp.max(jnp.abs(right), axis=(1, 2), keepdims=True)
-    right = right * (1 / jnp.where(scale > 0, scale, 1))
-    size = norm(right.reshape(len(right), -1))
-    aim = jnp.maximum(AIM * tolerance, 4 * jnp.finfo(size.dtype).eps)
-
-    def cycle(arguments: tuple) -> Array:
-        remainder, goal = arguments
-        shape = (1, *remainder.shape)
-        found = gmres(
-            lambda v: operator(inverse(v.reshape(shape))).ravel(), remainder.ravel(), goal
-        )
-        return found.reshape(remainder.shape)
-
-    def correct(state: tuple) -> tuple:
-        passes, active, solution, remainder, before = state
-        remainder = jnp.where(active[:, None, None], remainder, 0)
-        if iterative:
-            remainder = jax.lax.map(cycle, (remainder, aim * size))
-        solution = jnp.where(active[:, None, None], solution + inverse(remainder), solution)
-        remainder = right - operator(solution)
-        after = jnp.where(active, norm(remainder.reshape(len(right), -1)), before)
-        active &= (after > ENOUGH * tolerance * size) & (after < before / 2)
-        return passes + 1, active, solution, remainder, after
-
-    _, _, solution, _, missed = jax.lax.while_loop(
-        lambda state: (state[0] < MAX_PASSES) & state[1].any(),
-        correct,
-        (0, size > 0, jnp.zeros_like(right), right, size),
-    )
-    return solution * scale, missed / jnp.where(size > 0, size, 1)

@@ -72,6 +72,6 @@ def times_polarizability(
     return multiply(polarizability.swapaxes(0, 1), coupling)
 
 
-def transposed(linear: LinearMap, like: Vectors) -> LinearMap:
+def transposed(linear: LinearMap) -> LinearMap:
     """The transpose of a linear map, without conjugation."""
-    return lambda vectors: jax.vjp(linear, jnp.zeros_like(like))[1](vectors)[0]
+    return lambda vectors: jax.vjp(linear, jnp.zeros_like(vectors))[1](vectors)[0]
