@@ -27,7 +27,8 @@ def describe(summary: Summary) -> Iterator[str]:
 
 def _design(summary: Summary) -> Iterator[str]:
     name = objective_name(summary["objective"])
-    first, last = (number(summary[f"{stage}_objective"]) for stage in ("initial", "final"))
+    digits = 6 if summary["objective"] == "launch_efficiency" else 4  # That ends close to 1.
+    first, last = (number(summary[f"{stage}_objective"], digits) for stage in ("initial", "final"))
     starts = f", the best of {len(summary['starts'])} starts" if summary["starts"][1:] else ""
     yield f"The {name} went from {first} to {last} in {summary['steps']} steps{starts}."
     yield summary["message"]
@@ -40,10 +41,10 @@ def _design(summary: Summary) -> Iterator[str]:
         yield f"  magnetic / electric = {number(summary['source_ratio_m_over_e'], 6)}"
     check = summary["check"]
     if check["independent_objective"] is not None:
-        case = "".join(f" at {_with_unit(k, number(v, 6), ' ')}" for k, v in check["case"].items())
+        case = "".join(f", {_with_unit(k, number(v, 6), ' ')}" for k, v in check["case"].items())
         yield (
             f"Checked on a chain of {check['sites']:,} particles{case}: "
-            f"{number(check['independent_objective'])}, against {number(check['objective'])}. "
+            f"{number(check['independent_objective'], digits)}, against {number(check['objective'], digits)}. "
             + ("They agree" if check["agrees"] else "They do NOT agree")
             + f" within {check['tolerance']:.1g}."
         )
@@ -75,6 +76,8 @@ def _dispersion(summary: Summary) -> Iterator[str]:
     yield f"Mapped {summary['points']:,} points, for {span(summary['range'])}."
     guided = summary["guided_range"]
     yield f"Guided modes lie at {span(guided)}." if guided else "Nothing is guided in this range."
+    if summary["bound_range"] not in (None, guided):
+        yield f"They are less than a wavelength wide at {span(summary['bound_range'])}."
     forward = [mode for mode in summary["modes"] if mode["direction"] > 0]
     if forward:
         yield "At the spec's own values, these modes carry energy to +z:"

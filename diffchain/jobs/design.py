@@ -43,12 +43,14 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
     with blaming(spec, "errors.sigma" if robust else "design"):
         objective = spec_objective(goal, start, table.vary, cases, statistic)
 
-    output.clear()
+    # The other results stay until the objective has proved sound at the start.
+    output.clear([CHECKPOINT])
     begun = False
 
     def follow(step: int, value: float, parameters: Values) -> None:
         nonlocal begun
         if not begun:
+            output.clear()
             output.begin()
             begun = True
         watch.step(step, value, {label(tables, k): v for k, v in parameters.items()})

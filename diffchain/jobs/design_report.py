@@ -54,6 +54,8 @@ class Report:
             value = table[row, column]
         check = {"method": "long finite chain", "objective": value}
         check["case"] = {label(self.tables, name): array[row] for name, array in cases.band.items()}
+        if cases.errors:
+            check["case"]["sample"] = (row * cases.shape[1] + column) % self.tables.errors.samples
         try:
             before, after = (
                 on_a_long_chain(self.goal, cases.values(values, row, column))

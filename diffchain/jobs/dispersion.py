@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray
 
+from diffchain.design.guards import is_bound
 from diffchain.infinite import determinant, guided_modes
 from diffchain.io.results import Result
 from diffchain.io.spec_parameters import label
@@ -54,7 +55,13 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
     output.plot("dispersion", figures.determinant_map(arrays, axis, model))
 
     modes, validity = mode_table(model, values), dipole_model(model, values)
-    guides = rows[shown][np.isfinite(arrays["beta_d"].values).any(axis=1)]
+    spans = {
+        f"{name}_range": _span(rows[shown], holds.any(axis=1))
+        for name, holds in (
+            ("guided", np.isfinite(arrays["beta_d"].values)),
+            ("bound", arrays["bound"].values),
+        )
+    }
     warnings = validity.pop("warnings") + ([] if modes else [no_mode_message(model, values)])
     if failed := int(np.count_nonzero(arrays["status"])):
         warnings.append(
@@ -66,7 +73,7 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
         "axis": axis,
         "range": limits,
         "points": table.points * table.beta_d_points,
-        "guided_range": [guides.min(), guides.max()] if len(guides) else None,
+        **spans,
         "modes": modes,
         **validity,
         "warnings": warnings,
@@ -100,7 +107,12 @@ def _modes(model: Model, chains: Any, shown: np.ndarray, axis: str, rows: np.nda
         for name in ("beta_d", "direction", "handedness", "light_line_offset", "width")
     }
     extras = {"light_line": (axis, chains.kd[shown]), "status": (axis, modes.status)}
+    fields["bound"] = (axis, "mode"), is_bound(modes, chains.kd[shown, None])
     return xarray.Dataset(fields | extras, {axis: rows})
+
+
+def _span(rows: np.ndarray, holds: np.ndarray) -> list[float] | None:
+    return [rows[holds].min(), rows[holds].max()] if holds.any() else None
 
 
 def _shrunk(array: Any) -> Any:

@@ -11,7 +11,7 @@ from diffchain.chain import Chain
 from diffchain.coupling.axial import PAIR_INDICES
 from diffchain.design import Design
 from diffchain.jobs.model import Model
-from diffchain.plot._style import GREY, RED, inv_alpha_label
+from diffchain.plot._style import BLUE, GREY, RED, inv_alpha_label
 from diffchain.plot.design import plot_convergence, plot_reflection_map
 from diffchain.plot.dipoles import COMPONENTS
 from diffchain.plot.dispersion import plot_dispersion
@@ -60,7 +60,6 @@ def pattern(array: Any) -> Figure:
         return figure
     for stage in array:
         plot.plot_pattern(polar, stage.values, ax=ax, label=stage.stage.item())
-    figure.legend(loc="outside upper right")
     return figure
 
 
@@ -69,7 +68,15 @@ def band(array: Any, objective: str) -> Figure:
     figure, ax = plot.new_figure()
     axis = array.dims[1]
     for spectrum, line in zip(array, ("--", "-", ":"), strict=False):
-        ax.plot(array[axis], spectrum, line, label=spectrum.design.item().replace("_", " "))
+        if line == "--" and np.allclose(spectrum, array[-1], atol=0) and len(array) == 3:
+            continue  # The design started from the plain end.
+        ax.plot(
+            array[axis],
+            spectrum,
+            line,
+            color=RED if line == "-" else BLUE,
+            label=spectrum.design.item().replace("_", " "),
+        )
     if array.max() > 30 * array.min():
         ax.set_yscale("log")
     ax.set(xlabel=label(axis), ylabel=label(objective))

@@ -3,6 +3,7 @@
 import importlib.metadata
 import platform
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,10 +30,10 @@ class Output:
     spec: Spec
     overwrite: bool
 
-    def clear(self) -> None:
+    def clear(self, names: Sequence[str] = _OURS) -> None:
         """Remove the earlier results, if asked to. Call it once the spec has proved sound."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        for path in (self.folder / name for name in _OURS if self.overwrite):
+        for path in (self.folder / name for name in names if self.overwrite):
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path)
             else:
