@@ -19,7 +19,7 @@ PEERS = {
     "treams": ((3, 11), ["treams", "scipy<1.17"]),
     "treams-rs": ((3, 12), ["treams-rs", "scipy"]),
     "jaxpolylog": ((3, 12), ["jaxpolylog"]),
-    "torchgdm": ((3, 11), ["torch==2.13.0", "torchgdm"]),
+    "torchgdm": ((3, 11), ["torch==2.13.0", "torchgdm", "treams", "scipy<1.17"]),
 }
 
 

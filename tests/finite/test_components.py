@@ -103,8 +103,8 @@ def test_tensors_in_a_cluster_and_the_gradient_of_their_positions():
     function = jax.jit(jax.value_and_grad(extinction, has_aux=True))
     (_, dipoles), gradient = function(HELIX)
     assert distance(dipoles, treams_dipoles(t_matrices, HELIX)) < 1e-12
-    expected = central_difference(lambda t: function(HELIX + t * direction)[0][0], 0, 1e-4)
-    assert np.sum(gradient * direction) == pytest.approx(expected, rel=1e-8)
+    expected = central_difference(lambda t: float(function(HELIX + t * direction)[0][0]), 0, 1e-4)
+    assert np.vdot(gradient, direction) == pytest.approx(expected, rel=1e-8)
     assert_lowers_for_cuda(function, HELIX)
 
 
