@@ -81,10 +81,9 @@ def _complex_modes(
     )
     fixed = jax.lax.stop_gradient(poles)
     margin = max_imag - jnp.abs(fixed.offset.imag)
-    errors = fixed.uncertainty * jnp.abs(fixed.offset)
     wanted = poles.found & (margin > 0)
     on_cut = jnp.abs(jnp.abs(fixed.roots.log_offset.imag + jnp.pi / 2) - jnp.pi) < fixed.uncertainty
-    on_edge = (jnp.abs(margin) < 2 * errors) | (wanted & on_cut & (fixed.offset != 0))
+    on_edge = (jnp.abs(margin) < 2 * poles.rounding) | (wanted & on_cut & (fixed.offset != 0))
     doubt = jnp.where(wanted & (fixed.offset != 0), fixed.uncertainty * (fixed.sensitivity - 1), 0)
     status = first_failure(
         (valid, Status.INVALID_INPUT),
@@ -98,7 +97,7 @@ def _complex_modes(
     listed = list_poles(symbol.kd, jax.tree.map(lambda *parts: jnp.concatenate(parts), *halves))
     return ComplexModes(
         status=status,
-        error=jnp.where(poles.found & (margin > 0), errors, 0).max(),
+        error=jnp.where(margin > 0, poles.rounding, 0).max(),
         count=count,
         **vars(nan_unless(status == Status.OK, listed)),
     )

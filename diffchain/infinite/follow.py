@@ -92,8 +92,7 @@ def _follow(symbols: PairSymbol, valid: Bool[Array, " sweep"], beta_d: Array) ->
         here = flipped(
             symbol, classify(symbol, jnp.ones(1, int), roots, found), place.side[None] < 0
         )
-        error = jax.lax.stop_gradient(here.uncertainty * jnp.abs(here.offset))
-        return jax.tree.map(lambda field: field[0], (list_poles(symbol.kd, here), error))
+        return jax.tree.map(lambda field: field[0], (list_poles(symbol.kd, here), here.rounding))
 
     modes, error = jax.vmap(examine)(symbols, places)
     kept = (modes.direction == pole.direction) & modes.found & on_principal_sheet(places.log_offset)

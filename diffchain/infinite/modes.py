@@ -81,13 +81,12 @@ def _guided_modes(symbol: Symbol, valid: Bool[Array, ""]) -> GuidedModes:
         poles = jax.tree.map(lambda *parts: jnp.concatenate(parts), *halves)
         status = first_failure((status == Status.OK, status), (fit[0] & fit[1], Status.UNRESOLVED))
     poles = poles._replace(direction=poles.direction * has_room)
-    error = jnp.where(poles.found, poles.uncertainty * jnp.abs(poles.offset), 0).max()
-    error = jax.lax.stop_gradient(error)
+    error = poles.rounding.max()
     status = first_failure(
         (valid, Status.INVALID_INPUT),
         (~has_room | (status == Status.OK), status),
         # Two modes that merge are uncertain by the root of the rounding error.
-        (error < 0.3 * jnp.finfo(error.dtype).eps ** 0.5, Status.INACCURATE),
+        (error < jnp.finfo(error.dtype).eps ** 0.5, Status.INACCURATE),
     )
     ok = status == Status.OK
     modes = nan_unless(ok, describe(symbol, poles._replace(direction=poles.direction * ok)))

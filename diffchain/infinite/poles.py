@@ -66,6 +66,12 @@ class Poles(NamedTuple):
         return jnp.exp(self.roots.log_offset)
 
     @property
+    def rounding(self) -> Float[Array, " poles"]:
+        """A bound on the rounding error of βd; 0 in the unused slots."""
+        bound = 3 * (self.uncertainty * jnp.abs(self.offset) + jnp.finfo(self.offset.dtype).eps)
+        return jax.lax.stop_gradient(jnp.where(self.found, bound, 0))
+
+    @property
     def residue(self) -> Complex[Array, "poles n n"]:
         """The matrix that multiplies Zⁿ in the Green's function, on the side the wave goes to."""
         weight = 1j * self.direction * self.side * self.offset / self.roots.slope
@@ -153,6 +159,9 @@ def _find_poles(symbol: Symbol, height: Float[Array, ""]) -> tuple[Poles, Array,
         return poles._replace(sensitivity=1 + 1 / room), zeros.count, status
     poles = classify(symbol, jnp.ones_like(zeros.side), symbol.roots(at, found), found)
     poles = poles._replace(sensitivity=1 + 1 / jnp.minimum(same, other).min(axis=1))
+    # A zero that was accepted twice would hide a missing one from the count.
+    distinct = (same.min(axis=1) > 4 * poles.uncertainty) | ~found
+    status = first_failure((status == Status.OK, status), (distinct.all(), Status.INACCURATE))
     return with_mirror_images(symbol, poles), 2 * zeros.count, status
 
 

@@ -39,7 +39,7 @@ class Zeros(NamedTuple):
 class _Swarm(NamedTuple):
     points: Complex[Array, "sides swarm"]
     age: Int[Array, "sides swarm"]
-    close: Bool[Array, "sides swarm"]  # Whether the last step was already a small one.
+    last: Float[Array, "sides swarm"]  # The length of the last step, if it was a small one.
     zeros: Complex[Array, " room"]  # Those just across the cut too: the count needs them.
     zero_side: Int[Array, " room"]  # 0 in an empty slot.
     steps: Int[Array, ""]
@@ -50,15 +50,27 @@ def on_principal_sheet(log_offset: Points, margin: Array | float = 0.0) -> Bool[
     return jnp.abs(log_offset.imag + math.pi / 2) <= math.pi + margin
 
 
+def principal_log(offset: Points) -> Points:
+    """The logarithm of βd − kd that lies on the principal sheet."""
+    return jnp.log(1j * offset) - 0.5j * math.pi
+
+
 def seen_from_other_side(kd: Float[Array, "..."], log_offset: Points) -> Points:
     """The same point of the principal sheet, charted about the other branch point."""
-    return jnp.log(1j * mirrored_offset(kd, jnp.exp(log_offset))) - 0.5j * math.pi
+    return principal_log(mirrored_offset(kd, jnp.exp(log_offset)))
 
 
-def on_own_side(kd: Float[Array, "..."], log_offset: Points, share: float = 1.0) -> Array:
-    """Whether the other branch cut is at least `share` as far away as this side's."""
-    offset = jnp.exp(log_offset)
-    return jnp.abs(mirrored_offset(kd, offset).real) >= share * jnp.abs(offset.real)
+def on_own_side(kd: Float[Array, "..."], log_offset: Points, reach: float = 1.0) -> Array:
+    """Whether Re βd lies between the two multiples of π around kd, or `reach` times as far."""
+    below, offset = kd % math.pi, jnp.exp(log_offset).real
+    return (offset >= -reach * below) & (offset <= reach * (math.pi - below))
+
+
+def _images(kd: Float[Array, ""], log_offset: Points) -> Complex[Array, "3 ..."]:
+    """A point, and its two nearest copies in the other side's chart."""
+    first = mirrored_offset(kd, jnp.exp(log_offset))
+    second = first - jnp.where(first.real > 0, math.tau, -math.tau)
+    return jnp.stack([log_offset, principal_log(first), principal_log(second)])
 
 
 def find_zeros(symbol: Symbol, height: Float[Array, ""], slots: int) -> Zeros:
@@ -96,7 +108,9 @@ def find_zeros(symbol: Symbol, height: Float[Array, ""], slots: int) -> Zeros:
     points = _seeds(sides.size, jnp.array(0), height).astype(path.dtype)
     room = jnp.zeros(2 * slots, int)
     age = jnp.zeros(points.shape, int)
-    swarm = _Swarm(points, age, age > 0, room.astype(path.dtype), room, room[0])
+    swarm = _Swarm(
+        points, age, jnp.full_like(points.real, jnp.inf), room.astype(path.dtype), room, room[0]
+    )
     start = (swarm, room[0], jnp.int32(Status.UNRESOLVED))
     swarm, count, status = jax.lax.while_loop(unfinished, search_round, start)
 
@@ -125,9 +139,9 @@ def _known_zeros(
     used = (swarm.zero_side != 0)[None]
     own = used if symbol.reciprocal else swarm.zero_side[None] == sides
     other = used if symbol.reciprocal else swarm.zero_side[None] == -sides
-    known = jnp.concatenate([own, other & on_principal_sheet(swarm.zeros)[None]], axis=1)
-    zeros = jnp.concatenate([swarm.zeros, seen_from_other_side(symbol.kd, swarm.zeros)])
-    return jnp.broadcast_to(zeros, known.shape), known
+    other &= on_principal_sheet(swarm.zeros)[None]
+    known = jnp.concatenate([own, other, other], axis=1)
+    return jnp.broadcast_to(_images(symbol.kd, swarm.zeros).ravel(), known.shape), known
 
 
 def _advance(
@@ -147,7 +161,10 @@ def _advance(
 
     tolerance = 4 * eps**0.5 * (1 + jnp.abs(points))
     close = (value == 0) | ((jnp.abs(move) < tolerance) & (jnp.abs(rate) * tolerance > 0.5))
-    settled = close & swarm.close  # The second small step leaves only rounding error.
+    # Beside a second zero a small step is not enough: go on until the next would be rounding.
+    size = jnp.abs(move)
+    exact = (size**3 <= eps * swarm.last**2) | (size > 0.7 * swarm.last) | (size <= eps)
+    settled = close & jnp.isfinite(swarm.last) & (exact | symbol.polishes_roots)
     offset = jnp.exp(points)
     within = (
         on_principal_sheet(points, 0.7 + jnp.maximum(0, -points.real - TAIL / 2))
@@ -155,7 +172,7 @@ def _advance(
         & (jnp.abs(offset.imag) < 1.3 * height)
         & (points.real > -deepest(points.dtype))
     )
-    wanted = settled & within & (on_own_side(symbol.kd, points, 0.5) | ~on_principal_sheet(points))
+    wanted = settled & within & (on_own_side(symbol.kd, points, 1.3) | ~on_principal_sheet(points))
     winner, slot = jnp.argmax(wanted.ravel()), (swarm.zero_side != 0).sum()
     zero, side = points.ravel()[winner], sides[winner // _SWARM, 0]
     accepted = wanted.any() & (jnp.arange(swarm.zeros.size) == slot)
@@ -163,19 +180,17 @@ def _advance(
     # Points at the new zero, in any chart, would accept it again. Nudged off, they come back
     # only if a second zero is there.
     scale = 1 + 1e-3 * jnp.abs(points)
-    distance = jnp.minimum(
-        jnp.abs(points - zero), jnp.abs(points - seen_from_other_side(symbol.kd, zero))
-    )
+    distance = jnp.abs(points[None] - _images(symbol.kd, zero)[:, None, None]).min(axis=0)
     nudged = wanted.any() & (distance < eps**0.2 * scale)
     seeds = _seeds(sides.size, swarm.steps + 1, height).astype(points.dtype)
     points += jnp.where(nudged, 0.03 * scale * jnp.exp(1j * seeds.imag), 0)
     # A point that still creeps, as towards a double zero, is given longer.
-    stale = swarm.age > jnp.where(jnp.abs(move) < 0.03 * scale, 64, 16)
+    stale = swarm.age > jnp.where(jnp.abs(move) < 0.03 * scale, 80, 16)
     fresh = ~within | stale | (settled & ~wanted)
     return _Swarm(
         jnp.where(fresh, seeds, points),
         jnp.where(fresh | nudged, 0, swarm.age + 1),
-        close & ~fresh & ~nudged,
+        jnp.where(close & ~fresh & ~nudged, size, jnp.inf),
         jnp.where(accepted, zero, swarm.zeros),
         jnp.where(accepted, side, swarm.zero_side),
         swarm.steps + 1,

@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from diffchain.coupling.lattice import mirrored_offset
 from diffchain.infinite.poles import Poles, find_poles
-from diffchain.infinite.search import Symbol
+from diffchain.infinite.search import Symbol, principal_log
 from diffchain.special.clausen import reduce_angle
 
 _STEP = 0.16  # The rule's error is exp(−π²/(2·step)), or 4e-14.
@@ -97,7 +97,7 @@ def find_spectrum(symbol: Symbol) -> Spectrum:
         jnp.where(shifted, b, a).astype(turn[0].dtype)
         for a, b in zip(_nodes(0.0, kd.dtype), _nodes(0.5, kd.dtype), strict=True)
     )
-    probes = jnp.asarray(np.log(1j * _PROBES) - 0.5j * math.pi, log_offset.dtype)
+    probes = principal_log(jnp.asarray(_PROBES, kd.dtype))
     inverse = symbol.inverse(jnp.concatenate([probes, log_offset]))
     nodes = jnp.exp(log_offset)
 

@@ -37,6 +37,7 @@ class PairSymbol(eqx.Module):
     components: Polarization = eqx.field(static=True)
 
     reciprocal: ClassVar[bool] = True
+    polishes_roots: ClassVar[bool] = False
 
     def channels(self, log_offset: Values) -> tuple[Values, Values, Values]:
         """A + B, A − B and B on the + side, radiation damping included."""

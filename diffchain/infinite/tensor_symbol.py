@@ -31,6 +31,7 @@ class TensorSymbol(eqx.Module):
 
     components: ClassVar[Components] = "all"
     reciprocal: ClassVar[bool] = False
+    polishes_roots: ClassVar[bool] = True
 
     def _lattice(self, side: Int[Array, "..."], log_offset: Values) -> Complex[Array, "... 6"]:
         """The lattice sums in the basis where they are diagonal."""

@@ -130,5 +130,4 @@ def dipoles_at(
 
 def phase_error(half: HalfChain, sites: Array | int) -> Float[Array, ""]:
     """The rounding error of a guided wave's phase after a round trip over so many `sites`."""
-    poles = jax.lax.stop_gradient(half.outgoing)
-    return 2 * sites * jnp.where(poles.found, poles.uncertainty * jnp.abs(poles.offset), 0).max()
+    return 2 * sites * half.outgoing.rounding.max()

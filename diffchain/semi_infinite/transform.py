@@ -1,7 +1,6 @@
 """The Fourier transform of a semi-infinite chain's dipoles, from which its far field follows."""
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 from diffchain._checks import as_real, require, resolve_tolerance
 from diffchain.chain import Chain
 from diffchain.infinite.modes import Modes, describe
+from diffchain.infinite.search import principal_log
 from diffchain.particles import Particle, TensorParticle
 from diffchain.semi_infinite import scattering
 from diffchain.semi_infinite.half import HalfChain, Rule
@@ -71,7 +71,7 @@ def _transform(
     ahead, behind = (reduce_angle(flat, -sign * kd)[0] for sign in (1, -1))
     ahead, behind = jnp.where(ahead == 0, -least, ahead), jnp.where(behind == 0, least, behind)
     forward = jnp.abs(ahead) < jnp.abs(behind)
-    sides = half.symbol.inverse(jnp.log(1j * jnp.where(forward, ahead, -behind)) - 0.5j * math.pi)
+    sides = half.symbol.inverse(principal_log(jnp.where(forward, ahead, -behind)))
     inverse = jnp.where(forward[:, None, None], *sides)
     each = jnp.eye(half.incident.side.size, dtype=inverse.dtype)
 

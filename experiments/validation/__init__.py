@@ -1,0 +1,1 @@
+"""Random chains, checked against methods that share no code with diffchain."""

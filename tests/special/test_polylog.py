@@ -1,0 +1,63 @@
+import flint
+import jax
+import mpmath
+import numpy as np
+import pytest
+
+import diffchain as dc
+
+
+def plane():
+    """Points at every scale, crowded where the method changes: near |z| = 1 and z = 1."""
+    rng = np.random.default_rng(0)
+    radii = np.concatenate([rng.uniform(-30, 30, 150), rng.uniform(-1.5, 1.5, 250), np.zeros(50)])
+    near_one = 1 + 10 ** rng.uniform(-12, 0, 100) * np.exp(2j * np.pi * rng.random(100))
+    return np.concatenate([np.exp(radii + 2j * np.pi * rng.random(radii.size)), near_one])
+
+
+@pytest.mark.parametrize("s", range(4))
+def test_agrees_with_ball_arithmetic(s):
+    z = plane()
+    with flint.ctx.workprec(200):
+        exact = np.array([complex(flint.acb(v).polylog(s)) for v in z])
+    # Within rounding of the unit circle, z counts as on it.
+    off_circle = np.abs(np.abs(z) - 1) > 1e-15
+    tolerance = np.where(off_circle, 1e-14, 1e-14 + 4e-16 / np.abs(1 - z))
+    assert (np.abs(dc.polylog(s, z) - exact) <= tolerance * np.abs(exact)).all()
+
+
+def test_a_tiny_angle_on_the_unit_circle():
+    value = dc.polylog(1, np.exp(1e-8j))
+    assert value == pytest.approx(18.4206807439524 + 1.5707963217949j, abs=1e-12)
+
+
+def test_the_two_sides_of_the_cut_and_the_cut_itself():
+    above, below = 2.46740110027 + 2.17758609030j, 2.46740110027 - 2.17758609030j
+    values = dc.polylog(2, [2 + 1e-10j, 2 - 1e-10j, 2, complex(2, -0.0)])
+    np.testing.assert_allclose(values, [above, below, below, below], atol=1e-9)
+
+
+def test_special_points():
+    np.testing.assert_allclose(
+        dc.polylog(2, [0, 1, -1, 0j]), np.pi**2 / np.array([np.inf, 6, -12, np.inf])
+    )
+    assert np.isinf(dc.polylog(0, 1)) and np.isinf(dc.polylog(1, 1))
+    assert dc.polylog(3, 1) == pytest.approx(float(mpmath.zeta(3)), rel=1e-15)
+
+
+def test_first_and_second_derivatives_lower_the_order():
+    def both(z):
+        slope = jax.grad(lambda z: dc.polylog(3, z), holomorphic=True)
+        return slope(z), jax.jacfwd(slope, holomorphic=True)(z)
+
+    z = np.array([0.3 + 0.1j, np.exp(0.4j), -40 + 3j, 1.02 - 0.01j, 2e-3, 0])
+    first, second = jax.jit(jax.vmap(both))(z)
+    li_1, li_2 = (np.array([complex(mpmath.polylog(s, v)) for v in z[:-1]]) for s in (1, 2))
+    np.testing.assert_allclose(first, [*(li_2 / z[:-1]), 1], rtol=1e-13)
+    np.testing.assert_allclose(second, [*((li_1 - li_2) / z[:-1] ** 2), 0.25], rtol=1e-10)
+
+
+@pytest.mark.parametrize("s", [-1, 4, 1.5, "2"])
+def test_an_order_out_of_range_is_refused(s):
+    with pytest.raises(ValueError, match="`s` must be"):
+        dc.polylog(s, 0.5)
