@@ -30,5 +30,8 @@ def test_a_notebook_runs_cleanly_and_draws(path, monkeypatch, tmp_path):
     client.execute(cleanup_kc=True)
 
     outputs = [output for cell in code for output in cell.outputs]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
+    drawing = [cell for cell in code if "plot." in cell.source and "import" not in cell.source]
+    assert len(drawing) >= 2
+    for cell in drawing:
+        assert any("image/png" in output.get("data", {}) for output in cell.outputs), cell.source
     assert not [output.text for output in outputs if "Warning" in output.get("text", "")]

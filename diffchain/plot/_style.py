@@ -51,8 +51,14 @@ _SETTINGS: dict[Any, Any] = {
 @contextmanager
 def style() -> Iterator[None]:
     """The publication style, as a context manager or, written `@style()`, a decorator."""
-    with matplotlib.rc_context(_SETTINGS):
+    # `rc_context` would also undo the settings of a backend that starts inside it, after which a
+    # notebook shows no more figures.
+    before = {key: matplotlib.rcParams[key] for key in _SETTINGS}
+    matplotlib.rcParams.update(_SETTINGS)
+    try:
         yield
+    finally:
+        matplotlib.rcParams.update(before)
 
 
 @style()

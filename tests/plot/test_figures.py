@@ -106,3 +106,10 @@ def test_a_pattern_goes_on_polar_axes_or_in_degrees(ax):
 def test_what_cannot_be_drawn_is_an_error(ax, call, words):
     with pytest.raises((ValueError, dc.SolverError), match=words):
         call(ax)
+
+
+def test_the_style_undoes_its_own_settings_and_no_others():
+    with matplotlib.rc_context({"font.size": 17}):
+        with plot.style():
+            matplotlib.interactive(True)  # As a notebook's backend does at the first figure.
+        assert matplotlib.is_interactive() and matplotlib.rcParams["font.size"] == 17
