@@ -160,8 +160,10 @@ def figures(out: Out, overwrite: Overwrite = False, quiet: Quiet = False) -> Non
     """Draw every figure of the paper."""
     with _command():
         from diffchain.cli.watch import watching
+        from diffchain.jobs.output import require_folder
         from diffchain.plot.paper import draw_figures
 
+        require_folder(out)
         _start_jax(brief=True)
         with watching(not quiet) as watch:
             watch.stage("Drawing the paper's figures")
@@ -189,6 +191,7 @@ def _command(*, resumable: bool = False) -> Iterator[None]:
             yield
     except (ValueError, OSError, MemoryError, SolverError) as error:
         words = str(error).replace("overwrite=True", "--overwrite")
+        words = words.replace("ask to overwrite", "add --overwrite")
         typer.echo(f"Error: {words or 'out of memory.'}", err=True)
         raise typer.Exit(RUN_FAILED if isinstance(error, SolverError) else BAD_INPUT) from None
     except KeyboardInterrupt:

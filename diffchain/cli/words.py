@@ -42,11 +42,11 @@ def _design(summary: Summary) -> Iterator[str]:
     check = summary["check"]
     if check["independent_objective"] is not None:
         case = "".join(f", {_with_unit(k, number(v, 6), ' ')}" for k, v in check["case"].items())
+        found, expected = (number(check[k], digits) for k in ("independent_objective", "objective"))
+        verdict = "They agree" if check["agrees"] else "They do NOT agree"
         yield (
-            f"Checked on a chain of {check['sites']:,} particles{case}: "
-            f"{number(check['independent_objective'], digits)}, against {number(check['objective'], digits)}. "
-            + ("They agree" if check["agrees"] else "They do NOT agree")
-            + f" within {check['tolerance']:.1g}."
+            f"Checked on a chain of {check['sites']:,} particles{case}: {found}, "
+            f"against {expected}. {verdict} within {check['tolerance']:.1g}."
         )
     if band := summary.get("band"):
         words = f"On {band['points']} points across the band, the {band['statistic']} value is "

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from diffchain._files import atomic
-from diffchain.io.text import read_text
+from diffchain.io.text import read_text, regular_file
 
 FORMAT_VERSION = 1
 SUMMARY, ARRAYS = "summary.json", "arrays.nc"
@@ -76,11 +76,17 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             f"{folder} has result format {version}, and this diffchain reads format "
             f"{FORMAT_VERSION}. Upgrade diffchain."
         )
-    arrays = xarray.load_dataset(folder / ARRAYS, engine="h5netcdf")
+    try:
+        arrays = xarray.load_dataset(regular_file(folder / ARRAYS), engine="h5netcdf")
+    except (FileNotFoundError, PermissionError):
+        raise
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{folder / ARRAYS} is damaged: {error}") from error
     for name, array in list(arrays.data_vars.items()):
         if _PART in array.dims:
             real, imag = (array.sel({_PART: part}, drop=True) for part in ("real", "imag"))
-            arrays[name] = (real + 1j * imag).assign_attrs(array.attrs)
+            arrays[name] = real.astype(complex).assign_attrs(array.attrs)
+            arrays[name].values.imag = imag.values  # Arithmetic would spread a NaN to both parts.
     return Result(summary, arrays.drop_vars(_PART, errors="ignore"))
 
 

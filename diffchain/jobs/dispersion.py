@@ -87,11 +87,11 @@ def _axis(table: DispersionTable, model: Model, values: Values) -> tuple[str, tu
             return name, getattr(table, name)
     if model.shape == "ideal":
         return "inv_alpha", inv_alpha_extent(model, values)
-    low, high = 0.85 * float(values["wavelength"]), 1.15 * float(values["wavelength"])
-    for data in model.data.values():
-        low, high = max(low, data.wavelength_range_nm[0]), min(high, data.wavelength_range_nm[1])
-    if low < high and model.shape != "tmatrix":
-        return "wavelength", (low, high)
+    if model.shape != "tmatrix":
+        ranges = [data.wavelength_range_nm for data in model.data.values()]
+        lows, highs = np.array([values["wavelength"] * np.array([0.85, 1.15]), *ranges]).T
+        if lows.max() < highs.min():
+            return "wavelength", (lows.max(), highs.min())
     return "period", (float(values["period"]), 1.5 * float(values["period"]))
 
 

@@ -72,8 +72,7 @@ def claim(folder: Path, spec: Spec, *, overwrite: bool, resume_from: str | None 
     """
     if overwrite and resume_from:
         raise ValueError("--overwrite starts anew and --resume goes on. Give only one of them.")
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file. Give --out a folder.")
+    require_folder(folder)
     found = [name for name in _OURS if (folder / name).exists()]
     if resume_from in found:
         found = []
@@ -91,6 +90,11 @@ def claim(folder: Path, spec: Spec, *, overwrite: bool, resume_from: str | None 
             f"replace the results{' or --resume to finish that run' if resumable else ''}."
         )
     return Output(folder, spec, overwrite)
+
+
+def require_folder(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file. Give --out a folder.")
 
 
 def _same_run(path: Path, spec: Spec) -> bool:

@@ -1,0 +1,108 @@
+"""`dispersion`, `figures`, and what every command does with bad input."""
+
+import os
+
+import numpy as np
+import pytest
+from support import REFERENCE
+
+import diffchain as dc
+from diffchain.io.spec import load_spec
+from diffchain.jobs import runtime
+
+IDEAL = "[chain]\nkd = 0.2\n[particle]\ninv_alpha = 0\n"
+SPHERE = '[chain]\nwavelength = "1550 nm"\nperiod = "450 nm"\n[particle]\nradius = "200 nm"\n'
+
+
+def test_dispersion(run, out):
+    table = (
+        "[dispersion]\ninv_alpha = [-400, 0]\npoints = 4\nbeta_d = [0.1, 0.7]\nbeta_d_points = 2"
+    )
+    printed = run("dispersion", IDEAL + table).stdout
+    result = dc.load_result(out)
+    assert "beta_d = -1.65268, left-handed" in printed
+    assert result.summary["guided_range"] == pytest.approx([-800 / 3, 0])
+    found = result.arrays.beta_d.values
+    assert np.isnan(found[0]).all()
+    assert np.nanmax(found[1]) == pytest.approx(REFERENCE["guided_modes"][0]["modes"][0]["beta_d"])
+    sums = REFERENCE["lattice_sums"][0]
+    determinant = (-400 - 2j / 3 - complex(sums["A_T"])) ** 2 - complex(sums["B"]) ** 2
+    stored = dc.load_sweep(out / "determinant-map")["log10_abs_determinant"]
+    assert stored.sel(inv_alpha=-400, beta_d=0.7) == pytest.approx(np.log10(abs(determinant)))
+
+
+def test_a_map_larger_than_the_picture_keeps_its_zeros(run, out):
+    run("dispersion", IDEAL + "[dispersion]\npoints = 3\nbeta_d_points = 5001")
+    shown = dc.load_result(out).arrays.log10_abs_determinant
+    whole = dc.load_sweep(out / "determinant-map").log10_abs_determinant
+    assert shown.shape[1] <= 800
+    np.testing.assert_array_equal(shown.min("map_beta_d"), whole.min("beta_d"))
+
+
+@pytest.mark.parametrize(
+    ("command", "text", "words"),
+    [
+        ("design", IDEAL, "[design] is missing"),
+        ("design", IDEAL.replace("kd", "kdd"), "`chain.kd`?"),
+        ("response", SPHERE.replace('"450 nm"', "450"), '"450 nm"?'),
+        ("response", IDEAL + "[source]\nsite = 200", "`source.site`"),
+        ("response", IDEAL + "[end]\nsites = 2\n[response]\ngeometry = 'infinite'", "no end"),
+        ("dispersion", SPHERE + 'material = "missing.csv"', "`particle.material`"),
+        ("dispersion", SPHERE + 'material = "main/Si/Li-293"', "Li-293K"),
+        ("dispersion", SPHERE.replace("1550", "900") + 'material = "main/Si/Li-293K"', "900"),
+        ("dispersion", SPHERE.replace('radius = "200 nm"', 'file = "given.toml"'), "HDF5"),
+        ("design", "", "empty"),
+    ],
+)
+def test_a_bad_spec_is_named_and_writes_nothing(run, out, command, text, words):
+    result = run(command, text, code=2)
+    assert words in result.stderr and result.stdout == "" and not out.exists()
+
+
+def test_paths_that_will_not_do(run, out, tmp_path):
+    assert "nowhere.toml" in run("design", tmp_path / "nowhere.toml", code=2).stderr
+    assert str(tmp_path) in run("design", tmp_path, code=2).stderr
+    assert "all of" in run("dispersion", IDEAL, "--processes", "2", code=2).stderr
+    out.write_text("mine")
+    assert "is a file" in run("dispersion", IDEAL, "--overwrite", code=2).stderr
+    assert "is a file" in run("figures", None, "--overwrite", code=2).stderr
+    assert out.read_text() == "mine"
+
+
+def test_the_other_time_convention_is_a_warning_in_words(run):
+    text = SPHERE + 'refractive_index = "1.41-0.008i"\n[source]\nsite = 500'
+    assert "Warning:" in (words := run("response", text, code=2).stderr) and "gain" in words
+
+
+def test_figures_are_not_overwritten(run, out):
+    out.mkdir()
+    (out / "dispersion.png").write_text("mine")
+    assert "--overwrite" in run("figures", None, code=2).stderr
+    assert [path.read_text() for path in out.iterdir()] == ["mine"]
+
+
+@pytest.mark.manual
+def test_figures(run, out):
+    printed = run("figures", None).stdout
+    assert len(list(out.glob("*.png"))) >= 8 and all(p.name in printed for p in out.iterdir())
+
+
+def test_every_shipped_spec_loads(specs):
+    assert len([load_spec(path) for path in specs.glob("*.toml")]) >= 10
+
+
+@pytest.mark.parametrize("usable", [True, False])
+def test_the_cache_is_private_and_optional(tmp_path, monkeypatch, usable):
+    settings = {"jax_compilation_cache_dir": None}
+    monkeypatch.setattr(
+        runtime.jax,
+        "config",
+        type("Config", (), {"values": settings, "update": settings.__setitem__}),
+    )
+    (tmp_path / "file").touch()
+    folder = tmp_path / ("cache" if usable else "file/cache")
+    monkeypatch.setenv("DIFFCHAIN_CACHE_DIR", str(folder))
+    runtime.start_jax(brief=False)
+    assert settings["jax_enable_x64"]
+    assert settings["jax_compilation_cache_dir"] == (str(folder / "jax") if usable else None)
+    assert not usable or os.name == "nt" or folder.stat().st_mode & 0o077 == 0

@@ -1,0 +1,117 @@
+"""The command in a process of its own."""
+
+import json
+import re
+import signal
+import socket
+import time
+
+import numpy as np
+import pytest
+from support import REFERENCE
+
+import diffchain as dc
+from diffchain.io.spec import load_spec
+
+SILICON = REFERENCE["silicon_chain"]
+
+
+def finish(process, code=0):
+    printed, shown = process.communicate(timeout=600)
+    assert process.returncode == code and "Traceback" not in shown, shown
+    return printed, shown
+
+
+def wait_for(process, condition):
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.005)
+
+
+def test_the_demo_finds_the_kerker_radius_and_a_second_run_compiles_nothing(launch, out, specs):
+    printed, shown = finish(launch("demo", "--out", out))
+    summary = dc.load_result(out).summary
+    assert (summary["format_version"], summary["status"]) == (1, "converged")
+    assert summary["initial_objective"] == pytest.approx(SILICON["radii"][-1]["power"][0][0])
+    assert summary["final_objective"] < 1e-12
+    radius = summary["parameters"]["radius_nm"]
+    assert radius == pytest.approx(SILICON["zero_reflection_radius_nm"], abs=1e-6)
+    assert summary["check"]["agrees"] and summary["check"]["independent_objective"] < 1e-12
+    assert {"convergence.png", "dipoles.png", "dispersion.png"} < {p.name for p in out.iterdir()}
+    assert "radius = 194.496 nm" in printed and "quadrupole-to-dipole ratio is 0.025" in printed
+    assert re.search(r"0 +207 nm +9\.970e-02", shown)
+    assert load_spec(out / "spec.toml").tables == load_spec(specs / "silicon-radius.toml").tables
+
+    # The copy is there to be edited. These bounds let the mode come unbound, a false optimum.
+    edited = out / "spec.toml"
+    edited.write_text(edited.read_text().replace("207 nm", "184 nm").replace("187 nm", "150 nm"))
+    second = launch("design", edited, "--out", "second", JAX_LOG_COMPILES="1")
+    printed, shown = finish(second, code=1)
+    compiled = re.findall(r"Finished XLA compilation of jit\((\w+)\)", shown)
+    cached = re.findall(r"cache hit for 'jit_(\w+)'", shown)
+    large = {"evaluate", "advance", "_guided_modes", "_respond"}
+    assert all(0 < compiled.count(name) == cached.count(name) for name in large)
+    summary = dc.load_result(out.parent / "second").summary
+    assert (summary["status"], summary["stop_reason"]) == ("failed", "blocked")
+    assert "not an optimum" in printed and "max_width" in printed
+    assert summary["modes"][0]["width_in_wavelengths"] == pytest.approx(1, abs=1e-6)
+
+
+def test_help_loads_no_jax(launch):
+    printed, shown = finish(launch("--help", PYTHONPROFILEIMPORTTIME="1"))
+    assert all(name in printed for name in ("demo", "design", "dispersion", "response", "figures"))
+    assert "typer" in shown and not re.search(r"\| +jax$", shown, re.MULTILINE)
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize(("blow", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+def test_a_design_resumes_after_a_signal(launch, out, specs, tmp_path, blow, code):
+    text = (specs / "matched-end.toml").read_text().replace("target = 1e-12", "")
+    (tmp_path / "slow.toml").write_text(text + 'optimizer = "adam"\nlearning_rate = 1e-5\n')
+    stopped = launch("design", "slow.toml", "--out", out)
+    wait_for(stopped, (out / "checkpoint.npz").exists)
+    stopped.send_signal(blow)
+    finish(stopped, code)
+    assert not (out / "summary.json").exists()
+    _, shown = finish(launch("design", "slow.toml", "--out", out, "--resume"))
+    assert int(shown.splitlines()[1].split()[0]) > 0
+    finish(launch("design", "slow.toml", "--out", "unbroken"))
+    resumed, unbroken = dc.load_result(out), dc.load_result(tmp_path / "unbroken")
+    assert resumed.summary == unbroken.summary and resumed.arrays.identical(unbroken.arrays)
+
+
+MAP = (
+    "[chain]\nkd = 0.2\n[particle]\ninv_alpha = 0\n[dispersion]\npoints = {0}\nbeta_d_points = {0}"
+)
+
+
+def assert_same_map(one, other):
+    maps = [dc.load_sweep(path / "determinant-map") for path in (one, other)]
+    np.testing.assert_array_equal(*(stored["log10_abs_determinant"] for stored in maps))
+
+
+@pytest.mark.manual
+def test_a_map_resumes_after_a_kill(launch, out, tmp_path):
+    (tmp_path / "map.toml").write_text(MAP.format(8000))
+    record = out / "determinant-map" / "sweep.json"
+    killed = launch("dispersion", "map.toml", "--out", out)
+    wait_for(killed, lambda: record.exists() and json.loads(record.read_text())["done"])
+    killed.kill()
+    finish(killed, -9)
+    assert json.loads(record.read_text())["done"] < 8000**2
+    assert "--resume" in finish(launch("dispersion", "map.toml", "--out", out), 2)[1]
+    assert "already" in finish(launch("dispersion", "map.toml", "--out", out, "--resume"))[1]
+    finish(launch("dispersion", "map.toml", "--out", "unbroken"))
+    assert_same_map(out, tmp_path / "unbroken")
+
+
+@pytest.mark.manual
+def test_two_processes_share_a_map(launch, out, tmp_path):
+    (tmp_path / "map.toml").write_text(MAP.format(100))
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        shared = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2]
+    pair = [launch("dispersion", "map.toml", "-o", out, *shared, "--process-id", i) for i in (0, 1)]
+    assert ["Mapped" in finish(process)[0] for process in pair] == [True, False]
+    finish(launch("dispersion", "map.toml", "--out", "alone"))
+    assert_same_map(out, tmp_path / "alone")
