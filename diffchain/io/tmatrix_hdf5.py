@@ -48,13 +48,13 @@ def numbers(dataset: Any, corner: tuple[int, ...] = ()) -> np.ndarray:
     count = math.prod(dataset.shape[: dataset.ndim - len(corner)] + corner)
     if max(count, math.prod(dataset.chunks or ()) // 8) > MAX_NUMBERS:
         raise ValueError(f"`{dataset.name}` exceeds the limit of {MAX_NUMBERS:,} numbers to read.")
-    fields = dataset.dtype.names or ()
+    fields = list(dataset.dtype.names or ())
     paired = tuple(field.lower() for field in fields) in _COMPLEX_FIELDS
     parts = [dataset.dtype[field] for field in fields] if paired else [dataset.dtype]
     if any(part.kind not in "iufc" for part in parts):
         raise ValueError(f"`{dataset.name}` must hold numbers, not {dataset.dtype}.")
     raw = dataset[(..., *map(slice, corner))]
-    values = np.asarray(raw[fields[0]] + 1j * raw[fields[1]] if paired else raw, complex)
+    values = np.asarray(raw[fields[0]] + 1j * raw[fields[1]] if paired else raw, np.complex128)
     if not np.isfinite(values).all():
         raise ValueError(f"`{dataset.name}` holds a NaN or an infinity.")
     return values

@@ -45,7 +45,7 @@ def run(*commands, devices=1):
 def assert_same(folder, expected):
     result = dc.load_sweep(folder)
     np.testing.assert_array_equal(result["steps"], expected["steps"])
-    np.testing.assert_allclose(result["matrix"], expected["matrix"], rtol=1e-13, atol=1e-13)
+    np.testing.assert_allclose(result["coupling"], expected["coupling"], rtol=1e-13, atol=1e-13)
 
 
 def test_killed_on_one_device_and_resumed_on_four(tmp_path, one_device):

@@ -13,10 +13,10 @@ GRID = {"kd": np.linspace(0.1, 3, 13), "beta_d": np.linspace(-3.1, 3.1, 17)}
 
 
 def at_point(kd, beta_d):
-    matrix = dc.mode_matrix(dc.Chain(dc.Particle(-3.0, 2.0), kd), beta_d)
+    coupling = dc.lattice_sums(kd, beta_d).coupling
     # The length of this loop differs from point to point, and so from device to device.
     steps = jax.lax.while_loop(lambda n: n < 10 * kd, lambda n: n + 1, 0)
-    return {"matrix": matrix, "steps": steps}
+    return {"coupling": coupling, "steps": steps}
 
 
 def main(folder, *options):

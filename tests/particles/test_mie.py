@@ -127,8 +127,9 @@ def test_sphere_that_does_not_scatter(size, index):
     def strength(size, index):
         return dc.Particle.sphere(size, index).polarizability.real.sum()
 
-    assert abs(strength(size, index)) < 1e-15
-    assert np.isfinite(jax.grad(strength, (0, 1))(size, index)).all()
+    value, gradient = jax.value_and_grad(strength, (0, 1))(size, index)
+    assert abs(value) < 1e-15
+    assert np.isfinite(gradient).all()
 
 
 def test_float32_stays_float32():

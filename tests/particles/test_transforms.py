@@ -84,9 +84,9 @@ def test_hessian(name):
     def along(t):
         return scalar_of(name)(point + t * np.linspace(0.1, 0.3, len(point)))
 
-    slope = jax.jit(lambda t: jax.jvp(along, (t,), (1.0,))[1])
-    expected = float(central_difference(slope, 0.0, 1e-4))
-    assert jax.jit(jax.hessian(along))(0.0) == pytest.approx(expected, rel=1e-7)
+    both = jax.jit(lambda t: jax.jvp(jax.grad(along), (t,), (1.0,)))
+    expected = central_difference(lambda t: both(t)[0], 0.0, 1e-4)
+    np.testing.assert_allclose(both(0.0)[1], expected, rtol=1e-7)
 
 
 def test_a_bad_argument_is_named_under_grad_alone():
