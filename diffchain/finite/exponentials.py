@@ -116,8 +116,8 @@ def times_real(
 
 
 def memory(sites: int, n: int) -> int:
-    """The bytes that the product and its gradient take."""
-    return 16 * sites * (4 * n * n * BLOCK + 3 * NODES + 32 * n)
+    """The bytes that the product takes."""
+    return 16 * sites * (2 * n * n * BLOCK + 2 * NODES + 32 * n)
 
 
 def _decay(exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 Vector = Complex[Array, " size"]
 
@@ -29,11 +29,11 @@ def gmres(operator: Callable[[Vector], Vector], right: Vector, goal: Float[Array
         return vector * (1 / jnp.where(size > 0, size, 1)), size
 
     def unfinished(state: tuple) -> Array:
-        step, _, _, _, rotations = state
-        return (step < length) & (start * jnp.abs(rotations[step, 0]) > goal)
+        step, needed, *_ = state
+        return (step < length) & _for_any_member(step < needed)
 
     def extend(state: tuple) -> tuple:
-        step, newest, basis, triangle, rotations = state
+        step, needed, newest, basis, triangle, rotations = state
         basis = basis.at[step].set(newest)
 
         def project(i: Array, carry: tuple) -> tuple:
@@ -53,16 +53,36 @@ def gmres(operator: Callable[[Vector], Vector], right: Vector, goal: Float[Array
         rows = givens @ jax.lax.dynamic_slice_in_dim(rotations, step, 2)
         rotations = jax.lax.dynamic_update_slice_in_dim(rotations, rows, step, 0)
         triangle = triangle.at[:, step].set(column.at[step].set(radius)[:length])
-        return step + 1, newest, basis, triangle, rotations
+        needed += (needed == step + 1) & (start * jnp.abs(rows[1, 0]) > goal)
+        return step + 1, needed, newest, basis, triangle, rotations
 
     first, start = unit(right)
     identity = jnp.eye(length + 1, dtype=right.dtype)
-    empty = jnp.zeros((length, right.size), right.dtype)
-    steps, _, basis, triangle, rotations = jax.lax.while_loop(
-        unfinished, extend, (0, first, empty, identity[:length, :length], identity)
+    empty, square = jnp.zeros((length, right.size), right.dtype), identity[:length, :length]
+    steps, needed, _, basis, triangle, rotations = jax.lax.while_loop(
+        unfinished, extend, (0, (start > goal).astype(int), first, empty, square, identity)
     )
-    reached = jnp.where(jnp.arange(length) < steps, start * rotations[:length, 0], 0)
-    weights = solve_triangular(triangle, reached)
-    return jax.lax.fori_loop(
-        0, steps, lambda i, total: total + weights[i] * basis[i], jnp.zeros_like(right)
+    # Under vmap, steps beyond those that this member needed may hold anything.
+    used = jnp.arange(length) < needed
+    weights = solve_triangular(
+        jnp.where(used[None], triangle, square), jnp.where(used, start * rotations[:length, 0], 0)
     )
+
+    def combine(i: Array, total: Vector) -> Vector:
+        return total + jnp.where(used[i], weights[i] * basis[i], 0)
+
+    return jax.lax.fori_loop(0, steps, combine, jnp.zeros_like(right))
+
+
+@jax.custom_batching.custom_vmap
+def _for_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag itself or, under vmap, whether it is set anywhere in the batch.
+
+    A loop whose condition differs among the members would copy the whole basis at every step.
+    """
+    return flag
+
+
+@_for_any_member.def_vmap
+def _(_size: int, _batched: list[bool], flags: Bool[Array, " members"]) -> tuple[Array, bool]:
+    return _for_any_member(flags.any()), False
