@@ -74,6 +74,9 @@ def test_the_left_handed_mode_is_narrower_where_both_exist():
         assert modes["width"][left].item() < modes["width"][~left].min()
     widths = 1 / np.sqrt(np.square(REFERENCE["reflection"][4]["incident_beta_d"]) - KD**2)
     np.testing.assert_allclose(forward_modes(paper_chain(0))["width"][:2], widths[::-1])
+    np.testing.assert_allclose(widths, [0.813, 0.610], atol=5e-4)
+    # At different polarizabilities the claim fails: near its cut-off the mode spreads out.
+    assert forward_modes(paper_chain(-458))["width"].item() > 10
 
 
 def test_only_the_right_handed_residue_vanishes_at_the_light_line():

@@ -68,8 +68,8 @@ def end_far_field(
 
     Returns:
         A `FarField`, with phases referred to z = 0. It has `Status.NO_GUIDED_MODE` if the mode
-        does not exist, and `Status.INACCURATE` for a mode so close to the light line that its beam
-        is too narrow to integrate.
+        does not exist, and may have `Status.INACCURATE` for a mode within about 1e-4 of the light
+        line, whose beam is too narrow to integrate.
     """
     half = as_half_chain(chain, polarization)
     tolerance = resolve_tolerance("end_far_field", tolerance, TOLERANCE, half.chain.kd)

@@ -38,7 +38,7 @@ def plot_pattern(
         ax.plot(polar, directivity, **line_options)
         names = ["$+z$", "45°", "90°", "135°", "$-z$", "−135°", "−90°", "−45°"]
         ax.set_xticks(np.arange(8) * np.pi / 4, names)
-        ax.set_ylim(bottom=0)
+        ax.set_ylim(0, 1.05 * ax.dataLim.ymax or 1)
         ax.yaxis.set_major_locator(MaxNLocator(4, prune="lower"))
         ax.set_rlabel_position(67)
         ax.grid(linewidth=0.4)

@@ -87,8 +87,9 @@ def test_a_pattern_goes_on_polar_axes_or_in_degrees(ax):
     polar = np.linspace(0, np.pi, 5)
     assert curves(plot.plot_pattern(polar, polar, ax=ax, label="D"))["D"][0, -1] == 180
     made = plot.plot_pattern(polar, polar)
+    plot.plot_pattern(polar, 2 * polar, ax=made)
     pyplot.close(made.figure)
-    assert made.name == "polar"
+    assert made.name == "polar" and made.get_ylim()[1] > 2 * np.pi
 
 
 @pytest.mark.parametrize(
