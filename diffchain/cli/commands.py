@@ -1,6 +1,8 @@
 """The commands. Each imports what it needs when it runs, so that --help is quick."""
 
+import shutil
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -200,9 +202,19 @@ def _command(*, resumable: bool = False) -> Iterator[None]:
         raise typer.Exit(INTERRUPTED) from None
 
 
+def _wrapped(line: str) -> str:
+    """Broken between words on a terminal; whole in a log, where it may be searched for."""
+    if not sys.stdout.isatty():
+        return line
+    width = max(40, shutil.get_terminal_size().columns)
+    return textwrap.fill(
+        line, width, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False
+    )
+
+
 def _print(result: Any, out: Path) -> None:
     summary = result.summary
-    typer.echo("\n".join(describe(summary)))
-    typer.echo(f"Wrote to {out}: {', '.join(summary['files'])}.")
+    for line in (*describe(summary), f"Wrote to {out}: {', '.join(summary['files'])}."):
+        typer.echo(_wrapped(line))
     if summary["status"] == "failed":
         raise typer.Exit(RUN_FAILED)

@@ -72,7 +72,7 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
         grid = np.linspace(*inv_alpha_extent(model, values), _SCAN_POINTS)
     ranges = [f"from {low:.5g} to {high:.5g}{unit}" for low, high in _ranges(guides, grid)]
     lines.append(
-        f"The guided range of {name} is {' and '.join(ranges)}."
+        f"The guided range of {name}, for a bound mode, is {' and '.join(ranges)}."
         if ranges
         else f"No {name} binds a mode at this kd."
     )

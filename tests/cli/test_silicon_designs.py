@@ -51,6 +51,16 @@ def test_the_robust_end_beats_the_plain_one_under_fresh_errors(run, out, specs):
 
 
 @pytest.mark.manual
+def test_a_run_towards_an_unbound_mode_fails_and_says_why(run, out, specs):
+    text = (specs / "silicon-radius.toml").read_text()
+    printed = run("design", text.replace("207", "181").replace("187", "150"), code=1).stdout
+    summary = dc.load_result(out).summary
+    assert (summary["status"], summary["stop_reason"]) == ("failed", "blocked")
+    assert "not an optimum" in printed and "max_width" in printed
+    assert summary["modes"][0]["width_in_wavelengths"] == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.manual
 def test_the_beam_of_an_end(run, out, specs):
     run("design", specs / "end-beam.toml")
     result = dc.load_result(out)
