@@ -1,22 +1,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 OUT ?= results/demo-$(shell date +%Y%m%d-%H%M%S)
+PYTEST = $(VENV)/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test lint
+.PHONY: demo test test-manual lint benchmark
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/diffchain demo --out $(OUT)
 
 test: $(VENV)/.installed-test
-	$(VENV)/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
+	$(PYTEST)
+
+# The notebooks, the examples in the README and docs, and the longest design runs.
+test-manual: $(VENV)/.installed-dev
+	$(PYTEST) -m manual --dist load
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 
+benchmark: $(VENV)/.installed
+	$(VENV)/bin/python experiments/benchmarks/run.py
+
 $(VENV)/bin/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "diffchain needs Python 3.11 or newer: try make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "diffchain needs Python 3.11 or newer: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(VENV)/bin/pip

@@ -13,6 +13,7 @@ from diffchain._checks import as_inexact, require
 from diffchain.coupling.axial import CROSS, LONGITUDINAL, TRANSVERSE
 from diffchain.particles.particle import RADIATION_DAMPING
 from diffchain.special.clausen import clausen, reduce_angle
+from diffchain.special.logarithm import fused_log
 from diffchain.special.polylogarithm import log_of_negative, polylogs_of_exp
 
 Real = Float[Array, "..."]
@@ -76,7 +77,7 @@ def sums_at(kd: Values, beta_d: Values) -> Sums:
         singular = mu == 0
         sums = _complex_sums(kd, mu, jnp.where(singular, 0, log_of_negative(mu)))
         return _with_divergences(sums, singular[0], singular[1])
-    logs = [jnp.log(jnp.abs(angle) + (angle == 0)) for angle in (behind, ahead)]
+    logs = [fused_log(jnp.abs(angle) + (angle == 0)) for angle in (behind, ahead)]
     real = _with_divergences(_real_sums(kd, (behind, ahead), logs), behind == 0, ahead == 0)
     imaginary = _radiation(kd, beta_d, (ahead <= 0) - turns_ahead, turns_behind - (behind <= 0))
     return Sums(*map(jax.lax.complex, real, imaginary))

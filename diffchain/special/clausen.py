@@ -5,10 +5,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from diffchain.special.series import ZETA_3, horner, tail_coefficients
+from diffchain.special.series import ZETA_3, economized, horner, tail_coefficients
 
 Real = Float[Array, "..."]
 
@@ -38,10 +37,7 @@ def reduce_angle(a: Real, b: Real) -> tuple[Real, Real]:
 @functools.cache
 def _fitted(order: int, bits: int) -> list[float]:
     """The series' tail as a polynomial in φ², economized on |φ| ≤ π."""
-    series = np.polynomial.Polynomial(tail_coefficients(order, 32))
-    chebyshev = series.convert(kind=np.polynomial.Chebyshev, domain=[0, math.pi**2])
-    short = chebyshev.truncate(_TERMS[bits][order - 1])
-    return short.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return economized(tail_coefficients(order, 32), (0, math.pi**2), _TERMS[bits][order - 1])
 
 
 @jax.custom_jvp

@@ -126,10 +126,10 @@ def test_neighbouring_branches_are_not_swapped_on_a_coarse_sweep():
 
 
 def test_a_mode_that_leaves_the_sheet_is_lost():
-    followed = dc.follow_mode(sweep(-240, -400, 66.0), -0.85)
-    lost = np.asarray(followed.status) == Status.MODE_LOST
-    print(followed.status, followed.beta_d, followed.kind)
-    assert followed.ok[0] and np.isnan(followed.beta_d[lost]).all()
+    # Below the turning point the light-line mode becomes complex, and then crosses the cut.
+    followed = dc.follow_mode(sweep(-200, -290), 0.2005)
+    assert followed.ok[:3].all() and followed.kind[0] == ModeKind.LIGHT_LINE
+    assert followed.status[-1] == Status.MODE_LOST and np.isnan(followed.beta_d[-1])
 
 
 def test_a_followed_mode_has_the_slope_one_over_its_flux():

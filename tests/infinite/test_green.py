@@ -43,13 +43,15 @@ def test_the_parts_add_up_to_the_contour_integral(model):
 
 
 def test_the_branch_cut_wave_is_the_integral_of_the_jump():
-    # Up the cut from βd = kd, the two faces differ by the closed-form jump of each polylogarithm.
-    t = np.exp(np.arange(-25, 2, 0.1))
+    # Up the cut from βd = kd, the integrand is the difference between its two faces.
+    t = np.exp(np.arange(-25, 2, 0.01))
     right, left = (
         np.linalg.inv(dc.mode_matrix(CHAIN, 0.2 + side * 1e-16 + 1j * t)) for side in (1, -1)
     )
-    exact = 1j * np.exp(4j) / (2 * np.pi) * np.tensordot(0.1 * t * np.exp(-20 * t), right - left, 1)
-    np.testing.assert_allclose(dc.green_parts(CHAIN, SITES).branch_cut[3], exact, rtol=1e-6)
+    exact = (
+        1j * np.exp(4j) / (2 * np.pi) * np.tensordot(0.01 * t * np.exp(-20 * t), right - left, 1)
+    )
+    np.testing.assert_allclose(dc.green_parts(CHAIN, SITES).branch_cut[3], exact, rtol=1e-8)
 
 
 def test_a_long_chain_with_absorbing_ends():

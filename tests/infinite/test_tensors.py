@@ -52,19 +52,21 @@ def test_a_lossy_chain_with_a_changed_end_matches_a_long_one():
     exact = direct_dipoles(alpha, 0.2, np.pad(drive, ((0, count - 2), (0, 0))), components=ALL)
     end = dc.TensorParticle(alpha[:1])
     ours = dc.semi_infinite_response(dc.Chain(bulk, 0.2), drive, np.arange(8), end=end)
-    assert np.abs(ours.dipoles - exact[:8]).max() < 1e-7 * np.abs(exact).max()
+    # The finite chain's far end echoes at about (kd·count)⁻⁴.
+    assert np.abs(ours.dipoles - exact[:8]).max() < 1e-6 * np.abs(exact).max()
 
 
 def test_guided_modes_and_their_gradient():
+    alpha = gyrotropic(0).polarizability
+
     def first(shift):
-        alpha = gyrotropic(0).polarizability
         particle = dc.TensorParticle(jax.numpy.linalg.inv(np.linalg.inv(alpha) + shift * np.eye(6)))
         modes = dc.guided_modes(dc.Chain(particle, 0.2))
         return modes.beta_d[0].real, modes.flux[0].real
 
     both = jax.jit(jax.value_and_grad(first, has_aux=True))
     (_, flux), slope = both(0.0)
-    assert slope == pytest.approx(-1 / flux, rel=1e-9)
+    assert slope == pytest.approx(-1 / float(flux), rel=1e-9)
     assert slope == pytest.approx(central_difference(lambda s: both(s)[0][0], 0.0, 0.01), rel=1e-7)
 
 

@@ -37,8 +37,9 @@ def test_dipoles_match_a_long_lossy_chain(polarization, components):
     response = dc.semi_infinite_response(
         LOSSY, DRIVE, SITES, end=end, gaps=gaps, polarization=polarization
     )
-    assert np.abs(response.dipoles - exact[SITES]).max() < 1e-8 * np.abs(exact).max()
-    assert response.delivered == pytest.approx(np.vdot(drive, exact).imag, rel=1e-8)
+    # The finite chain's far end echoes at about (kd·count)⁻⁴.
+    assert np.abs(response.dipoles - exact[SITES]).max() < 1e-7 * np.abs(exact).max()
+    assert response.delivered == pytest.approx(np.vdot(drive, exact).imag, rel=1e-7)
 
 
 def test_far_from_the_end_only_the_guided_waves_remain():

@@ -1,0 +1,14 @@
+"""A sample of the run in experiments/validation, with chains that are hard for the pole search."""
+
+import pytest
+from validation.chains import random_chain
+from validation.compare import compare
+from validation.model import EXTENDED
+
+pytestmark = pytest.mark.skipif(not EXTENDED, reason="needs a long double wider than float64")
+
+
+@pytest.mark.parametrize("seed", [*range(12), 21, 154, 159, 178, 180])
+def test_a_random_chain_is_marked_good_and_is_right(seed):
+    for name, verdict in compare(random_chain(seed)[0]).items():
+        assert verdict.good and not verdict.wrong, (name, verdict)
