@@ -158,7 +158,10 @@ def test_an_end_reflects_nothing_in_the_window():
         result = dc.reflection(paper_chain(inv_alpha))
         assert result.ok and result.incident.found.sum() == 1 and result.power.max() < 1e-20
     dipoles = dc.finite_response(paper_chain(-400), dc.point_source("huygens", 40, 140)).dipoles
-    np.testing.assert_allclose(np.abs(dipoles[70:90]), 1 / 178.36544978588, rtol=0.05)
+    sites, window = np.arange(45, 125), np.blackman(80)
+    waves = np.exp(0.532303649331119j * np.outer([1, -1], sites))
+    launched, returned = np.abs(waves @ (window * np.asarray(dipoles)[sites, 0])) / window.sum()
+    assert launched == pytest.approx(1 / 178.36544978588, rel=0.03) and returned < 0.01 * launched
 
 
 def test_loss_keeps_the_asymmetry():
@@ -201,7 +204,7 @@ def test_treams_too_sends_the_energy_against_the_phase():
     )
     expected = np.asarray(particles.interaction.solve())[:, count // 2] / (2j / 3)
     dipoles = dc.finite_response(paper_chain(-400), dc.point_source("huygens", count // 2, count))
-    np.testing.assert_allclose(dipoles.dipoles[:, 0], expected, rtol=1e-9)
+    np.testing.assert_allclose(dipoles.dipoles[:, 0], expected, rtol=0, atol=1e-13)
     np.testing.assert_allclose(np.abs(expected[[200, 100]]), [5.5e-3, 1.2e-4], rtol=0.04)
     phase = np.unwrap(np.angle(expected[180:240]))
     assert np.diff(phase).mean() == pytest.approx(-0.5323, abs=1e-3)

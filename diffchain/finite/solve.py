@@ -1,5 +1,6 @@
 """A solve with its verdict and its implicit derivative."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -32,7 +33,7 @@ def solve(method: Method, system: System, drive: Vectors, goal: Goal) -> tuple[V
     """The dipoles, which are zero for a drive that failed."""
     fixed, given = jax.lax.stop_gradient((system, drive))
     tolerance = goal.tolerance
-    forward = _operator(method, fixed), method.inverse(fixed)
+    forward = _operator(method.fixed_coupling or method.coupling, fixed), method.inverse(fixed)
     backward = transposed(forward[0]), transposed(forward[1])
     field, verdict = _judged_field(method, fixed, forward, given, goal)
 
@@ -44,7 +45,7 @@ def solve(method: Method, system: System, drive: Vectors, goal: Goal) -> tuple[V
         return jnp.where(met[:, None, None], solution, jnp.nan)
 
     field = jax.lax.custom_root(
-        lambda field: _operator(method, system)(field) - drive,
+        lambda field: _operator(method.coupling, system)(field) - drive,
         field,
         lambda _, field: field,
         lambda linearized, right: jax.lax.custom_linear_solve(
@@ -100,6 +101,6 @@ def _ratio(
     return jnp.where(top == 0, 0, top / bottom)
 
 
-def _operator(method: Method, system: System) -> LinearMap:
-    coupling = method.coupling(system)
+def _operator(build: Callable[[System], LinearMap], system: System) -> LinearMap:
+    coupling = build(system)
     return lambda field: field - coupling(system.induced(field))

@@ -48,12 +48,14 @@ class Method(NamedTuple):
         inverse: Builds an approximation of (1 − Gα)⁻¹, which is never differentiated.
         memory: The bytes for one drive in float64, from the sites and the components of each.
         iterative: Whether the inverse is only a preconditioner, which needs GMRES around it.
+        fixed_coupling: Builds a faster product, if there is one, which is never differentiated.
     """
 
     coupling: Callable[[System], LinearMap]
     inverse: Callable[[System], LinearMap]
     memory: Callable[[int, int], int]
     iterative: bool = False
+    fixed_coupling: Callable[[System], LinearMap] | None = None
 
 
 def multiply(

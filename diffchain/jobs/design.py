@@ -112,7 +112,8 @@ def _goal(spec: Spec, table: DesignTable, model: Model, start: Values) -> Goal:
     if name in ("directivity", "realized_gain"):
         options["polar"] = math.radians(180 if table.beam_degrees is None else table.beam_degrees)
     arrays = {key: jnp.asarray(np.float64(value)) for key, value in options.items()}
-    return Goal(model, arrays, name, spec.tables.source.site or 0)
+    site = spec.tables.source.site if name == "returned_power" else None
+    return Goal(model, arrays, name, site or 0)
 
 
 def _optimizer(table: DesignTable) -> Any:

@@ -74,7 +74,7 @@ class Report:
         if not self.summary["check"]["agrees"]:
             self.summary["warnings"].append("The independent check disagrees: do not rely on this.")
 
-        shown = _SHOWN_SITES + self.goal.site + (self.tables.end.sites if self.tables.end else 0)
+        shown = _SHOWN_SITES + max(self.goal.site, self.tables.end.sites if self.tables.end else 0)
         sites = np.arange(-shown if self.goal.name == "launch_efficiency" else 0, shown)
         dipoles = [
             c.fit.dipoles[0, np.argmax(c.fit.positions >= 0) + sites] for c in (before, after)

@@ -10,6 +10,8 @@ from support import assert_lowers_for_cuda, central_difference
 import diffchain as dc
 from diffchain.coupling.dyad import dyad
 
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:treams")
+
 RANDOM = np.random.default_rng(3)
 KD, RADIUS, INDEX = 1.8, 0.42, 3.5 + 0.05j
 SPHERES = dc.Chain(dc.Particle.sphere(KD * RADIUS, INDEX), KD)

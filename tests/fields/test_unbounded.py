@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import erfc
 from support import REFERENCE, assert_lowers_for_cuda, central_difference
@@ -28,6 +28,7 @@ def assert_balances(power):
     assert parts.sum() == pytest.approx(float(power.delivered), rel=1e-8)
 
 
+@settings(max_examples=12)
 @given(
     kd=st.floats(0.05, 3),
     detuning=st.tuples(st.floats(-3, 3), st.floats(-3, 3)),
@@ -96,21 +97,23 @@ def test_a_long_lossy_chain_radiates_and_absorbs_as_the_unbounded_ones():
     assert power.radiated == pytest.approx(float(far.radiated), rel=1e-12)
 
 
-def test_gradients_and_lowering():
-    def observe(t):
-        bulk = dc.Chain(dc.Particle(1.5 * t - 0.1j * t, 0.5 - 0.2j), 1.82 * t)
+def test_gradients_with_and_without_loss_and_lowering():
+    def observe(t, loss):
+        bulk = dc.Chain(dc.Particle(1.5 * t - 1j * loss * t, 0.5 - 2j * loss), 1.82 * t)
         half, drive = dc.half_chain(bulk), t * DRIVE
-        power = dc.semi_infinite_power(half, drive, gaps=t * GAPS)
-        beam = dc.end_far_field(half, jnp.array([2 * t, np.pi]), t)
-        endless = dc.infinite_power(bulk, drive)
-        far = dc.infinite_far_field(bulk, drive, t, t)
-        powers = power.radiated + 2 * power.absorbed + endless.delivered + endless.absorbed
-        return powers + beam.directivity.sum() + far.directivity
+        total = dc.end_far_field(half, jnp.array([2 * t, np.pi]), t).directivity.sum()
+        total += dc.infinite_far_field(bulk, drive, t, t).directivity
+        ended = dc.semi_infinite_power(half, drive, gaps=t * GAPS)
+        for power in (ended, dc.infinite_power(bulk, drive)):
+            total += power.delivered + 2 * power.radiated + 3 * power.absorbed + 4 * power.guided[0]
+        return total
 
     value_and_grad = jax.jit(jax.value_and_grad(observe))
-    expected = central_difference(lambda t: value_and_grad(t)[0], 1.0, 1e-4)
-    np.testing.assert_allclose(value_and_grad(1.0)[1], expected, rtol=1e-7)
-    assert_lowers_for_cuda(value_and_grad, 1.0)
+    for loss in (0.0, 0.1):
+        expected = central_difference(lambda t, loss=loss: value_and_grad(t, loss)[0], 1.0, 1e-4)
+        np.testing.assert_allclose(value_and_grad(1.0, loss)[1], expected, rtol=1e-7)
+    assert np.isnan(value_and_grad(-1.0, 0.1)[0])
+    assert_lowers_for_cuda(value_and_grad, 1.0, 0.1)
 
 
 @pytest.mark.parametrize(

@@ -98,6 +98,21 @@ def test_a_failed_member_leaves_the_others_and_their_gradient_alone():
     assert gradient == pytest.approx(expected, rel=1e-8)
 
 
+def test_krylov_under_vmap_with_members_that_finish_at_different_steps():
+    inv_alpha = np.array([np.inf, 1.5, 1e4, 1.5, np.nan])
+    drives = random_complex(np.random.default_rng(4), 5, 70, 2)
+    drives[3] = 0
+
+    def member(a, drive):
+        return finite_response(Chain(Particle(a, a), 1.8), drive, solver="krylov")
+
+    result = jax.jit(jax.vmap(member))(inv_alpha, drives)
+    assert result.status.tolist() == 4 * [Status.OK] + [Status.INVALID_INPUT]
+    for a, drive, found in zip(inv_alpha[:4], drives, result.dipoles, strict=False):
+        expected = equations.dipoles(a, a, 1.8, np.arange(70), drive)
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
 def abstract_arguments(sites, placed):
     number, each = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((sites,), float)
     return each, each, number, each if placed else None, jax.ShapeDtypeStruct((sites, 2), complex)

@@ -1,0 +1,64 @@
+"""Draw docs/demo.png: the field around the demo's chain, before and after its design.
+
+    diffchain demo --out DIR
+    python experiments/demo_picture.py DIR docs/demo.png
+"""
+
+import io
+import sys
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from PIL import Image
+
+import diffchain as dc
+from diffchain import plot
+from diffchain.design.long_chain import fading
+from diffchain.io.spec import parse_spec
+
+Z, X = np.linspace(-7, 20.5, 440), np.linspace(-3.4, 3.4, 110)  # In periods.
+
+
+def draw_field(ax, tables, radius):
+    """|H| in the plane y = 0, relative to that beside the chain, when a guided wave arrives."""
+    k, period = 2 * np.pi / tables.chain.wavelength, tables.chain.period
+    chain = dc.Chain(dc.Particle.sphere(k * radius, tables.particle.refractive_index), k * period)
+    x, z = np.meshgrid(X, Z, indexing="ij")
+    points = np.stack([x, 0 * x, z], axis=-1)
+    # Moved just outside the spheres, which hide those points anyway.
+    inside = (np.hypot(x, z - np.maximum(z.round(), 0)) <= 1.001 * radius / period)[..., None]
+    points = np.where(inside, points * [0, 0, 1] + [1.002 * radius / period, 0, 0], points)
+    field = dc.near_field(chain, fading(dc.long_chain_reflection(chain))[0], points)
+    size = np.linalg.norm(field.magnetic, axis=-1)
+    size /= size[np.abs(X - 0.5).argmin(), Z > 5].mean()
+    extent = (Z[0], Z[-1], X[0], X[-1])
+    ax.imshow(size, extent=extent, cmap="magma", vmin=0, vmax=1.25, interpolation="bicubic")
+    for site in range(int(Z[-1]) + 1):
+        ax.add_patch(Circle((site, 0), radius / period, facecolor="0.85", linewidth=0))
+    ax.text(Z[-1] - 0.4, 2.3, r"$\leftarrow$ guided wave", color="white", ha="right")
+    ax.set_axis_off()
+
+
+@plot.style()
+def main(folder, path):
+    jax.config.update("jax_enable_x64", True)
+    result = dc.load_result(folder)
+    tables = parse_spec(result.summary["spec"])
+    radii, powers = result.arrays.path_radius_nm.values, result.arrays.objective.values
+    figure = Figure(figsize=(8.4, 3.3))
+    axes = figure.subplot_mosaic("ac;bc", width_ratios=[2.25, 1])
+    for name, step, words in (("a", 0, "Before"), ("b", -1, "After")):
+        draw_field(axes[name], tables, radii[step])
+        share = f"{powers[step]:.0%}" if powers[step] > 1e-12 else "nothing"
+        axes[name].set_title(f"{words}: spheres of {radii[step]:.1f} nm. The end reflects {share}.")
+    axes["c"].semilogy(powers, marker="o")
+    axes["c"].set(xlabel="optax step", title="Reflected power", xticks=range(0, len(powers), 4))
+    buffer = io.BytesIO()
+    figure.savefig(buffer, dpi=170)
+    Image.open(buffer).convert("RGB").quantize(256).save(path, optimize=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
