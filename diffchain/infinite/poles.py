@@ -87,7 +87,7 @@ class Poles(NamedTuple):
         return real if lossless else jax.lax.complex(real, self.side * self.offset.imag)
 
     def select(self, wanted: Bool[Array, " poles"], slots: int) -> "Poles":
-        """The wanted poles in a list of `slots`: guided ones first, the most tightly bound ahead."""
+        """The wanted poles in a list of `slots`: guided ones first, the most bound ahead."""
         log_offset = jax.lax.stop_gradient(self.roots.log_offset)
         rank = jnp.where(self.guided, -log_offset.real, jnp.abs(jnp.exp(log_offset).imag))
         order = jnp.lexsort((rank, ~self.guided, ~wanted))[:slots]
@@ -181,7 +181,7 @@ def with_mirror_images(symbol: PairSymbol, poles: Poles) -> Poles:
 def classify(
     symbol: Symbol, side: Int[Array, " poles"], roots: Roots, found: Bool[Array, " poles"]
 ) -> Poles:
-    """Give each pole its kind and direction, and put those within rounding of the real axis on it."""
+    """Give each pole its kind and direction; put those within rounding of the real axis on it."""
     symbol, fixed = jax.lax.stop_gradient((symbol, roots))
     angle, uncertainty = fixed.log_offset.imag, rounding_error(symbol.kd, fixed)
     real = jnp.abs(jnp.sin(angle)) <= 4 * uncertainty

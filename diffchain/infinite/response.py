@@ -56,7 +56,7 @@ def green(
         sites: Whole numbers of any shape.
         polarization: "x" for the pair (p_x, m_y), "y" for (p_y, m_x), "z" for (p_z, m_z).
         tolerance: The largest error to accept, relative to the largest entry of G₀; 1e-9 by
-            default. It is multiplied by 1 + |n|/10⁵, since the phase n·βd rounds in proportion to n.
+            default. It is multiplied by 1 + |n|/10⁵, since the rounding of n·βd grows with n.
     """
     symbol, valid = checked_symbol(chain, polarization)
     tolerance = resolve_tolerance("green", tolerance, _TOLERANCE, symbol.kd)

@@ -3,14 +3,13 @@
 from diffchain.particles.arguments import GainWarning
 from diffchain.particles.host import Host
 from diffchain.particles.material import Material
-from diffchain.particles.particle import RADIATION_DAMPING, Particle
+from diffchain.particles.particle import Particle
 from diffchain.particles.resonators import Resonance
 from diffchain.particles.tabulated import TabulatedParticle
 from diffchain.particles.tensor import TensorParticle
 from diffchain.particles.validity import DipoleValidity, dipole_validity
 
 __all__ = [
-    "RADIATION_DAMPING",
     "DipoleValidity",
     "GainWarning",
     "Host",

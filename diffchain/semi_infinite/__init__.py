@@ -3,12 +3,10 @@
 from diffchain.semi_infinite.half import HalfChain, half_chain
 from diffchain.semi_infinite.reflected import Reflection, reflection
 from diffchain.semi_infinite.response import semi_infinite_response
-from diffchain.semi_infinite.transform import end_transform
 
 __all__ = [
     "HalfChain",
     "Reflection",
-    "end_transform",
     "half_chain",
     "reflection",
     "semi_infinite_response",

@@ -1,4 +1,4 @@
-"""The dipoles along a semi-infinite chain, and the guided waves that a source near its end sends."""
+"""The dipoles along a semi-infinite chain, and the guided waves from a source near its end."""
 
 from typing import Any
 
@@ -51,7 +51,7 @@ def semi_infinite_response(
 
     Args:
         chain: One particle and one real kd, or its `half_chain`; use `jax.vmap` for more.
-        drive: The incident field (E, η₀H) on sites 0 to K − 1, of shape [K, 2]. The cost goes as K³.
+        drive: The incident field (E, η₀H) on sites 0 to K − 1, of shape [K, 2]. It costs K³.
         sites: Where the dipoles are wanted, at any distance; by default the driven sites.
         incident: The amplitudes of the first few modes of `reflection(chain).incident`, as [1]
             for the most tightly bound one.

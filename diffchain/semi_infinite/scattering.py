@@ -92,7 +92,7 @@ def solve(
 def equivalent_drive(
     rule: Rule, state: State, ahead: Complex[Array, " p"], behind: Complex[Array, " p"]
 ) -> Complex[Array, "p n cases"]:
-    """The transform, at βd = ±kd + (ahead, behind), of the drive that the infinite chain would need."""
+    """The transform, at βd = ±kd + (ahead, behind), of the infinite chain's equivalent drive."""
     missing = geometric(rule.t, behind) * jnp.exp(-rule.t)[:, None] * jnp.exp(1j * behind)[None]
     received = jnp.tensordot(geometric(rule.t, -ahead).T, state.received, 1)
     return received - jnp.tensordot(missing.T, state.emitted, 1)

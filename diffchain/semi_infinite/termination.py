@@ -63,7 +63,7 @@ def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -
     rows = count * (6 if symbol.components == "all" else 2)
     if rows > _MOST_ROWS:
         raise ValueError(
-            f"The end and the drive span {count} sites, which needs about {rows**2 * 128e-9:.0f} GB. "
+            f"The end and the drive span {count} sites and need about {rows**2 * 128e-9:.0f} GB. "
             "For a source that far from the end use `infinite_response`, or `finite_response`."
         )
     size = half.chain.particle.size_parameter

@@ -31,7 +31,7 @@ def rows() -> Iterator[Row]:
         determinant.seconds / logs.seconds,
         2.5,
         compile_seconds=determinant.compile_seconds,
-        detail=f"{duration(determinant.seconds / POINTS)} and {duration(logs.seconds / POINTS)} a point",
+        detail=" and ".join(duration(t.seconds / POINTS) for t in (determinant, logs)) + " a point",
     )
 
     sums = measure(_sums, kd, beta_d, repeats=15)

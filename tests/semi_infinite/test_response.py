@@ -4,6 +4,7 @@ import pytest
 from support import REFERENCE, central_difference, chain_of, direct_dipoles, pair_matrices
 
 import diffchain as dc
+from diffchain.semi_infinite.transform import end_transform
 
 SOURCE = REFERENCE["source_design"]
 LOSSY = dc.Chain(dc.Particle(-20 - 40j, 60 - 30j), 0.2)
@@ -63,7 +64,7 @@ def test_the_transform_is_the_sum_over_the_dipoles():
     dipoles = dc.semi_infinite_response(LOSSY, DRIVE, sites).dipoles
     # A smooth cut-off sums the slowly falling space wave.
     exact = np.exp(-1j * np.outer(beta_d, sites) - (sites / 2000) ** 8) @ np.asarray(dipoles)
-    ours = dc.end_transform(LOSSY, beta_d, drive=DRIVE)
+    ours = end_transform(LOSSY, beta_d, drive=DRIVE)
     assert np.abs(ours.value - exact).max() < 1e-8 * np.abs(exact).max()
 
 
@@ -73,7 +74,7 @@ def test_gradients_with_respect_to_the_drive():
     def summary(weight):
         drive = DRIVE + weight * DRIVE[::-1]
         response = dc.semi_infinite_response(half, drive, SITES)
-        beam = dc.end_transform(half, [-0.1 + weight / 100], drive=drive).value
+        beam = end_transform(half, [-0.1 + weight / 100], drive=drive).value
         return response.power.sum() + response.delivered + abs(response.dipoles[5, 0] + beam[0, 1])
 
     exact = central_difference(jax.jit(summary), 0.3, 1e-3)
