@@ -32,10 +32,10 @@ from diffchain.fields.spectrum import (
     zone_panels,
 )
 from diffchain.particles import Particle, TensorParticle
-from diffchain.semi_infinite import HalfChain, end_transform, semi_infinite_response
+from diffchain.semi_infinite import HalfChain, semi_infinite_response
 from diffchain.semi_infinite.response import SemiInfiniteResponse, driven_termination
 from diffchain.semi_infinite.termination import as_half_chain
-from diffchain.semi_infinite.transform import EndTransform
+from diffchain.semi_infinite.transform import EndTransform, end_transform
 from diffchain.status import Status, first_failure, frozen_unless
 
 

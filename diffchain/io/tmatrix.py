@@ -9,7 +9,8 @@ import numpy as np
 from diffchain.io.text import regular_file
 from diffchain.io.tmatrix_hdf5 import find, first_of, numbers, real_numbers, text, texts
 from diffchain.io.wavelength import find_unit, kind_of, to_nanometres
-from diffchain.particles import RADIATION_DAMPING, TabulatedParticle
+from diffchain.particles import TabulatedParticle
+from diffchain.particles.particle import RADIATION_DAMPING
 
 # Each way to state the spectrum: the kind of its unit, and what to divide the values by.
 _SPECTRA = {
