@@ -1,13 +1,27 @@
 """Known answers and checks that several test modules share."""
 
 import json
+import sys
 from pathlib import Path
 
 import jax
 import mpmath
 import numpy as np
+import pytest
 
 import diffchain as dc
+
+if sys.version_info < (3, 14):
+    import treams.io
+else:
+
+    class _Absent:
+        def __getattr__(self, name):
+            if name.startswith("_"):
+                raise AttributeError(name)
+            pytest.skip("treams needs Python 3.13 or older", allow_module_level=True)
+
+    treams = _Absent()
 
 REFERENCE = json.loads((Path(__file__).parent / "reference-values.json").read_text())
 

@@ -43,7 +43,7 @@ def test_imports_point_to_earlier_layers_only():
         for name in imports(path):
             top, layer, *_ = [*name.split("."), "__init__"]
             upward = top == "diffchain" and layer != own and RANK.get(layer, 99) >= RANK[own]
-            if upward or (top == "jax" and layer.startswith("_")):
+            if upward or (name.startswith("jax._")):
                 faults.append(f"{path.relative_to(PACKAGE)} imports {name}")
     assert not faults
 
@@ -60,6 +60,7 @@ def test_importing_changes_no_setting_and_loads_no_heavy_library():
         "before = dict(jax.config.values)\n"
         "import diffchain\n"
         "changed = [key for key, value in before.items() if jax.config.values[key] != value]\n"
+        "jax.config.update('jax_num_cpu_devices', 2)\n"  # This fails once a backend has started.
         "print(json.dumps([changed, list(sys.modules)]))"
     )
     heavy = {
@@ -68,7 +69,6 @@ def test_importing_changes_no_setting_and_loads_no_heavy_library():
         "h5py",
         "h5netcdf",
         "yaml",
-        "pint",
         "pydantic",
         "typer",
         "rich",

@@ -3,9 +3,8 @@
 import mpmath
 import numpy as np
 import pytest
-import treams
 from scipy.special import hankel1
-from support import REFERENCE
+from support import REFERENCE, treams
 
 import diffchain as dc
 

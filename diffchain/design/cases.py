@@ -10,7 +10,11 @@ from jaxtyping import Array, Float
 
 from diffchain.design.merit import Merit, as_merit
 
-_STATISTICS = {"max": jnp.max, "min": jnp.min, "mean": jnp.mean}
+_STATISTICS: dict[str, Callable[[Array], Array]] = {
+    "max": jnp.max,
+    "min": jnp.min,
+    "mean": jnp.mean,
+}
 
 
 def over_cases(function: Callable[[Any], Any], cases: Any, *, statistic: str = "max") -> Merit:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from diffchain.infinite import ModeKind
 from diffchain.infinite.complex_plane import PoleList
 from diffchain.infinite.modes import Modes
+from diffchain.infinite.poles import is_guided
 from diffchain.particles import Particle, TensorParticle
 from diffchain.particles.particle import RADIATION_DAMPING
 
@@ -28,8 +28,8 @@ def is_bound(modes: Modes, kd: Any, max_width: Any = MAX_WIDTH) -> Bool[Array, "
 
 def is_bound_pole(poles: PoleList, kd: Any, max_width: Any) -> Bool[Array, " slots"]:
     """As `is_bound`, for the poles of the Green's function."""
-    guided = poles.found & (poles.kind != ModeKind.LEAKY) & (poles.kind != ModeKind.EVANESCENT)
-    return guided & (2 * math.pi * max_width * jnp.sqrt(poles.beta_d**2 - kd**2).real >= kd)
+    decay = jnp.sqrt(poles.beta_d**2 - kd**2).real
+    return is_guided(poles.kind) & (2 * math.pi * max_width * decay >= kd)
 
 
 def loss_ratio(*particles: Particle | TensorParticle | None) -> Float[Array, ""]:
@@ -39,9 +39,9 @@ def loss_ratio(*particles: Particle | TensorParticle | None) -> Float[Array, ""]
         if particle is None:
             continue
         alpha = jax.lax.stop_gradient(particle.polarizability)
-        diagonal, axes = alpha, (-1,)
-        if isinstance(particle, TensorParticle):
-            diagonal, axes = jnp.diagonal(alpha, axis1=-2, axis2=-1), (-2, -1)  # type: ignore[assignment]
+        tensor = isinstance(particle, TensorParticle)
+        diagonal = jnp.diagonal(alpha, axis1=-2, axis2=-1) if tensor else alpha
+        axes = (-2, -1) if tensor else (-1,)
         scattered = RADIATION_DAMPING.imag * jnp.sum(jnp.abs(alpha) ** 2, axes)
         rounding = 64 * jnp.finfo(alpha.dtype).eps * jnp.sum(jnp.abs(alpha), axes)
         absorbed = jnp.maximum(jnp.abs(diagonal.imag.sum(-1) - scattered) - rounding, 0)

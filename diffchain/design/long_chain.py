@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Complex, Float, Inexact, Int
 
 from diffchain.chain import Chain
 from diffchain.design.guards import MAX_WIDTH, is_bound
@@ -23,17 +24,18 @@ _FEWEST_SITES, _MOST_SITES = 1024, 32768
 # As fractions of the chain: where the fit ends, and where the absorber begins.
 _FIT, _ABSORBER = 0.45, 0.55
 
+Dipoles = Complex[np.ndarray, "drives sites n"]
+
 
 class Waves(NamedTuple):
     """The bound modes, as waves of power 1/2."""
 
-    beta_d: np.ndarray
-    vector: np.ndarray
-    flux: np.ndarray
-    direction: np.ndarray
+    beta_d: Inexact[np.ndarray, " modes"]
+    vector: Inexact[np.ndarray, "modes n"]
+    flux: Inexact[np.ndarray, " modes"]
+    direction: Int[np.ndarray, " modes"]
 
-    def at(self, sites: np.ndarray) -> np.ndarray:
-        """[modes, sites, components]"""
+    def at(self, sites: Int[np.ndarray, " sites"]) -> Complex[np.ndarray, "modes sites n"]:
         phases = np.exp(1j * np.outer(self.beta_d, sites)) / np.sqrt(np.abs(self.flux))[:, None]
         return phases[:, :, None] * self.vector[:, None, :]
 
@@ -51,10 +53,10 @@ class LongChainFit:
         sites: The length of the whole chain.
     """
 
-    power: np.ndarray
+    power: Float[np.ndarray, "..."]
     error: float
-    dipoles: np.ndarray
-    positions: np.ndarray
+    dipoles: Dipoles
+    positions: Float[np.ndarray, " sites"]
     sites: int
 
 
@@ -95,7 +97,7 @@ def long_chain_reflection(
     drive[:, span] = launched * np.kaiser(len(span), _KAISER)[:, None]
     dipoles, positions = _respond(chain, end, gaps, waves, drive, polarization)
 
-    def unmixed(stop: int) -> tuple[np.ndarray, np.ndarray]:
+    def unmixed(stop: int) -> tuple[Float[np.ndarray, "out in"], Complex[np.ndarray, "drives in"]]:
         amplitudes = _amplitudes(waves, dipoles, first, stop)
         inverse = np.linalg.inv(amplitudes[arriving])
         return np.abs(amplitudes[~arriving] @ inverse) ** 2, inverse
@@ -138,7 +140,7 @@ def long_chain_source(
     delivered = np.vdot(padded, dipoles[0]).imag
     first, last = changed + 8, int(_FIT * sites)
 
-    def fraction(stop: int) -> np.ndarray:
+    def fraction(stop: int) -> Float[np.ndarray, ""]:
         leaving = _amplitudes(waves, dipoles[:, before:], first, stop)[waves.direction > 0]
         # With loss the wave counts where it leaves the end and the source, as in the objectives.
         past = max(changed, 0 if gaps is None else len(gaps) + 1)
@@ -152,7 +154,7 @@ def long_chain_source(
     )
 
 
-def fading(fit: LongChainFit) -> np.ndarray:
+def fading(fit: LongChainFit) -> Dipoles:
     """The dipoles faded out along the chain, so that only the end radiates: [in, sites, n]."""
     count = len(fit.positions)
     ramp = np.cumsum(np.kaiser(count - count // 3, _KAISER))
@@ -181,10 +183,10 @@ def _respond(
     end: Any,
     gaps: Any,
     waves: Waves,
-    drive: np.ndarray,
+    drive: Dipoles,
     polarization: str,
     before: int = 0,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Dipoles, Float[np.ndarray, " sites"]]:
     """The dipoles and positions of the chain that has `before` more sites ahead of site 0."""
     index = np.arange(drive.shape[1]) - before
     sites = index[-1] + 1
@@ -202,7 +204,9 @@ def _respond(
     return np.asarray(response.dipoles), positions
 
 
-def _with_absorber(particle: Any, end: Any, loss: np.ndarray) -> Particle | TensorParticle:
+def _with_absorber(
+    particle: Any, end: Any, loss: Float[np.ndarray, " sites"]
+) -> Particle | TensorParticle:
     if isinstance(particle, Particle) and isinstance(end, Particle | None):
         values = np.tile(np.asarray(particle.inv_alpha) + 0j, (len(loss), 1))
         if end is not None:
@@ -215,8 +219,10 @@ def _with_absorber(particle: Any, end: Any, loss: np.ndarray) -> Particle | Tens
     return TensorParticle(np.linalg.solve(np.eye(6) - 1j * loss[:, None, None] * alpha, alpha))
 
 
-def _amplitudes(waves: Waves, dipoles: np.ndarray, first: int, last: int) -> np.ndarray:
-    """The waves' amplitudes at site 0, [modes, drives], by weighted least squares."""
+def _amplitudes(
+    waves: Waves, dipoles: Dipoles, first: int, last: int
+) -> Complex[np.ndarray, "modes drives"]:
+    """The waves' amplitudes at site 0, by weighted least squares."""
     weight = np.sqrt(np.kaiser(last - first, _KAISER))[:, None]
     basis = (waves.at(np.arange(first, last)) * weight).reshape(len(waves.flux), -1).T
     data = (dipoles[:, first:last] * weight).reshape(len(dipoles), -1).T

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from diffchain.design.checkpoint import load_checkpoint, save_checkpoint
 from diffchain.design.merit import Objective
@@ -27,8 +28,8 @@ class Run(NamedTuple):
     """A run between two evaluations. Each row of `log` is a step: start, value, angles."""
 
     state: State
-    log: np.ndarray
-    evaluations: np.ndarray
+    log: Float[np.ndarray, "steps columns"]
+    evaluations: Int[np.ndarray, " starts"]
 
 
 def optimize(
@@ -115,7 +116,7 @@ def optimize(
                 step, best, leader = _standing(run.state)
                 show(step_words(step, max_steps, best * scale), step, max_steps)
                 if callback is not None:
-                    named = jax.device_get(parameters_at(box, leader[None]))
+                    named = jax.device_get(parameters_at(box, jnp.asarray(leader[None])))
                     callback(step, best * scale, {name: named[name][0] for name in variables})
                 active = ~np.asarray(run.state.stalled) & (np.asarray(run.state.steps) < max_steps)
                 if best <= goal or not active.any():
@@ -155,19 +156,25 @@ def _cause(fault: int) -> str:
     return "It or its gradient is not finite." if fault == NOT_FINITE else Status(fault).message
 
 
-def _standing(state: State) -> tuple[int, float, np.ndarray]:
+def _standing(state: State) -> tuple[int, float, Float[np.ndarray, " n"]]:
     """The furthest step of any start, and the best value with its angles."""
     steps, best = jax.device_get((state.steps, state.best))
     leader = np.nanargmin(best.value)
     return int(steps.max()), float(best.value[leader]), best.angles[leader]
 
 
-def _log_rows(state: State, moved: np.ndarray) -> np.ndarray:
+def _log_rows(
+    state: State, moved: Bool[np.ndarray, " starts"]
+) -> Float[np.ndarray, "steps columns"]:
     return np.column_stack([np.arange(len(moved)), state.point.value, state.point.angles])[moved]
 
 
 def _next(
-    run: Run, problem: Problem, method: Optax | None, active: np.ndarray, tolerance: float
+    run: Run,
+    problem: Problem,
+    method: Optax | None,
+    active: Bool[np.ndarray, " starts"],
+    tolerance: float,
 ) -> Run:
     points = evaluate(problem, run.state.trial)
     state = advance(method, run.state, points, jnp.asarray(active), _scalar(tolerance))

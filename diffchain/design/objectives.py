@@ -6,18 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from diffchain._checks import as_inexact, as_real
 from diffchain.chain import Chain
 from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, is_bound, is_bound_pole, loss_ratio
 from diffchain.design.merit import Merit, guarded
 from diffchain.fields import end_far_field
+from diffchain.fields.arguments import as_kd
 from diffchain.fields.pattern import squared_length
 from diffchain.infinite import green_parts, guided_modes
+from diffchain.infinite.response import delivered_power, separations
 from diffchain.particles import Particle
 from diffchain.semi_infinite import HalfChain, reflection, semi_infinite_response
+from diffchain.semi_infinite.half import pair_of
 from diffchain.status import Status
 
 
@@ -94,15 +96,14 @@ def launch_efficiency(
     width = 2 if isinstance(chain.particle, Particle) else 6
     if drive.ndim != 2 or drive.shape[1] != width or len(drive) == 0:
         raise ValueError(f"`drive` must have the shape [K, {width}], not {list(drive.shape)}.")
-    sites = np.arange(len(drive))
-    result = green_parts(chain, np.arange(1 - len(drive), len(drive)), polarization=polarization)
-    green = result.total[sites[:, None] - sites[None] + len(drive) - 1]
-    delivered = jnp.einsum("ni,nmij,mj->", drive.conj(), green, drive).imag
+    result = green_parts(chain, separations(len(drive)), polarization=polarization)
+    delivered = delivered_power(result.total, drive)
 
     poles = result.modes
     leaving = is_bound_pole(poles, chain.kd, max_width) & (poles.direction > 0)
     # The waves are taken just past the last driven site, where with loss none has grown.
-    phases = jnp.exp(1j * jnp.outer(jnp.where(leaving, poles.beta_d, 0), len(drive) - sites))
+    ahead = jnp.arange(len(drive), 0, -1)
+    phases = jnp.exp(1j * jnp.outer(jnp.where(leaving, poles.beta_d, 0), ahead))
     residue = jnp.where(leaving[:, None, None], poles.residue, 1)
     waves = jnp.einsum("pij,pn,nj->pi", residue, phases, drive)
     # A residue's norm is 1/|flux|.
@@ -134,7 +135,7 @@ def end_directivity(
     """
     result = end_far_field(chain, polar, end=end, gaps=gaps, polarization=polarization)
     periodic = _periodic(chain)
-    found = guided_modes(periodic, polarization=polarization or _pair(chain))
+    found = guided_modes(periodic, polarization=polarization or pair_of(chain))
     arriving = is_bound(found, periodic.kd, max_width) & (found.direction < 0)
     value = 4 * math.pi * result.intensity if realized else result.directivity
     return guarded(value, result.error, *_guards(result, periodic, end, arriving, modes, max_loss))
@@ -161,29 +162,25 @@ def reflection_map(
             "`inv_alpha` and `delta` must each have one axis, not the shapes "
             f"{inv_alpha.shape} and {delta.shape}."
         )
-    chains = Chain(Particle.imbalanced(inv_alpha[:, None], delta[None]), kd)
-    return _reflection_map(chains, as_real("max_width", max_width), polarization)
+    grid = Particle.imbalanced(inv_alpha[:, None], delta[None])
+    return _reflection_map(grid, as_kd(kd), as_real("max_width", max_width), polarization)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _reflection_map(chains: Chain, max_width: Array, polarization: str) -> Merit:
+@functools.partial(jax.jit, static_argnums=3)
+def _reflection_map(
+    grid: Particle, kd: Float[Array, ""], max_width: Float[Array, ""], polarization: str
+) -> Merit:
     def at(inv_alpha: Array) -> Merit:
-        chain = Chain(Particle(inv_alpha[0], inv_alpha[1]), chains.kd)
+        chain = Chain(Particle(inv_alpha[0], inv_alpha[1]), kd)
         return reflected_power(chain, max_width=max_width, polarization=polarization)
 
     # One point at a time: the memory does not grow with the map.
-    merits = jax.lax.map(at, chains.particle.inv_alpha.reshape(-1, 2))
-    return jax.tree.map(lambda leaf: leaf.reshape(chains.particle.shape), merits)
+    merits = jax.lax.map(at, grid.inv_alpha.reshape(-1, 2))
+    return jax.tree.map(lambda leaf: leaf.reshape(grid.shape), merits)
 
 
 def _periodic(chain: Chain | HalfChain) -> Chain:
     return chain.chain if isinstance(chain, HalfChain) else chain
-
-
-def _pair(chain: Chain | HalfChain) -> str:
-    """The polarization that the solvers take when none is named."""
-    made_for = chain.symbol.components if isinstance(chain, HalfChain) else "x"
-    return "x" if made_for == "all" else made_for
 
 
 def _guards(

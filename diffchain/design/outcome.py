@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Inexact
 
 
 class StopReason(enum.StrEnum):
@@ -61,8 +62,8 @@ class Design:
     stop_reason: StopReason
     message: str
     on_bounds: tuple[str, ...]
-    history: np.ndarray
-    path: dict[str, np.ndarray]
+    history: Float[np.ndarray, " steps"]
+    path: dict[str, Inexact[np.ndarray, "steps ..."]]
     evaluations: int
     starts: tuple["Design", ...] = ()
 

@@ -85,7 +85,7 @@ def pack(variables: Mapping[str, Variable]) -> tuple[Box, Float[np.ndarray, " n"
     return Box(jnp.asarray(lower), jnp.asarray(upper), tuple(layout)), angles
 
 
-def _real_rows(name: str, variable: Any) -> tuple[np.ndarray, tuple[int, ...], bool]:
+def _real_rows(name: str, variable: Any) -> tuple[Float[np.ndarray, "3 n"], tuple[int, ...], bool]:
     """The start, lower and upper values as three real rows, with the shape and the kind."""
     if not isinstance(variable, Variable):
         raise TypeError(f"`{name}` must be a Variable(start, lower, upper), not {variable!r}.")

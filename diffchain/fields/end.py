@@ -33,6 +33,7 @@ from diffchain.fields.spectrum import (
 )
 from diffchain.particles import Particle, TensorParticle
 from diffchain.semi_infinite import HalfChain, semi_infinite_response
+from diffchain.semi_infinite.half import pair_of
 from diffchain.semi_infinite.response import SemiInfiniteResponse, driven_termination
 from diffchain.semi_infinite.termination import as_half_chain
 from diffchain.semi_infinite.transform import EndTransform, end_transform
@@ -73,7 +74,7 @@ def end_far_field(
     """
     half = as_half_chain(chain, polarization)
     tolerance = resolve_tolerance("end_far_field", tolerance, TOLERANCE, half.chain.kd)
-    slots, pair = len(half.incident.found), _pair(half)
+    slots, pair = len(half.incident.found), pair_of(half)
     if not isinstance(mode, int | np.integer) or not 0 <= mode < slots:
         raise ValueError(f"`mode` must be a Python integer from 0 to {slots - 1}, not {mode!r}.")
     if drive is not None and mode:
@@ -110,7 +111,7 @@ def semi_infinite_power(
         A `Power`, whose guided part towards −z is zero.
     """
     half = as_half_chain(chain, polarization)
-    bulk, pair = half.chain, _pair(half)
+    bulk, pair = half.chain, pair_of(half)
     tolerance = resolve_tolerance("semi_infinite_power", tolerance, BALANCE, bulk.kd)
     if drive is None:
         raise ValueError("Give a `drive`. For an incident mode, use `end_far_field`.")
@@ -129,11 +130,6 @@ def _with_one_mode(half: HalfChain, mode: Any) -> HalfChain:
     poles = half.incident
     wanted = poles.found & (jnp.arange(len(poles.found)) == mode)
     return eqx.tree_at(lambda half: half.incident, half, poles.select(wanted, 1))
-
-
-def _pair(half: HalfChain) -> str:
-    """The polarization, which for six components is ignored."""
-    return "x" if half.symbol.components == "all" else half.symbol.components
 
 
 @functools.partial(jax.jit, static_argnums=6)

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from diffchain._checks import resolve_tolerance
@@ -31,8 +30,9 @@ from diffchain.fields.spectrum import (
     zone_nodes,
     zone_panels,
 )
-from diffchain.infinite import ModeKind, green_parts
-from diffchain.infinite.response import GreenParts
+from diffchain.infinite import green_parts
+from diffchain.infinite.poles import is_guided
+from diffchain.infinite.response import GreenParts, delivered_power, separations
 from diffchain.status import Status, first_failure, frozen_unless
 
 Drive = Inexact[Array, "sites n"]
@@ -87,8 +87,7 @@ def infinite_power(
     """
     drive, _ = _checked("infinite_power", chain, drive, polarization)
     tolerance = resolve_tolerance("infinite_power", tolerance, BALANCE, chain.kd)
-    lags = np.fft.ifftshift(np.arange(1 - len(drive), len(drive)))
-    green = green_parts(chain, lags, polarization=polarization)
+    green = green_parts(chain, separations(len(drive)), polarization=polarization)
     cone = cone_panels(chain, len(drive), polarization)
     zone = zone_panels(chain, len(drive), polarization) if can_absorb(chain) else None
     return _power(chain, drive, cone, zone, green, tolerance, polarization)
@@ -149,16 +148,12 @@ def _power(
 ) -> Power:
     inputs = chain, drive, green.total, green.modes
     chain, drive, kernel, poles = frozen_unless(green.ok, inputs)
-    # Im F†Π, with the convolution Π = G ∗ F as a product of FFTs.
-    spectrum = jnp.fft.fft(drive, len(kernel), axis=0)
-    work = jnp.einsum("li,lij,lj->", spectrum.conj(), jnp.fft.fft(kernel, axis=0), spectrum)
-    delivered = work.imag / len(kernel)
 
     # A guided pole's residue is i·vv†/|flux|, so its wave carries Im(F†·wave)/2.
     forcing = axial_transform(poles.beta_d.real, drive)
     waves = jnp.einsum("pij,pj->pi", poles.residue, forcing)
-    bound = (poles.kind != ModeKind.LEAKY) & (poles.kind != ModeKind.EVANESCENT)
-    powers = jnp.where(bound & carried_off(chain, waves), (forcing.conj() * waves).imag.sum(-1), 0)
+    lasting = is_guided(poles.kind) & carried_off(chain, waves)
+    powers = jnp.where(lasting, (forcing.conj() * waves).imag.sum(-1), 0)
     guided = jnp.stack([powers @ (poles.direction == sign) / 2 for sign in (1, -1)])
 
     transform = _transform(chain, drive, cone_nodes(chain.kd, cone), polarization)
@@ -167,4 +162,6 @@ def _power(
     if zone is not None:
         transform = _transform(chain, drive, zone_nodes(chain.kd, zone), polarization)
         absorbed = absorbed_in_zone(chain, zone, transform)
-    return budget(delivered, guided, radiated, absorbed, green.status, tolerance)
+    return budget(
+        delivered_power(kernel, drive), guided, radiated, absorbed, green.status, tolerance
+    )

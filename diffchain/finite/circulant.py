@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Array, Complex, Inexact, Int
 
 from diffchain.coupling.axial import axial_coupling
 from diffchain.finite import exponentials
@@ -13,7 +13,7 @@ from diffchain.finite.system import LinearMap, Method, System, times_polarizabil
 SAMPLES = 63
 
 
-def sample(sites: int) -> np.ndarray:
+def sample(sites: int) -> Int[np.ndarray, " samples"]:
     """Sites spread by the golden ratio, which cannot fall in line with a periodic pattern."""
     return (np.arange(SAMPLES) * 0.6180339887 % 1 * sites).astype(np.int32)
 

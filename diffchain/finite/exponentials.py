@@ -85,7 +85,7 @@ def coupling(system: System) -> LinearMap:
     near, phase, decay, across, weights = expand(system)
     phase = phase[:, :, None, None]
 
-    def cross(state: Array, block: tuple) -> tuple:
+    def cross(state: Array, block: tuple) -> tuple[Array, Array]:
         across, emitted = block
         return across[:, None, None] * state + emitted, state
 

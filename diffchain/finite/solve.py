@@ -64,7 +64,7 @@ def _judged_field(
     """The local field. At a resonance a second, rough solve measures how sharp that is."""
     drive, scale = scaled(drive)
 
-    def stage(right: Vectors, tolerance: Array) -> tuple:
+    def stage(right: Vectors, tolerance: Array) -> tuple[Vectors, tuple[Array, ...]]:
         solution, residual, floor = refine(*maps, right, tolerance, method.iterative)
         gain = _ratio(norms(solution), norms(right))
         # A wave that merely runs along the chain has a gain of about √N.

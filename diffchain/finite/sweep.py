@@ -32,7 +32,7 @@ def _inverse(system: System) -> LinearMap:
     decay, across, (rightward, leftward) = decay[..., ::2], across[:, ::2], 2 * weights[..., ::2]
     polarizability = to_blocks(jnp.broadcast_to(system.polarizability, (n, n, system.sites)))
 
-    def eliminate(mirror: Array, block: tuple) -> tuple:
+    def eliminate(mirror: Array, block: tuple) -> tuple[Array, tuple[Array, Array, Array, Array]]:
         near, phase, decay, across, alpha = block
         left, right = phase[..., None] * decay
         on_rows, on_columns = phase[0, None, :, None, None], phase[0, None, None, None, :]
@@ -55,12 +55,12 @@ def _inverse(system: System) -> LinearMap:
         (near, phase, decay, across, polarizability),
     )
 
-    def forward(state: Array, block: tuple) -> tuple:
+    def forward(state: Array, block: tuple) -> tuple[Array, Array]:
         left, across, inverse, emit, drive = block
         field = (drive + state @ left.T).reshape(-1, size) @ inverse.T
         return across[None, None] * state + (field @ emit.T).reshape(state.shape), field
 
-    def backward(state: Array, block: tuple) -> tuple:
+    def backward(state: Array, block: tuple) -> tuple[Array, Array]:
         left, across, receive, alpha, field = block
         field = (field + state.reshape(-1, states) @ receive.T).reshape(-1, n, BLOCK)
         return across[None, None] * state + multiply(alpha, field) @ left, field

@@ -4,7 +4,6 @@ Between two chains of the sweep the path takes a little extra loss. It then pass
 points, crossings and the light line instead of through them, and the mode keeps its direction.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from diffchain.infinite.complex_plane import PoleList, list_poles
 from diffchain.infinite.poles import checked_symbol, classify, find_poles, flipped
 from diffchain.infinite.search import on_own_side, on_principal_sheet, seen_from_other_side
 from diffchain.infinite.symbol import PairSymbol
-from diffchain.infinite.winding import TAIL
+from diffchain.infinite.winding import TAIL, wrap
 from diffchain.particles import Particle
 from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
 
@@ -71,8 +70,7 @@ def follow_mode(chains: Chain, beta_d: Any, *, polarization: str = "x") -> Follo
 def _follow(symbols: PairSymbol, valid: Bool[Array, " sweep"], beta_d: Array) -> FollowedMode:
     first = jax.tree.map(lambda field: jax.lax.stop_gradient(field[0]), symbols)
     poles, _, status = find_poles(first)
-    apart = poles.beta_d(first.kd) - beta_d
-    apart -= math.tau * jnp.round(apart.real / math.tau)
+    apart = wrap(poles.beta_d(first.kd) - beta_d)
     nearest = jnp.where(poles.found, jnp.abs(apart), jnp.inf).argmin()
     pole = jax.tree.map(lambda field: field[nearest], poles)
     if symbols.components == "z":

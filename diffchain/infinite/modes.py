@@ -1,6 +1,7 @@
 """The guided modes of an infinite chain."""
 
 import math
+from typing import TypeGuard
 
 import equinox as eqx
 import jax
@@ -93,7 +94,7 @@ def _guided_modes(symbol: Symbol, valid: Bool[Array, ""]) -> GuidedModes:
     return GuidedModes(status=status, error=error, **vars(modes))
 
 
-def is_lossless(symbol: Symbol) -> bool:
+def is_lossless(symbol: Symbol) -> TypeGuard[PairSymbol]:
     """Whether the particle's dtype rules out loss."""
     return isinstance(symbol, PairSymbol) and not jnp.iscomplexobj(symbol.particle.inv_alpha_e)
 

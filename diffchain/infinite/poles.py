@@ -42,6 +42,11 @@ class ModeKind(enum.IntEnum):
     """A guided wave that absorption attenuates."""
 
 
+def is_guided(kind: Int[Array, "..."]) -> Bool[Array, "..."]:
+    """Whether a `ModeKind` is that of a guided wave, with or without loss."""
+    return (kind == ModeKind.GUIDED) | (kind == ModeKind.LIGHT_LINE) | (kind == ModeKind.LOSSY)
+
+
 class Poles(NamedTuple):
     """A list of poles. `direction` is that of the wave's energy or decay, and 0 if unused."""
 
@@ -58,7 +63,7 @@ class Poles(NamedTuple):
 
     @property
     def guided(self) -> Bool[Array, " poles"]:
-        return self.found & (self.kind != ModeKind.LEAKY) & (self.kind != ModeKind.EVANESCENT)
+        return self.found & is_guided(self.kind)
 
     @property
     def offset(self) -> Inexact[Array, " poles"]:
@@ -156,13 +161,13 @@ def _find_poles(symbol: Symbol, height: Float[Array, ""]) -> tuple[Poles, Array,
         distance = jnp.where(zeros.side[:, None] == zeros.side[None], same, other)
         roots, room = symbol.roots(zeros.side, at, found, distance)
         poles = classify(symbol, zeros.side, roots, found)
-        return poles._replace(sensitivity=1 + 1 / room), zeros.count, status
+        return poles._replace(sensitivity=1 + 1 / room), zeros.enclosed, status
     poles = classify(symbol, jnp.ones_like(zeros.side), symbol.roots(at, found), found)
     poles = poles._replace(sensitivity=1 + 1 / jnp.minimum(same, other).min(axis=1))
     # A zero that was accepted twice would hide a missing one from the count.
     distinct = (same.min(axis=1) > 4 * poles.uncertainty) | ~found
     status = first_failure((status == Status.OK, status), (distinct.all(), Status.INACCURATE))
-    return with_mirror_images(symbol, poles), 2 * zeros.count, status
+    return with_mirror_images(symbol, poles), 2 * zeros.enclosed, status
 
 
 def flipped(symbol: PairSymbol, poles: Poles, flip: Bool[Array, " poles"]) -> Poles:

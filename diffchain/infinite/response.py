@@ -4,7 +4,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from diffchain._checks import as_inexact, as_sites, known, require, resolve_tolerance
 from diffchain.chain import Chain
@@ -109,6 +110,20 @@ def checked_drive(symbol: Symbol, drive: Any) -> tuple[Complex[Array, "k n"], Bo
     return jnp.where(finite, drive, 0), finite
 
 
+def separations(sites: int) -> Int[np.ndarray, " separations"]:
+    """Every n − m among so many sites, in the order that `delivered_power` needs."""
+    return np.fft.ifftshift(np.arange(1 - sites, sites))
+
+
+def delivered_power(
+    kernel: Complex[Array, "separations n n"], drive: Inexact[Array, "k n"]
+) -> Float[Array, ""]:
+    """Im F†Π, from the Green's function at `separations`, with Π = G ∗ F as a product of FFTs."""
+    spectrum = jnp.fft.fft(drive, len(kernel), axis=0)
+    work = jnp.einsum("li,lij,lj->", spectrum.conj(), jnp.fft.fft(kernel, axis=0), spectrum)
+    return work.imag / len(kernel)
+
+
 @jax.jit
 def _green(
     symbol: Symbol, valid: Bool[Array, ""], sites: Int[Array, "..."], tolerance: Float[Array, ""]
@@ -134,11 +149,10 @@ def _green_parts(
     poles = factor[..., None, None] * modes.residue[None]
 
     status, error = _verdict(spectrum, valid, jnp.abs(flat).max(initial=0), tolerance)
-    ok = status == Status.OK
-    parts = (
+    total, poles, cut = (
         part.reshape(sites.shape + part.shape[1:]) for part in (total, poles, total - poles.sum(1))
     )
-    return GreenParts(status, error, *nan_unless(ok, (*parts, modes)))
+    return GreenParts(status, error, *nan_unless(status == Status.OK, (total, poles, cut, modes)))
 
 
 @jax.jit

@@ -32,7 +32,7 @@ class Zeros(NamedTuple):
     side: Int[Array, " slots"]
     log_offset: Complex[Array, " slots"]
     found: Bool[Array, " slots"]
-    count: Int[Array, ""]
+    enclosed: Int[Array, ""]  # By the argument principle.
     status: Int[Array, ""]
 
 

@@ -47,7 +47,6 @@ class Spectrum(NamedTuple):
     backward: Waves
     scale: Float[Array, ""]
     error: Float[Array, ""]
-    count: Int[Array, ""]
     status: Int[Array, ""]
 
 
@@ -81,7 +80,7 @@ def superpose(
 def find_spectrum(symbol: Symbol) -> Spectrum:
     """The waves that a source at one site excites in the infinite chain."""
     kd = symbol.kd
-    poles, count, status = find_poles(symbol)
+    poles, _, status = find_poles(symbol)
     half = poles.side.size // 2
     going = [poles.select(poles.direction == sign, half) for sign in (1, -1)]
     phases = [offsets(kd, part, sign) for part, sign in zip(going, (1, -1), strict=True)]
@@ -122,7 +121,7 @@ def find_spectrum(symbol: Symbol) -> Spectrum:
         *jax.lax.stop_gradient((kd, forward, backward, inverse[:, : _PROBES.size]))
     )
     poles = jax.tree.map(lambda *parts: jnp.concatenate(parts), *going)
-    return Spectrum(poles, forward, backward, scale, error, count, status)
+    return Spectrum(poles, forward, backward, scale, error, status)
 
 
 def _nodes(

@@ -5,11 +5,13 @@ face. With its mirror image it bounds the strip |Im βd| < height, and never mee
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
+
+Angles = TypeVar("Angles", Array, np.ndarray)
 
 # Beyond this depth of log|βd − kd| the determinant is a polynomial in the logarithm.
 TAIL = 48.0
@@ -59,16 +61,17 @@ def enclosed_zeros(
     expected = exact + (length[..., 0] * (rate_start + rate_end) / 2).imag
 
     phase = jnp.angle(boundary.value)
-    surprise = _wrap(jnp.diff(phase, axis=-1) - expected)
+    surprise = wrap(jnp.diff(phase, axis=-1) - expected)
     halves = (expected + surprise).sum(axis=-1)
-    closing = _wrap(phase[:, 0, 0] - phase[:, 1, 0])
+    closing = wrap(phase[:, 0, 0] - phase[:, 1, 0])
     turns = (halves[:, 1] - halves[:, 0] - closing) / math.tau
     smooth = (jnp.abs(length[..., 0] * (rate_end - rate_start)) < 3) & (jnp.abs(surprise) < 1)
     return jnp.round(turns).astype(int), smooth.all() & (jnp.abs(closing) < 1).all()
 
 
-def _wrap(angle: Float[Array, "..."]) -> Float[Array, "..."]:
-    return angle - math.tau * jnp.round(angle / math.tau)
+def wrap(angle: Angles) -> Angles:
+    """The same angle, real or complex, with its real part in [−π, π]."""
+    return angle - math.tau * (angle.real / math.tau).round()
 
 
 def _square(z: Complex[Array, "..."]) -> Float[Array, "..."]:

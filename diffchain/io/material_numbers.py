@@ -5,6 +5,7 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 _NUMBER = re.compile(r"[-+−]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][-+−]?[0-9]+)?")
 _TO_PYTHON = str.maketrans(",−dD", ".-ee")
@@ -13,8 +14,8 @@ _TO_PYTHON = str.maketrans(",−dD", ".-ee")
 class Column(NamedTuple):
     """n or k, as the file lists it."""
 
-    wavelength_nm: np.ndarray
-    values: np.ndarray
+    wavelength_nm: Float[np.ndarray, " rows"]
+    values: Float[np.ndarray, " rows"]
 
 
 def is_number(text: str) -> bool:

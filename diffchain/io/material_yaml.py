@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import yaml
+from jaxtyping import Float
 
 from diffchain.io.material_numbers import Column, NumberReader
 from diffchain.io.wavelength import to_nanometres
@@ -102,7 +103,9 @@ def _read_entry(entry: Any, place: str, read: NumberReader) -> dict[str, Column 
     )
 
 
-def _rows(data: Any, names: str, place: str, read: NumberReader) -> np.ndarray:
+def _rows(
+    data: Any, names: str, place: str, read: NumberReader
+) -> Float[np.ndarray, "rows columns"]:
     lines = data.split("\n") if isinstance(data, str) else data if isinstance(data, list) else []
     rows = []
     for number, line in enumerate(lines, 1):

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float
 
 from diffchain.io.text import regular_file
 from diffchain.io.tmatrix_hdf5 import find, first_of, numbers, real_numbers, text, texts
@@ -96,7 +97,7 @@ def _read(file: Any) -> TabulatedParticle:
     )
 
 
-def _modes(file: Any, side: str) -> tuple[np.ndarray, np.ndarray]:
+def _modes(file: Any, side: str) -> tuple[Float[np.ndarray, " modes"], Complex[np.ndarray, "6 6"]]:
     """Each mode's degree, and the unitary matrix from the six dipole modes to (E, ηH)."""
     found = []
     for name in ("l", "m", "polarization"):
@@ -124,7 +125,7 @@ def _modes(file: Any, side: str) -> tuple[np.ndarray, np.ndarray]:
     return degree, basis
 
 
-def _wavelengths(file: Any, count: int) -> np.ndarray:
+def _wavelengths(file: Any, count: int) -> Float[np.ndarray, " count"]:
     name = next((name for name in _SPECTRA if first_of(file, name) is not None), None)
     if name is None:
         raise ValueError(f"the wavelength is missing. It needs one of: {', '.join(_SPECTRA)}.")
@@ -144,8 +145,8 @@ def _wavelengths(file: Any, count: int) -> np.ndarray:
     return wavelength
 
 
-def _host_index(file: Any, count: int) -> np.ndarray:
-    def read(name: str) -> np.ndarray | None:
+def _host_index(file: Any, count: int) -> Float[np.ndarray, " count"]:
+    def read(name: str) -> Complex[np.ndarray, " count"] | None:
         dataset = first_of(file, f"embedding/{name}")
         if dataset is None:
             return None

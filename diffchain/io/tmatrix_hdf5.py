@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 MAX_NUMBERS = 2**24
 MAX_TEXTS = 2**16
@@ -43,7 +44,7 @@ def first_of(file: Any, *paths: str) -> Any:
     return None
 
 
-def numbers(dataset: Any, corner: tuple[int, ...] = ()) -> np.ndarray:
+def numbers(dataset: Any, corner: tuple[int, ...] = ()) -> Complex[np.ndarray, "..."]:
     """Finite complex values; with `corner`, only that many along each of the last axes."""
     count = math.prod(dataset.shape[: dataset.ndim - len(corner)] + corner)
     if max(count, math.prod(dataset.chunks or ()) // 8) > MAX_NUMBERS:
@@ -60,7 +61,7 @@ def numbers(dataset: Any, corner: tuple[int, ...] = ()) -> np.ndarray:
     return values
 
 
-def real_numbers(dataset: Any) -> np.ndarray:
+def real_numbers(dataset: Any) -> Float[np.ndarray, " values"]:
     """A dataset's real values, in one dimension."""
     values = numbers(dataset).ravel()
     if values.imag.any():

@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 import numpy as np
+from jaxtyping import Float
 
 _LIGHT_NM_PER_S = 299792458e9
 _HC_EV_NM = 6.62607015e-34 * _LIGHT_NM_PER_S / 1.602176634e-19
@@ -46,7 +47,7 @@ def kind_of(unit: str) -> str:
     return _UNITS[unit][0]
 
 
-def to_nanometres(values: np.ndarray, unit: str) -> np.ndarray:
+def to_nanometres(values: Float[np.ndarray, " rows"], unit: str) -> Float[np.ndarray, " rows"]:
     """Vacuum wavelengths in nm, from positive values in a unit from `find_unit`."""
     kind, size = _UNITS[unit]
     reciprocal = {"wavenumber": 1.0, "frequency": _LIGHT_NM_PER_S, "energy": _HC_EV_NM}

@@ -1,9 +1,10 @@
 """A spec's goal computed again, on a long finite chain."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from diffchain.design.long_chain import (
     LongChainFit,
@@ -27,13 +28,13 @@ class Check(NamedTuple):
     value: float
     tolerance: float
     fit: LongChainFit
-    pattern: np.ndarray | None = None
+    pattern: Float[np.ndarray, " angles"] | None = None
 
 
 def on_a_long_chain(goal: Goal, values: Values) -> Check:
     model = goal.model
     chain, end = model.chain(values), model.end(values)
-    options = {
+    options: dict[str, Any] = {
         "gaps": model.gaps(values),
         "max_width": float(goal.options["max_width"]),
         "polarization": model.polarization,

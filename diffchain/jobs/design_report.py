@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray
+from jaxtyping import Float
 
 from diffchain.design import Design, reflection_map
 from diffchain.io.spec_parameters import SOURCE_WEIGHTS, label, plain_end
@@ -52,9 +53,9 @@ class Report:
             worst = np.argmin(table) if self.table.maximize else np.argmax(table)
             row, column = map(int, np.unravel_index(worst, table.shape))
             value = table[row, column]
-        check = {"method": "long finite chain", "objective": value}
+        check: dict[str, Any] = {"method": "long finite chain", "objective": value}
         check["case"] = {label(self.tables, name): array[row] for name, array in cases.band.items()}
-        if cases.errors:
+        if cases.errors and self.tables.errors:
             check["case"]["sample"] = (row * cases.shape[1] + column) % self.tables.errors.samples
         try:
             before, after = (
@@ -134,26 +135,26 @@ class Report:
         self.summary["warnings"] += validity.pop("warnings")
         self.summary |= validity | {"modes": modes}
         if self.model.is_isotropic:
-            chains = [self.model.chain(values) for values in (self.start, self.final)]
-            self.output.plot("dispersion", figures.branches(chains, _STAGES, self.model))
+            figure = figures.branches([self.start, self.final], _STAGES, self.model)
+            self.output.plot("dispersion", figure)
 
     def add_map(self, table: MapTable) -> None:
         """The plain end's reflection over (inv_alpha, δ), with the path of the chain's particle."""
         scale = self.model.scale
         steps = [
-            self.model.chain(self.start | {k: v[step] for k, v in self.design.path.items()})
+            self.start | {k: v[step] for k, v in self.design.path.items()}
             for step in range(self.design.steps + 1)
         ]
-        electric, magnetic = scale * np.array([chain.particle.inv_alpha.real for chain in steps]).T
+        electric, magnetic = np.array([self.model.inv_alpha(values) for values in steps]).T
         path = {"inv_alpha": electric, "delta": magnetic - electric}
         margin = 0.5 * max(*map(np.ptp, path.values()), 0.1 * np.abs(electric).max(), 0.1)
         axes = {}
         for name, visited in path.items():
             around = visited.min() - margin, visited.max() + margin
-            limits = getattr(table, name) or self.table.vary.get(name, around)
-            axes[name] = np.linspace(*limits, table.points)
+            low, high = getattr(table, name) or self.table.vary.get(name, around)
+            axes[name] = np.linspace(low, high, table.points)
         power = reflection_map(
-            steps[-1].kd,
+            self.model.chain(steps[-1]).kd,
             *(axis / scale for axis in axes.values()),
             max_width=self.goal.options["max_width"],
             polarization=self.model.polarization,
@@ -167,8 +168,8 @@ class Report:
         plain = plain_end(self.tables, self.final)
         return {"final": self.final} | ({"plain_end": self.final | plain} if plain else {})
 
-    def _worst(self, table: np.ndarray) -> Any:
+    def _worst(self, table: Float[np.ndarray, "cases ..."]) -> Any:
         return (np.min if self.table.maximize else np.max)(table, axis=0)
 
-    def _over_band(self, table: np.ndarray) -> Any:
+    def _over_band(self, table: Float[np.ndarray, "rows ..."]) -> Any:
         return np.mean(table, axis=0) if self.table.statistic == "mean" else self._worst(table)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray
+from jaxtyping import Bool, Float, Int
 
 from diffchain.design.guards import is_bound
 from diffchain.infinite import determinant, guided_modes
@@ -95,14 +96,20 @@ def _axis(table: DispersionTable, model: Model, values: Values) -> tuple[str, tu
     return "period", (float(values["period"]), 1.5 * float(values["period"]))
 
 
-def _modes(model: Model, chains: Any, shown: np.ndarray, axis: str, rows: np.ndarray) -> Any:
+def _modes(
+    model: Model,
+    chains: Any,
+    shown: Int[np.ndarray, " rows"],
+    axis: str,
+    rows: Float[np.ndarray, " rows"],
+) -> Any:
     """The guided modes of the shown rows, NaN where a slot is unused."""
     found = [
         guided_modes(jax.tree.map(lambda leaf: leaf[row], chains), polarization=model.polarization)  # noqa: B023
         for row in shown
     ]
     modes = jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(found))
-    fields = {
+    fields: dict[str, Any] = {
         name: ((axis, "mode"), np.where(modes.found, getattr(modes, name), np.nan))
         for name in ("beta_d", "direction", "handedness", "light_line_offset", "width")
     }
@@ -111,7 +118,7 @@ def _modes(model: Model, chains: Any, shown: np.ndarray, axis: str, rows: np.nda
     return xarray.Dataset(fields | extras, {axis: rows})
 
 
-def _span(rows: np.ndarray, holds: np.ndarray) -> list[float] | None:
+def _span(rows: Float[np.ndarray, " rows"], holds: Bool[np.ndarray, " rows"]) -> list[float] | None:
     return [rows[holds].min(), rows[holds].max()] if holds.any() else None
 
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from diffchain import plot
-from diffchain.chain import Chain
 from diffchain.coupling.axial import PAIR_INDICES
 from diffchain.design import Design
-from diffchain.jobs.model import Model
+from diffchain.jobs.model import Model, Values
 from diffchain.plot._style import BLUE, GREY, RED, inv_alpha_label
 from diffchain.plot.design import plot_convergence, plot_reflection_map
 from diffchain.plot.dipoles import COMPONENTS
@@ -85,13 +85,13 @@ def band(array: Any, objective: str) -> Figure:
 
 
 @plot.style()
-def branches(chains: list[Chain], titles: list[str], model: Model) -> Figure:
+def branches(stages: list[Values], titles: list[str], model: Model) -> Figure:
     """The lossless branches of each chain, with its own inv_alpha as a level line."""
-    figure, axes = plot.new_figure(1, len(chains), squeeze=False)
-    for ax, chain, title in zip(axes[0], chains, titles, strict=True):
-        electric, magnetic = model.scale * np.asarray(chain.particle.inv_alpha).real
+    figure, axes = plot.new_figure(1, len(stages), squeeze=False)
+    for ax, values, title in zip(axes[0], stages, titles, strict=True):
+        electric, magnetic = model.inv_alpha(values)
         plot_dispersion(
-            float(chain.kd),
+            float(model.chain(values).kd),
             float(np.clip(magnetic - electric, -1e9, 1e9)),
             ax=ax,
             polarization=model.polarization,
@@ -102,7 +102,9 @@ def branches(chains: list[Chain], titles: list[str], model: Model) -> Figure:
     return figure
 
 
-def reflection_map(array: Any, path: dict[str, np.ndarray], model: Model) -> Figure:
+def reflection_map(
+    array: Any, path: dict[str, Float[np.ndarray, " steps"]], model: Model
+) -> Figure:
     figure, ax = plot.new_figure()
     plot_reflection_map(
         array.inv_alpha.values,

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from diffchain.design.guards import MAX_WIDTH, is_bound, width_in_wavelengths
 from diffchain.infinite import guided_modes, one_way_window
@@ -106,7 +107,7 @@ def dipole_model(model: Model, values: Values, wavelengths: Any = None) -> dict[
     if model.is_isotropic:
         validity = jax.tree.map(lambda *x: np.stack(x), *(_spheres(model, case) for case in cases))
         ratio, words = validity.quadrupole_ratio.max(), validity.message
-        trusted = np.all(validity.trusted)
+        trusted = bool(np.all(validity.trusted))
     elif model.shape == "tmatrix" and (ratios := model.data["file"].quadrupole_ratio) is not None:
         ratio = max(float(ratios[model.row(case)]) for case in cases)
         trusted = ratio <= MAX_QUADRUPOLE_RATIO
@@ -125,7 +126,7 @@ def dipole_model(model: Model, values: Values, wavelengths: Any = None) -> dict[
 def _spheres(model: Model, values: Values) -> Any:
     """The validity of the end's spheres and the chain's own, each with its nearest neighbour."""
 
-    def along(name: str, chain_name: str) -> np.ndarray:
+    def along(name: str, chain_name: str) -> Float[np.ndarray, " sites"]:
         count = np.size(values.get("end_gap", []))
         end = values[name] if name in model.end_names else np.full(count, values[chain_name])
         return model.wavenumber(values) * np.append(end, [values[chain_name]] * 2)
@@ -145,7 +146,7 @@ def _spheres(model: Model, values: Values) -> Any:
     return dipole_validity(sizes, index, 2 * sizes + room, **options)
 
 
-def _ranges(holds: Any, grid: np.ndarray) -> list[tuple[float, float]]:
+def _ranges(holds: Any, grid: Float[np.ndarray, " points"]) -> list[tuple[float, float]]:
     """Where `holds` is true along the grid, with the edges bisected."""
     inside = np.array([holds(value) for value in grid])
     edges = [grid[0]] if inside[0] else []

@@ -5,12 +5,12 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from diffchain.chain import Chain
 from diffchain.coupling.axial import PAIR_INDICES
@@ -53,6 +53,10 @@ class Model(eqx.Module):
     def chain(self, values: Values) -> Chain:
         kd = values["kd"] if "kd" in values else self.wavenumber(values) * values["period"]
         return Chain(self._particle(values), kd)
+
+    def inv_alpha(self, values: Values) -> Float[np.ndarray, " 2"]:
+        """Re (a_e, a_m) of an isotropic particle, in the spec's normalization."""
+        return self.scale * np.asarray(cast(Particle, self._particle(values)).inv_alpha).real
 
     def end(self, values: Values) -> Particle | TensorParticle | None:
         changes = {name.removeprefix("end_"): values[name] for name in self.end_names}
@@ -112,8 +116,10 @@ class Model(eqx.Module):
             sizes = jnp.broadcast_arrays(*(self.size(values, f"radius_{axis}") for axis in "xyz"))
             return TensorParticle.ellipsoid(jnp.stack(sizes, axis=-1), self.index(values) ** 2)
         if self.shape == "core_shell":
-            sizes = [self.size(values, "core_radius"), self.size(values)]
-            return Particle.core_shell(*sizes, self.index(values, "core_"), self.index(values))
+            inner, outer = self.size(values, "core_radius"), self.size(values)
+            return Particle.core_shell(
+                inner, outer, self.index(values, "core_"), self.index(values)
+            )
         if "permittivity" in values:
             return Particle.magnetodielectric_sphere(
                 self.size(values), self.permittivity(values), values["permeability"]

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from diffchain.design import Merit, fabrication_errors, objectives, over_cases
 from diffchain.io.spec_tables import Tables
@@ -44,11 +45,11 @@ class Cases:
 
     Attributes:
         band: The wavelength or kd of each row, by name; empty without a band.
-        errors: What to add to each parameter, [rows, columns, ...].
+        errors: What to add to each parameter.
     """
 
-    band: dict[str, np.ndarray]
-    errors: dict[str, np.ndarray]
+    band: dict[str, Float[np.ndarray, " rows"]]
+    errors: dict[str, Float[np.ndarray, "rows columns ..."]]
     shape: tuple[int, int]
 
     def values(self, values: Values, row: int, column: int = 0) -> Values:
@@ -65,7 +66,7 @@ def make_cases(
     if tables.band is not None:
         rows = points or tables.band.points
         ranges = {k: v for k, v in tables.band.given().items() if k != "points"}
-        band = {name: np.linspace(*limits, rows) for name, limits in ranges.items()}
+        band = {name: np.linspace(low, high, rows) for name, (low, high) in ranges.items()}
     if seed is None or tables.errors is None:
         return Cases(band, {}, (rows, columns))
     columns = tables.errors.samples
@@ -117,8 +118,10 @@ def spec_objective(
     return SpecObjective(goal, jax.device_put(values), jax.device_put(rows), statistic)
 
 
-def each_case(goal: Goal, designs: Collection[Values], cases: Cases) -> np.ndarray:
-    """The goal of each design in every case, [designs, rows, columns]; NaN where it is refused.
+def each_case(
+    goal: Goal, designs: Collection[Values], cases: Cases
+) -> Float[np.ndarray, "designs rows columns"]:
+    """The goal of each design in every case; NaN where it is refused.
 
     The loop keeps to one compilation for any shape.
     """

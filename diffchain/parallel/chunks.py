@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Shaped
 
 from diffchain.parallel.layout import Layout
 
@@ -59,7 +60,7 @@ class Evaluator:
                 )
             each = max(int(0.9 * each * memory / needed), 1)
 
-    def chunks(self, done: int) -> Iterator[list[np.ndarray]]:
+    def chunks(self, done: int) -> Iterator[list[Shaped[np.ndarray, "points ..."]]]:
         """The results from point `done` on, with points on the first axis of each variable."""
         points = self._layout.points
         running = self._launch(done) if done < points else []

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Shaped
 
 
 class Variable(NamedTuple):
@@ -22,7 +23,7 @@ class Variable(NamedTuple):
 class Layout:
     """Two sweeps with equal layouts give the same numbers, on any devices and in any chunks."""
 
-    axes: dict[str, np.ndarray]
+    axes: dict[str, Shaped[np.ndarray, " _values"]]
     variables: list[Variable]
     function_digest: str
 
@@ -49,7 +50,7 @@ class Layout:
             "function": self.function_digest,
         }
 
-    def dataset(self, arrays: Sequence[np.ndarray]) -> Any:
+    def dataset(self, arrays: Sequence[Shaped[np.ndarray, "..."]]) -> Any:
         """The arrays, one for each variable, with their labels."""
         import xarray
 
@@ -60,7 +61,7 @@ class Layout:
         return xarray.Dataset(labelled, coords=self.axes)
 
 
-def as_axes(grid: Any) -> dict[str, np.ndarray]:
+def as_axes(grid: Any) -> dict[str, Shaped[np.ndarray, " _values"]]:
     """The grid as a dictionary of one-dimensional arrays."""
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(key, str) for key in grid):
         raise TypeError('`grid` must map the names of arguments to values: {"kd": [0.1, 0.2]}.')
@@ -81,7 +82,9 @@ def as_axes(grid: Any) -> dict[str, np.ndarray]:
     return axes
 
 
-def trace_layout(at_point: Callable[..., Any], axes: dict[str, np.ndarray]) -> Layout:
+def trace_layout(
+    at_point: Callable[..., Any], axes: dict[str, Shaped[np.ndarray, " _values"]]
+) -> Layout:
     """The layout of a function that takes one scalar for each axis. Nothing is compiled."""
     scalars = [
         jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(x.dtype)) for x in axes.values()
@@ -114,5 +117,5 @@ def _refuse_tracers(tree: Any) -> None:
         raise TypeError("`sweep` cannot run under jit, vmap or grad. Sweep the gradient instead.")
 
 
-def _digest(values: np.ndarray) -> str:
+def _digest(values: Shaped[np.ndarray, " values"]) -> str:
     return hashlib.sha256(values.tobytes()).hexdigest()

@@ -17,6 +17,7 @@ from typing import IO, Any
 
 import jax
 import numpy as np
+from jaxtyping import Shaped
 
 from diffchain._files import PARTIAL, atomic
 from diffchain.io.text import read_text
@@ -62,7 +63,7 @@ class Writer:
         self._folder, self._layout, self._files = folder, layout, files
         self._saved_at = -np.inf
 
-    def append(self, arrays: Sequence[np.ndarray]) -> None:
+    def append(self, arrays: Sequence[Shaped[np.ndarray, "points ..."]]) -> None:
         for file, array in zip(self._files, arrays, strict=True):
             file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
         self.done += len(arrays[0])

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Shaped
 
 from diffchain.parallel.chunks import Evaluator
 from diffchain.parallel.layout import Layout, as_axes, trace_layout
@@ -107,7 +108,7 @@ class _Memory:
             for array, variable in zip(self.arrays, layout.variables, strict=True)
         ]
 
-    def append(self, arrays: Sequence[np.ndarray]) -> None:
+    def append(self, arrays: Sequence[Shaped[np.ndarray, "points ..."]]) -> None:
         for rows, array in zip(self._rows, arrays, strict=True):
             rows[self.done : self.done + len(array)] = array
         self.done += len(arrays[0])

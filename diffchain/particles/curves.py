@@ -33,7 +33,13 @@ class Table(eqx.Module):
     disputed: Bool[Array, "knots"]
     range_nm: Float[Array, "2"]
 
-    def __init__(self, wavelength_nm: np.ndarray, values: np.ndarray, *, cubic: bool) -> None:
+    def __init__(
+        self,
+        wavelength_nm: Float[np.ndarray, " rows"],
+        values: Float[np.ndarray, " rows"],
+        *,
+        cubic: bool,
+    ) -> None:
         order = np.argsort(wavelength_nm, kind="stable")
         values = values[order]
         knots, starts, counts = np.unique(
@@ -75,7 +81,9 @@ class Table(eqx.Module):
         return jnp.maximum(jnp.searchsorted(self.knots_nm, wavelength_nm, side="right") - 1, 0)
 
 
-def _pieces(knots: np.ndarray, values: np.ndarray, cubic: bool) -> np.ndarray:
+def _pieces(
+    knots: Float[np.ndarray, " rows"], values: Float[np.ndarray, " rows"], cubic: bool
+) -> Float[np.ndarray, "4 rows"]:
     """The Taylor coefficients of the piece that starts at each knot (Fritsch and Butland's)."""
     powers = np.zeros((4, len(knots)))
     powers[0] = values
@@ -106,7 +114,9 @@ class Formula(eqx.Module):
     coefficients: Float[Array, "17"]
     range_nm: Float[Array, "2"]
 
-    def __init__(self, number: int, coefficients: Sequence[float], range_nm: np.ndarray) -> None:
+    def __init__(
+        self, number: int, coefficients: Sequence[float], range_nm: Float[np.ndarray, " 2"]
+    ) -> None:
         if number not in _COUNTS:
             raise ValueError(f"there is no formula {number}. The formulas are 1 to 9.")
         if (count := len(coefficients)) not in _COUNTS[number]:

@@ -12,7 +12,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from diffchain.particles.arguments import broadcast_apart
 
@@ -24,7 +24,7 @@ _SERIES_RADIUS = 4.0
 _SERIES_TERMS = 13
 
 
-def _series(degree: int) -> np.ndarray:
+def _series(degree: int) -> Float[np.ndarray, " terms"]:
     """Taylor coefficients of j_n(z)/zⁿ in w = z², highest first."""
     return np.array(
         [

@@ -10,7 +10,11 @@ from diffchain.coupling.axial import PAIR_INDICES, check_polarization
 from diffchain.plot._style import axes_or_new, style
 
 COMPONENTS = ("p_x", "p_y", "p_z", "m_x", "m_y", "m_z")
-_PARTS = {"abs": (np.abs, "$|{}|$"), "real": (np.real, "Re ${}$"), "imag": (np.imag, "Im ${}$")}
+_PARTS: dict[str, tuple[Any, str]] = {
+    "abs": (np.abs, "$|{}|$"),
+    "real": (np.real, "Re ${}$"),
+    "imag": (np.imag, "Im ${}$"),
+}
 
 
 @style()
@@ -56,7 +60,7 @@ def plot_dipoles(
 
     ax = axes_or_new(ax)
     for values, index, label in zip(take(dipoles).T, indices, labels, strict=True):
-        options = {"linestyle": "-" if index < 3 else "--", "label": label}
+        options: dict[str, Any] = {"linestyle": "-" if index < 3 else "--", "label": label}
         ax.plot(sites, values, **(options | line_options))
     if log:
         ax.set_yscale("log")

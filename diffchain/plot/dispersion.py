@@ -23,8 +23,8 @@ from diffchain.plot._style import (
 
 Curve = Float[np.ndarray, " samples"]
 
-RIGHT_HANDED = {"color": BLUE, "linestyle": "-"}
-LEFT_HANDED = {"color": RED, "linestyle": "--"}
+RIGHT_HANDED: dict[str, Any] = {"color": BLUE, "linestyle": "-"}
+LEFT_HANDED: dict[str, Any] = {"color": RED, "linestyle": "--"}
 BRANCH_LABELS = ("$D^+$, right-handed", "$D^-$, left-handed")
 _NOTE: dict[str, Any] = {"color": "0.25", "fontsize": 8, "va": "center", "annotation_clip": True}
 

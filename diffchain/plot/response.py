@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 from matplotlib.axes import Axes
 
 from diffchain.chain import Chain
@@ -86,7 +87,11 @@ def plot_finite_response(
 
 
 def _draw(
-    response: Any, sites: np.ndarray, source_site: int, normalization: str, **options: Any
+    response: Any,
+    sites: Int[np.ndarray, " sites"],
+    source_site: int,
+    normalization: str,
+    **options: Any,
 ) -> Axes:
     if not np.all(response.ok):
         raise SolverError(response.message)

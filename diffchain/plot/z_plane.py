@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from diffchain.chain import Chain
 from diffchain.infinite import ModeKind, complex_modes
+from diffchain.infinite.winding import wrap
 from diffchain.plot._style import BLUE, GREEN, GREY, RED, axes_or_new, style
 from diffchain.status import SolverError
 
@@ -51,17 +52,17 @@ def plot_z_plane(
     contour = np.exp(1j * _contour(np.append(poles, [kd, -kd]), np.append(sides, [1, -1])))
     ax.plot(contour.real, contour.imag, color=GREEN, linewidth=1.1, label=r"contour $\Gamma$")
     tip = 3 * len(contour) // 4
-    ends = [(z.real, z.imag) for z in contour[[tip, tip - 5]]]
-    ax.annotate("", *ends, arrowprops={"arrowstyle": "-|>", "color": GREEN, "shrinkA": 0})
+    head, tail = ((z.real, z.imag) for z in contour[[tip, tip - 5]])
+    ax.annotate("", head, tail, arrowprops={"arrowstyle": "-|>", "color": GREEN, "shrinkA": 0})
 
-    for side, color, radii in ((1, BLUE, (1, 0)), (-1, RED, (1, 2 * _REACH))):
+    for side, color, radius in ((1, BLUE, 0), (-1, RED, 2 * _REACH)):
         half = f"$n {'>' if side > 0 else '<'} 0$"
         for kind in np.unique(kinds[sides == side]):
             z = np.exp(1j * poles[(sides == side) & (kinds == kind)])
             name, marker = _KINDS[ModeKind(kind)]
             look: dict[str, Any] = {"color": color, "markersize": 5.5, "mew": 1.2, "mfc": "none"}
             ax.plot(z.real, z.imag, marker, label=f"{name} pole, {half}", **look)
-        along = np.linspace(*radii, 2000)
+        along = np.linspace(1, radius, 2000)
         cut = np.exp(1j * side * kd) * (along + 0.01j * np.sin(70 * (along - 1)))
         look = {"color": color, "linewidth": 0.8, "marker": "o", "markevery": [0], "markersize": 3}
         ax.plot(cut.real, cut.imag, label=f"branch cut, {half}", **look)
@@ -77,12 +78,8 @@ def _contour(
     beta_d = np.linspace(-np.pi, np.pi, 6001)
     below, above = np.zeros((2, len(beta_d)))
     for point, side in zip(singular, sides, strict=True):
-        radius = min(_DETOUR, 0.45 * np.abs(_wrapped(singular[sides != side] - point)).min())
-        arc = np.sqrt(np.maximum(radius**2 - _wrapped(beta_d - point.real) ** 2, 0))
+        radius = min(_DETOUR, 0.45 * np.abs(wrap(singular[sides != side] - point)).min())
+        arc = np.sqrt(np.maximum(radius**2 - wrap(beta_d - point.real) ** 2, 0))
         depth = np.where(arc > 0, arc - side * point.imag, 0)
         np.maximum(below if side > 0 else above, depth, out=below if side > 0 else above)
     return beta_d + 1j * (above - below)
-
-
-def _wrapped(beta_d: np.ndarray) -> np.ndarray:
-    return beta_d - 2 * np.pi * np.round(beta_d.real / (2 * np.pi))

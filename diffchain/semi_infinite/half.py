@@ -79,6 +79,12 @@ def half_chain(chain: Chain, *, polarization: str = "x") -> HalfChain:
     return factorize(chain, symbol, valid)
 
 
+def pair_of(chain: Chain | HalfChain) -> str:
+    """The polarization that the solvers take when none is named. Six components ignore it."""
+    made_for = chain.symbol.components if isinstance(chain, HalfChain) else "x"
+    return "x" if made_for == "all" else made_for
+
+
 @jax.jit
 def factorize(chain: Chain, symbol: Symbol, valid: Bool[Array, ""]) -> HalfChain:
     """`half_chain` for a checked symbol."""

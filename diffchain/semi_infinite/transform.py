@@ -71,8 +71,8 @@ def _transform(
     ahead, behind = (reduce_angle(flat, -sign * kd)[0] for sign in (1, -1))
     ahead, behind = jnp.where(ahead == 0, -least, ahead), jnp.where(behind == 0, least, behind)
     forward = jnp.abs(ahead) < jnp.abs(behind)
-    sides = half.symbol.inverse(principal_log(jnp.where(forward, ahead, -behind)))
-    inverse = jnp.where(forward[:, None, None], *sides)
+    plus, minus = half.symbol.inverse(principal_log(jnp.where(forward, ahead, -behind)))
+    inverse = jnp.where(forward[:, None, None], plus, minus)
     each = jnp.eye(half.incident.side.size, dtype=inverse.dtype)
 
     def transform(rule: Rule) -> Array:

@@ -88,11 +88,11 @@ def polylogs_of_exp(mu: Values, log_minus_mu: Values) -> tuple[Values, Values, V
 def _series(y: Values, near: Array) -> Complex[Array, "3 ..."]:
     """For each order, the tail of the series in log z where `near`, and Σ yⁿ/nˢ elsewhere."""
     terms = _TERMS[jnp.finfo(y.dtype).bits]
-    orders, n = np.arange(1, 4), np.arange(1.0, terms + 1)
-    table = np.array([[tail_coefficients(s, terms), n**-s] for s in orders], y.real.dtype)
+    n = np.arange(1.0, terms + 1)
+    table = np.array([[tail_coefficients(s, terms), n**-s] for s in (1, 2, 3)], y.real.dtype)
     table = np.moveaxis(table, 2, 0)[::-1].reshape(terms, 3, 2, *(1,) * y.ndim)
 
-    def step(total: Values, row: Array) -> tuple[Values, None]:
+    def step(total: Values, row: Any) -> tuple[Values, None]:
         return (total + jnp.where(near[None], row[:, 0], row[:, 1])) * y[None], None
 
     # A loop of short unrolled runs compiles several times faster than the whole polynomial.

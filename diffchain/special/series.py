@@ -37,7 +37,8 @@ def tail_coefficients(order: int, terms: int) -> Float[np.ndarray, " terms"]:
 def economized(series: Any, domain: tuple[float, float], terms: int) -> list[float]:
     """The few coefficients that stand in best for a long power series on this interval."""
     chebyshev = np.polynomial.Polynomial(series).convert(domain, np.polynomial.Chebyshev)
-    return chebyshev.truncate(terms).convert(kind=np.polynomial.Polynomial).coef.tolist()
+    shortened = chebyshev.truncate(terms).convert(kind=np.polynomial.Polynomial)
+    return [float(coefficient.real) for coefficient in shortened.coef]
 
 
 def horner(coefficients: Sequence[Any], y: Inexact[Array, "..."]) -> Inexact[Array, "..."]:

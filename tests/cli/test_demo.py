@@ -48,10 +48,10 @@ def test_the_demo_finds_the_kerker_radius_and_a_second_run_compiles_nothing(laun
     assert dc.load_result(out.parent / "second").summary == summary
 
 
-def test_help_loads_no_jax(launch):
+def test_help_loads_no_plotting_library(launch):
     printed, shown = finish(launch("--help", PYTHONPROFILEIMPORTTIME="1"))
     assert all(name in printed for name in ("demo", "design", "dispersion", "response", "figures"))
-    assert "typer" in shown and not re.search(r"\| +jax$", shown, re.MULTILINE)
+    assert "typer" in shown and not re.search(r"\| +matplotlib$", shown, re.MULTILINE)
 
 
 @pytest.mark.manual

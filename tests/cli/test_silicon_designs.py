@@ -5,8 +5,7 @@ import hashlib
 import h5py
 import numpy as np
 import pytest
-import treams
-import treams.io
+from support import treams
 
 import diffchain as dc
 

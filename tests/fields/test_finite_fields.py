@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import treams
-from support import assert_lowers_for_cuda, central_difference
+from support import assert_lowers_for_cuda, central_difference, treams
 
 import diffchain as dc
 from diffchain.coupling.dyad import dyad

@@ -5,10 +5,9 @@ import functools
 import jax
 import numpy as np
 import pytest
-import treams
 from finite import equations
 from finite.equations import distance, random_complex
-from support import assert_lowers_for_cuda, central_difference
+from support import assert_lowers_for_cuda, central_difference, treams
 
 from diffchain.chain import Chain
 from diffchain.finite import finite_response

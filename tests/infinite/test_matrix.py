@@ -2,8 +2,7 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-import treams
-from support import central_difference, exact_sums
+from support import central_difference, exact_sums, treams
 
 import diffchain as dc
 

@@ -5,10 +5,9 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-import treams
-import treams.io
 from hypothesis import given
 from hypothesis import strategies as st
+from support import treams
 
 import diffchain as dc
 

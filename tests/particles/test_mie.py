@@ -5,10 +5,9 @@ import miepython
 import mpmath
 import numpy as np
 import pytest
-import treams
 from hypothesis import given
 from hypothesis import strategies as st
-from support import REFERENCE
+from support import REFERENCE, treams
 
 import diffchain as dc
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import treams
+from support import treams
 
 import diffchain as dc
 

@@ -1,8 +1,7 @@
 import jax
 import numpy as np
 import pytest
-import treams
-from support import assert_lowers_for_cuda, central_difference
+from support import assert_lowers_for_cuda, central_difference, treams
 
 import diffchain as dc
 
