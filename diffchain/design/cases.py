@@ -11,8 +11,10 @@ from jaxtyping import Array, Float
 from diffchain.design.merit import Merit, as_merit
 
 _STATISTICS: dict[str, Callable[[Array], Array]] = {
-    "max": jnp.max,
-    "min": jnp.min,
+    # The gradient of `jnp.max` finds its entry by equality, and is zero when XLA has rounded two
+    # copies of that entry differently.
+    "max": lambda values: values[jnp.argmax(values)],
+    "min": lambda values: values[jnp.argmin(values)],
     "mean": jnp.mean,
 }
 

@@ -5,6 +5,8 @@ waves going to −z into waves going to +z. Eliminating one block updates that m
 The indices are those of `exponentials`.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
@@ -32,7 +34,7 @@ def _inverse(system: System) -> LinearMap:
     decay, across, (rightward, leftward) = decay[..., ::2], across[:, ::2], 2 * weights[..., ::2]
     polarizability = to_blocks(jnp.broadcast_to(system.polarizability, (n, n, system.sites)))
 
-    def eliminate(mirror: Array, block: tuple) -> tuple[Array, tuple[Array, Array, Array, Array]]:
+    def eliminate(mirror: Array, block: tuple) -> tuple[Array, Any]:
         near, phase, decay, across, alpha = block
         left, right = phase[..., None] * decay
         on_rows, on_columns = phase[0, None, :, None, None], phase[0, None, None, None, :]
@@ -49,11 +51,9 @@ def _inverse(system: System) -> LinearMap:
         mirror = rows * mirror * columns + _matmul(emit, receive).reshape(mirror.shape)
         return mirror, (left, inverse, emit, receive)
 
-    _, (left, inverse, emit, receive) = jax.lax.scan(
-        eliminate,
-        jnp.zeros((n, WAVES, n, WAVES), near.dtype),
-        (near, phase, decay, across, polarizability),
-    )
+    blocks: tuple = (near, phase, decay, across, polarizability)
+    no_mirror = jnp.zeros((n, WAVES, n, WAVES), near.dtype)
+    left, inverse, emit, receive = jax.lax.scan(eliminate, no_mirror, blocks)[1]
 
     def forward(state: Array, block: tuple) -> tuple[Array, Array]:
         left, across, inverse, emit, drive = block

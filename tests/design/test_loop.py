@@ -78,8 +78,8 @@ def test_a_start_at_the_optimum_stays():
 
 def test_a_worst_case_converges_to_its_kink():
     def worst(p):
-        x, y = p["x"]
-        return jnp.max(jnp.array([(x - 1) ** 2 + y**2, (x + 1) ** 2 + y**2, x**2 + (y - 2) ** 2]))
+        points = jnp.array([[1.0, 0.0], [-1.0, 0.0], [0.0, 2.0]])
+        return dc.over_cases(lambda point: jnp.sum((p["x"] - point) ** 2), points)
 
     # The centre of the circle through the three points.
     design = run(worst, pair([1.5, -1.0]))
