@@ -3,7 +3,7 @@ VENV ?= .venv
 OUT ?= results/demo-$(shell date +%Y%m%d-%H%M%S)
 PYTEST = $(VENV)/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test test-manual lint benchmark
+.PHONY: demo test test-slow lint benchmark
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/diffchain demo --out $(OUT)
@@ -11,9 +11,9 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(PYTEST)
 
-# The notebooks, the examples in the README and docs, and the longest design runs.
-test-manual: $(VENV)/.installed-dev
-	$(PYTEST) -m manual --dist load
+# The notebooks, the examples in the README and docs, and the longest tests.
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow --dist load
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .

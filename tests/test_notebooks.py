@@ -5,7 +5,7 @@ import pytest
 FOLDER = Path(__file__).parents[1] / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
-pytestmark = pytest.mark.manual
+pytestmark = pytest.mark.slow
 
 
 def test_there_are_four():

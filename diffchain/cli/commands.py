@@ -1,4 +1,4 @@
-"""The commands. Each imports what it needs when it runs, so that --help is quick."""
+"""The commands. Each imports its job when it runs, so that --help loads no plotting library."""
 
 import shutil
 import sys

@@ -17,7 +17,7 @@ from diffchain.design.merit import Objective
 from diffchain.design.outcome import Design, StopReason
 from diffchain.design.problem import Problem, advance, begin, evaluate, parameters_at
 from diffchain.design.progress import progress_bar, step_words
-from diffchain.design.steps import NOT_FINITE, Optax, State
+from diffchain.design.steps import NOT_FINITE, Optax, Point, State
 from diffchain.design.variables import Variable, pack
 from diffchain.status import Status
 
@@ -182,11 +182,23 @@ def _next(
     return Run(state, np.concatenate([run.log, rows]), run.evaluations + active)
 
 
+def _falsely_level(point: Point, problem: Problem) -> Bool[np.ndarray, " starts"]:
+    """Which starts have a gradient of exactly zero, and a better design next to them."""
+    level = ~np.asarray(point.gradient).any(axis=1)
+    if not level.any():
+        return level
+    nudge = 1e-3 * np.random.default_rng(0).standard_normal(point.angles.shape)
+    nearby = np.fmin(*(evaluate(problem, point.angles + step).value for step in (nudge, -nudge)))
+    value = np.asarray(point.value)
+    return level & (nearby < value - 1e3 * np.finfo(value.dtype).eps * np.abs(value))
+
+
 def _outcome(run: Run, problem: Problem, goal: float, max_steps: int, initial: float) -> Design:
     state, scale = run.state, float(problem.scale)
     best_angles, values = np.asarray(state.best.angles), np.asarray(state.best.value)
     visited = jnp.asarray(np.concatenate([best_angles, run.log[:, 2:]]))
     named = jax.device_get(parameters_at(problem.box, visited))
+    misled = _falsely_level(state.point, problem)
     designs = []
     for start, (stalled, fault, steps) in enumerate(
         zip(*jax.device_get((state.stalled, state.fault, state.steps)), strict=True)
@@ -198,7 +210,7 @@ def _outcome(run: Run, problem: Problem, goal: float, max_steps: int, initial: f
         elif fault:
             reason = StopReason.NOT_FINITE if fault == NOT_FINITE else StopReason.BLOCKED
         else:
-            reason = StopReason.CONVERGED
+            reason = StopReason.ZERO_GRADIENT if misled[start] else StopReason.CONVERGED
         rows = np.flatnonzero(run.log[:, 0] == start)
         history = run.log[rows, 1] * scale
         designs.append(

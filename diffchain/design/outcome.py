@@ -16,6 +16,7 @@ class StopReason(enum.StrEnum):
     MAX_STEPS = "max_steps"
     NOT_FINITE = "not_finite"
     BLOCKED = "blocked"
+    ZERO_GRADIENT = "zero_gradient"
     OVERTAKEN = "overtaken"
 
     @property
@@ -34,6 +35,10 @@ _MESSAGES = {
     ),
     StopReason.BLOCKED: (
         "A guard or a solver refuses the next step. This is the last good design, not an optimum."
+    ),
+    StopReason.ZERO_GRADIENT: (
+        "The gradient is exactly zero, yet a design nearby is better, so this is not an optimum. "
+        "Start elsewhere; and if the objective uses jnp.max or jnp.min, use `over_cases` instead."
     ),
     StopReason.OVERTAKEN: "Another start reached the target first.",
 }
@@ -74,5 +79,6 @@ class Design:
 
     @property
     def ok(self) -> bool:
-        """False if a NaN or a guard stopped the run."""
-        return self.stop_reason not in (StopReason.NOT_FINITE, StopReason.BLOCKED)
+        """False if a NaN, a guard or a misleading gradient stopped the run."""
+        failures = StopReason.NOT_FINITE, StopReason.BLOCKED, StopReason.ZERO_GRADIENT
+        return self.stop_reason not in failures

@@ -81,7 +81,7 @@ def test_figures_are_not_overwritten(run, out):
     assert [path.read_text() for path in out.iterdir()] == ["mine"]
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_figures(run, out):
     printed = run("figures", None).stdout
     assert len(list(out.glob("*.png"))) >= 8 and all(p.name in printed for p in out.iterdir())

@@ -54,7 +54,7 @@ def test_help_loads_no_plotting_library(launch):
     assert "typer" in shown and not re.search(r"\| +matplotlib$", shown, re.MULTILINE)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize(("blow", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_a_design_resumes_after_a_signal(launch, out, specs, tmp_path, blow, code):
     text = (specs / "matched-end.toml").read_text().replace("target = 1e-12", "")
@@ -81,7 +81,7 @@ def assert_same_map(one, other):
     np.testing.assert_array_equal(*(stored["log10_abs_determinant"] for stored in maps))
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_map_resumes_after_a_kill(launch, out, tmp_path):
     (tmp_path / "map.toml").write_text(MAP.format(8000))
     record = out / "determinant-map" / "sweep.json"
@@ -96,7 +96,7 @@ def test_a_map_resumes_after_a_kill(launch, out, tmp_path):
     assert_same_map(out, tmp_path / "unbroken")
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_two_processes_share_a_map(launch, out, tmp_path):
     (tmp_path / "map.toml").write_text(MAP.format(100))
     with socket.socket() as probe:

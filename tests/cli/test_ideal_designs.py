@@ -59,7 +59,7 @@ def test_matched_end(run, out, specs, name):
         assert np.ptp(found["end_gap"]) > 0.01
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_one_way_launch(run, out, specs):
     run("design", specs / "one-way-launch.toml")
     summary, arrays = finished(out)
@@ -131,7 +131,7 @@ def test_the_paper_s_number_in_the_wrong_normalization(run, out):
 
 @pytest.mark.parametrize(
     "geometry",
-    ["finite", *(pytest.param(g, marks=pytest.mark.manual) for g in ("semi_infinite", "infinite"))],
+    ["finite", *(pytest.param(g, marks=pytest.mark.slow) for g in ("semi_infinite", "infinite"))],
 )
 def test_response(run, out, geometry):
     text = (
@@ -163,7 +163,7 @@ def test_response(run, out, geometry):
         )
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_the_map_shows_the_path_into_the_balanced_valley(run, out, specs):
     run("design", specs / "reflection-map.toml")
     summary, arrays = finished(out)
@@ -176,7 +176,7 @@ def test_the_map_shows_the_path_into_the_balanced_valley(run, out, specs):
     assert power.sel(inv_alpha=-400, delta=12) < 0.0284649628 < power.sel(inv_alpha=-400, delta=18)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_several_starts_from_a_spec(run, out, specs):
     run("design", (specs / "source-weights.toml").read_text() + "starts = 3\nseed = 5")
     summary, _ = finished(out)

@@ -41,7 +41,7 @@ def test_the_broadband_end_beats_the_best_plain_end_by_10_db(run, out, specs):
     assert np.nanmin(worst) > 0.99 * summary["band"]["plain_end"]
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_the_robust_end_beats_the_plain_one_under_fresh_errors(run, out, specs):
     run("design", specs / "silicon-robust.toml")
     summary = dc.load_result(out).summary
@@ -49,7 +49,7 @@ def test_the_robust_end_beats_the_plain_one_under_fresh_errors(run, out, specs):
     assert summary["check"]["agrees"]
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_run_towards_an_unbound_mode_fails_and_says_why(run, out, specs):
     text = (specs / "silicon-radius.toml").read_text()
     printed = run("design", text.replace("207", "181").replace("187", "150"), code=1).stdout
@@ -59,7 +59,7 @@ def test_a_run_towards_an_unbound_mode_fails_and_says_why(run, out, specs):
     assert summary["modes"][0]["width_in_wavelengths"] == pytest.approx(1, abs=1e-6)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_the_beam_of_an_end(run, out, specs):
     run("design", specs / "end-beam.toml")
     result = dc.load_result(out)
@@ -119,7 +119,7 @@ def test_a_t_matrix_must_match_the_spec(run, tmatrix):
         assert words in run("dispersion", text, code=2).stderr
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_t_matrix_designs_as_its_sphere_does(run, out, tmatrix):
     job = '[end]\nsites = 2\n[design]\nminimize = "reflection"\nmax_steps = 2\n'
     job += 'vary.end_gap = ["420 nm", "600 nm"]'

@@ -76,6 +76,14 @@ def test_a_start_at_the_optimum_stays():
     assert (design.stop_reason, design.steps, design.value) == (dc.StopReason.CONVERGED, 0, 0)
 
 
+@pytest.mark.parametrize(
+    "objective", [lambda p: -jnp.sum(p["x"] ** 2), lambda p: jax.lax.stop_gradient(bowl(p))]
+)
+def test_a_zero_gradient_away_from_an_optimum_is_not_called_converged(objective):
+    design = run(objective, pair([0.0, 0.0]))
+    assert design.stop_reason == dc.StopReason.ZERO_GRADIENT and not design.ok
+
+
 def test_a_worst_case_converges_to_its_kink():
     def worst(p):
         points = jnp.array([[1.0, 0.0], [-1.0, 0.0], [0.0, 2.0]])

@@ -60,7 +60,7 @@ def test_the_returned_power_does_not_depend_on_the_source_s_strength():
     assert dc.long_chain_source(chain(), SOURCE).power == pytest.approx(weak, abs=1e-6)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_half_chain_keeps_its_polarization():
     half = dc.half_chain(chain(), polarization="y")
     assert dc.reflected_power(half).value == pytest.approx(0.4533486697)
@@ -100,7 +100,7 @@ def test_a_batch_of_hessians_with_a_refused_member():
     assert curvatures[1] == pytest.approx(float(slopes[2] - slopes[0]) / 2e-4, rel=1e-6)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_reflection_in_a_plain_optax_loop():
     gradient = jax.jit(jax.grad(lambda delta: dc.reflection(chain(delta=delta)).power[0, 0]))
     optimizer, delta = optax.adam(2.0), jnp.array(200 / 3)
@@ -111,7 +111,7 @@ def test_reflection_in_a_plain_optax_loop():
     assert abs(delta) < 1e-3
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_with_loss_the_long_chain_still_agrees():
     lossy = dc.Chain(chain().particle.with_loss(0.3), 0.2)
     pairs = [
@@ -126,7 +126,7 @@ def test_with_loss_the_long_chain_still_agrees():
         assert float(merit.value) == pytest.approx(np.sum(fit.power), abs=1e-6)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_the_reflection_map():
     found = dc.reflection_map(0.2, [-400, WINDOW], [0, 10])
     assert list(found.status[0]) == [dc.Status.NO_GUIDED_MODE] * 2
