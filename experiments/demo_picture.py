@@ -1,7 +1,7 @@
-"""Draw docs/demo.png: the field around the demo's chain, before and after its design.
+"""Draw docs/images/demo.png: the field around the demo's chain, before and after its design.
 
 diffchain demo --out DIR
-python experiments/demo_picture.py DIR docs/demo.png
+python experiments/demo_picture.py DIR docs/images/demo.png
 """
 
 import io
