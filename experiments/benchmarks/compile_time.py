@@ -42,7 +42,7 @@ def gradient(function, field):
 
 
 def finite(solver):
-    return on_chain(dc.finite_response, solver=solver)
+    return on_chain(dc.finite_response, solver=solver, max_memory=float("inf"))
 
 
 CHAIN = real(3)
@@ -62,7 +62,11 @@ CALLS = {
     "`green`": (on_chain(dc.green), lambda n: [CHAIN, whole(n)], 10**2, 10**5),
     "`finite_response`, dense": (finite("dense"), lambda n: [CHAIN, complex_(n, 2)], 100, 2000),
     "`finite_response`, krylov": (
-        finite("krylov"), lambda n: [CHAIN, complex_(n, 2)], 10**3, 10**6,
+        finite("krylov"), lambda n: [CHAIN, complex_(n, 2)], 10**3, 10**5,
+    ),
+    # On a CPU the longest chains take another FFT, whose program is half as large again.
+    "`finite_response`, krylov with its FFT in strips": (
+        finite("krylov"), lambda n: [CHAIN, complex_(n, 2)], 10**6, 10**7,
     ),
     "`finite_response`, krylov, by the number of drives": (
         finite("krylov"), lambda n: [CHAIN, complex_(n, 1000, 2)], 10, 10**3,
