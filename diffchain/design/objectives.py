@@ -14,9 +14,8 @@ from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, is_bound, is_bound_pole
 from diffchain.design.merit import Merit, guarded
 from diffchain.fields import end_far_field
 from diffchain.fields.arguments import as_kd
-from diffchain.fields.pattern import squared_length
-from diffchain.infinite import green_parts, guided_modes
-from diffchain.infinite.response import delivered_power, separations
+from diffchain.infinite import guided_modes
+from diffchain.infinite.launch import launch
 from diffchain.particles import Particle
 from diffchain.semi_infinite import HalfChain, reflection, semi_infinite_response
 from diffchain.semi_infinite.half import pair_of
@@ -96,20 +95,10 @@ def launch_efficiency(
     width = 2 if isinstance(chain.particle, Particle) else 6
     if drive.ndim != 2 or drive.shape[1] != width or len(drive) == 0:
         raise ValueError(f"`drive` must have the shape [K, {width}], not {list(drive.shape)}.")
-    result = green_parts(chain, separations(len(drive)), polarization=polarization)
-    delivered = delivered_power(result.total, drive)
-
-    poles = result.modes
-    leaving = is_bound_pole(poles, chain.kd, max_width) & (poles.direction > 0)
-    # The waves are taken just past the last driven site, where with loss none has grown.
-    ahead = jnp.arange(len(drive), 0, -1)
-    phases = jnp.exp(1j * jnp.outer(jnp.where(leaving, poles.beta_d, 0), ahead))
-    residue = jnp.where(leaving[:, None, None], poles.residue, 1)
-    waves = jnp.einsum("pij,pn,nj->pi", residue, phases, drive)
-    # A residue's norm is 1/|flux|.
-    powers = squared_length(waves) / (2 * jnp.linalg.norm(residue, axis=(1, 2)))
+    result = launch(chain, drive, polarization)
+    leaving = is_bound_pole(result.modes, chain.kd, max_width) & (result.modes.direction > 0)
     guards = _guards(result, chain, None, leaving, modes, max_loss)
-    return _fraction(jnp.sum(jnp.where(leaving, powers, 0)), delivered, result, guards)
+    return _fraction(jnp.where(leaving, result.power, 0).sum(), result.delivered, result, guards)
 
 
 def end_directivity(

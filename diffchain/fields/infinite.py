@@ -30,9 +30,8 @@ from diffchain.fields.spectrum import (
     zone_nodes,
     zone_panels,
 )
-from diffchain.infinite import green_parts
+from diffchain.infinite.launch import Launch, launch
 from diffchain.infinite.poles import is_guided
-from diffchain.infinite.response import GreenParts, delivered_power, separations
 from diffchain.status import Status, first_failure, frozen_unless
 
 Drive = Inexact[Array, "sites n"]
@@ -87,10 +86,10 @@ def infinite_power(
     """
     drive, _ = _checked("infinite_power", chain, drive, polarization)
     tolerance = resolve_tolerance("infinite_power", tolerance, BALANCE, chain.kd)
-    green = green_parts(chain, separations(len(drive)), polarization=polarization)
+    launched = launch(chain, drive, polarization)
     cone = cone_panels(chain, len(drive), polarization)
     zone = zone_panels(chain, len(drive), polarization) if can_absorb(chain) else None
-    return _power(chain, drive, cone, zone, green, tolerance, polarization)
+    return _power(chain, drive, cone, zone, launched, tolerance, polarization)
 
 
 def _checked(routine: str, chain: Chain, drive: Any, polarization: str) -> tuple[Drive, Array]:
@@ -142,19 +141,15 @@ def _power(
     drive: Drive,
     cone: Panels,
     zone: Panels | None,
-    green: GreenParts,
+    launched: Launch,
     tolerance: Any,
     polarization: str,
 ) -> Power:
-    inputs = chain, drive, green.total, green.modes
-    chain, drive, kernel, poles = frozen_unless(green.ok, inputs)
-
-    # A guided pole's residue is i·vv†/|flux|, so its wave carries Im(F†·wave)/2.
-    forcing = axial_transform(poles.beta_d.real, drive)
-    waves = jnp.einsum("pij,pj->pi", poles.residue, forcing)
-    lasting = is_guided(poles.kind) & carried_off(chain, waves)
-    powers = jnp.where(lasting, (forcing.conj() * waves).imag.sum(-1), 0)
-    guided = jnp.stack([powers @ (poles.direction == sign) / 2 for sign in (1, -1)])
+    chain, drive = frozen_unless(launched.ok, (chain, drive))
+    poles = launched.modes
+    lasting = is_guided(poles.kind) & carried_off(chain, launched.vector)
+    powers = jnp.where(lasting, launched.power, 0)
+    guided = jnp.stack([powers @ (poles.direction == sign) for sign in (1, -1)])
 
     transform = _transform(chain, drive, cone_nodes(chain.kd, cone), polarization)
     radiated, _ = radiated_into_cone(cone, transform, polarization)
@@ -162,6 +157,4 @@ def _power(
     if zone is not None:
         transform = _transform(chain, drive, zone_nodes(chain.kd, zone), polarization)
         absorbed = absorbed_in_zone(chain, zone, transform)
-    return budget(
-        delivered_power(kernel, drive), guided, radiated, absorbed, green.status, tolerance
-    )
+    return budget(launched.delivered, guided, radiated, absorbed, launched.status, tolerance)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from diffchain._checks import known
+from diffchain._linalg import invert
 from diffchain.chain import Chain
 from diffchain.fields.pattern import (
     Angles,
@@ -51,11 +52,11 @@ def resolvent(chain: Chain, beta_d: Real, polarization: str) -> Complex[Array, "
     matrix = mode_matrix(chain, beta_d, polarization=polarization)
     if isinstance(chain.particle, TensorParticle):
         alpha = jnp.broadcast_to(chain.particle.polarizability, matrix.shape)
-        return jnp.linalg.solve(matrix, alpha)
+        return invert(matrix) @ alpha
     present = ~jnp.isinf(chain.particle.inv_alpha)
     both = jnp.outer(present, present)[(None,) * beta_d.ndim]
     identity = jnp.eye(2, dtype=matrix.dtype)[(None,) * beta_d.ndim]
-    return jnp.where(both, jnp.linalg.inv(jnp.where(both, matrix, identity)), 0)
+    return jnp.where(both, invert(jnp.where(both, matrix, identity)), 0)
 
 
 def bulk_loss(chain: Chain) -> Inexact[Array, "n n"]:
@@ -70,8 +71,6 @@ def bulk_loss(chain: Chain) -> Inexact[Array, "n n"]:
 def carried_off(chain: Chain, waves: Inexact[Array, "slots n"]) -> Bool[Array, " slots"]:
     """Which waves lose nothing on their way, and so take their power to infinity."""
     loss, waves = jax.lax.stop_gradient((bulk_loss(chain), waves))
-    # The square of a light-line wave could underflow.
-    waves /= jnp.abs(waves).max(-1, keepdims=True, initial=jnp.finfo(chain.kd.dtype).tiny ** 0.5)
     rounding = 1e2 * jnp.finfo(chain.kd.dtype).eps * jnp.abs(loss).max()
     return jnp.abs(absorption(loss, waves)) <= rounding * squared_length(waves)
 

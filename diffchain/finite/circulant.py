@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact, Int
 
+from diffchain._linalg import invert
 from diffchain.coupling.axial import axial_coupling
 from diffchain.finite import exponentials
 from diffchain.finite.fourier import Spectrum, convolution, fast_length, fixed_convolution
@@ -58,7 +59,7 @@ def _mirrored(spectrum: Spectrum) -> Spectrum:
 
 def _invert(matrices: Complex[Array, "n n sites"]) -> Complex[Array, "n n sites"]:
     if len(matrices) != 2:
-        return jnp.linalg.inv(matrices.transpose(2, 0, 1)).transpose(1, 2, 0)
+        return invert(matrices.transpose(2, 0, 1)).transpose(1, 2, 0)
     (a, b), (c, d) = matrices
     return jnp.array([[d, -b], [-c, a]]) * (1 / (a * d - b * c))[None, None]
 

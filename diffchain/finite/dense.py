@@ -1,9 +1,9 @@
 """LU factors of the whole matrix: any positions, at a cost of N³."""
 
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Complex, Float
 
+from diffchain._linalg import lu_factor, lu_solve
 from diffchain.coupling.axial import Components, axial_coupling
 from diffchain.coupling.dyad import dyad
 from diffchain.finite.system import (
@@ -37,7 +37,7 @@ def _inverse(system: System) -> LinearMap:
     factors = lu_factor((jnp.eye(size, dtype=matrix.dtype) - scattering).T)
 
     def solve(drive: Vectors) -> Vectors:
-        return lu_solve(factors, drive.reshape(-1, size).T, trans=1).T.reshape(drive.shape)
+        return lu_solve(factors, drive.reshape(-1, size).T, True).T.reshape(drive.shape)
 
     return solve
 

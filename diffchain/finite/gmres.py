@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Complex, Float
+
+from diffchain._linalg import solve_triangular
 
 Vector = Complex[Array, " size"]
 
@@ -64,9 +65,8 @@ def gmres(operator: Callable[[Vector], Vector], right: Vector, goal: Float[Array
     )
     # Under vmap, steps beyond those that this member needed may hold anything.
     used = jnp.arange(length) < needed
-    weights = solve_triangular(
-        jnp.where(used[None], triangle, square), jnp.where(used, start * rotations[:length, 0], 0)
-    )
+    rotated = jnp.where(used[:, None], start * rotations[:length, :1], 0)
+    weights = solve_triangular(jnp.where(used[None], triangle, square), rotated)[:, 0]
 
     def combine(i: Array, total: Vector) -> Vector:
         return total + jnp.where(used[i], weights[i] * basis[i], 0)

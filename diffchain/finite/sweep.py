@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
+from diffchain._linalg import invert
 from diffchain.finite import exponentials
 from diffchain.finite.exponentials import BLOCK, NODES, expand, from_blocks, times_real, to_blocks
 from diffchain.finite.system import (
@@ -46,7 +47,8 @@ def _inverse(system: System) -> LinearMap:
         emit = rows * echo + rightward.swapaxes(1, 2)[..., None] * right.T[None, :, None]
         emit = times_polarizability(emit, alpha).reshape(states, size)
         scattering = times_polarizability(own, alpha).reshape(size, size)
-        inverse = _gauss_jordan(jnp.eye(size, dtype=own.dtype) - scattering)
+        # LAPACK would wake its threads for each block, which on a busy machine costs far more.
+        inverse = invert(jnp.eye(size, dtype=own.dtype) - scattering)
         receive = _matmul(inverse, receive.reshape(size, states))
         mirror = rows * mirror * columns + _matmul(emit, receive).reshape(mirror.shape)
         return mirror, (left, inverse, emit, receive)
@@ -78,31 +80,6 @@ def _matmul(first: Complex[Array, "i j"], second: Complex[Array, "j k"]) -> Comp
     both = times_real("ij,jk->ik", first, jnp.concatenate([second.real, second.imag], axis=1))
     real, imaginary = jnp.split(both, 2, axis=1)
     return jax.lax.complex(real.real - imaginary.imag, real.imag + imaginary.real)
-
-
-def _gauss_jordan(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
-    """The inverse, with row pivoting.
-
-    LAPACK would wake its own threads for each block. On a machine with other work to do, that
-    wait takes several times as long as the whole sweep.
-    """
-    index = jnp.arange(len(matrix), dtype=jnp.int32)
-
-    def exchange(column: Array, state: tuple) -> tuple:
-        matrix, pivots, used_for = state
-        down = matrix[:, column]
-        row = jnp.argmax(jnp.where(used_for < 0, down.real**2 + down.imag**2, -1))
-        along = jnp.where(index == column, 1, matrix[row]) * (1 / down[row])
-        rest = jnp.where(index[None] == column, 0, matrix) - down[:, None] * along[None]
-        return (
-            jnp.where(index[:, None] == row, along[None], rest),
-            jnp.where(index == column, row.astype(index.dtype), pivots),
-            jnp.where(index == row, column.astype(index.dtype), used_for),
-        )
-
-    start = matrix, index, jnp.full_like(index, -1)
-    matrix, pivots, used_for = jax.lax.fori_loop(0, len(matrix), exchange, start)
-    return matrix[pivots[:, None], used_for[None, :]]
 
 
 def _memory(sites: int, n: int) -> int:

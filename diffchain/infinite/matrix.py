@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from diffchain import _linalg
 from diffchain._checks import as_inexact
 from diffchain.chain import Chain
 from diffchain.coupling.axial import CROSS_SIGN, PAIR_INDICES, Polarization, check_polarization
@@ -72,7 +73,7 @@ def _mode_matrix(chain: Chain, beta_d: Values, polarization: Polarization) -> Va
 def _determinant(chain: Chain, beta_d: Values, polarization: Polarization) -> Values:
     particle = chain.particle
     if isinstance(particle, TensorParticle):
-        return jnp.linalg.det(_mode_matrix(chain, beta_d, polarization))
+        return _linalg.determinant(_mode_matrix(chain, beta_d, polarization))
     shape = jnp.broadcast_shapes(particle.shape, chain.kd.shape, beta_d.shape)
     sums = sums_at(chain.kd, jnp.broadcast_to(beta_d, shape))
     particle = jax.tree.map(lambda field: jnp.broadcast_to(field, shape), particle)

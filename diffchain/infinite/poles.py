@@ -82,6 +82,14 @@ class Poles(NamedTuple):
         weight = 1j * self.direction * self.side * self.offset / self.roots.slope
         return jnp.einsum("p,pi,pj->pij", weight, self.roots.vector, self.roots.dual)
 
+    @property
+    def normalization(self) -> Complex[Array, " poles"]:
+        """1/√|flux|, from the logarithm of the offset so that no light-line mode overflows."""
+        log_offset = self.roots.log_offset
+        turned = self.direction * self.side * jnp.exp(1j * log_offset.imag) / self.roots.slope
+        root = jnp.sqrt(jnp.where(self.found, turned, 1))
+        return self.found * jnp.exp(log_offset.real / 2) * root
+
     def beta_d(self, kd: Float[Array, ""]) -> Inexact[Array, " poles"]:
         """βd, with its real part in (−π, π]."""
         real = self.side * reduce_angle(kd, self.offset.real)[0]

@@ -4,8 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from diffchain._checks import as_inexact, as_sites, known, require, resolve_tolerance
 from diffchain.chain import Chain
@@ -13,9 +12,10 @@ from diffchain.infinite.complex_plane import PoleList, list_poles
 from diffchain.infinite.poles import checked_symbol
 from diffchain.infinite.search import Symbol
 from diffchain.infinite.spectrum import Spectrum, Waves, bloch_phase, find_spectrum, superpose
+from diffchain.infinite.twins import folded, unfolded
 from diffchain.status import Solution, SolverError, Status, first_failure, nan_unless
 
-_TOLERANCE = 1e-9
+TOLERANCE = 1e-9
 # Past this many sites the tolerance grows in proportion, as the rounding of n·βd does.
 _FAR = 1e5
 
@@ -60,7 +60,7 @@ def green(
             default. It is multiplied by 1 + |n|/10⁵, since the rounding of n·βd grows with n.
     """
     symbol, valid = checked_symbol(chain, polarization)
-    tolerance = resolve_tolerance("green", tolerance, _TOLERANCE, symbol.kd)
+    tolerance = resolve_tolerance("green", tolerance, TOLERANCE, symbol.kd)
     total, status = _green(symbol, valid, as_sites(sites), tolerance)
     code = known(status)
     if code is not None and code != Status.OK:
@@ -73,7 +73,7 @@ def green_parts(
 ) -> GreenParts:
     """As `green`, with a status, each pole's wave and the branch cut's wave."""
     symbol, valid = checked_symbol(chain, polarization)
-    tolerance = resolve_tolerance("green_parts", tolerance, _TOLERANCE, symbol.kd)
+    tolerance = resolve_tolerance("green_parts", tolerance, TOLERANCE, symbol.kd)
     return _green_parts(symbol, valid, as_sites(sites), tolerance)
 
 
@@ -92,7 +92,7 @@ def infinite_response(
         tolerance: As for `green`.
     """
     symbol, valid = checked_symbol(chain, polarization)
-    tolerance = resolve_tolerance("infinite_response", tolerance, _TOLERANCE, symbol.kd)
+    tolerance = resolve_tolerance("infinite_response", tolerance, TOLERANCE, symbol.kd)
     drive, finite = checked_drive(symbol, drive)
     sites = jnp.arange(len(drive)) if sites is None else as_sites(sites)
     return _infinite_response(symbol, valid & finite, drive, sites, tolerance)
@@ -110,20 +110,6 @@ def checked_drive(symbol: Symbol, drive: Any) -> tuple[Complex[Array, "k n"], Bo
     return jnp.where(finite, drive, 0), finite
 
 
-def separations(sites: int) -> Int[np.ndarray, " separations"]:
-    """Every n − m among so many sites, in the order that `delivered_power` needs."""
-    return np.fft.ifftshift(np.arange(1 - sites, sites))
-
-
-def delivered_power(
-    kernel: Complex[Array, "separations n n"], drive: Inexact[Array, "k n"]
-) -> Float[Array, ""]:
-    """Im F†Π, from the Green's function at `separations`, with Π = G ∗ F as a product of FFTs."""
-    spectrum = jnp.fft.fft(drive, len(kernel), axis=0)
-    work = jnp.einsum("li,lij,lj->", spectrum.conj(), jnp.fft.fft(kernel, axis=0), spectrum)
-    return work.imag / len(kernel)
-
-
 @jax.jit
 def _green(
     symbol: Symbol, valid: Bool[Array, ""], sites: Int[Array, "..."], tolerance: Float[Array, ""]
@@ -136,17 +122,30 @@ def _green(
 def _green_parts(
     symbol: Symbol, valid: Bool[Array, ""], sites: Int[Array, "..."], tolerance: Float[Array, ""]
 ) -> GreenParts:
-    spectrum, flat = find_spectrum(symbol), sites.ravel()
+    return parts_of(symbol, find_spectrum(symbol), valid, sites, tolerance)
+
+
+def parts_of(
+    symbol: Symbol,
+    spectrum: Spectrum,
+    valid: Bool[Array, ""],
+    sites: Int[Array, "..."],
+    tolerance: Float[Array, ""],
+) -> GreenParts:
+    """`green_parts` for a known spectrum."""
+    flat = sites.ravel()
     forward, backward = (
         superpose(bloch_phase(symbol.kd, waves), waves.weight, jnp.abs(flat))
         for waves in (spectrum.forward, spectrum.backward)
     )
     total = jnp.where(flat[:, None, None] >= 0, forward, backward)
 
-    modes = list_poles(symbol.kd, spectrum.poles)
-    reaches = jnp.where(flat >= 0, 1, -1)[:, None] == modes.direction[None]
-    factor = reaches * jnp.exp(1j * modes.beta_d[None] * (reaches * flat[:, None]))
-    poles = factor[..., None, None] * modes.residue[None]
+    modes, every = (
+        list_poles(symbol.kd, poles) for poles in (spectrum.poles, unfolded(spectrum.poles, "dual"))
+    )
+    reaches = every.direction[:, None] == jnp.where(flat >= 0, 1, -1)[None]
+    factor = reaches * jnp.exp(1j * every.beta_d[:, None] * (reaches * flat[None]))
+    poles = folded(factor[..., None, None] * every.residue[:, None], spectrum.poles).swapaxes(0, 1)
 
     status, error = _verdict(spectrum, valid, jnp.abs(flat).max(initial=0), tolerance)
     total, poles, cut = (

@@ -17,6 +17,7 @@ from jaxtyping import Array, Complex, Float, Int
 from diffchain.coupling.lattice import mirrored_offset
 from diffchain.infinite.poles import Poles, find_poles
 from diffchain.infinite.search import Symbol, principal_log
+from diffchain.infinite.twins import unfolded
 from diffchain.special.clausen import reduce_angle
 
 _STEP = 0.16  # The rule's error is exp(−π²/(2·step)), or 4e-14.
@@ -83,6 +84,8 @@ def find_spectrum(symbol: Symbol) -> Spectrum:
     poles, _, status = find_poles(symbol)
     half = poles.side.size // 2
     going = [poles.select(poles.direction == sign, half) for sign in (1, -1)]
+    poles = jax.tree.map(lambda *parts: jnp.concatenate(parts), *going)
+    going = [unfolded(part, "dual") for part in going]
     phases = [offsets(kd, part, sign) for part, sign in zip(going, (1, -1), strict=True)]
     places = [
         _strip_coordinate(ahead, part.found) for (ahead, _), part in zip(phases, going, strict=True)
@@ -120,7 +123,6 @@ def find_spectrum(symbol: Symbol) -> Spectrum:
     scale, error = _check(
         *jax.lax.stop_gradient((kd, forward, backward, inverse[:, : _PROBES.size]))
     )
-    poles = jax.tree.map(lambda *parts: jnp.concatenate(parts), *going)
     return Spectrum(poles, forward, backward, scale, error, status)
 
 

@@ -20,6 +20,18 @@ from diffchain.particles import Particle
 Values = Inexact[Array, "..."]
 
 
+class Twin(NamedTuple):
+    """How each pole couples to another in the same place, where no basis can follow a change.
+
+    The pair's positions form a 2 × 2 matrix. The last three fields hold its off-diagonal entries.
+    """
+
+    midpoint: Complex[Array, " poles"]  # Of the two, from this pole's `log_offset`.
+    vector: Complex[Array, "poles n"]  # The twin's vector, times the entry that leads to it,
+    dual: Complex[Array, "poles n"]  # and its dual, times the entry that leads back.
+    round_trip: Complex[Array, " poles"]  # The product of the two entries.
+
+
 class Roots(NamedTuple):
     """Simple poles of M⁻¹, each vector·dualᵀ/(slope·Δ`log_offset`) with unit vectors."""
 
@@ -27,6 +39,7 @@ class Roots(NamedTuple):
     vector: Inexact[Array, "poles n"]
     dual: Inexact[Array, "poles n"]
     slope: Inexact[Array, " poles"]
+    twin: Twin | None = None
 
 
 class PairSymbol(eqx.Module):
@@ -123,7 +136,8 @@ def unit_scale(
 def rounding_error(kd: Float[Array, ""], roots: Roots) -> Float[Array, " poles"]:
     """How far the rounding of the lattice sums' largest term can move each `log_offset`."""
     log_offset = roots.log_offset
-    height = jnp.abs(jnp.exp(log_offset).imag)
-    largest = (2.4 + height**3 / 3) / kd**3 + (2 + height**2) / kd**2 + (2 + height) / kd
+    offset = jnp.exp(log_offset)
+    height, series = jnp.abs(offset.imag), 2.4 + offset.real**2 / 2
+    largest = (series + height**3 / 3) / kd**3 + (2 + height**2) / kd**2 + (2 + height) / kd
     eps = jnp.finfo(kd.dtype).eps
     return eps * (2 * largest / jnp.abs(roots.slope) + 2 * (1 + jnp.abs(log_offset)))

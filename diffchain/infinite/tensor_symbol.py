@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from diffchain._linalg import determinant, invert
 from diffchain.coupling.axial import Components
 from diffchain.coupling.lattice import sums_off_light_line
 from diffchain.infinite.matrix import CHANNEL_BASIS, channel_sums
-from diffchain.infinite.symbol import Roots, unit_scale
+from diffchain.infinite.symbol import Roots, Twin, unit_scale
 from diffchain.particles import TensorParticle
 from diffchain.particles.particle import RADIATION_DAMPING
 
@@ -51,7 +52,8 @@ class TensorSymbol(eqx.Module):
         return identity - alpha * lattice[..., None, :], alpha
 
     def _inverse(self, side: Int[Array, "..."], log_offset: Values) -> Matrices:
-        inverse = jnp.linalg.solve(*self._factor(self._lattice(side, log_offset)))
+        matrix, alpha = self._factor(self._lattice(side, log_offset))
+        inverse = invert(matrix) @ alpha
         basis = jnp.asarray(CHANNEL_BASIS, inverse.dtype)
         return jnp.einsum("ia,...ab,jb->...ij", basis, inverse, basis)
 
@@ -62,13 +64,14 @@ class TensorSymbol(eqx.Module):
     def logarithmic_derivative(
         self, side: Int[Array, "..."], log_offset: Values
     ) -> tuple[Values, Values]:
-        """The phase of det M, and the derivative of its logarithm with respect to `log_offset`."""
+        """det(αM), and the derivative of its logarithm with respect to `log_offset`."""
         lattice, slope = jax.jvp(
             lambda at: self._lattice(side, at), (log_offset,), (jnp.ones_like(log_offset),)
         )
         matrix, alpha = self._factor(lattice)
-        diagonal = jnp.diagonal(jnp.linalg.solve(matrix, alpha), axis1=-2, axis2=-1)
-        return jnp.linalg.slogdet(matrix)[0], -(diagonal * slope).sum(axis=-1)
+        diagonal = (invert(matrix) * alpha.mT).sum(axis=-1)
+        singular = jnp.isfinite(matrix).all(axis=(-2, -1)) & ~jnp.isfinite(diagonal).all(axis=-1)
+        return jnp.where(singular, 0, determinant(matrix)), -(diagonal * slope).sum(axis=-1)
 
     def absorption(self, side: Int[Array, " poles"], roots: Roots) -> Float[Array, " poles"]:
         """The power that each unit vector loses in one particle; negative for gain."""
@@ -107,7 +110,7 @@ class TensorSymbol(eqx.Module):
         )
         stand_in = jnp.diag(jnp.arange(6, 0, -1)).astype(residue.dtype)[None]
         residue = jnp.where(found[:, None, None], residue, stand_in)
-        shift, right, left = jax.vmap(_split)(residue, moment, paired & found, second)
+        shift, right, left, twin = jax.vmap(_split)(residue, moment, paired & found, second)
 
         size = jnp.sqrt(jnp.abs(right) * jnp.abs(left))
         size = jnp.where(size > 1e-4 * size.max(axis=-1, keepdims=True), size, 0)
@@ -117,6 +120,9 @@ class TensorSymbol(eqx.Module):
             right * to_vector[:, None],
             left * to_dual[:, None],
             to_vector * to_dual,
+            twin._replace(
+                vector=twin.vector * to_vector[:, None], dual=twin.dual * to_dual[:, None]
+            ),
         )
         return roots, room
 
@@ -137,7 +143,7 @@ def _split(
     moment: Complex[Array, "6 6"],
     paired: Bool[Array, ""],
     second: Bool[Array, ""],
-) -> tuple[Complex[Array, ""], Complex[Array, " 6"], Complex[Array, " 6"]]:
+) -> tuple[Complex[Array, ""], Complex[Array, " 6"], Complex[Array, " 6"], Twin]:
     """One pole's position and factors from Σ right·leftᵀ and Σ position·right·leftᵀ in its ring."""
     right_1, left_1, first = _rank_one(residue)
     spare = jnp.diag(jnp.arange(6) != first).astype(residue.dtype)
@@ -165,7 +171,17 @@ def _split(
         [[1, jnp.where(shears, b / jnp.where(shears, d - a, 1), 0)], [0, 1]]
     )
     which = second.astype(int)
-    return jnp.where(second, d, a), (right @ basis)[:, which], (_invert(basis) @ left)[which]
+    right, left = right @ basis, _invert(basis) @ left
+    # What a skipped step leaves off the diagonal is small, but its derivative need not be.
+    rest = jnp.where(paired & ~shears, jnp.array([[a, b], [c, d]]), 0)
+    into, out_of = rest[1 - which, which], rest[which, 1 - which]
+    twin = Twin(
+        midpoint=(rest[1 - which, 1 - which] - rest[which, which]) / 2,
+        vector=right[:, 1 - which] * into,
+        dual=left[1 - which] * out_of,
+        round_trip=into * out_of,
+    )
+    return jnp.where(second, d, a), right[:, which], left[which], twin
 
 
 def _invert(matrix: Complex[Array, "2 2"]) -> Complex[Array, "2 2"]:

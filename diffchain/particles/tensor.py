@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from diffchain._checks import as_inexact, as_real, known
+from diffchain._linalg import invert
 from diffchain.particles.arguments import (
     as_finite,
     as_non_negative,
@@ -164,7 +165,7 @@ def _damped_inverse(inv_alpha: Inexact[Array, "... 6 6"]) -> Complex[Array, "...
     present = ~jnp.isinf(jnp.diagonal(inv_alpha, axis1=-2, axis2=-1))
     kept = present[..., :, None] & present[..., None, :]
     identity = jnp.broadcast_to(jnp.eye(6, dtype=inv_alpha.dtype), inv_alpha.shape)
-    inverse = jnp.linalg.inv(jnp.where(kept, inv_alpha, 0) - RADIATION_DAMPING * identity)
+    inverse = invert(jnp.where(kept, inv_alpha, 0) - RADIATION_DAMPING * identity)
     return jnp.where(kept, inverse, 0)
 
 

@@ -21,10 +21,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from diffchain._checks import warn_if_float32
+from diffchain._linalg import Factors, lu_factor, solve
 from diffchain.chain import Chain
 from diffchain.coupling.axial import laplace_density
 from diffchain.infinite.modes import going
-from diffchain.infinite.poles import Poles, checked_symbol
+from diffchain.infinite.poles import ModeKind, Poles, checked_symbol
 from diffchain.infinite.search import Symbol
 from diffchain.infinite.spectrum import Waves, find_spectrum, one_minus_exp
 from diffchain.status import Status, first_failure, frozen_unless
@@ -45,7 +46,7 @@ class Rule(NamedTuple):
     forward: Complex[Array, "nodes n n"]  # Σ Gₘ·λᵐ over m ≥ 0.
     backward: Complex[Array, "nodes n n"]  # Σ G₋ₘ·λᵐ over m ≥ 1.
     matrix: Complex[Array, "rows rows"]
-    factors: tuple[Complex[Array, "rows rows"], Int[Array, " rows"]]
+    factors: Factors
 
 
 class HalfChain(eqx.Module):
@@ -108,7 +109,18 @@ def factorize(chain: Chain, symbol: Symbol, valid: Bool[Array, ""]) -> HalfChain
     count = _NODES[jnp.finfo(symbol.kd.dtype).bits]
     t = _LARGEST * np.exp(-_STEP * (np.arange(count)[None] - np.array([[0], [0.5]])))
     rules = jax.vmap(rule)(jnp.asarray(t, symbol.kd.dtype), jnp.array([1, -1]))
-    return HalfChain(status, chain, symbol, incident, outgoing, rules, spectrum.error)
+    error = spectrum.error + _mixing(incident) + _mixing(outgoing)
+    return HalfChain(status, chain, symbol, incident, outgoing, rules, error)
+
+
+def _mixing(poles: Poles) -> Float[Array, ""]:
+    """How far rounding can turn a mode's vector towards that of a pole close by.
+
+    Both rules share that error. A light-line mode is uncertain in its offset alone.
+    """
+    counts = poles.found & (poles.kind != ModeKind.LIGHT_LINE)
+    angle = jnp.where(counts, 2 * poles.uncertainty * (poles.sensitivity - 1), 0)
+    return jax.lax.stop_gradient(angle.max())
 
 
 def _rule(symbol: Symbol, forward: Waves, backward: Waves, t: Float[Array, " nodes"]) -> Rule:
@@ -133,7 +145,7 @@ def _rule(symbol: Symbol, forward: Waves, backward: Waves, t: Float[Array, " nod
     )
     rows = t.size * sums.shape[-1]
     matrix = jnp.eye(rows, dtype=kernel.dtype) + kernel.reshape(rows, rows)
-    factors = jax.scipy.linalg.lu_factor(jax.lax.stop_gradient(matrix))
+    factors = lu_factor(matrix)
     whole = sums + forward.weight.sum(axis=0)[None]
     return Rule(t, into, out_of, forward, whole, beyond_first(backward)[0], matrix, factors)
 
@@ -157,13 +169,7 @@ def geometric(t: Float[Array, " nodes"], phase: Complex[Array, " k"]) -> Complex
 def emitted(rule: Rule, moments: Complex[Array, "nodes n k"]) -> Complex[Array, "nodes n k"]:
     """The amplitudes y of the field before the half chain, for each column of the moments u."""
     rhs = (rule.out_of @ moments).reshape(len(rule.matrix), -1)
-    solution = jax.lax.custom_linear_solve(
-        lambda y: rule.matrix @ y,
-        rhs,
-        solve=lambda _, b: jax.scipy.linalg.lu_solve(rule.factors, b),
-        transpose_solve=lambda _, b: jax.scipy.linalg.lu_solve(rule.factors, b, trans=1),
-    )
-    return solution.reshape(moments.shape)
+    return solve(rule.matrix, rhs, rule.factors).reshape(moments.shape)
 
 
 def driven_moments(

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
+from diffchain import _linalg
 from diffchain.coupling.axial import axial_coupling
 from diffchain.infinite.poles import Poles
 from diffchain.infinite.spectrum import bloch_phase, offsets, superpose
+from diffchain.infinite.twins import folded, unfolded
 from diffchain.semi_infinite.half import HalfChain, Rule, driven_moments, emitted, geometric
 from diffchain.semi_infinite.termination import Termination
 
@@ -32,13 +34,6 @@ def on_both_rules(half: HalfChain, function: Callable[[Rule], Tree]) -> tuple[Tr
     return jax.tree.map(lambda x: x.mean(axis=0), both), spread
 
 
-def _normalization(poles: Poles) -> Complex[Array, " modes"]:
-    """1/√|flux|, from the logarithm of the offset so that no light-line mode overflows."""
-    log_offset = poles.roots.log_offset
-    turned = poles.direction * poles.side * jnp.exp(1j * log_offset.imag) / poles.roots.slope
-    return poles.found * jnp.exp(log_offset.real / 2) * jnp.sqrt(jnp.where(poles.found, turned, 1))
-
-
 def advance(half: HalfChain, poles: Poles, sites: Array | int) -> Complex[Array, " modes"]:
     """Zⁿ for each mode, and 1 in the unused slots."""
     return jnp.exp(1j * jnp.where(poles.found, poles.beta_d(half.symbol.kd), 0) * sites)
@@ -59,9 +54,11 @@ def solve(
 ) -> State:
     """The response to incident modes of these `amplitudes` at site 0, and to a `drive`."""
     kd, (count, width, _) = half.symbol.kd, end.polarizability.shape
-    strength = _normalization(half.incident) * advance(half, half.incident, count)
-    incident = jnp.einsum("p,pi,pc->pic", strength, half.incident.roots.vector, amplitudes)
-    moments = jnp.tensordot(geometric(rule.t, _offsets(half, half.incident)[1]), incident, 1)
+    poles = unfolded(half.incident, "vector")
+    strength = poles.normalization * advance(half, poles, count)
+    amplitudes = jnp.tile(amplitudes, (len(strength) // len(amplitudes), 1))
+    incident = jnp.einsum("p,pi,pc->pic", strength, poles.roots.vector, amplitudes)
+    moments = jnp.tensordot(geometric(rule.t, _offsets(half, poles)[1]), incident, 1)
     if count == 0:
         field = emitted(rule, moments)
         return State(field[:0], jnp.zeros_like(field), field, incident)
@@ -80,7 +77,7 @@ def solve(
     coupling = (end.polarizability @ (direct + echo[..., cases:])).reshape(rows, rows)
     local = echo[..., :cases] if drive is None else echo[..., :cases] + drive
     rhs = (end.polarizability @ local).reshape(rows, cases)
-    dipoles = jnp.linalg.solve(jnp.eye(rows, dtype=coupling.dtype) - coupling, rhs)
+    dipoles = _linalg.solve(jnp.eye(rows, dtype=coupling.dtype) - coupling, rhs)
     return State(
         dipoles.reshape(count, width, cases),
         jnp.tensordot(sources, dipoles, 1),
@@ -100,10 +97,10 @@ def equivalent_drive(
 
 def outgoing(half: HalfChain, rule: Rule, state: State) -> Complex[Array, "modes cases"]:
     """The amplitudes of the guided modes that leave, referred to site 0."""
-    poles = half.outgoing
+    poles = unfolded(half.outgoing, "dual")
     drive = equivalent_drive(rule, state, *_offsets(half, poles))
-    strength = 1j * _normalization(poles) * advance(half, poles, -len(state.dipoles))
-    return jnp.einsum("p,pi,pic->pc", strength, poles.roots.dual, drive)
+    strength = 1j * poles.normalization * advance(half, poles, -len(state.dipoles))
+    return folded(jnp.einsum("p,pi,pic->pc", strength, poles.roots.dual, drive), half.outgoing)
 
 
 def dipoles_at(
@@ -115,7 +112,8 @@ def dipoles_at(
     # The termination's field also forces a wave of its own shape, λⁿ.
     shed = jnp.tensordot(geometric(rule.t, -waves.ahead) - 1, waves.weight, 1)
     forced = (rule.backward - shed) @ state.received
-    incident = jnp.where(half.incident.found, half.incident.beta_d(kd), 0)
+    poles = unfolded(half.incident, "vector")
+    incident = jnp.where(poles.found, poles.beta_d(kd), 0)
     dipoles = superpose(
         jnp.concatenate([bloch_phase(kd, waves), kd + 1j * rule.t, incident]),
         jnp.concatenate([free, forced, state.incident]),

@@ -55,6 +55,8 @@ def _polylog(s: int, z: Values) -> Values:
 def log_of_negative(mu: Values) -> Values:
     """log(−μ), with imaginary part +π for μ > 0 whatever the sign of its zero."""
     value = jnp.log(-mu)
+    # XLA's complex logarithm is some 100 roundings out near |μ| = 0.77, and its real one is not.
+    value += jax.lax.stop_gradient(jnp.log(jnp.abs(mu)) - value.real)
     value = jnp.where((mu.imag == 0) & (value.imag < 0), value + 2j * math.pi, value)
     return jnp.where(mu == 0, -jnp.inf, value)
 

@@ -1,0 +1,62 @@
+"""The power that a source delivers to an infinite chain, and how much each pole takes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+from diffchain._checks import resolve_tolerance
+from diffchain.chain import Chain
+from diffchain.infinite.complex_plane import PoleList
+from diffchain.infinite.poles import checked_symbol
+from diffchain.infinite.response import TOLERANCE, parts_of
+from diffchain.infinite.search import Symbol
+from diffchain.infinite.spectrum import find_spectrum
+from diffchain.infinite.twins import folded, unfolded
+from diffchain.status import Solution, Status, frozen_unless
+
+
+class Launch(Solution):
+    """The `delivered` power, and for each of the `modes` its unit `vector` and its `power`.
+
+    That power is taken one site beyond the source, and means something for guided modes only.
+    """
+
+    delivered: Float[Array, ""]
+    power: Float[Array, " slots"]
+    vector: Complex[Array, "slots n"]
+    modes: PoleList
+
+
+def launch(chain: Chain, drive: Inexact[Array, "k n"], polarization: str) -> Launch:
+    """What a checked `drive` on consecutive sites sends into the chain."""
+    symbol, valid = checked_symbol(chain, polarization)
+    tolerance = resolve_tolerance("green", None, TOLERANCE, symbol.kd)
+    return _launch(symbol, valid, drive, tolerance)
+
+
+@jax.jit
+def _launch(
+    symbol: Symbol,
+    valid: Bool[Array, ""],
+    drive: Inexact[Array, "k n"],
+    tolerance: Float[Array, ""],
+) -> Launch:
+    spectrum, sites = find_spectrum(symbol), len(drive)
+    separations = jnp.asarray(np.fft.ifftshift(np.arange(1 - sites, sites)))
+    green = parts_of(symbol, spectrum, valid, separations, tolerance)
+    inputs = drive, green.total, spectrum.poles
+    drive, kernel, poles = frozen_unless(green.status == Status.OK, inputs)
+
+    # Im F†Π, with Π = G ∗ F as a product of FFTs.
+    transform = jnp.fft.fft(drive, len(kernel), axis=0)
+    work = jnp.einsum("li,lij,lj->", transform.conj(), jnp.fft.fft(kernel, axis=0), transform)
+
+    every, site = unfolded(poles, "dual"), jnp.arange(sites)[None]
+    travelled = jnp.where(every.direction[:, None] > 0, sites, -1) - site
+    phases = jnp.exp(1j * jnp.where(every.guided, every.beta_d(symbol.kd), 0)[:, None] * travelled)
+    amplitude = folded(every.normalization * (every.roots.dual * (phases @ drive)).sum(-1), poles)
+    power = (amplitude.real**2 + amplitude.imag**2) / 2
+    return Launch(
+        green.status, green.error, work.imag / len(kernel), power, poles.roots.vector, green.modes
+    )
