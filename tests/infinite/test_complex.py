@@ -79,7 +79,7 @@ def test_a_search_cut_short_reports_the_mismatch(monkeypatch):
     monkeypatch.setattr(search, "_STEPS_A_ROUND", 1)
     symbol, _ = dc.infinite.poles.checked_symbol(PAPER, "x")
     zeros = jax.jit(lambda symbol: search.find_zeros(symbol, jnp.array(8.0), 6))(symbol)
-    assert zeros.status == Status.COUNT_MISMATCH and zeros.count == 2
+    assert zeros.status == Status.COUNT_MISMATCH and zeros.enclosed == 2
 
 
 def test_gradients_of_poles_and_residues_at_the_balanced_point():
