@@ -3,11 +3,12 @@
 import dataclasses
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Shaped
 
 
@@ -107,9 +108,26 @@ def trace_layout(
         variables.append(Variable(name, tuple(leaf.shape), np.dtype(leaf.dtype).name))
     if not variables:
         raise ValueError("`function` returns no array, so there is nothing to keep.")
-    # The program holds every number that the function closes over, which its source does not.
-    program = traced.lower(lowering_platforms=("cpu",)).as_text()
-    return Layout(axes, variables, hashlib.sha256(program.encode()).hexdigest())
+    # Unlike the source, the program and its constants hold every number that is closed over.
+    digest = hashlib.sha256(traced.lower(lowering_platforms=("cpu",)).as_text().encode())
+    for constant in _constants(traced.jaxpr):
+        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return Layout(axes, variables, digest.hexdigest())
+
+
+def _constants(node: Any) -> Iterator[Any]:
+    """The constants of a jaxpr at every depth. Newer JAX leaves large ones out of the program."""
+    if isinstance(node, Literal):
+        yield node.val
+    elif isinstance(node, ClosedJaxpr | Jaxpr):
+        yield from getattr(node, "consts", ())
+        yield from _constants(node.outvars)
+        for equation in node.eqns:
+            yield from _constants([*equation.invars, *equation.params.values()])
+    elif isinstance(node, list | tuple):
+        for item in node:
+            yield from _constants(item)
 
 
 def _refuse_tracers(tree: Any) -> None:

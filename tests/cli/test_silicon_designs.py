@@ -15,6 +15,7 @@ def assert_no_overlap(found, radius):
     assert np.all(radii[:-1] + radii[1:] < found["end_gap_nm"])
 
 
+@pytest.mark.slow
 def test_the_broadband_end_beats_the_best_plain_end_by_10_db(run, out, specs):
     printed = run("design", specs / "silicon-broadband.toml").stdout
     result = dc.load_result(out)

@@ -56,6 +56,7 @@ def test_a_lossy_chain_with_a_changed_end_matches_a_long_one():
     assert np.abs(ours.dipoles - exact[:8]).max() < 1e-6 * np.abs(exact).max()
 
 
+@pytest.mark.slow
 def test_guided_modes_and_their_gradient():
     alpha = gyrotropic(0).polarizability
 

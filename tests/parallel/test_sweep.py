@@ -110,7 +110,7 @@ def test_another_sweep_is_refused_until_overwrite(tmp_path, change, part):
 
 def test_a_change_deep_in_a_closed_over_array_is_noticed(tmp_path):
     def lookup(table):
-        return lambda x, n: table[n + 50_000]
+        return jax.jit(lambda x, n: table[n + 50_000])
 
     table = jnp.arange(100_000.0)
     run(tmp_path, lookup(table))

@@ -112,6 +112,7 @@ def reflected_power(point):
     return result.power[0, 0], result
 
 
+@pytest.mark.slow
 def test_gradients_in_a_batch_with_failed_members():
     def total(shift, points):
         power, result = jax.vmap(reflected_power)(points + shift[None])
@@ -127,6 +128,7 @@ def test_gradients_in_a_batch_with_failed_members():
         assert gradient @ way == pytest.approx(exact, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_hessian_at_the_optimum():
     def power(delta):
         return reflect(-266.0, delta).power[0, 0]
