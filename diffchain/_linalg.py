@@ -33,8 +33,11 @@ def lu_factor(matrix: Complex[Array, "n n"]) -> Factors:
 
 def solve_triangular(matrix: Complex[Array, "n n"], right: Columns, **options: Any) -> Columns:
     """`lax.linalg.triangular_solve` from the left, without derivatives."""
-    plain = functools.partial(jax.lax.linalg.triangular_solve, left_side=True, **options)
-    singly = jax.custom_batching.custom_vmap(lambda matrix, right: plain(matrix, right))
+
+    def plain(matrix: Array, right: Array) -> Array:
+        return jax.lax.linalg.triangular_solve(matrix, right, left_side=True, **options)
+
+    singly = jax.custom_batching.custom_vmap(plain)
 
     @singly.def_vmap
     def batch(size: int, batched: list[bool], matrix: Array, right: Array) -> tuple[Array, bool]:

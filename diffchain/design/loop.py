@@ -184,11 +184,12 @@ def _next(
 
 def _falsely_level(point: Point, problem: Problem) -> Bool[np.ndarray, " starts"]:
     """Which starts have a gradient of exactly zero, and a better design next to them."""
-    level = ~np.asarray(point.gradient).any(axis=1)
+    level = np.count_nonzero(np.asarray(point.gradient), axis=1) == 0
     if not level.any():
         return level
     nudge = 1e-3 * np.random.default_rng(0).standard_normal(point.angles.shape)
-    nearby = np.fmin(*(evaluate(problem, point.angles + step).value for step in (nudge, -nudge)))
+    ahead, behind = (evaluate(problem, point.angles + step).value for step in (nudge, -nudge))
+    nearby = np.fmin(ahead, behind)
     value = np.asarray(point.value)
     return level & (nearby < value - 1e3 * np.finfo(value.dtype).eps * np.abs(value))
 
