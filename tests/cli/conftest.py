@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -50,7 +51,10 @@ def launch(tmp_path):
         started.append(subprocess.Popen(command, cwd=tmp_path, env=kept | variables, **pipes))
         return started[-1]
 
+    # A test run in the background ignores Ctrl-C, and its children would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield start
+    signal.signal(signal.SIGINT, before)
     for process in started:
         process.kill()
         process.communicate()
