@@ -29,7 +29,7 @@ def _row(name: str, verdicts: list[Verdict]) -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
     parser.add_argument("--chains", type=int, default=2000)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=10_000)
     arguments = parser.parse_args()
     if not EXTENDED:
         parser.error("The checks need NumPy's long double to be wider than float64.")
