@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from typing import Any, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from diffchain._jit import Function, exact
+
+_FEW = 2  # So many members, such as a half chain's two rules, are cheaper without a loop.
 
 
 def singly_on_cpu(function: Callable, singly: Callable | None = None) -> Callable:
@@ -20,10 +23,12 @@ def singly_on_cpu(function: Callable, singly: Callable | None = None) -> Callabl
 def in_turn(function: Function) -> Function:
     """As `singly_on_cpu`, for one whose work space would fall out of the cache in a batch.
 
-    Under a derivative, which has to keep that work space anyway, it is the plain function.
+    The work space is that of the first argument, so members that share it are taken at once. Under
+    a derivative, which has to keep the work space anyway, it is the plain function.
     """
     plain = jax.jit(exact(function))
-    looped = jax.custom_jvp(lambda *arguments: _batch_first(singly_on_cpu(plain)(*arguments)))
+    singly = singly_on_cpu(plain, _looped(plain))
+    looped = jax.custom_jvp(lambda *arguments: _batch_first(singly(*arguments)))
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(primals)
@@ -39,6 +44,22 @@ def in_turn(function: Function) -> Function:
 
     looped.defjvp(rule, symbolic_zeros=True)
     return cast(Function, looped)
+
+
+def _looped(function: Callable) -> Callable:
+    looped = jax.custom_batching.custom_vmap(function)
+
+    @looped.def_vmap
+    def batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        if size > _FEW and any(jax.tree.leaves(batched[0])):
+            own, shared = eqx.partition(list(arguments), batched)
+            results = jax.lax.map(lambda each: looped(*eqx.combine(each, shared)), own)
+        else:
+            axes = jax.tree.map(lambda own: 0 if own else None, tuple(batched))
+            results = _looped(jax.vmap(function, axes, axis_size=size))(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return looped
 
 
 @jax.custom_batching.custom_vmap
@@ -72,7 +93,7 @@ def each_matrix(function: Callable) -> Callable:
         if not (lead := arrays[0].shape[:-2]):
             return function(*arrays)
         flat = [jax.lax.collapse(array, 0, len(lead)) for array in arrays]
-        if len(flat[0]) in (1, 2):  # Such as two rules, which are cheaper without a loop.
+        if 0 < len(flat[0]) <= _FEW:
             each = [function(*member) for member in zip(*flat, strict=True)]
             results = jax.tree.map(lambda *parts: jnp.stack(parts), *each)
         else:

@@ -19,7 +19,7 @@ from diffchain.modes.matrix import check_memory, checked_symbol
 from diffchain.modes.poles import ModeKind, Poles
 from diffchain.modes.symbol import Symbol
 from diffchain.semi_infinite.planes import around_poles, interleaved_nodes, unknowns
-from diffchain.semi_infinite.rule import Rule, make_rules
+from diffchain.semi_infinite.rule import Rule, factorized, make_rules
 from diffchain.status import Status, first_failure, frozen_unless, outcome_of
 
 
@@ -80,7 +80,8 @@ def half_chain(
         raise ValueError(f"`direction` must be 1 or -1, not {direction!r}.")
     half = _made(chain, polarization, m, direction < 0)
     warn_if_float32("half_chain", half.symbol.kd)
-    return half
+    rules = half.rules._replace(factors=factorized(half.rules.equation))
+    return dataclasses.replace(half, rules=rules)
 
 
 def as_half_chain(

@@ -18,7 +18,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from diffchain._batching import in_turn
-from diffchain._linalg import Factors, lu_factor
+from diffchain._jit import jit
+from diffchain._linalg import Columns, Factors, lu_factor, solve
 from diffchain.coupling.cell import AnyBlock
 from diffchain.infinite.expansion import Waves, geometric_sums
 from diffchain.modes.symbol import Symbol
@@ -28,8 +29,26 @@ from diffchain.special.elementary import exp
 Rates = Inexact[Array, " nodes"]
 
 
+class Equation(NamedTuple):
+    """1 + emit·K·receive, as the two products whose divided difference it is."""
+
+    left: Complex[Array, "2 nodes rank n"]
+    right: Complex[Array, "2 nodes n rank"]
+    limit: Complex[Array, "nodes rank rank"]  # Where λ = λ′.
+    ratio: Inexact[Array, "nodes nodes"]  # λ′/(λ − λ′), with λ′ first.
+
+    def matrix(self) -> Complex[Array, "rows rows"]:
+        """It is made column by column, which is how LAPACK takes it."""
+        nodes, rank, _ = self.limit.shape
+        own, other = (jnp.einsum("sib,tai->sbta", self.right[k], self.left[k]) for k in (0, 1))
+        kernel = own + (own - other) * self.ratio[:, None, :, None]
+        limit = (self.limit + jnp.eye(rank, dtype=kernel.dtype)[None]).mT[:, :, None]
+        diagonal = jnp.eye(nodes, dtype=bool)[:, None, :, None]
+        return jnp.where(diagonal, limit, kernel).reshape(nodes * rank, -1).T
+
+
 class Rule(NamedTuple):
-    """The factorized equation, and what goes into it."""
+    """The equation, and what goes into it. It has `factors` only if it is to be solved often."""
 
     nodes: planes.Nodes
     leaving: Complex[Array, "nodes rank n"]  # The waves that the first site makes,
@@ -37,8 +56,31 @@ class Rule(NamedTuple):
     waves: tuple[Waves, Waves]  # Of G, towards +z and −z.
     forward: Complex[Array, "nodes n n"]  # Σ Gₘ·λᵐ over m ≥ 0.
     backward: Complex[Array, "nodes n n"]  # Σ G₋ₘ·λᵐ over m ≥ 1.
-    matrix: Complex[Array, "rows rows"]
-    factors: Factors
+    equation: Equation
+    factors: Factors | None = None
+
+    def solve(self, right: Complex[Array, "nodes rank k"]) -> Complex[Array, "nodes rank k"]:
+        """The outgoing waves."""
+        flat = jax.lax.collapse(right, 0, 2)
+        if self.factors is None:
+            return _solve_once(self.equation, flat).reshape(right.shape)
+        return solve(self.equation.matrix(), flat, self.factors).reshape(right.shape)
+
+
+@in_turn  # Storing a batch of factors would take half as long as finding them.
+def _solve_once(equation: Equation, right: Columns) -> Columns:
+    return solve(equation.matrix(), right)
+
+
+@jit
+def factorized(equations: Equation) -> Factors:
+    """The factors of both rules."""
+    return jax.vmap(_factors)(jax.lax.stop_gradient(equations))
+
+
+@in_turn
+def _factors(equation: Equation) -> Factors:
+    return lu_factor(equation.matrix())
 
 
 def make_rules(symbol: Symbol, forward: Waves, backward: Waves, nodes: planes.Nodes) -> Rule:
@@ -46,55 +88,41 @@ def make_rules(symbol: Symbol, forward: Waves, backward: Waves, nodes: planes.No
 
     The two push the poles' weights to either side, by their rounding error.
     """
-    t, diagonal = nodes.t, np.eye(nodes.t.shape[1], dtype=bool)[None]
-    ratio = 1 / jnp.where(diagonal, 1, jnp.expm1(t[:, None] - t[..., None]))  # λ′/(λ − λ′)
-    return _rules(symbol.kd, symbol.block, (forward, backward), nodes, ratio)
 
+    def one(nodes: planes.Nodes, push: Array) -> Rule:
+        both = forward, backward
+        pushed = (w._replace(weight=w.weight * (1 + push * w.doubt)[:, None, None]) for w in both)
+        return _rule(symbol.kd, symbol.block, *pushed, nodes=nodes)
 
-@in_turn
-def _rules(
-    kd: Float[Array, ""],
-    block: AnyBlock,
-    waves: tuple[Waves, Waves],
-    nodes: planes.Nodes,
-    ratio: Inexact[Array, "2 nodes nodes"],
-) -> Rule:
-    def one(nodes: planes.Nodes, ratio: Array, push: Array) -> Rule:
-        pushed = (w._replace(weight=w.weight * (1 + push * w.doubt)[:, None, None]) for w in waves)
-        return _rule(kd, block, *pushed, nodes=nodes, ratio=ratio)
-
-    return jax.vmap(one)(nodes, ratio, jnp.array([1, -1]))
+    return jax.vmap(one)(nodes, jnp.array([1, -1]))
 
 
 def _rule(
-    kd: Float[Array, ""],
-    block: AnyBlock,
-    forward: Waves,
-    backward: Waves,
-    *,
-    nodes: planes.Nodes,
-    ratio: Inexact[Array, "nodes nodes"],
+    kd: Float[Array, ""], block: AnyBlock, forward: Waves, backward: Waves, *, nodes: planes.Nodes
 ) -> Rule:
     t = nodes.t
     offsets = jnp.asarray(block.offsets, kd.dtype)
     before = offsets.at[:, 2].add(-1) if block.in_space else offsets - 1
     emit, receive = planes.leaving(block, kd, nodes), planes.seen_at(block, kd, nodes, before)
-
-    # Σ G_(m + 1)·λᵐ over m ≥ 0, and the derivative of λ times that.
-    whole = geometric_sums(t, forward.behind)
     first = exp(1j * (forward.behind - kd))[:, None, None] * forward.weight
-    sums, slopes = (jnp.tensordot(part, first, 1) for part in (whole, whole * whole))
-    diagonal = jnp.eye(t.size, dtype=bool)
-    own = jnp.einsum("tai,sib->tasb", emit @ sums, receive)
-    other = jnp.einsum("tai,sib->tasb", emit, sums @ receive)
-    limit = (emit @ slopes @ receive)[:, :, None]
-    kernel = own + (own - other) * ratio[:, None, :, None]
-    rows = t.size * block.rank
-    kernel = jnp.where(diagonal[:, None, :, None], limit, kernel).reshape(rows, rows)
-    matrix = jnp.eye(rows, dtype=kernel.dtype) + kernel
+    sums, slopes = _sums_and_slopes((t, forward.behind), first)
+    equation = Equation(
+        jnp.stack([emit @ sums, emit]),
+        jnp.stack([receive, sums @ receive]),
+        emit @ slopes @ receive,
+        1 / jnp.where(np.eye(t.size, dtype=bool), 1, jnp.expm1(t[:, None] - t[None])),
+    )
     ahead = exp(1j * kd - t)[:, None, None] * sums + forward.weight.sum(axis=0)[None]
-    behind = behind_sums(backward, t)
-    return Rule(nodes, emit, receive, (forward, backward), ahead, behind, matrix, lu_factor(matrix))
+    return Rule(nodes, emit, receive, (forward, backward), ahead, behind_sums(backward, t), equation)
+
+
+@in_turn
+def _sums_and_slopes(
+    places: tuple[Rates, Complex[Array, " waves"]], first: Complex[Array, "waves n n"]
+) -> tuple[Complex[Array, "nodes n n"], ...]:
+    """Σ G_(m + 1)·λᵐ over m ≥ 0, and the derivative of λ times that."""
+    whole = geometric_sums(*places)
+    return tuple(jnp.tensordot(part, first, 1) for part in (whole, whole * whole))
 
 
 def behind_sums(backward: Waves, t: Rates) -> Complex[Array, "nodes n n"]:

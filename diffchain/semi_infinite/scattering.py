@@ -133,8 +133,7 @@ def surround(
     )
     received: list[tuple] = [(source,) * bool(count) for source in sources]
     if len(sides) == 1:
-        flat = rights[0].reshape(len(rules[0].matrix), -1)
-        waves = [_linalg.solve(rules[0].matrix, flat, rules[0].factors).reshape(rights[0].shape)]
+        waves = [rules[0].solve(rights[0])]
     else:
         waves, across = _across(scene, rules, rights)
         received = [own + (field,) for own, field in zip(received, across, strict=True)]
@@ -180,7 +179,7 @@ def _excite(
 
 def _across(scene: Scene, rules: Sequence[Rule], rights: Sequence[Array]) -> tuple[list, list]:
     """The waves that leave two half chains that light each other, and the field each receives."""
-    links, couplings = [], []
+    links, couplings, own = [], [], [rule.equation.matrix() for rule in rules]
     for index, (side, rule) in enumerate(zip(scene.sides, rules, strict=True)):
         other, symbol = scene.sides[index - 1], side.half.symbol
         places, theirs = other.local(side.first_cell()), other.half.symbol
@@ -192,10 +191,10 @@ def _across(scene: Scene, rules: Sequence[Rule], rights: Sequence[Array]) -> tup
         coupling += jnp.einsum("tai,sib->tasb", rule.leaving, backward @ link)
         coupling *= pair_sums(symbol.kd, rule.nodes.t, t)[:, None, :, None]
         links.append(link)
-        couplings.append(-coupling.reshape(len(rule.matrix), -1))
-    matrix = jnp.block([[rules[0].matrix, couplings[0]], [couplings[1], rules[1].matrix]])
+        couplings.append(-coupling.reshape(len(own[index]), -1))
+    matrix = jnp.block([[own[0], couplings[0]], [couplings[1], own[1]]])
     flat = jnp.concatenate([right.reshape(-1, right.shape[-1]) for right in rights])
-    parts = jnp.split(_linalg.solve(matrix, flat), [len(rules[0].matrix)])
+    parts = jnp.split(_linalg.solve(matrix, flat), [len(own[0])])
     waves = [part.reshape(right.shape) for part, right in zip(parts, rights, strict=True)]
     return waves, [links[0] @ waves[1], links[1] @ waves[0]]
 
