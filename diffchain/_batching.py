@@ -20,14 +20,15 @@ def singly_on_cpu(function: Callable, singly: Callable | None = None) -> Callabl
     return lambda *arguments: jax.lax.platform_dependent(*arguments, cpu=cpu, default=function)
 
 
-def in_turn(function: Function) -> Function:
+def in_turn(function: Function, on_cpu: Callable | None = None) -> Function:
     """As `singly_on_cpu`, for one whose work space would fall out of the cache in a batch.
 
     The work space is that of the first argument, so members that share it are taken at once. Under
-    a derivative, which has to keep the work space anyway, it is the plain function.
+    a derivative, which has to keep the work space anyway, it is the plain function. `on_cpu` gives
+    the same result in a way that is quicker there, and needs no derivative.
     """
     plain = jax.jit(exact(function))
-    singly = singly_on_cpu(plain, _looped(plain))
+    singly = singly_on_cpu(plain, _looped(plain if on_cpu is None else exact(on_cpu)))
     looped = jax.custom_jvp(lambda *arguments: _batch_first(singly(*arguments)))
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:

@@ -86,6 +86,16 @@ def solve(matrix: Complex[Array, "n n"], right: Columns, factors: Factors | None
     )
 
 
+def eliminate(matrix: Complex[Array, "n n"], right: Columns) -> Columns:
+    """matrix⁻¹·right on a CPU, without derivatives. LAPACK permutes `right` with the matrix."""
+
+    def one(matrix: Array, right: Array) -> Array:
+        upper = jax.lax.linalg.lu(jnp.vstack([matrix.T, right.T]).T)[0]
+        return _triangular(*jnp.split(upper, [len(matrix)], axis=1))
+
+    return each_matrix(one)(matrix, right)
+
+
 @jax.custom_jvp
 def invert(matrices: Matrices) -> Matrices:
     """The inverses of small matrices."""

@@ -6,8 +6,14 @@ import numpy as np
 import pytest
 
 from diffchain._batching import each_matrix, in_turn
+from diffchain._linalg import eliminate
+from diffchain._products import each_product, thin_product
 
 RANDOM = np.random.default_rng(0)
+
+
+def complex_normal(*shape):
+    return RANDOM.normal(size=shape) + 1j * RANDOM.normal(size=shape)
 
 
 def test_members_in_turn_keep_their_values_and_slopes():
@@ -49,3 +55,21 @@ def test_a_function_of_one_matrix_sees_no_batch(members, axes):
     np.testing.assert_allclose(
         jax.vmap(each_matrix(product), axes)(matrix, columns), matrix @ columns
     )
+
+
+@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
+def test_only_members_with_their_own_first_argument_take_turns(axes):
+    function = in_turn(jnp.linalg.solve, eliminate)
+    matrix, columns = (complex_normal(*[3] * (axis == 0), 4, 4) for axis in axes)
+    batched = jax.vmap(function, axes)
+    assert ("scan" in str(jax.make_jaxpr(batched)(matrix, columns))) == (axes[0] == 0)
+    np.testing.assert_allclose(batched(matrix, columns), np.linalg.solve(matrix, columns))
+    _, slope = jax.jvp(lambda x: batched(matrix, x), (columns,), (2 * columns,))
+    np.testing.assert_allclose(slope, 2 * np.linalg.solve(matrix, columns))
+
+
+@pytest.mark.parametrize("inner, columns", [(2, 7), (7, 2)])
+def test_the_products_are_those_of_numpy(inner, columns):
+    left, right = complex_normal(3, 5, inner), complex_normal(3, inner, columns)
+    np.testing.assert_allclose(thin_product(left[0], right[0]), left[0] @ right[0])
+    np.testing.assert_allclose(each_product(left, right), left @ right)

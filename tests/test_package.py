@@ -19,6 +19,7 @@ LAYERS = [
         "_interrupt",
         "_jit",
         "_memory",
+        "_products",
         "_pytree",
         "_types",
         "status",

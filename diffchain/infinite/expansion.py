@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
+from diffchain._batching import in_turn
 from diffchain.coupling.lattice import mirrored_offset
 from diffchain.coupling.response import outer
 from diffchain.modes.double_poles import unfolded
@@ -167,6 +168,7 @@ def _strip_coordinate(ahead: Complex[Array, "*poles"], found: Array) -> Complex[
     return jnp.where(mu.imag < 0, -1, 1) * log(jnp.tanh(mu / 4))
 
 
+@in_turn
 def _check(
     both: Waves, inverse: Complex[Array, "2 probes n n"]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:

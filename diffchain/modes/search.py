@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from diffchain.coupling.lattice import mirrored_offset
 from diffchain.modes.symbol import Symbol
 from diffchain.modes.winding import TAIL, Boundary, boundary_points, deepest, enclosed_zeros
-from diffchain.special.elementary import exp, log
+from diffchain.special.elementary import exp, log, square_size
 from diffchain.status import Status, first_failure
 
 Points = Complex[Array, "..."]
@@ -94,7 +94,7 @@ def find_zeros(symbol: Symbol, height: Float[Array, ""], slots: int) -> Zeros:
         swarm = jax.lax.fori_loop(
             0, _STEPS_A_ROUND, lambda _, swarm: _advance(symbol, sides, height, swarm), state[0]
         )
-        shares, resolved = enclosed_zeros(boundary, *_known_zeros(symbol, sides, swarm))
+        shares, resolved = enclosed_zeros(boundary, swarm.zeros, _known(symbol, sides, swarm))
         count = shares.sum()
         return (
             swarm,
@@ -130,7 +130,8 @@ def _seeds(
     """Fresh starting points from a low-discrepancy sequence, most of them at ordinary scales."""
     index = np.arange(sides * _SWARM).reshape(sides, _SWARM)
     # The plastic number's powers spread points evenly over a square.
-    radial, angular = ((index + steps * index.size) * c % 1 for c in (0.7548776662, 0.5698402910))
+    turns = ((index + steps * index.size) * c for c in (0.7548776662, 0.5698402910))
+    radial, angular = (each - jnp.floor(each) for each in turns)
     depth = 7 * radial + 4 * radial**4 + 2 * TAIL * radial**24
     around = log(height) - depth + 1j * (6.8 * (angular - 0.5) - math.pi / 2)
     # Far from the real axis a large determinant is steep, and its zeros draw only from nearby.
@@ -139,16 +140,19 @@ def _seeds(
     return jnp.where((index % 2 == 0) & ((steps > 16) | (symbol.block.size > 2)), even, around)
 
 
-def _known_zeros(
+def _known(
     symbol: Symbol, sides: Int[Array, "sides 1"], swarm: _Swarm
-) -> tuple[Complex[Array, "sides k"], Bool[Array, "sides k"]]:
-    """The zeros found so far, as each side's chart sees them."""
+) -> Bool[Array, "sides 3 room"]:
+    """Which images of the zeros found so far lie in each side's chart."""
     used = (swarm.zero_side != 0)[None]
     own = used if symbol.reciprocal else swarm.zero_side[None] == sides
     other = used if symbol.reciprocal else swarm.zero_side[None] == -sides
     other &= on_principal_sheet(swarm.zeros[:1])
-    known = jnp.concatenate([own, other, other], axis=1)
-    return jnp.broadcast_to(swarm.zeros.ravel(), known.shape), known
+    return jnp.stack([own, other, other], axis=1)
+
+
+def _size(points: Points) -> Float[Array, "..."]:
+    return jnp.sqrt(square_size(points))
 
 
 def _advance(
@@ -157,21 +161,20 @@ def _advance(
     """One Newton step of the swarm, which accepts at most one zero."""
     points, eps = swarm.points, float(jnp.finfo(swarm.points.dtype).eps)
     value, rate = symbol.logarithmic_derivative(sides, points)
-    zeros, known = _known_zeros(symbol, sides, swarm)
-    apart = points[..., None] - zeros[:, None]
-    square = apart.real**2 + apart.imag**2
+    known = _known(symbol, sides, swarm).reshape(len(sides), 1, -1)
+    apart = points[..., None] - swarm.zeros.reshape(1, 1, -1)
+    square = square_size(apart)
     # Each zero is divided out only nearby; otherwise points would flee to infinity.
-    repulsion = jnp.where(known[:, None], apart.conj() * (1 / (square * (1 + square))), 0).sum(
-        axis=-1
-    )
-    move = jnp.where(value == 0, 0, -1 / (rate - repulsion))
+    repulsion = jnp.where(known, apart.conj() * (1 / (square * (1 + square))), 0).sum(axis=-1)
+    # XLA repeats a formula in each kernel that reads it, unless it ends in a quotient or a root.
+    move = jnp.where(value == 0, 0, -1) / jnp.where(value == 0, 1, rate - repulsion)
+    size = _size(move)
     in_tail = (points.real < -TAIL / 2) & ((points + move).real < -TAIL / 2)
-    points += move * jnp.where(in_tail, 1, 1 / jnp.maximum(1, jnp.abs(move)))
+    points += move * jnp.where(in_tail, 1, 1 / jnp.maximum(1, size))
 
-    tolerance = 4 * eps**0.5 * (1 + jnp.abs(points))
-    close = (value == 0) | ((jnp.abs(move) < tolerance) & (jnp.abs(rate) * tolerance > 0.5))
+    tolerance = 4 * eps**0.5 * (1 + _size(points))
+    close = (size == 0) | ((size < tolerance) & (_size(rate) * tolerance > 0.5))
     # Beside a second zero a small step is not enough: go on until the next would be rounding.
-    size = jnp.abs(move)
     exact = (size**3 <= eps * swarm.last**2) | (size > 0.7 * swarm.last) | (size <= eps)
     # The poles of a whole block are polished later, by their rings.
     settled = close & jnp.isfinite(swarm.last) & (exact | symbol.block.whole)
@@ -189,13 +192,13 @@ def _advance(
 
     # Points at the new zero, in any chart, would accept it again. Nudged off, they come back
     # only if a second zero is there.
-    scale = 1 + 1e-3 * jnp.abs(points)
+    scale = 1 + 1e-3 * _size(points)
     apart = points[None] - zero[:, None, None]
-    nudged = wanted.any() & ((apart.real**2 + apart.imag**2).min(axis=0) < eps**0.4 * scale**2)
+    nudged = wanted.any() & (square_size(apart).min(axis=0) < eps**0.4 * scale**2)
     seeds = _seeds(symbol, sides.size, swarm.steps + 1, height).astype(points.dtype)
     points += jnp.where(nudged, 0.03 * scale * exp(1j * seeds.imag), 0)
     # A point that still creeps, as towards a double zero, is given longer.
-    stale = swarm.age > jnp.where(jnp.abs(move) < 0.03 * scale, 80, 16)
+    stale = swarm.age > jnp.where(size < 0.03 * scale, 80, 16)
     fresh = ~within | stale | (settled & ~wanted)
     return _Swarm(
         jnp.where(fresh, seeds, points),

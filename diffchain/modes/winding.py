@@ -7,11 +7,12 @@ face. With its mirror image it bounds the strip |Im βd| < height, and never mee
 import math
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain.special.elementary import log, reciprocal
+from diffchain.special.elementary import log, reciprocal, square_size
 
 Angles = TypeVar("Angles", Array, np.ndarray)
 
@@ -49,35 +50,46 @@ def boundary_points(height: Float[Array, ""], density: int = 1) -> Complex[Array
 
 
 def enclosed_zeros(
-    boundary: Boundary, zeros: Complex[Array, "sides k"], known: Bool[Array, "sides k"]
+    boundary: Boundary,
+    zeros: Complex[Array, "images room"],
+    known: Bool[Array, "sides images room"],
 ) -> tuple[Int[Array, " sides"], Bool[Array, ""]]:
     """Each side's share of the count, and whether the samples resolve the phase.
 
     Known zeros near a segment, on this sheet or the next, are divided out and their phase is added
     exactly. An unknown one shows as a jump in the logarithmic derivative.
     """
-    start, end = boundary.points[None, :, :-1, None], boundary.points[None, :, 1:, None]
-    zeros, length = zeros[:, None, None], end - start
-    near = known[:, None, None] & (_square((start + end) / 2 - zeros) < 1.5 * _square(length))
-    to_start, to_end = (jnp.where(near, point - zeros, 1) for point in (start, end))
-    exact = jnp.angle(to_end * to_start.conj()).sum(axis=-1)
-    rate_start = boundary.rate[..., :-1] - (near * reciprocal(to_start)).sum(axis=-1)
-    rate_end = boundary.rate[..., 1:] - (near * reciprocal(to_end)).sum(axis=-1)
-    expected = exact + (length[..., 0] * (rate_start + rate_end) / 2).imag
+    start, end = boundary.points[None, :, :-1], boundary.points[None, :, 1:]
+    length = end - start
+
+    def divided_out(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        slot, image = jax.lax.div(index, len(zeros)), jax.lax.rem(index, len(zeros))
+        zero, is_known = zeros[image, slot], known[:, image, slot, None, None]
+        near = is_known & (square_size((start + end) / 2 - zero) < 1.5 * square_size(length))
+        to_start, to_end = (jnp.where(near, point - zero, 1) for point in (start, end))
+        return (
+            state[0] + jnp.angle(to_end * to_start.conj()),
+            state[1] - near * reciprocal(to_start),
+            state[2] - near * reciprocal(to_end),
+        )
+
+    # Most slots are empty, and the used ones come first.
+    count = len(zeros) * known.any(axis=(0, 1)).sum()
+    rates = boundary.rate[..., :-1], boundary.rate[..., 1:]
+    exact, rate_start, rate_end = jax.lax.fori_loop(
+        0, count, divided_out, (jnp.zeros_like(rates[0].real), *rates)
+    )
+    expected = exact + (length * (rate_start + rate_end) / 2).imag
 
     phase = jnp.angle(boundary.value)
     surprise = wrap(jnp.diff(phase, axis=-1) - expected)
     halves = (expected + surprise).sum(axis=-1)
     closing = wrap(phase[:, 0, 0] - phase[:, 1, 0])
     turns = (halves[:, 1] - halves[:, 0] - closing) / math.tau
-    smooth = (jnp.abs(length[..., 0] * (rate_end - rate_start)) < 3) & (jnp.abs(surprise) < 1)
+    smooth = (jnp.abs(length * (rate_end - rate_start)) < 3) & (jnp.abs(surprise) < 1)
     return jnp.round(turns).astype(int), smooth.all() & (jnp.abs(closing) < 1).all()
 
 
 def wrap(angle: Angles) -> Angles:
     """The same angle, real or complex, with its real part in [−π, π]."""
     return angle - math.tau * (angle.real / math.tau).round()
-
-
-def _square(z: Complex[Array, "..."]) -> Float[Array, "..."]:
-    return z.real**2 + z.imag**2

@@ -10,6 +10,8 @@ Here u is Σ λᵐ·Πₘ for the infinite chain's own multipoles, and K is a di
 nodes are uniform in log t, so a pole that pinches the contour costs nothing more.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,7 +21,8 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from diffchain._batching import in_turn
 from diffchain._jit import jit
-from diffchain._linalg import Columns, Factors, lu_factor, solve
+from diffchain._linalg import Factors, eliminate, lu_factor, solve
+from diffchain._products import each_product, thin_product
 from diffchain.coupling.cell import AnyBlock
 from diffchain.infinite.expansion import Waves, geometric_sums
 from diffchain.modes.symbol import Symbol
@@ -37,10 +40,11 @@ class Equation(NamedTuple):
     limit: Complex[Array, "nodes rank rank"]  # Where λ = λ′.
     ratio: Inexact[Array, "nodes nodes"]  # λ′/(λ − λ′), with λ′ first.
 
-    def matrix(self) -> Complex[Array, "rows rows"]:
+    def matrix(self, product: Callable = jnp.matmul) -> Complex[Array, "rows rows"]:
         """It is made column by column, which is how LAPACK takes it."""
         nodes, rank, _ = self.limit.shape
-        own, other = (jnp.einsum("sib,tai->sbta", self.right[k], self.left[k]) for k in (0, 1))
+        left, right = (jax.lax.collapse(part, 1, 3) for part in (self.left, self.right.mT))
+        own, other = (product(right[k], left[k].T).reshape(2 * (nodes, rank)) for k in (0, 1))
         kernel = own + (own - other) * self.ratio[:, None, :, None]
         limit = (self.limit + jnp.eye(rank, dtype=kernel.dtype)[None]).mT[:, :, None]
         diagonal = jnp.eye(nodes, dtype=bool)[:, None, :, None]
@@ -67,9 +71,11 @@ class Rule(NamedTuple):
         return solve(self.equation.matrix(), flat, self.factors).reshape(right.shape)
 
 
-@in_turn  # Storing a batch of factors would take half as long as finding them.
-def _solve_once(equation: Equation, right: Columns) -> Columns:
-    return solve(equation.matrix(), right)
+# Storing a batch of factors would take half as long as finding them.
+_solve_once = in_turn(
+    lambda equation, right: solve(equation.matrix(), right),
+    lambda equation, right: eliminate(equation.matrix(thin_product), right),
+)
 
 
 @jit
@@ -107,22 +113,29 @@ def _rule(
     first = exp(1j * (forward.behind - kd))[:, None, None] * forward.weight
     sums, slopes = _sums_and_slopes((t, forward.behind), first)
     equation = Equation(
-        jnp.stack([emit @ sums, emit]),
-        jnp.stack([receive, sums @ receive]),
-        emit @ slopes @ receive,
+        jnp.stack([each_product(emit, sums), emit]),
+        jnp.stack([receive, each_product(sums, receive)]),
+        each_product(each_product(emit, slopes), receive),
         1 / jnp.where(np.eye(t.size, dtype=bool), 1, jnp.expm1(t[:, None] - t[None])),
     )
     ahead = exp(1j * kd - t)[:, None, None] * sums + forward.weight.sum(axis=0)[None]
-    return Rule(nodes, emit, receive, (forward, backward), ahead, behind_sums(backward, t), equation)
+    return Rule(
+        nodes, emit, receive, (forward, backward), ahead, behind_sums(backward, t), equation
+    )
 
 
-@in_turn
-def _sums_and_slopes(
-    places: tuple[Rates, Complex[Array, " waves"]], first: Complex[Array, "waves n n"]
+def _sums(
+    places: tuple[Rates, Complex[Array, " waves"]],
+    first: Complex[Array, "waves n n"],
+    product: Callable = jnp.matmul,
 ) -> tuple[Complex[Array, "nodes n n"], ...]:
     """Σ G_(m + 1)·λᵐ over m ≥ 0, and the derivative of λ times that."""
     whole = geometric_sums(*places)
-    return tuple(jnp.tensordot(part, first, 1) for part in (whole, whole * whole))
+    flat = (product(part, jax.lax.collapse(first, 1)) for part in (whole, whole * whole))
+    return tuple(part.reshape(-1, *first.shape[1:]) for part in flat)
+
+
+_sums_and_slopes = in_turn(_sums, functools.partial(_sums, product=thin_product))
 
 
 def behind_sums(backward: Waves, t: Rates) -> Complex[Array, "nodes n n"]:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from diffchain import _linalg
+from diffchain._products import each_product
 from diffchain.coupling.density import mutual_coupling
 from diffchain.coupling.geometry import Positions, separations
 from diffchain.coupling.response import wave_scale
@@ -138,7 +139,7 @@ def surround(
         waves, across = _across(scene, rules, rights)
         received = [own + (field,) for own, field in zip(received, across, strict=True)]
     arms = tuple(
-        Arm(fields, rule.missing @ y, mode)
+        Arm(fields, each_product(rule.missing, y), mode)
         for fields, rule, y, mode in zip(received, rules, waves, incident, strict=True)
     )
     if count == 0:
@@ -163,17 +164,17 @@ def _excite(
     incident = jnp.einsum("p,pi,pc->pic", strength, poles.roots.vector, amplitudes)
     moments = jnp.tensordot(geometric(rule.nodes.t, _offsets(half, poles)[1]), incident, 1)
     if not len(positions):
-        return incident, moments[..., :0], rule.leaving @ moments
+        return incident, moments[..., :0], each_product(rule.leaving, moments)
     sources = planes.arriving(symbol.block, symbol.kd, rule.nodes, side.local(positions))
     sources *= side.signs(len(positions))[None, None]
     # The infinite chain's response to Σ λ′ᵐ·source on its sites m ≥ 0.
     pairs = pair_sums(symbol.kd, rule.nodes.t, rule.nodes.t)
-    driven = rule.forward @ jnp.tensordot(pairs, sources, 1)
-    driven += jnp.tensordot(pairs, rule.backward @ sources, 1)
+    driven = each_product(rule.forward, jnp.tensordot(pairs, sources, 1))
+    driven += jnp.tensordot(pairs, each_product(rule.backward, sources), 1)
     return (
         jnp.pad(incident, ((0, 0), (0, 0), (0, sources.shape[-1]))),
         jnp.pad(sources, ((0, 0), (0, 0), (moments.shape[-1], 0))),
-        rule.leaving @ jnp.concatenate([moments, driven], axis=-1),
+        each_product(rule.leaving, jnp.concatenate([moments, driven], axis=-1)),
     )
 
 

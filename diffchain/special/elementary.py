@@ -56,6 +56,11 @@ def sqrt(z: Values) -> Values:
     return lax.complex(jnp.where(x < 0, smaller, larger), jnp.where(y < 0, -imaginary, imaginary))
 
 
+def square_size(z: Values) -> Values:
+    """|z|², which overflows from the root of the largest float on."""
+    return z.real**2 + z.imag**2
+
+
 @_holomorphic(jnp.reciprocal, lambda z, value: -value * value)
 def reciprocal(z: Values) -> Values:
     """1/z, where |z|² neither overflows nor underflows. Unlike XLA's quotient, it vectorizes."""

@@ -85,7 +85,7 @@ def test_an_end_equal_to_the_chain_changes_nothing_and_an_empty_one_shifts_the_p
 def test_one_factorization_serves_any_end():
     half = dc.half_chain(dc.Chain(dc.Particle(0.0, 60.0), 0.2))
     direct = reflect(0.0, 60.0, end=END, gaps=GAPS)
-    np.testing.assert_array_equal(dc.reflection(half, END, gaps=GAPS).power, direct.power)
+    np.testing.assert_allclose(dc.reflection(half, END, gaps=GAPS).power, direct.power, rtol=1e-12)
     with pytest.raises(ValueError, match="made for the polarization 'x'"):
         dc.reflection(half, polarization="z")
 
