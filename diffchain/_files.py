@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO
 
 PARTIAL = ".partial-"
+FORMATS = ("png", "pdf", "svg")  # Of figures.
 _PAUSES = 0.01, 0.1, 1.0  # In seconds.
 
 

@@ -109,6 +109,7 @@ def _invert_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Ma
     return inverse, -inverse @ tangents[0] @ inverse
 
 
+@jax.jit  # A solver inverts matrices of one shape several times, which are then traced once.
 def invert_with_phase(matrices: Matrices) -> tuple[Matrices, Inexact[Array, "..."]]:
     """The inverses, and numbers with the phase of the determinants, which cannot overflow."""
     return jnp.vectorize(_gauss_jordan, signature="(n,n)->(n,n),()")(matrices)

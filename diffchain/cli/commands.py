@@ -21,9 +21,9 @@ from diffchain._interrupt import INTERRUPTED, take_over, unwinding
 RUN_FAILED, BAD_INPUT = 1, 2
 _SHORT_CHAIN, _SHORT_SPECTRUM = 10_000, 200_000
 _SHORT_CAVITY = 12
-# Importing and tracing make a million lasting objects. At the usual 700, a sixth of their time goes
-# to searching them for garbage.
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+# Importing and tracing make a million or two of lasting objects. At the usual 700, a sixth of their
+# time goes to searching them for garbage. A long job's garbage may hold large arrays.
+_OBJECTS_BETWEEN_COLLECTIONS, _IN_A_LONG_JOB = 3_000_000, 200_000
 
 _DEMO_OPENING = """\
 Light runs along a chain of silicon spheres, and the chain's end sends a tenth of it back.
@@ -63,7 +63,19 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # Not every terminal can show β or µ.
-    app(prog_name="diffchain")
+    try:
+        app(prog_name="diffchain")
+    except SystemExit as end:
+        if not ("jax" in sys.modules and isinstance(end.code, int)):
+            raise
+        _leave(end.code)
+
+
+def _leave(code: int) -> None:
+    """Every file is closed by now. Python would take a second to free the compiled programs."""
+    for stream in (sys.stdout, sys.stderr):
+        stream.flush()
+    os._exit(code)
 
 
 def _show_version(wanted: bool) -> None:
@@ -109,10 +121,7 @@ def design(
     """Optimize the parameters that the spec varies, and check the result."""
     with _command(out):
         from diffchain.cli.watch import watching
-        from diffchain.jobs.design import run_design
-        from diffchain.jobs.junction import run_junction
         from diffchain.jobs.output import CHECKPOINT, claim
-        from diffchain.jobs.quality import run_quality
         from diffchain.spec.load import load_spec
         from diffchain.spec.parameters import is_junction, shape_of
         from diffchain.spec.resonances import is_for_quality
@@ -133,10 +142,16 @@ def design(
         _start_jax(brief=brief)
         with watching(not quiet, tables) as watch:
             if tables.design is not None and is_junction(tables):
+                from diffchain.jobs.junction import run_junction
+
                 result = run_junction(output, watch, tables.design, resume=resume)
             elif tables.design is not None and is_for_quality(tables):
+                from diffchain.jobs.quality import run_quality
+
                 result = run_quality(output, watch, tables.design, resume=resume)
             else:
+                from diffchain.jobs.design import run_design
+
                 result = run_design(output, watch, resume=resume)
     _print(result, out)
 
@@ -292,6 +307,8 @@ def _is_short_cavity(tables: Any) -> bool:
 def _start_jax(*, brief: bool) -> None:
     from diffchain.jobs import runtime
 
+    if not brief and gc.get_threshold()[0] == _OBJECTS_BETWEEN_COLLECTIONS:
+        gc.set_threshold(_IN_A_LONG_JOB)
     runtime.start_jax(brief=brief)
 
 

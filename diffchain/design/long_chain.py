@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from diffchain._jit import running_long
 from diffchain._table import Printed, View
 from diffchain._types import RealList, SiteVectors
 from diffchain.coupling.block import WHOLE, Block
@@ -23,7 +24,7 @@ from diffchain.coupling.response import response
 from diffchain.design.guards import MAX_WIDTH, is_bound
 from diffchain.design.wave_fit import KAISER, Dipoles, GuidedWaves, Stretch
 from diffchain.finite import finite_response
-from diffchain.modes import guided_modes
+from diffchain.modes.guided import GuidedModes, guided_modes
 from diffchain.particles.multipoles import SYMMETRIES, pack
 from diffchain.particles.particle import RADIATION_DAMPING
 from diffchain.particles.tmatrix import Stored, TMatrix
@@ -77,6 +78,7 @@ def long_chain_reflection(
     max_width: float = MAX_WIDTH,
     polarization: str = X,
     m: int | None = None,
+    modes: GuidedModes | None = None,
 ) -> LongChainFit:
     """The reflection of the bound modes, fitted on a long finite chain: a check of `reflection`.
 
@@ -90,6 +92,7 @@ def long_chain_reflection(
         max_width: Only the modes that are at most this many wavelengths wide are fitted.
         polarization: "x", "y" or "z", as for `mode_matrix`.
         m: The azimuthal order, in place of `polarization`.
+        modes: The result of `guided_modes` for this chain and block, if you have it already.
 
     Returns:
         `.power` as [out, in] over the bound modes; `.error`, which is how far it moves when the fit
@@ -107,7 +110,7 @@ def long_chain_reflection(
     if sites is not None and sites < 8 * max(changed, 16):
         raise ValueError(f"`sites` must be at least {8 * max(changed, 16)} for this end.")
     block = block_of(chain.particle, polarization, m)
-    plan = _plan(chain, changed, sites, max_width, block)
+    plan = _plan(chain, changed, sites, max_width, block, modes)
     arriving, leaving = plan.waves.direction < 0, plan.waves.direction > 0
     arms = [_Arm(plan, share) for share in (1, _SHORTER)]
     drives = np.concatenate([arm.launchers() for arm in arms])
@@ -134,6 +137,7 @@ def long_chain_source(
     max_width: float = MAX_WIDTH,
     polarization: str = X,
     m: int | None = None,
+    modes: GuidedModes | None = None,
 ) -> LongChainFit:
     """The fraction of a source's power that bound modes carry to +z, on a long finite chain.
 
@@ -148,6 +152,7 @@ def long_chain_source(
         max_width: Only the modes that are at most this many wavelengths wide are fitted.
         polarization: "x", "y" or "z", as for `mode_matrix`.
         m: The azimuthal order, in place of `polarization`.
+        modes: The result of `guided_modes` for this chain and block, if you have it already.
 
     Returns:
         The fields of `long_chain_reflection`, with that fraction as `.power`.
@@ -167,7 +172,7 @@ def long_chain_source(
     if drive.ndim != 2 or drive.shape[1] != site.size:
         raise ValueError(f"`drive` must have the shape [K, {site.size}], not {list(drive.shape)}.")
     check_drive(site.size, site, is_named(polarization, m))
-    plan = _plan(chain, changed, None, max_width, block)
+    plan = _plan(chain, changed, None, max_width, block, modes)
     before = plan.sites if endless else 0
     source = np.pad(drive + 0j, ((before, plan.sites - len(drive)), (0, 0)))
     # Each side is its plan and its sites, counted outwards.
@@ -342,8 +347,16 @@ def _changed_sites(end: Any, gaps: Any) -> int:
     return max(0 if end is None else math.prod(end.shape), 0 if gaps is None else len(gaps))
 
 
-def _plan(chain: Chain, changed: int, sites: int | None, max_width: float, block: Block) -> _Plan:
-    modes, kd = jax.device_get(guided_modes(chain, **block.options)), float(chain.kd)
+def _plan(
+    chain: Chain,
+    changed: int,
+    sites: int | None,
+    max_width: float,
+    block: Block,
+    found: GuidedModes | None = None,
+) -> _Plan:
+    modes = jax.device_get(guided_modes(chain, **block.options) if found is None else found)
+    kd = float(chain.kd)
     bound = np.asarray(is_bound(modes, kd, max_width))
     if modes.status or not bound.any():
         raise SolverError(modes.message if modes.status else "The chain has no bound mode to fit.")
@@ -367,10 +380,14 @@ def _respond(
     steps = np.ones(drives.shape[1] - 1)
     if gaps is not None:
         steps[: len(gaps)] = gaps
+        steps[-1] *= 1.01  # No wave gets this far. Even gaps then share the others' program.
     positions = np.append(0, np.cumsum(steps)) - before
     finite = with_end(chain, end, len(positions))
     if gaps is None and not decays and block.lmax > 1:  # FFT products are then five times quicker.
-        solved = finite_response(finite, drives, solver="krylov", tolerance=_EXACT, **block.options)
+        with running_long():
+            solved = finite_response(
+                finite, drives, solver="krylov", tolerance=_EXACT, **block.options
+            )
         if not np.any(np.asarray(solved.status)):
             return np.asarray(solved.dipoles), positions
     # The sweep is direct, so its error is rounding, which a decayed wave needs.

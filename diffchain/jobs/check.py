@@ -14,7 +14,7 @@ from diffchain.design.long_chain import (
 from diffchain.fields import far_field
 from diffchain.jobs.beam import Curve
 from diffchain.jobs.model import Values
-from diffchain.jobs.objective import Criterion
+from diffchain.jobs.objective import Criterion, modes_of
 
 # A fit's amplitudes are good to some 1e-6 at worst. The faded chain of a pattern lacks the
 # radiation that creeps back along the chain.
@@ -77,23 +77,29 @@ def of_a_power(fit: LongChainFit) -> Check:
     return Check(value, fit.error, slack, fit)
 
 
-def on_a_long_chain(criterion: Criterion, values: Values, angles: Curve) -> Check:
-    """The check. A criterion that is a directivity also gets its pattern, at the `angles`."""
+def long_fit(criterion: Criterion, values: Values) -> LongChainFit:
+    """The design on a long chain."""
     model = criterion.model
     chain, end = model.chain(values), model.end(values)
     options: dict[str, Any] = {
         "gaps": model.gaps(values),
         "max_width": float(criterion.options["max_width"]),
+        "modes": modes_of(criterion, values),
         **model.block.options,
     }
     if criterion.name == "launch_efficiency":
-        fit = long_chain_source(chain, model.drive(values, 0), endless=True, **options)
-    elif criterion.name == "returned_power":
-        fit = long_chain_source(chain, model.drive(values, criterion.site), end, **options)
-    else:
-        fit = long_chain_reflection(chain, end, **options)
+        return long_chain_source(chain, model.drive(values, 0), endless=True, **options)
+    if criterion.name == "returned_power":
+        return long_chain_source(chain, model.drive(values, criterion.site), end, **options)
+    return long_chain_reflection(chain, end, **options)
+
+
+def of_a_fit(criterion: Criterion, values: Values, fit: LongChainFit, angles: Curve) -> Check:
+    """The check. A criterion that is a directivity also gets its pattern, at the `angles`."""
     if "polar" not in criterion.options:
         return of_a_power(fit)
+    model = criterion.model
+    chain = model.chain(values)
 
     def beam(share: float) -> tuple[float, Curve]:
         far = far_field(

@@ -4,35 +4,39 @@ import dataclasses
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import optax
 
-from diffchain.design import Design, StopReason, Variable, optimize
-from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, loss_ratio
+from diffchain.design import Design, StopReason, optimize
 from diffchain.io.results import Result
-from diffchain.jobs import figures
-from diffchain.jobs.design_report import Report
+from diffchain.jobs.ahead import ahead
+from diffchain.jobs.check import long_fit
 from diffchain.jobs.memory import check_design_memory, design_passes
-from diffchain.jobs.mode_table import count_bound, mode_table, no_mode_message
+from diffchain.jobs.mode_table import count_bound
 from diffchain.jobs.model import Model, Values, load_model
 from diffchain.jobs.objective import (
     Cases,
     Criterion,
-    bound_modes,
+    caption,
     changes_chain,
     each_case,
     make_cases,
+    modes_table,
     same_chain,
     spec_objective,
 )
 from diffchain.jobs.output import CHECKPOINT, Output
-from diffchain.jobs.truncation import Figure, Headline, truncation, with_chosen_order
+from diffchain.jobs.start import (
+    rehearse_objective,
+    rehearse_order,
+    relaxed_criterion,
+    variables,
+    with_modes,
+)
+from diffchain.jobs.truncation import Figure, Headline, other_order, truncation, with_chosen_order
 from diffchain.jobs.watch import Watch
 from diffchain.spec.load import Spec, SpecError, blaming
 from diffchain.spec.parameters import label, method_name
-from diffchain.spec.rules import SOURCE_OBJECTIVES
-from diffchain.spec.spectral import as_written
 from diffchain.spec.tables import STEP_FINDERS, DesignTable, Tables
 
 # In the optimizer's angles, which are π from bound to bound: under 1% of the range a step.
@@ -54,13 +58,26 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
 
     def at_the_start(model: Model) -> Headline:
         _check_memory(model, tables, table, start, cases)
-        criterion = _criterion(spec, table, model, start)
+        relaxed = relaxed_criterion(spec, table, model, start).with_model(model)
+        criterion = with_modes(spec, relaxed, start)
         return _measured(criterion, tables, {"initial": start}, cases, statistic)
 
     _check_memory(model, tables, table, start, cases)
     model = with_chosen_order(model, tables.particle, at_the_start, watch)
     watch.stage("Finding the guided modes")
-    criterion = _criterion(spec, table, model, start)
+    relaxed = relaxed_criterion(spec, table, model, start)
+    first, first_fit = cases.values(start, 0), None
+    if early := not model.whole:  # Two whole solves at once might not fit in memory.
+        if changes_chain(table.vary):
+            ahead(rehearse_objective, relaxed, tables, table, start, cases, statistic)
+        if cases.shape == (1, 1):
+            first_fit = ahead(long_fit, relaxed, first)
+    criterion = with_modes(spec, relaxed, start)
+    if early and (lmax := other_order(model)):
+        ahead(rehearse_order, relaxed.with_model(model.at_order(lmax)), first)
+    # The libraries for figures and files take a second to import, which need not hold those up.
+    from diffchain.jobs.design_report import Report
+
     watch.stage("Compiling the objective (the next run reuses it)")
     with blaming(spec, "errors.sigma" if robust else "design"):
         objective = spec_objective(criterion, start, table.vary, cases, statistic)
@@ -68,7 +85,7 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
 
     watch.stage("Checking the design on a long finite chain")
     report = Report(output, table, criterion, start, design)
-    report.add_check(cases)
+    report.add_check(cases, first_fit)
     if tables.band is not None:
         watch.stage("Computing the spectrum")
         report.add_band(tables.band.points)
@@ -82,14 +99,12 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
     own = Headline(
         _figure(criterion, "initial", design.initial_value)
         | _figure(criterion, "final", design.value),
-        _bound_modes(criterion, tables, designs, factorized=False),
+        _bound_modes(criterion, tables, designs),
     )
 
     def again(other: Model) -> Headline:
         # Fewer modes are reported as such, and are no reason to withhold the figure.
-        options = criterion.options | {"modes": jnp.asarray(np.float64(1))}
-        relaxed = dataclasses.replace(criterion, model=other, options=options)
-        return _measured(relaxed, tables, designs, cases, statistic)
+        return _measured(relaxed.with_model(other), tables, designs, cases, statistic)
 
     compared = truncation(model, tables.particle, own, again, watch)
     watch.stage("Drawing the dispersion")
@@ -118,7 +133,7 @@ def optimized(
 
     design = optimize(
         objective,
-        {name: Variable(start[name], *bounds) for name, bounds in table.vary.items()},
+        variables(table, start),
         maximize=table.maximize is not None,
         optimizer=_optimizer(tables, table),
         max_steps=table.max_steps,
@@ -167,16 +182,16 @@ def _measured(
             failure = f"For the {stage} design: {refusals[index]}"
         else:
             found |= _figure(criterion, stage, float(values[index]))
-    return Headline(found, _bound_modes(criterion, tables, designs, factorized=True), failure)
+    return Headline(found, _bound_modes(criterion, tables, designs), failure)
 
 
 def _figure(criterion: Criterion, stage: str, value: float) -> dict[str, Figure]:
-    caption = f"{stage} {figures.label(criterion.name)}"
-    return {f"{stage}_objective": Figure(caption, value, "polar" not in criterion.options)}
+    words = f"{stage} {caption(criterion.name)}"
+    return {f"{stage}_objective": Figure(words, value, "polar" not in criterion.options)}
 
 
 def _bound_modes(
-    criterion: Criterion, tables: Tables, designs: dict[str, Values], *, factorized: bool
+    criterion: Criterion, tables: Tables, designs: dict[str, Values]
 ) -> dict[str, int]:
     counts = {}
     place = criterion.model.units.place
@@ -186,7 +201,7 @@ def _bound_modes(
         band = make_cases(tables, values)
         for row in range(band.shape[0]):
             where = "".join(f" at {place(label(tables, k), v[row])}" for k, v in band.band.items())
-            count = bound_modes(criterion, band.values(values, row), factorized=factorized)
+            count = count_bound(modes_table(criterion, band.values(values, row)), 1)
             counts[f"for the {stage} design{where}"] = count
     return counts
 
@@ -198,32 +213,6 @@ def _over(tables: Tables, table: DesignTable, robust: bool) -> dict[str, Any]:
         "band_points": tables.band.points if tables.band else None,
         "samples": tables.errors.samples if tables.errors and robust else None,
     }
-
-
-def _criterion(spec: Spec, table: DesignTable, model: Model, start: Values) -> Criterion:
-    """The criterion, with guards set so that the start's bound modes and loss are allowed."""
-    name, max_width = str(table.minimize or table.maximize), table.max_width or MAX_WIDTH
-    band: Cases = make_cases(spec.tables, start)
-    counts, losses = [], []
-    for row in range(band.shape[0]):
-        values = band.values(start, row)
-        with blaming(spec, "band" if spec.tables.band else "particle"):
-            losses.append(float(loss_ratio(model.chain(values).particle, model.end(values))))
-        direction = 1 if name in SOURCE_OBJECTIVES else -1
-        counts.append(count_bound(mode_table(model, values, max_width), direction))
-        if not counts[-1]:
-            place = as_written(spec.tables, "".join(f"within `band.{key}`: " for key in band.band))
-            raise SpecError(f"{spec.path}: {place}{no_mode_message(model, values, max_width)}")
-    options = {
-        "modes": min(counts),
-        "max_width": max_width,
-        "max_loss": MAX_LOSS + 2 * max(losses) if table.max_loss is None else table.max_loss,
-    }
-    if name in ("directivity", "realized_gain"):
-        options["polar"] = math.radians(180 if table.beam_degrees is None else table.beam_degrees)
-    arrays = {key: jnp.asarray(np.float64(value)) for key, value in options.items()}
-    site = spec.tables.source.site if name == "returned_power" else None
-    return Criterion(model, arrays, name, site or 0)
 
 
 def _optimizer(tables: Tables, table: DesignTable) -> Any:

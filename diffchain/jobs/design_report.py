@@ -1,6 +1,7 @@
 """What a finished design is examined for, gathered as summary entries, arrays and plots."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,12 @@ import xarray
 from jaxtyping import Float
 
 from diffchain.design import Design, reflection_map
+from diffchain.design.long_chain import LongChainFit
 from diffchain.jobs import band_figure, field_figure, figures
 from diffchain.jobs.beam import Curve, pattern_angles
-from diffchain.jobs.check import DOUBTS, Check, on_a_long_chain
-from diffchain.jobs.mode_table import mode_table
+from diffchain.jobs.check import DOUBTS, Check, long_fit, of_a_fit
 from diffchain.jobs.model import Values
-from diffchain.jobs.objective import Cases, Criterion, each_case, make_cases
+from diffchain.jobs.objective import Cases, Criterion, caption, each_case, make_cases, modes_table
 from diffchain.jobs.output import Output
 from diffchain.jobs.validity import validity
 from diffchain.spec.parameters import SOURCE_WEIGHTS, label, plain_end
@@ -58,8 +59,11 @@ class Report:
             self.summary["source_ratio_m_over_e"] = magnetic / electric
         output.plot("convergence", figures.convergence(design, criterion.name, self.tables))
 
-    def add_check(self, cases: Cases) -> None:
-        """Compute the worst case again on a long finite chain, which also gives the dipoles."""
+    def add_check(self, cases: Cases, first: Callable[[], LongChainFit] | None) -> None:
+        """Compute the worst case again on a long finite chain, which also gives the dipoles.
+
+        `first` gives the fit of the start, if there is only one case.
+        """
         row = column = 0
         expected = [self.design.initial_value, self.design.value]
         if cases.shape != (1, 1):
@@ -76,7 +80,11 @@ class Report:
             max(self.model.end_length(each) * float(self.model.chain(each).kd) for each in stages)
         )
         try:
-            before, after = (on_a_long_chain(self.criterion, values, angles) for values in stages)
+            last = long_fit(self.criterion, stages[1])
+            fits = first() if first else long_fit(self.criterion, stages[0]), last
+            before, after = (
+                of_a_fit(self.criterion, *each, angles) for each in zip(stages, fits, strict=True)
+            )
         except (SolverError, ValueError) as error:  # The second if the chain is too large.
             nothing = dict.fromkeys(["independent_objective", "difference"])
             self.summary["check"] = check | nothing | {"agrees": False, "verdict": "unresolved"}
@@ -118,7 +126,7 @@ class Report:
         )
         self.arrays["dipoles"] = ("stage", "site", "component"), np.stack(dipoles)
         titles = [
-            f"{stage}: {figures.label(self.criterion.name)} {value:.3g}"
+            f"{stage}: {caption(self.criterion.name)} {value:.3g}"
             + ("" if check.resolved else "\n(these dipoles are not resolved)")
             for stage, value, check in zip(_STAGES, expected, checks, strict=True)
         ]
@@ -181,7 +189,7 @@ class Report:
 
     def add_chain(self, truncation: dict[str, Any] | None) -> None:
         """The final chain's modes and dispersion, and how far the particle's model holds."""
-        modes = mode_table(self.model, self.final, float(self.criterion.options["max_width"]))
+        modes = modes_table(self.criterion, self.final)
         entries = validity(self.model, self.final, self.arrays.get("wavelength_nm", []), truncation)
         self.summary["warnings"] += entries.pop("warnings")
         self.summary |= entries | {"modes": modes}

@@ -15,6 +15,7 @@ from diffchain.coupling.pairs import PAIR_INDICES
 from diffchain.design import Design
 from diffchain.jobs.beam import Beam
 from diffchain.jobs.model import Model
+from diffchain.jobs.objective import caption
 from diffchain.plot._layout import legend_on_top, sheet
 from diffchain.plot._style import BLUE, GREY, LOOKS, ORANGE, RED, log_y
 from diffchain.plot.design import plot_convergence, plot_reflection_map
@@ -32,10 +33,6 @@ _PANEL = [3.3], [2.2]
 _MOST_SITES, _MARKED_SITES, _NARROW_DEGREES, _BAND_POINTS = 20000, 20, 5, 41
 # The phase of a smaller amplitude, as between modes that do not couple, is noise.
 _CLEAR_OF_ROUNDING = 1e-8
-_LABELS = {
-    "reflection": "reflected power",
-    "returned_power": "returned fraction",
-}
 
 
 def components(block: Block) -> list[str]:
@@ -64,7 +61,7 @@ def convergence(design: Design, objective: str, tables: Tables) -> Figure:
         words = axis_label(key, units).replace("_", " ") + " (periods)" * (key == "end_gap")
         panel.set(xlabel="gap" if name.endswith("gap") else "site", ylabel=words)
         panel.locator_params("x", integer=True)
-    plot_convergence(design, ax=ax, label=label(objective))
+    plot_convergence(design, ax=ax, label=caption(objective))
     if legend := ax.get_legend():
         legend.remove()
     legend_on_top(figure)
@@ -144,11 +141,11 @@ def band(array: Any, objective: str, units: Units) -> Figure:
     figure, (ax,) = sheet(*_PANEL)
     axis = array.dims[1]
     for spectrum, look in zip(array, (*STAGE_LOOKS, LOOKS[2]), strict=False):
-        name = label(spectrum.design.item())
+        name = caption(spectrum.design.item())
         ax.plot(units.value(axis, array[axis]), spectrum, label=name, **look)
     if array.max() > 30 * array.min():
         log_y(ax)
-    ax.set(xlabel=axis_label(axis, units), ylabel=label(objective), xmargin=0)
+    ax.set(xlabel=axis_label(axis, units), ylabel=caption(objective), xmargin=0)
     legend_on_top(figure)
     return figure
 
@@ -191,7 +188,7 @@ def s_parameters(arrays: Any, units: Units) -> Figure:
     aims = {"initial": STAGE_LOOKS[0], "target": {"color": "0.8", "linewidth": 4, "zorder": 1}}
     for name, look in aims.items():
         if (key := f"{name}_transmission") in arrays:
-            power.plot(band, arrays[key], label=label(key), **look)
+            power.plot(band, arrays[key], label=caption(key), **look)
     others = itertools.cycle([*LOOKS[1:3], *LOOKS[4:], LOOKS[0]])
     for wave in arrays["s"].sel(in_port="left0").T:
         port = wave.out_port.item()
@@ -307,8 +304,4 @@ def ideal_label(key: str, model: Model) -> str:
 
 def axis_label(key: str, units: Units) -> str:
     unit = units.of(key)
-    return label(key) if unit is None else f"{units.name(key)} ({unit.symbol})"
-
-
-def label(name: str) -> str:
-    return _LABELS.get(name, name.replace("_", " "))
+    return caption(key) if unit is None else f"{units.name(key)} ({unit.symbol})"

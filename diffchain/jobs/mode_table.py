@@ -9,6 +9,7 @@ from diffchain.design.guards import MAX_WIDTH, is_bound, width_in_wavelengths
 from diffchain.jobs.model import Model, Values
 from diffchain.jobs.ranges import ranges
 from diffchain.modes import guided_modes, one_way_window
+from diffchain.modes.guided import GuidedModes
 from diffchain.particles.particle import NORMALIZATIONS
 from diffchain.status import SolverError
 
@@ -16,10 +17,12 @@ from diffchain.status import SolverError
 _SCAN_POINTS = 200
 
 
-def mode_table(model: Model, values: Values, max_width: float = MAX_WIDTH) -> list[dict[str, Any]]:
-    """The guided modes, one row for each."""
+def mode_table(
+    model: Model, values: Values, max_width: float = MAX_WIDTH, found: GuidedModes | None = None
+) -> list[dict[str, Any]]:
+    """The guided modes, which may have been `found` already, one row for each."""
     chain = model.chain(values)
-    modes = jax.device_get(guided_modes(chain, **model.block.options))
+    modes = jax.device_get(guided_modes(chain, **model.block.options) if found is None else found)
     if modes.status:
         raise SolverError(f"The guided modes could not be found. {modes.message}")
     kd = float(chain.kd)

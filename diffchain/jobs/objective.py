@@ -8,16 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 
 from diffchain._jit import filter_jit
 from diffchain.design import Merit, fabrication_errors, objectives, over_cases
-from diffchain.design.guards import is_bound
+from diffchain.jobs.halves import recent_half_chain
 from diffchain.jobs.memory import ends_bytes
-from diffchain.jobs.mode_table import count_bound, mode_table
+from diffchain.jobs.mode_table import mode_table
 from diffchain.jobs.model import Model, Values
-from diffchain.modes.guided import describe
-from diffchain.semi_infinite import HalfChain, half_chain
+from diffchain.modes.guided import GuidedModes, guided_modes
+from diffchain.semi_infinite.half import its_modes
 from diffchain.spec.parameters import band_points
 from diffchain.spec.tables import Tables
 from diffchain.spec.units import unit_of
@@ -25,15 +25,27 @@ from diffchain.status import Status
 
 # Cases in one `vmap`, which bounds its memory.
 _MOST_AT_ONCE, _BATCH_BYTES = 32, 10**9
+_CAPTIONS = {
+    "reflection": "reflected power",
+    "returned_power": "returned fraction",
+}
 
 
 class Criterion(eqx.Module):
-    """One figure of merit of one case. `options` are keywords of the functions in `objectives`."""
+    """One figure of merit of one case. `options` are keywords of the functions in `objectives`.
+
+    `factorizes` says that the run compiles `half_chain` apart from its objective.
+    """
 
     model: Model
     options: dict[str, Any]
     name: str = eqx.field(static=True)
     site: int = eqx.field(static=True)
+    factorizes: bool = eqx.field(static=True, default=False)
+
+    def with_model(self, model: Model) -> "Criterion":
+        """For `each_case`, at any order."""
+        return dataclasses.replace(self, model=model, factorizes=True)
 
     def __call__(self, values: Values, half: Any = None) -> Merit:
         model = self.model
@@ -157,17 +169,23 @@ def each_case(
     return table
 
 
-def bound_modes(criterion: Criterion, values: Values, *, factorized: bool) -> int:
-    """How many go to +z. A half chain that is `factorized` anyway spares compiling a search."""
-    width = criterion.options["max_width"]
-    if factorized and (half := _factorize(criterion, values)) is not None and not half.status:
-        return int(_count_bound(half, width))
-    return count_bound(mode_table(criterion.model, values, float(width)), 1)
+def modes_of(criterion: Criterion, values: Values) -> GuidedModes:
+    """The chain's guided modes. A half chain holds them, which may spare compiling a search."""
+    half = _factorize(criterion, values) if criterion.factorizes else None
+    if half is not None and not int(half.status):
+        return its_modes(half)
+    return guided_modes(criterion.model.chain(values), **criterion.model.block.options)
 
 
-@filter_jit
-def _count_bound(half: HalfChain, max_width: Float[Array, ""]) -> Int[Array, ""]:
-    return is_bound(describe(half.symbol, half.outgoing), half.chain.kd, max_width).sum()
+def modes_table(criterion: Criterion, values: Values) -> list[dict[str, Any]]:
+    """Their `mode_table`, under the criterion's limit on the width."""
+    width = float(criterion.options["max_width"])
+    return mode_table(criterion.model, values, width, modes_of(criterion, values))
+
+
+def caption(name: str) -> str:
+    """An objective's name in a figure or a sentence."""
+    return _CAPTIONS.get(name, name.replace("_", " "))
 
 
 def same_chain(one: Values, other: Values) -> bool:
@@ -188,7 +206,7 @@ def _varied(values: Values, errors: Values) -> Values:
 def _factorize(criterion: Criterion, values: Values) -> Any:
     if criterion.name == "launch_efficiency":
         return None
-    return half_chain(criterion.model.chain(values), **criterion.model.block.options)
+    return recent_half_chain(criterion.model.chain(values), criterion.model.block)
 
 
 def _evaluate_row(

@@ -8,20 +8,20 @@ import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from diffchain import __version__
-from diffchain._files import atomic
+from diffchain._files import FORMATS, atomic
 from diffchain.io.results import ARRAYS, SUMMARY, Result, save_result
 from diffchain.jobs.model import input_digests
-from diffchain.plot._style import FORMATS, style
 from diffchain.spec.load import Spec, load_spec
 from diffchain.spec.parameters import units_of
 from diffchain.spec.tables import Tables
 from diffchain.spec.units import Units
 from diffchain.spec.use import ignored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 SPEC, CHECKPOINT, SWEEP = "spec.toml", "checkpoint.npz", "determinant-map"
 PLOTS = (
@@ -80,7 +80,9 @@ class Output:
             with atomic(path) as partial:
                 partial.write_text(self.spec.text, encoding="utf-8")
 
-    def plot(self, name: str, figure: Figure) -> None:
+    def plot(self, name: str, figure: "Figure") -> None:
+        from diffchain.plot._style import style  # Not at the top: a job begins without matplotlib.
+
         quick: dict[str, Any] = (
             {"pil_kwargs": {"compress_level": 1}} if self.plot_format == "png" else {}
         )

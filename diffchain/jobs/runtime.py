@@ -6,8 +6,11 @@ import jax
 import jaxlib
 
 from diffchain import _jit
+from diffchain.jobs import ahead
 from diffchain.jobs.cache import prepare_cache
 from diffchain.jobs.programs import Programs
+
+_WHERE_IT_RUNS_LONG = {"xla_backend_optimization_level": 1}
 
 
 def start_jax(*, brief: bool) -> None:
@@ -18,11 +21,13 @@ def start_jax(*, brief: bool) -> None:
     jax.config.update("jax_enable_x64", True)
     # Nobody reads the source lines of a command's programs, and recording them slows lowering.
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    if brief and "XLA_FLAGS" not in os.environ:
+    if quick := brief and "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = quick_compile_flags()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if jax.config.values["jax_enable_compilation_cache"] and (folder := prepare_cache()):
-        _jit.keeper = Programs(folder)
+        _jit.keeper = Programs(folder, _WHERE_IT_RUNS_LONG if quick else None)
+        # A longer job keeps every core busy by itself.
+        ahead.in_threads = brief and jax.device_count() == 1
         if not jax.config.values["jax_compilation_cache_dir"]:
             jax.config.update("jax_compilation_cache_dir", str(folder))
 
@@ -30,7 +35,7 @@ def start_jax(*, brief: bool) -> None:
 def quick_compile_flags() -> str:
     """XLA's flags for slower code that is made sooner."""
     flags = "--xla_backend_optimization_level=0"
-    # XLA aborts on a flag that it does not know, and this one is not meant to stay.
+    # XLA aborts on a flag that it does not know, and these are not meant to stay.
     if jaxlib.__version__.startswith("0.10."):
-        flags += " --xla_cpu_use_fusion_emitters=false"
+        flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     return flags

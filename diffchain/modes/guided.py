@@ -108,11 +108,17 @@ def _guided_modes(symbol: Symbol, valid: Bool[Array, ""]) -> GuidedModes:
         ways, fit = guided_ones(symbol, poles.both_ways(poles.found))
         poles = joined(ways)
         status = first_failure((status == Status.OK, status), (fit, Status.UNRESOLVED))
-    poles = poles._replace(direction=poles.direction * has_room)
+    status = first_failure(
+        (valid, Status.INVALID_INPUT), (~has_room | (status == Status.OK), status)
+    )
+    return judged_modes(symbol, poles._replace(direction=poles.direction * has_room), status)
+
+
+def judged_modes(symbol: Symbol, poles: Poles, status: Int[Array, ""]) -> GuidedModes:
+    """The result of a search that found these guided poles, and ended with this `status`."""
     error = poles.rounding.max()
     status = first_failure(
-        (valid, Status.INVALID_INPUT),
-        (~has_room | (status == Status.OK), status),
+        (status == Status.OK, status),
         # Two modes that merge are uncertain by the root of the rounding error.
         (error < jnp.finfo(error.dtype).eps ** 0.5, Status.INACCURATE),
     )

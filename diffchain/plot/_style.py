@@ -24,7 +24,6 @@ BLUE, RED, GREEN, ORANGE, PURPLE, SKY = COLORS = (
 )
 GREY, SHADE = "0.4", "0.91"
 PANEL_INCHES = (3.6, 2.8)
-FORMATS = ("png", "pdf", "svg")
 # Each is thinner than the one before or has other gaps, so curves that coincide all stay in sight.
 LOOKS: tuple[dict[str, Any], ...] = (
     {"color": SKY, "linewidth": 2.2},

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from diffchain._files import FORMATS
 from diffchain.coupling.chain import Chain
 from diffchain.particles import Particle
-from diffchain.plot._style import FORMATS, PANEL_INCHES, new_figure, save_figure, style
+from diffchain.plot._style import PANEL_INCHES, new_figure, save_figure, style
 from diffchain.plot.dispersion import plot_channel_dispersion, plot_dispersion
 from diffchain.plot.modes import plot_mode_profiles, plot_mode_widths, plot_residues
 from diffchain.plot.response import plot_finite_response, plot_infinite_response

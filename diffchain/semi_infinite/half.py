@@ -14,7 +14,7 @@ from diffchain._table import Outcome, Printed, View
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.door import X, describe, is_named, named_block
 from diffchain.infinite.expansion import each_way, expand_green, offsets
-from diffchain.modes.guided import guided_ones
+from diffchain.modes.guided import GuidedModes, guided_ones, judged_modes
 from diffchain.modes.matrix import check_memory, checked_symbol
 from diffchain.modes.poles import ModeKind, Poles
 from diffchain.modes.symbol import Symbol
@@ -106,6 +106,13 @@ def as_half_chain(
             f"half_chain(chain, direction={-1 if inverted else 1})."
         )
     return dataclasses.replace(chain, inverted=inverted)
+
+
+@jit
+def its_modes(half: HalfChain) -> GuidedModes:
+    """`guided_modes` of a chain that runs to +z, without another search."""
+    poles = jax.tree.map(lambda *ways: jnp.concatenate(ways), half.outgoing, half.incident)
+    return judged_modes(half.symbol, poles, half.status)
 
 
 def names_block(chain: Chain | HalfChain, polarization: Any, m: Any) -> bool:

@@ -131,12 +131,12 @@ def beside_the_chain(image):
 
 
 def test_the_check_can_fail(run, out, specs, monkeypatch):
-    honest = design_report.on_a_long_chain
+    honest = design_report.long_fit
 
-    def shifted(criterion, values, angles):
-        return honest(criterion, values | {"delta": values["delta"] + 0.01}, angles)
+    def shifted(criterion, values):
+        return honest(criterion, values | {"delta": values["delta"] + 0.01})
 
-    monkeypatch.setattr(design_report, "on_a_long_chain", shifted)
+    monkeypatch.setattr(design_report, "long_fit", shifted)
     assert "do NOT agree" in run("design", specs / "imbalance.toml").stdout
     assert dc.load_result(out).summary["warnings"]
 
