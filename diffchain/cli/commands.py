@@ -8,7 +8,7 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,6 +17,7 @@ import typer
 
 from diffchain import __version__
 from diffchain._interrupt import INTERRUPTED, take_over, unwinding
+from diffchain.jobs import ahead
 
 RUN_FAILED, BAD_INPUT = 1, 2
 _SHORT_CHAIN, _SHORT_SPECTRUM = 10_000, 200_000
@@ -66,15 +67,19 @@ def main() -> None:
     try:
         app(prog_name="diffchain")
     except SystemExit as end:
-        if not ("jax" in sys.modules and isinstance(end.code, int)):
-            raise
-        _leave(end.code)
+        if ahead.in_threads and isinstance(end.code, int):
+            _leave(end.code)
+        raise
 
 
 def _leave(code: int) -> None:
-    """Every file is closed by now. Python would take a second to free the compiled programs."""
+    """End at once, now that every result is closed.
+
+    Python would take a second to free the compiled programs, which a thread may still be running.
+    """
     for stream in (sys.stdout, sys.stderr):
-        stream.flush()
+        with suppress(OSError):
+            stream.flush()
     os._exit(code)
 
 

@@ -43,6 +43,8 @@ from diffchain.spec.tables import STEP_FINDERS, DesignTable, Tables
 _LEARNING_RATE = 0.02
 # A reflected power below this is the solver's rounding, so further steps would gain nothing.
 _NOTHING = 1e-20
+# The bytes of a design whose checks fit in memory beside it.
+_SMALL = 2e8
 
 
 def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
@@ -67,7 +69,8 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
     watch.stage("Finding the guided modes")
     relaxed = relaxed_criterion(spec, table, model, start)
     first, first_fit = cases.values(start, 0), None
-    if early := not model.whole:  # Two whole solves at once might not fit in memory.
+    # A T-matrix file silences a warning while it is read, which two threads cannot do at once.
+    if early := model.is_isotropic and _check_memory(model, tables, table, start, cases) < _SMALL:
         if changes_chain(table.vary):
             ahead(rehearse_objective, relaxed, tables, table, start, cases, statistic)
         if cases.shape == (1, 1):
@@ -153,13 +156,13 @@ def optimized(
 
 def _check_memory(
     model: Model, tables: Tables, table: DesignTable, start: Values, cases: Cases
-) -> None:
+) -> int:
     passes = design_passes(tables, table, start)
     if table.maximize == "launch_efficiency":  # It has no half chain.
-        return
+        return 0
     site = (tables.source.site or 0) * (table.minimize == "returned_power")
     rows, ends = cases.shape[0], math.prod(cases.shape)
-    check_design_memory(
+    return check_design_memory(
         model,
         max(tables.end.sites if tables.end else 0, site),
         chains=rows * (passes if changes_chain(table.vary) else 1),

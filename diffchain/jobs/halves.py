@@ -10,7 +10,7 @@ from diffchain.coupling.block import Block
 from diffchain.coupling.chain import Chain
 from diffchain.semi_infinite import HalfChain, half_chain
 
-_MOST_BYTES = 10**8  # Those of a band at two orders, and little beside a design's own memory.
+_MOST_BYTES = 10**8  # Roughly. It holds a band at two orders.
 
 _recent: dict[Hashable, HalfChain] = {}
 _lock = threading.Lock()

@@ -31,11 +31,12 @@ def design_passes(tables: Tables, table: DesignTable, start: Values) -> int:
 
 def check_design_memory(
     model: Model, sites: int, *, chains: int, layouts: int, ends: int, passes: int
-) -> None:
-    """For so many half chains, sets of gaps and ends, the last two `passes` times over."""
+) -> int:
+    """The bytes of so many half chains, and of sets of gaps and ends `passes` times over."""
     needed = chains * _half_chain_bytes(model.block)
     needed += passes * ends_bytes(model.block, sites, layouts, ends)
     _require(model, needed, "This design", "fewer `band.points`, `errors.samples` or `end.sites`")
+    return needed
 
 
 def ends_bytes(block: Block, sites: int, layouts: int, ends: int) -> int:

@@ -1,6 +1,8 @@
 """JAX's settings for a command. The library itself never changes them."""
 
+import ctypes
 import os
+import platform
 
 import jax
 import jaxlib
@@ -11,6 +13,8 @@ from diffchain.jobs.cache import prepare_cache
 from diffchain.jobs.programs import Programs
 
 _WHERE_IT_RUNS_LONG = {"xla_backend_optimization_level": 1}
+# glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in bytes.
+_MALLOC = {-1: 2**30, -2: 2**26, -3: 2**25}
 
 
 def start_jax(*, brief: bool) -> None:
@@ -23,6 +27,8 @@ def start_jax(*, brief: bool) -> None:
     jax.config.update("jax_traceback_in_locations_limit", 0)
     if quick := brief and "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = quick_compile_flags()
+    if brief:
+        _reuse_freed_memory()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if jax.config.values["jax_enable_compilation_cache"] and (folder := prepare_cache()):
         _jit.keeper = Programs(folder, _WHERE_IT_RUNS_LONG if quick else None)
@@ -30,6 +36,13 @@ def start_jax(*, brief: bool) -> None:
         ahead.in_threads = brief and jax.device_count() == 1
         if not jax.config.values["jax_compilation_cache_dir"]:
             jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def _reuse_freed_memory() -> None:
+    """glibc returns each large block to the system, which then has to clear it again."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in _MALLOC.items():
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def quick_compile_flags() -> str:
