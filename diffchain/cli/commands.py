@@ -326,8 +326,12 @@ def _command(resumable: Path | None = None) -> Iterator[None]:
     from diffchain.jobs.output import is_unfinished
     from diffchain.status import SolverError
 
+    shown: set[str] = set()
+
     def show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        if not issubclass(category, DeprecationWarning):  # Those are between two libraries.
+        # A deprecation is between two libraries.
+        if not (issubclass(category, DeprecationWarning) or str(message) in shown):
+            shown.add(str(message))
             print(f"Warning: {message}", file=sys.stderr)
 
     try:

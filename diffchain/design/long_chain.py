@@ -19,7 +19,7 @@ from diffchain._types import RealList, SiteVectors
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X, block_of, check_drive, is_named, site_block
+from diffchain.coupling.door import X, block_of, check_drive, site_block
 from diffchain.coupling.response import response
 from diffchain.design.guards import MAX_WIDTH, is_bound
 from diffchain.design.wave_fit import KAISER, Dipoles, GuidedWaves, Stretch
@@ -28,6 +28,7 @@ from diffchain.modes.guided import GuidedModes, guided_modes
 from diffchain.particles.multipoles import SYMMETRIES, pack
 from diffchain.particles.particle import RADIATION_DAMPING
 from diffchain.particles.tmatrix import Stored, TMatrix
+from diffchain.semi_infinite.half import HalfChain, as_half_chain, its_modes, names_block
 from diffchain.status import SolverError
 
 # The floor lets well-bound chains share one compiled solve, and the ceiling bounds its time.
@@ -70,7 +71,7 @@ class LongChainFit(Printed):
 
 
 def long_chain_reflection(
-    chain: Chain,
+    chain: Chain | HalfChain,
     end: AnyParticle | None = None,
     *,
     gaps: RealList | None = None,
@@ -78,21 +79,19 @@ def long_chain_reflection(
     max_width: float = MAX_WIDTH,
     polarization: str = X,
     m: int | None = None,
-    modes: GuidedModes | None = None,
 ) -> LongChainFit:
     """The reflection of the bound modes, fitted on a long finite chain: a check of `reflection`.
 
     Call it outside `jit`, `vmap` and `grad`.
 
     Args:
-        chain: One particle and one real kd.
+        chain: One particle and one real kd, or its `half_chain`, of which only the modes are used.
         end: The particles on sites 0 to K − 1, as for `reflection`.
         gaps: The distances from each of the first sites to the next, as for `reflection`.
         sites: The chain's length. By default it is enough to tell the modes from the light line.
         max_width: Only the modes that are at most this many wavelengths wide are fitted.
         polarization: "x", "y" or "z", as for `mode_matrix`.
         m: The azimuthal order, in place of `polarization`.
-        modes: The result of `guided_modes` for this chain and block, if you have it already.
 
     Returns:
         `.power` as [out, in] over the bound modes; `.error`, which is how far it moves when the fit
@@ -109,7 +108,7 @@ def long_chain_reflection(
     changed = _changed_sites(end, gaps)
     if sites is not None and sites < 8 * max(changed, 16):
         raise ValueError(f"`sites` must be at least {8 * max(changed, 16)} for this end.")
-    block = block_of(chain.particle, polarization, m)
+    chain, block, modes = _opened(chain, polarization, m)
     plan = _plan(chain, changed, sites, max_width, block, modes)
     arriving, leaving = plan.waves.direction < 0, plan.waves.direction > 0
     arms = [_Arm(plan, share) for share in (1, _SHORTER)]
@@ -128,7 +127,7 @@ def long_chain_reflection(
 
 
 def long_chain_source(
-    chain: Chain,
+    chain: Chain | HalfChain,
     drive: SiteVectors,
     end: AnyParticle | None = None,
     *,
@@ -137,14 +136,13 @@ def long_chain_source(
     max_width: float = MAX_WIDTH,
     polarization: str = X,
     m: int | None = None,
-    modes: GuidedModes | None = None,
 ) -> LongChainFit:
     """The fraction of a source's power that bound modes carry to +z, on a long finite chain.
 
     It checks `returned_power` or, with `endless`, `launch_efficiency`.
 
     Args:
-        chain: One particle and one real kd.
+        chain: One particle and one real kd, or its `half_chain`, of which only the modes are used.
         drive: The incident field on sites 0 to K − 1, [K, components].
         end: The particles on sites 0 to K − 1, as for `reflection`.
         gaps: The distances from each of the first sites to the next, as for `reflection`.
@@ -152,7 +150,6 @@ def long_chain_source(
         max_width: Only the modes that are at most this many wavelengths wide are fitted.
         polarization: "x", "y" or "z", as for `mode_matrix`.
         m: The azimuthal order, in place of `polarization`.
-        modes: The result of `guided_modes` for this chain and block, if you have it already.
 
     Returns:
         The fields of `long_chain_reflection`, with that fraction as `.power`.
@@ -167,11 +164,12 @@ def long_chain_source(
         raise ValueError("An `endless` chain has no `end` or `gaps`.")
     drive = np.asarray(drive)
     changed = max(_changed_sites(end, gaps), len(drive))
-    block = block_of(chain.particle, polarization, m)
+    named = names_block(chain, polarization, m)
+    chain, block, modes = _opened(chain, polarization, m)
     site = site_block(chain.particle, block)
     if drive.ndim != 2 or drive.shape[1] != site.size:
         raise ValueError(f"`drive` must have the shape [K, {site.size}], not {list(drive.shape)}.")
-    check_drive(site.size, site, is_named(polarization, m))
+    check_drive(site.size, site, named)
     plan = _plan(chain, changed, None, max_width, block, modes)
     before = plan.sites if endless else 0
     source = np.pad(drive + 0j, ((before, plan.sites - len(drive)), (0, 0)))
@@ -339,6 +337,16 @@ class _Arm:
         near, far = (stretch.amplitudes(waves, dipoles) for stretch in (self.near, self.far))
         far *= np.exp(1j * waves.beta_d * self.far.sites[0])[:, None]
         return np.where(waves.direction[:, None] < 0, near, far)
+
+
+def _opened(
+    chain: Chain | HalfChain, polarization: Any, m: Any
+) -> tuple[Chain, Block, GuidedModes | None]:
+    """The chain, its block, and its modes if a half chain holds them."""
+    if not isinstance(chain, HalfChain):
+        return chain, block_of(chain.particle, polarization, m), None
+    half = as_half_chain(chain, polarization, m)
+    return half.chain, half.symbol.block.inner, its_modes(half)
 
 
 def _changed_sites(end: Any, gaps: Any) -> int:

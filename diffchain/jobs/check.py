@@ -14,7 +14,7 @@ from diffchain.design.long_chain import (
 from diffchain.fields import far_field
 from diffchain.jobs.beam import Curve
 from diffchain.jobs.model import Values
-from diffchain.jobs.objective import Criterion, modes_of
+from diffchain.jobs.objective import Criterion, known_half
 
 # A fit's amplitudes are good to some 1e-6 at worst. The faded chain of a pattern lacks the
 # radiation that creeps back along the chain.
@@ -80,11 +80,10 @@ def of_a_power(fit: LongChainFit) -> Check:
 def long_fit(criterion: Criterion, values: Values) -> LongChainFit:
     """The design on a long chain."""
     model = criterion.model
-    chain, end = model.chain(values), model.end(values)
+    chain, end = known_half(criterion, values) or model.chain(values), model.end(values)
     options: dict[str, Any] = {
         "gaps": model.gaps(values),
         "max_width": float(criterion.options["max_width"]),
-        "modes": modes_of(criterion, values),
         **model.block.options,
     }
     if criterion.name == "launch_efficiency":

@@ -16,8 +16,7 @@ from diffchain.jobs.halves import recent_half_chain
 from diffchain.jobs.memory import ends_bytes
 from diffchain.jobs.mode_table import mode_table
 from diffchain.jobs.model import Model, Values
-from diffchain.modes.guided import GuidedModes, guided_modes
-from diffchain.semi_infinite.half import its_modes
+from diffchain.semi_infinite.half import HalfChain, its_modes
 from diffchain.spec.parameters import band_points
 from diffchain.spec.tables import Tables
 from diffchain.spec.units import unit_of
@@ -169,18 +168,16 @@ def each_case(
     return table
 
 
-def modes_of(criterion: Criterion, values: Values) -> GuidedModes:
-    """The chain's guided modes. A half chain holds them, which may spare compiling a search."""
+def known_half(criterion: Criterion, values: Values) -> HalfChain | None:
+    """A sound half chain, if the run compiles one anyway. Its modes spare compiling a search."""
     half = _factorize(criterion, values) if criterion.factorizes else None
-    if half is not None and not int(half.status):
-        return its_modes(half)
-    return guided_modes(criterion.model.chain(values), **criterion.model.block.options)
+    return None if half is None or int(half.status) else half
 
 
 def modes_table(criterion: Criterion, values: Values) -> list[dict[str, Any]]:
-    """Their `mode_table`, under the criterion's limit on the width."""
-    width = float(criterion.options["max_width"])
-    return mode_table(criterion.model, values, width, modes_of(criterion, values))
+    """The `mode_table`, under the criterion's limit on the width."""
+    half, width = known_half(criterion, values), float(criterion.options["max_width"])
+    return mode_table(criterion.model, values, width, None if half is None else its_modes(half))
 
 
 def caption(name: str) -> str:

@@ -1,6 +1,7 @@
 """`dispersion`, `figures`, and what every command does with bad input."""
 
 import os
+import warnings
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from support import REFERENCE
 from typer.testing import CliRunner
 
 import diffchain as dc
-from diffchain.cli.commands import app
+from diffchain.cli.commands import _command, app
 from diffchain.jobs import runtime
 from diffchain.spec.load import load_spec
 
@@ -139,3 +140,11 @@ def test_the_cache_is_private_and_optional(tmp_path, monkeypatch, usable):
     assert settings["jax_enable_x64"]
     assert settings["jax_compilation_cache_dir"] == (str(folder / "jax") if usable else None)
     assert not usable or os.name == "nt" or folder.stat().st_mode & 0o077 == 0
+
+
+def test_a_warning_is_shown_once(capsys):
+    with _command():
+        warnings.simplefilter("always")
+        for words in ("One.", "Two.", "One."):
+            warnings.warn(words, stacklevel=1)
+    assert capsys.readouterr().err == "Warning: One.\nWarning: Two.\n"

@@ -87,3 +87,14 @@ def test_a_plain_end_on_a_tensor_chain():
     pair = float(dc.reflection(dc.Chain(particle, 1.824), end).power[0, 0])
     # The two transverse pairs are degenerate, so only their sum is fixed.
     assert fit.power[:2, :2].sum() == pytest.approx(2 * pair, abs=1e-6)
+
+
+def test_a_half_chain_lends_its_modes_and_its_block():
+    chain = dc.Chain(dc.Particle(-266.0, -200.0), 0.2)
+    half, drive = dc.half_chain(chain, polarization="y"), np.array([[1.0, 0.5]])
+    power = dc.long_chain_reflection(half).power
+    assert power[0, 0] == pytest.approx(float(dc.reflection(half).power[0, 0]), abs=1e-6)
+    expected = dc.long_chain_source(chain, drive, polarization="y").power
+    assert dc.long_chain_source(half, drive).power == pytest.approx(expected, abs=1e-10)
+    with pytest.raises(ValueError, match="made for the polarization 'y'"):
+        dc.long_chain_reflection(half, polarization="z")
