@@ -22,6 +22,7 @@ from diffchain.jobs import ahead
 RUN_FAILED, BAD_INPUT = 1, 2
 _SHORT_CHAIN, _SHORT_SPECTRUM = 10_000, 200_000
 _SHORT_CAVITY = 12
+_BLAS_THREADS = "OPENBLAS_NUM_THREADS"
 # Importing and tracing make a million or two of lasting objects. At the usual 700, a sixth of their
 # time goes to searching them for garbage. A long job's garbage may hold large arrays.
 _OBJECTS_BETWEEN_COLLECTIONS, _IN_A_LONG_JOB = 3_000_000, 200_000
@@ -124,6 +125,9 @@ def design(
     plot_format: PlotFormat = Format.PNG,
 ) -> None:
     """Optimize the parameters that the spec varies, and check the result."""
+    # For small matrices, more threads only spin. NumPy reads this as it is imported, and JAX later.
+    if unset := _BLAS_THREADS not in os.environ:
+        os.environ[_BLAS_THREADS] = "1"
     with _command(out):
         from diffchain.cli.watch import watching
         from diffchain.jobs.output import CHECKPOINT, claim
@@ -141,9 +145,8 @@ def design(
         )
         tables = loaded.tables
         brief = (_is_short_cavity if is_for_quality(tables) else _is_short_design)(tables)
-        if brief and shape_of(tables) != "tmatrix":
-            # Its matrices are small, and LAPACK's threads would only wait for each other.
-            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        if unset and not (brief and shape_of(tables) != "tmatrix"):
+            del os.environ[_BLAS_THREADS]
         _start_jax(brief=brief)
         with watching(not quiet, tables) as watch:
             if tables.design is not None and is_junction(tables):

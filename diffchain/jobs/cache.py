@@ -13,6 +13,7 @@ import platformdirs
 
 # Many runs' programs, and still a small part of a disk.
 MOST_BYTES = 10**9
+SEALED = "-sealed-cache"  # The end of the name of an entry that is checked whenever it is read.
 _CHECKED = "checked"
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
@@ -61,7 +62,8 @@ def _tidy(folder: Path) -> None:
     for path in folder.glob("*-cache"):
         with contextlib.suppress(FileNotFoundError):  # Another run is tidying too.
             status = path.stat()
-            if status.st_mtime >= checked and not _is_whole(path.read_bytes()):
+            doubted = status.st_mtime >= checked and not path.name.endswith(SEALED)
+            if doubted and not _is_whole(path.read_bytes()):
                 path.unlink()
             else:
                 kept.append((max(status.st_atime, status.st_mtime), status.st_size, path))

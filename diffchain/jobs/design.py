@@ -9,8 +9,7 @@ import optax
 
 from diffchain.design import Design, StopReason, optimize
 from diffchain.io.results import Result
-from diffchain.jobs.ahead import ahead
-from diffchain.jobs.check import long_fit
+from diffchain.jobs.early import Early
 from diffchain.jobs.memory import check_design_memory, design_passes
 from diffchain.jobs.mode_table import count_bound
 from diffchain.jobs.model import Model, Values, load_model
@@ -27,13 +26,11 @@ from diffchain.jobs.objective import (
 )
 from diffchain.jobs.output import CHECKPOINT, Output
 from diffchain.jobs.start import (
-    rehearse_objective,
-    rehearse_order,
     relaxed_criterion,
     variables,
     with_modes,
 )
-from diffchain.jobs.truncation import Figure, Headline, other_order, truncation, with_chosen_order
+from diffchain.jobs.truncation import Figure, Headline, truncation, with_chosen_order
 from diffchain.jobs.watch import Watch
 from diffchain.spec.load import Spec, SpecError, blaming
 from diffchain.spec.parameters import label, method_name
@@ -43,8 +40,6 @@ from diffchain.spec.tables import STEP_FINDERS, DesignTable, Tables
 _LEARNING_RATE = 0.02
 # A reflected power below this is the solver's rounding, so further steps would gain nothing.
 _NOTHING = 1e-20
-# The bytes of a design whose checks fit in memory beside it.
-_SMALL = 2e8
 
 
 def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
@@ -68,16 +63,10 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
     model = with_chosen_order(model, tables.particle, at_the_start, watch)
     watch.stage("Finding the guided modes")
     relaxed = relaxed_criterion(spec, table, model, start)
-    first, first_fit = cases.values(start, 0), None
-    # A T-matrix file silences a warning while it is read, which two threads cannot do at once.
-    if early := model.is_isotropic and _check_memory(model, tables, table, start, cases) < _SMALL:
-        if changes_chain(table.vary):
-            ahead(rehearse_objective, relaxed, tables, table, start, cases, statistic)
-        if cases.shape == (1, 1):
-            first_fit = ahead(long_fit, relaxed, first)
+    early = Early(relaxed, cases, _check_memory(model, tables, table, start, cases))
+    early.objective(tables, table, start, statistic)
     criterion = with_modes(spec, relaxed, start)
-    if early and (lmax := other_order(model)):
-        ahead(rehearse_order, relaxed.with_model(model.at_order(lmax)), first)
+    early.checks(start)
     # The libraries for figures and files take a second to import, which need not hold those up.
     from diffchain.jobs.design_report import Report
 
@@ -87,8 +76,9 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
     design = optimized(output, table, objective, start, watch, resume)
 
     watch.stage("Checking the design on a long finite chain")
+    early.checks(start | design.parameters)
     report = Report(output, table, criterion, start, design)
-    report.add_check(cases, first_fit)
+    report.add_check(cases, early.fits)
     if tables.band is not None:
         watch.stage("Computing the spectrum")
         report.add_band(tables.band.points)

@@ -1,7 +1,7 @@
 """What a finished design is examined for, gathered as summary entries, arrays and plots."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,10 +59,10 @@ class Report:
             self.summary["source_ratio_m_over_e"] = magnetic / electric
         output.plot("convergence", figures.convergence(design, criterion.name, self.tables))
 
-    def add_check(self, cases: Cases, first: Callable[[], LongChainFit] | None) -> None:
+    def add_check(self, cases: Cases, begun: Sequence[Callable[[], LongChainFit]]) -> None:
         """Compute the worst case again on a long finite chain, which also gives the dipoles.
 
-        `first` gives the fit of the start, if there is only one case.
+        If there is only one case, the fits of both stages may have been `begun`.
         """
         row = column = 0
         expected = [self.design.initial_value, self.design.value]
@@ -80,8 +80,7 @@ class Report:
             max(self.model.end_length(each) * float(self.model.chain(each).kd) for each in stages)
         )
         try:
-            last = long_fit(self.criterion, stages[1])
-            fits = first() if first else long_fit(self.criterion, stages[0]), last
+            fits = [fit() for fit in begun] or [long_fit(self.criterion, each) for each in stages]
             before, after = (
                 of_a_fit(self.criterion, *each, angles) for each in zip(stages, fits, strict=True)
             )

@@ -29,6 +29,7 @@ from jax.experimental import serialize_executable
 from diffchain._files import atomic
 from diffchain._jit import runs_long
 from diffchain._memory import memory_limit
+from diffchain.jobs.cache import SEALED
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
 _DIGEST_BYTES = 32
@@ -114,7 +115,7 @@ def _name(function: Callable, outline: Any) -> str | None:
         pickler.dump((_setting(), function.__module__, function.__qualname__, outline))
     except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
         return None
-    return f"{function.__name__}-{hashlib.sha256(key.getvalue()).hexdigest()}-cache"
+    return f"{function.__name__}-{hashlib.sha256(key.getvalue()).hexdigest()}{SEALED}"
 
 
 @functools.cache

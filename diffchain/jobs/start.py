@@ -1,4 +1,4 @@
-"""What a design needs to know of its start, and what it compiles meanwhile."""
+"""What a design takes from its start: its variables, and the guards of its criterion."""
 
 import dataclasses
 import math
@@ -6,24 +6,20 @@ import math
 import jax
 import numpy as np
 
-from diffchain.design import Variable, optimize
+from diffchain.design import Variable
 from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, loss_ratio
 from diffchain.jobs.mode_table import count_bound, no_mode_message
 from diffchain.jobs.model import Model, Values
 from diffchain.jobs.objective import (
-    Cases,
     Criterion,
     changes_chain,
-    each_case,
     make_cases,
     modes_table,
-    spec_objective,
 )
 from diffchain.spec.load import Spec, SpecError, blaming
-from diffchain.spec.parameters import method_name
 from diffchain.spec.rules import SOURCE_OBJECTIVES
 from diffchain.spec.spectral import as_written
-from diffchain.spec.tables import STEP_FINDERS, DesignTable, Tables
+from diffchain.spec.tables import DesignTable
 
 
 def variables(table: DesignTable, start: Values) -> dict[str, Variable]:
@@ -63,28 +59,3 @@ def with_modes(spec: Spec, criterion: Criterion, start: Values) -> Criterion:
             raise SpecError(f"{spec.path}: {place}{why}")
     options = criterion.options | {"modes": jax.device_put(np.float64(min(counts)))}
     return dataclasses.replace(criterion, options=options)
-
-
-def rehearse_objective(
-    criterion: Criterion,
-    tables: Tables,
-    table: DesignTable,
-    start: Values,
-    cases: Cases,
-    statistic: str,
-) -> None:
-    """Compile it. The number of modes is an array there, so it may still change."""
-    optimize(
-        spec_objective(criterion, start, table.vary, cases, statistic),
-        variables(table, start),
-        maximize=table.maximize is not None,
-        optimizer=method_name(tables, table) if table.optimizer in STEP_FINDERS else "lbfgs",
-        max_steps=0,
-        progress=False,
-    )
-
-
-def rehearse_order(criterion: Criterion, values: Values) -> None:
-    """Compile what the comparison with another order runs."""
-    each_case(criterion, [values], Cases({}, {}, (1, 1)))
-    modes_table(criterion, values)

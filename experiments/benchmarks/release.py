@@ -1,8 +1,11 @@
-"""What a user waits for, over what it took in the release. Each side starts with an empty cache."""
+"""What a user waits for, over what it took in the release. Each side starts with an empty cache.
+
+The sides take turns, and each one's best counts: a shared core's speed drifts within a minute.
+"""
 
 import functools
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +16,17 @@ from sides import Side, both
 
 # The paper's unbalanced chain: a_e, a_m and kd.
 CHAIN = np.array([-800 / 3, -200.0, 0.2])
+TURNS = 3
 
 
 def demo_first() -> Iterator[Row]:
     """Each side runs its own demo: today's has multipoles, and the release's has dipoles."""
-    yield _over("`diffchain demo`, first run", [_first_demo(side)[1] for side in both()], 0.75)
+    times = _best(lambda side, turn: _first_demo(side, turn)[1])
+    yield _over("`diffchain demo`, first run", times, 0.75)
 
 
 def demo_second() -> Iterator[Row]:
-    times = [_demo(side, _first_demo(side)[0]) for side in both()]
+    times = _best(lambda side, turn: _demo(side, _first_demo(side, turn)[0]))
     yield _over("`diffchain demo`, second run", times, 0.4)
 
 
@@ -55,11 +60,12 @@ def vmap(count: int = 256) -> Iterator[Row]:
 def broadband() -> Iterator[Row]:
     """The whole command on both sides, on the release's spec file."""
     spec = both()[1].root / "experiments" / "specs" / "silicon-broadband.toml"
-    times, summaries = [], []
-    for side in both():
+
+    def design(side: Side, _: int) -> tuple[float, dict[str, Any]]:
         out = side.new_folder()
-        times.append(side.command("design", spec, "--out", out).cpu_seconds)
-        summaries.append(_checked_summary(side, out))
+        return side.command("design", spec, "--out", out).cpu_seconds, _checked_summary(side, out)
+
+    times, summaries = map(list, zip(*_best(design, lambda run: run[0]), strict=True))
     ours, theirs = summaries
     _agreement("first objectives", ours["initial_objective"] - theirs["initial_objective"], 1e-9)
     # The check's objective is the worst case over the band, whatever the optimizer followed.
@@ -82,8 +88,14 @@ def help_text(repeats: int = 5) -> Iterator[Row]:
     yield _over("`diffchain --help`", list(times), 0.5)
 
 
+def _best(run: Callable[[Side, int], Any], seconds: Callable[[Any], float] = float) -> list[Any]:
+    """Each side's quickest run."""
+    turns = [[run(side, turn) for side in both()] for turn in range(TURNS)]
+    return [min(runs, key=seconds) for runs in zip(*turns, strict=True)]
+
+
 @functools.cache
-def _first_demo(side: Side) -> tuple[Path, float]:
+def _first_demo(side: Side, _turn: int) -> tuple[Path, float]:
     """The cache that it leaves, and its time."""
     cache = side.new_folder()
     return cache, _demo(side, cache)
@@ -108,7 +120,10 @@ def _checked_summary(side: Side, out: Path) -> dict[str, Any]:
 
 
 def _reflections(chains: np.ndarray) -> list[dict[str, Any]]:
-    return [ask(side.launch, "dipole_reflection.py", chains=chains) for side in both()]
+    return _best(
+        lambda side, _: ask(side.launch, "dipole_reflection.py", chains=chains),
+        lambda reply: reply["seconds"],
+    )
 
 
 def _agreement(name: str, difference: Any, bound: float) -> str:
