@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from diffchain._batching import in_turn
 from diffchain._jit import jit
@@ -79,7 +79,7 @@ _solve_once = in_turn(
 
 
 @jit
-def factorized(equations: Equation) -> Factors:
+def factorized(equations: Equation) -> tuple[Complex[Array, "2 rows rows"], Int[Array, "2 rows"]]:
     """The factors of both rules."""
     return jax.vmap(_factors)(jax.lax.stop_gradient(equations))
 
