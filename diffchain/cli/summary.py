@@ -6,15 +6,13 @@ from typing import Any
 
 from diffchain.cli import resonances
 from diffchain.io.results import FRACTIONS
+from diffchain.jobs.objective import caption
 from diffchain.spec.units import AREAS, PHOTON_UNITS, Units
 
 Summary = dict[str, Any]
 
-_OBJECTIVES = {
-    "reflection": "reflected power",
-    "returned_power": "returned fraction",
-    "spectrum_error": "squared error of the transmission",
-}
+# A sentence has room for more words than an axis.
+_LONGER_CAPTIONS = {"spectrum_error": "squared error of the transmission"}
 _SIX_DIGITS = ("launch_efficiency", "transmission", "quality_factor")
 
 
@@ -237,7 +235,7 @@ def _degrees(summary: Summary) -> str:
 
 
 def objective_name(key: str) -> str:
-    return _OBJECTIVES.get(key, key.replace("_", " "))
+    return _LONGER_CAPTIONS.get(key, caption(key))
 
 
 def _with_unit(units: Units, key: str, stored: Any, joint: str) -> str:

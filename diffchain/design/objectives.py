@@ -22,6 +22,7 @@ from diffchain.modes.guided import describe
 from diffchain.particles import Particle
 from diffchain.semi_infinite import HalfChain, reflection, semi_infinite_response
 from diffchain.semi_infinite.half import as_half_chain
+from diffchain.special.elementary import square_size
 from diffchain.status import Status
 
 
@@ -122,7 +123,7 @@ def returned_power(
     if not residuals:
         return merit
     # A mode's power is |amplitude|² times a weight, which is 1/2 unless the chain is lossy.
-    squared = result.amplitude.real**2 + result.amplitude.imag**2
+    squared = square_size(result.amplitude)
     known = leaving & (result.power > 0)
     weight = jnp.where(known, result.power, 0.5) / jnp.where(known, squared, 1) / result.delivered
     return with_residuals(merit, jnp.where(leaving, result.amplitude, 0) * jnp.sqrt(weight))

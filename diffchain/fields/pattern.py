@@ -12,6 +12,7 @@ from diffchain._jit import jit
 from diffchain._table import View
 from diffchain.coupling.angular import plane_waves
 from diffchain.coupling.block import Block
+from diffchain.special.elementary import square_size
 from diffchain.status import Solution, Status, nan_unless
 
 Angles = Float[Array, "..."]
@@ -102,7 +103,7 @@ def _overlaps(parts: Array, transform: Array, block: Block) -> Complex[Array, ".
 
 def squared_length(vectors: Inexact[Array, "... n"]) -> Float[Array, "..."]:
     """|v|², whose derivatives are right at v = 0 too."""
-    return (vectors.real**2 + vectors.imag**2).sum(-1)
+    return square_size(vectors).sum(-1)
 
 
 @jit

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from diffchain._linalg import solve_triangular
+from diffchain.special.elementary import square_size
 
 Vector = Complex[Array, " size"]
 
@@ -21,7 +22,7 @@ def basis_length(size: int) -> int:
 
 def norm(vectors: Complex[Array, "*batch size"]) -> Float[Array, "*batch"]:
     """The Euclidean norm of the last axis."""
-    return jnp.sqrt(jnp.sum(vectors.real**2 + vectors.imag**2, axis=-1))
+    return jnp.sqrt(jnp.sum(square_size(vectors), axis=-1))
 
 
 def gmres(operator: Callable[[Vector], Vector], right: Vector, target: Float[Array, ""]) -> Vector:

@@ -21,7 +21,7 @@ from diffchain.modes.double_poles import unfolded
 from diffchain.modes.poles import Poles, find_poles, joined
 from diffchain.modes.symbol import Symbol
 from diffchain.special.clausen import reduce_angle
-from diffchain.special.elementary import exp, log, reciprocal
+from diffchain.special.elementary import exp, log, reciprocal, square_size
 
 Tree = TypeVar("Tree")
 
@@ -186,7 +186,7 @@ def _check(
     sums = jnp.einsum("apdw,dwij->adpij", factor, weights)
     # A probe that falls beside a pole magnifies its rounding error.
     sizes = jnp.abs(weights).max(axis=(2, 3))
-    noise = jnp.einsum("apdw,dw->adp", factor.real**2 + factor.imag**2, sizes) / 4
+    noise = jnp.einsum("apdw,dw->adp", square_size(factor), sizes) / 4
     misses = jnp.abs(sums[0] + sums[1, ::-1] - centres[None, :1] - inverse).max(axis=(2, 3))
     error = (misses / (scale + noise[0] + noise[1, ::-1])).max()
     return scale, 4 * jnp.maximum(error, jnp.abs(centres[0] - centres[1]).max() / scale)

@@ -14,6 +14,7 @@ from diffchain.modes.complex_plane import PoleList
 from diffchain.modes.double_poles import folded, unfolded
 from diffchain.modes.matrix import checked_symbol
 from diffchain.modes.symbol import Symbol
+from diffchain.special.elementary import square_size
 from diffchain.status import Solution, Status, frozen_unless
 
 
@@ -57,7 +58,7 @@ def _launch(
     travelled = jnp.where(every.direction[:, None] > 0, sites, -1) - site
     phases = jnp.exp(1j * jnp.where(every.guided, every.beta_d(symbol.kd), 0)[:, None] * travelled)
     amplitude = folded(every.normalization * (every.roots.dual * (phases @ drive)).sum(-1), poles)
-    power = (amplitude.real**2 + amplitude.imag**2) / 2
+    power = square_size(amplitude) / 2
     return Launch(
         green.status, green.error, work.imag / len(kernel), power, poles.roots.vector, green.modes
     )

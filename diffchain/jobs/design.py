@@ -67,7 +67,7 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
     early.objective(tables, table, start, statistic)
     criterion = with_modes(spec, relaxed, start)
     early.checks(start)
-    # The libraries for figures and files take a second to import, which need not hold those up.
+    # Matplotlib and xarray take a second to import, which the threads above need not wait for.
     from diffchain.jobs.design_report import Report
 
     watch.stage("Compiling the objective (the next run reuses it)")

@@ -47,7 +47,8 @@ class Early:
                 progress=False,
             )
 
-        if self._allowed and changes_chain(table.vary):  # Otherwise it waits for the half chains.
+        # The objective of a fixed chain needs its half chains, which the caller makes next.
+        if self._allowed and changes_chain(table.vary):
             ahead(rehearse)
 
     def checks(self, design: Values) -> None:

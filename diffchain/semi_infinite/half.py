@@ -87,7 +87,7 @@ def half_chain(
 def as_half_chain(
     chain: Chain | HalfChain, polarization: Any, m: Any, *, inverted: bool = False
 ) -> HalfChain:
-    """The factorization: made now, or the one given if it is for this block and this side."""
+    """The half chain given, if it is for this block and side, or a new one without LU factors."""
     if not isinstance(chain, HalfChain):
         return _made(chain, polarization, m, inverted)
     if chain.status.shape != ():

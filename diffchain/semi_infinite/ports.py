@@ -23,6 +23,7 @@ from diffchain.semi_infinite.reflected import TOLERANCE, amplitude_error, verdic
 from diffchain.semi_infinite.response import relative
 from diffchain.semi_infinite.rule import Rule
 from diffchain.semi_infinite.scattering import Scene, Surroundings, on_both_rules, phase_error
+from diffchain.special.elementary import square_size
 from diffchain.status import Solution, Status, first_failure, nan_unless
 
 
@@ -223,7 +224,7 @@ def _junction(joined: Filled, tolerance: Float[Array, ""]) -> Junction:
     if joined.middle is not None:  # A mode of unit amplitude carries the power 1/2.
         loss = loss_matrix(joined.middle, opened.block)[None]
         absorbed = 2 * absorption(loss, jnp.moveaxis(dipoles, -1, 0)).sum(-1)
-    power = amplitude.real**2 + amplitude.imag**2
+    power = square_size(amplitude)
     radiated = jnp.concatenate([modes.found for modes in incident]) - power.sum(0) - absorbed
 
     slots = [len(modes.found) for modes in incident]

@@ -15,6 +15,7 @@ from diffchain.modes.guided import Modes, describe
 from diffchain.semi_infinite.half import HalfChain, as_half_chain
 from diffchain.semi_infinite.scattering import Scene, on_both_rules, phase_error
 from diffchain.semi_infinite.termination import Termination, checked_termination
+from diffchain.special.elementary import square_size
 from diffchain.status import Solution, Status, first_failure, nan_unless
 
 # Ten times that of the Green's function, on which the half chain is built.
@@ -95,7 +96,7 @@ def _reflection(end: Termination, tolerance: Float[Array, ""]) -> Reflection:
     amplitude, spread = on_both_rules(end.scene, lambda rules: end.solve(rules, each)[1].outgoing())
     error = amplitude_error(end.scene, amplitude, spread)
     status = verdict(end.scene, end.valid, error, tolerance, needs_mode=True)
-    power = amplitude.real**2 + amplitude.imag**2
+    power = square_size(amplitude)
     modes = (describe(half.symbol, poles) for poles in (half.incident, half.outgoing))
     # The modes stay, so that a caller can see why it failed.
     return Reflection(status, error, *nan_unless(status == Status.OK, (power, amplitude)), *modes)

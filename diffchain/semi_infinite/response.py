@@ -20,6 +20,7 @@ from diffchain.semi_infinite.half import HalfChain, as_half_chain, names_block
 from diffchain.semi_infinite.reflected import TOLERANCE, verdict
 from diffchain.semi_infinite.rule import Rule
 from diffchain.semi_infinite.termination import Termination, checked_termination
+from diffchain.special.elementary import square_size
 from diffchain.status import Solution, Status, nan_unless
 
 
@@ -158,7 +159,7 @@ def _response(
     results = (
         dipoles[count + 1 :].reshape(sites.shape + drive.shape[1:]),
         amplitude,
-        (leaving.real**2 + leaving.imag**2) / 2,
+        square_size(leaving) / 2,
         (drive.conj() * dipoles[:count]).imag.sum(),
     )
     modes = describe(half.symbol, half.outgoing)

@@ -163,7 +163,7 @@ def _inward(mu: Values) -> Values:
 
 def _mu_times_li_0(mu: Values) -> Values:
     """μ/(exp(−μ) − 1), smooth through μ = 0 and free of overflow."""
-    small, inward = mu.real**2 + mu.imag**2 < 0.25, _inward(mu)
+    small, inward = elementary.square_size(mu) < 0.25, _inward(mu)
     even = [-1.0, *(2 * (k + 1) * c for k, c in enumerate(tail_coefficients(1, 7).tolist()))]
     z = elementary.exp(inward)  # The series has computed the same.
     direct = jnp.where(mu.real > 0, 1, z) * inward * elementary.reciprocal(1 - z * ~small)
