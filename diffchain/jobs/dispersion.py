@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from diffchain.coupling.chain import Chain
 from diffchain.design.guards import is_bound
 from diffchain.io.results import Result
 from diffchain.jobs import band_figure
@@ -56,14 +57,17 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
         compared = np.union1d(compared, np.abs(rows - peak).argmin())
     measure = functools.partial(_measured, spec.tables, values, name, rows[compared])
     model = with_chosen_order(model, spec.tables.particle, measure, Watch())
-    check_dispersion_memory(model, values, table.points)
-    # Each point looks up its row's particle, since a Mie sphere costs more than a determinant.
-    chains = jax.jit(jax.vmap(lambda value: model.chain(values | {name: value})))(rows)
+    shown = _spread(rows, _MOST_SHOWN)
+    check_dispersion_memory(model, values, len(shown))
 
+    def chain_at(value: Float[Array | np.ndarray, ""]) -> Chain:
+        return model.chain(values | {name: value})
+
+    chains = jax.device_get(jax.jit(jax.vmap(chain_at))(rows[shown]))
+
+    # With βd as the last axis, the particle and the terms of its Bloch sum are made once a row.
     def at_point(**point: jax.Array) -> dict[str, jax.Array]:
-        here, even = (1 / point[axis], 1 / rows) if unit.reciprocal else (point[axis], rows)
-        row = jnp.rint((here - even[0]) / (even[1] - even[0])).astype(int)
-        chain = jax.tree.map(lambda leaf: leaf[row], chains)
+        chain = chain_at(point[axis])
         size = jnp.abs(determinant(chain, point["beta_d"], **model.block.options))
         return {_MAP: jnp.log10(size).astype(jnp.float32)}
 
@@ -75,8 +79,7 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
     if stored is None:
         return None
 
-    shown = _spread(rows, _MOST_SHOWN)
-    arrays = _modes(model, jax.device_get(chains), shown, axis, rows[shown])
+    arrays = _modes(model, chains, axis, rows[shown])
     arrays[_MAP] = _shrunk(stored[_MAP])
     output.plot("dispersion", band_figure.determinant_map(arrays, name, values, model))
 
@@ -84,7 +87,7 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
     if other_order(model):
         other = truncation(model, spec.tables.particle, measure(model), measure, Watch())
     entries = validity(model, values, wavelengths, other)
-    spans = _spans(model, lambda value: model.chain(values | {name: value}), arrays, rows[shown])
+    spans = _spans(model, chain_at, arrays, rows[shown])
     warnings = entries.pop("warnings") + ([] if modes else [no_mode_message(model, values)])
     if failed := int(np.count_nonzero(arrays["status"])):
         warnings.append(
@@ -139,25 +142,19 @@ def _axis(table: DispersionTable, model: Model, values: Values) -> tuple[str, tu
     return band_figure.default_axis(model, values)
 
 
-def _modes(
-    model: Model,
-    chains: Any,
-    shown: Int[np.ndarray, " rows"],
-    axis: str,
-    rows: Float[np.ndarray, " rows"],
-) -> Any:
-    """The guided modes of the shown rows, NaN where a slot is unused."""
+def _modes(model: Model, chains: Chain, axis: str, rows: Float[np.ndarray, " rows"]) -> Any:
+    """The guided modes of each row's chain, NaN where a slot is unused."""
     found = [
         guided_modes(jax.tree.map(lambda leaf: leaf[row], chains), **model.block.options)  # noqa: B023
-        for row in shown
+        for row in range(len(rows))
     ]
     modes = jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(found))
     fields: dict[str, Any] = {
         name: ((axis, "mode"), np.where(modes.found, getattr(modes, name), np.nan))
         for name in ("beta_d", "direction", "handedness", "light_line_offset", "width")
     }
-    extras = {"light_line": (axis, chains.kd[shown]), "status": (axis, modes.status)}
-    fields["bound"] = (axis, "mode"), is_bound(modes, chains.kd[shown, None])
+    extras = {"light_line": (axis, chains.kd), "status": (axis, modes.status)}
+    fields["bound"] = (axis, "mode"), is_bound(modes, chains.kd[:, None])
     return xarray.Dataset(fields | extras, {axis: rows})
 
 

@@ -47,7 +47,7 @@ def ends_bytes(block: Block, sites: int, layouts: int, ends: int) -> int:
 
 
 def check_dispersion_memory(model: Model, values: Values, points: int) -> None:
-    """Each row of the map keeps its particle."""
+    """Each row whose modes are sought keeps its particle."""
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(model.chain(values)))
     _require(model, 2 * size * points, "This map", "fewer `dispersion.points`")
 

@@ -39,7 +39,8 @@ def sweep(
         function: Takes one scalar for each axis, by name, and works under `jit` and `vmap`. It
             returns an array, which is called "value", or a pytree of arrays, such as a dictionary
             or a solver's result. Close over whatever is fixed.
-        grid: The name and the values of each axis: `{"kd": [...], "beta_d": [...]}`.
+        grid: The name and the values of each axis: `{"kd": [...], "beta_d": [...]}`. Work
+            that does not depend on the last axis is shared along it, so put the cheapest last.
         out: A folder to write to as the sweep goes. The same call resumes it after a kill, with
             any number of devices. Without a folder the result must fit in `memory`.
         memory: The bytes that the work on one chunk may take on each device.
@@ -79,7 +80,7 @@ def sweep(
         )
     # Whatever can fail comes before the folder, so that `overwrite` discards nothing in vain.
     evaluator = Evaluator(at_point, layout, float(memory), int(chunk_size or sys.maxsize))
-    _require_same_call(layout, program, evaluator.size, out is None)
+    _require_same_call(layout, program, *evaluator.shape, out is None)
     first = jax.process_index() == 0
     kept = _Memory(layout) if out is None else None
     with contextlib.ExitStack() as stack:

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import diffchain as dc
-from diffchain import _files
-from diffchain.parallel import sweeps
+from diffchain import _files, _memory
+from diffchain.parallel import chunks, layout, sweeps
 
 GRID = {"x": np.linspace(0, 1, 5), "n": [1, 2, 3]}
 EXPECTED = np.add.outer(GRID["x"], 1j * np.array(GRID["n"]))
@@ -65,10 +65,66 @@ def test_gradient_can_be_swept():
     np.testing.assert_allclose(result["value"][:, 2], 3 * np.cos(3 * GRID["x"]))
 
 
-def test_memory_budget_counts_what_the_function_needs_inside():
-    def hungry(x):  # 80 kB for each point, which sorting forces into memory.
-        return jnp.sort(x * jnp.arange(10_000.0))[-1]
+def hungry(x):  # 80 kB for each point, which sorting forces into memory.
+    return jnp.sort(x * jnp.arange(10_000.0))[-1]
 
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """The points in each chunk that is compiled, with chunks as large as a GPU's."""
+    sizes, compile_ = [], jax.stages.Lowered.compile
+
+    def counted(lowered):
+        sizes.append(jax.tree.leaves(lowered.in_avals)[-1].size)
+        return compile_(lowered)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", counted)
+    monkeypatch.setattr(chunks, "_CPU_POINTS", chunks._ACCELERATOR_POINTS)
+    return sizes
+
+
+def prepare(function, *lengths, memory):
+    axes = {str(index): np.linspace(1, 2, length) for index, length in enumerate(lengths)}
+    chunks.Evaluator(function, layout.trace_layout(function, axes)[0], memory, sys.maxsize)
+
+
+@pytest.mark.parametrize(("memory", "device"), [(1e8, 1e12), (1e12, 1e8)])
+def test_no_chunk_is_compiled_whose_arrays_cannot_fit(compiled, monkeypatch, memory, device):
+    monkeypatch.setattr(_memory, "_device_memory", lambda: device)
+    prepare(lambda x, y: jax.jit(hungry)(x * y), 4000, 4000, memory=memory)
+    assert 1e7 < 8e4 * compiled[-1] <= 8e4 * max(compiled) <= 1e8
+
+
+def test_a_row_shares_what_does_not_depend_on_the_last_axis(compiled):
+    prepare(lambda x, y: hungry(x) * y, 4000, 4000, memory=1e8)
+    assert compiled[-1] > 100 * 1e8 / 8e4
+
+
+def test_a_large_table_does_not_make_the_chunks_small(compiled):
+    table = jnp.arange(1e6)
+    prepare(lambda x: table[x.astype(int)], 1000, memory=1e6)
+    assert compiled == [1000]
+
+
+@pytest.mark.parametrize("shape", [(11,), (2, 3, 7), (7, 1)])
+def test_every_point_is_computed_once_wherever_a_sweep_stopped(shape):
+    def number(*indices):
+        return jnp.ravel_multi_index(indices, shape, mode="clip")
+
+    axes = {str(index): np.arange(length) for index, length in enumerate(shape)}
+    grid = layout.trace_layout(number, axes)[0]
+    for size in (1, 5, 16):
+        evaluator = chunks.Evaluator(number, grid, 1e6, size)
+        for done in range(grid.points + 1):
+            found = [chunk.tolist() for (chunk,) in evaluator.chunks(done)]
+            assert [n for chunk in found for n in chunk] == list(range(done, grid.points))
+            assert all(0 < len(chunk) <= size for chunk in found)
+    for indices, (found,) in evaluator.sample(6):
+        np.testing.assert_array_equal(found, np.ravel_multi_index(indices, shape))
+        assert found.max() < 6
+
+
+def test_memory_budget_counts_what_the_function_needs_inside():
     seen = [0]
     grid = {"x": np.arange(60.0)}
     result = dc.sweep(hungry, grid, memory=1e6, progress=lambda done, total: seen.append(done))
@@ -82,16 +138,16 @@ def test_progress_goes_to_standard_error(capsys, tmp_path):
     run(interrupted(tmp_path), progress=True)
     printed = capsys.readouterr()
     assert not printed.out
-    assert "8 of 15 points are already on disk" in printed.err
+    assert "9 of 15 points are already on disk" in printed.err
     assert "15 of 15" in printed.err
 
 
 def test_resumes_in_other_chunks_without_repeating_work(tmp_path):
-    with pytest.raises(ValueError, match="unfinished, at 8 of 15"):
+    with pytest.raises(ValueError, match="unfinished, at 9 of 15"):
         dc.load_sweep(interrupted(tmp_path))
     seen = []
-    result = run(tmp_path, chunk_size=5, progress=lambda done, total: seen.append(done))
-    assert seen == [13, 15]
+    result = run(tmp_path, chunk_size=2, progress=lambda done, total: seen.append(done))
+    assert seen == [11, 12, 14, 15]
     np.testing.assert_array_equal(result["value"], EXPECTED)
     assert run(tmp_path, progress=pytest.fail).equals(dc.load_sweep(tmp_path))
 
@@ -173,7 +229,7 @@ def test_format_1_resumes_with_another_program_only_if_the_points_agree(tmp_path
     seen = []
     with pytest.warns(UserWarning, match="a sample of them came out the same"):
         result = run(path.parent, scaled(1.0), progress=lambda done, _: seen.append(done))
-    assert seen == [12, 15]
+    assert seen == [9, 12, 15]
     np.testing.assert_array_equal(result["value"], EXPECTED)
 
 
