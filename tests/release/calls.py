@@ -1,4 +1,4 @@
-"""Calls as a program written against the release makes them, in groups that compile alike."""
+"""Calls as a program written against a release makes them, in groups that compile alike."""
 
 import dataclasses
 from functools import partial
@@ -9,6 +9,7 @@ import numpy as np
 
 import diffchain as dc
 
+# It holds the inputs, and a folder for each release with what that release made of them.
 STORED = Path(__file__).parent / "stored"
 SITES = np.array([-7, 0, 1, 40])
 POLAR = np.array([0.4, 1.3, 2.9])
@@ -21,6 +22,11 @@ PAIRS = {
     "electric": (0.9, -1.2, np.inf),
 }
 TURN = np.array([[2, -1, 2], [2, 2, -1], [-1, 2, 2]]) / 3
+
+
+def records(name):
+    """The file of this name of each release that has one, the oldest first."""
+    return sorted(STORED.glob(f"*/{name}"))
 
 
 def pattern(*shape):
@@ -188,6 +194,140 @@ def design_calls():
     }
 
 
+def spheres(size=0.82, index=3.48):
+    return dc.TMatrix.sphere(size, index, 2)
+
+
+def multipole_calls():
+    chain, end = dc.Chain(spheres(), 1.8), spheres(np.array([0.7, 0.78]))
+    return solver_calls(chain, end, 4, polarization="x")
+
+
+def block_calls():
+    """The order m = 0, and a cell of two particles."""
+    order = solver_calls(dc.Chain(spheres(1.1), 2.3), spheres(np.array([0.9, 1.0])), 4, m=0)
+    dimer = dc.Cell(dc.Particle(np.array([1.5, 1.2]), np.array([0.5, 0.7])), np.array([0, 0.4]))
+    cell = solver_calls(dc.Chain(dimer, 1.8), None, 4)
+    rods = dc.Cell(dc.Particle(np.array([9.0, 30.0]), np.inf), np.array([0, 0.3]))
+    names = "mode_matrix", "guided_modes", "green", "reflection"
+    return {
+        **{f"{name} order": order[name] for name in names},
+        **{f"{name} cell": cell[name] for name in names},
+        "finite_response cell": partial(dc.finite_response, dc.Chain(dimer, 1.8), pattern(5, 4)),
+        "zak_phase": lambda: np.exp(
+            1j * dc.zak_phase(dc.Chain(rods, 1.0), 2.0, polarization="z").phase
+        ),
+    }
+
+
+def tmatrix_calls():
+    table = partial(dc.load_tmatrix, STORED / "cluster.tmat.h5")
+
+    def fitted():
+        return dc.load_material(STORED / "index.csv").fit(
+            (1300, 1600), loss_tolerance=1, max_poles=1
+        )
+
+    calls = {
+        "sphere": lambda: spheres(0.8, 3.5 + 0.1j).matrix,
+        "magnetodielectric": lambda: (
+            dc.TMatrix.magnetodielectric_sphere(0.8, 6 + 0.1j, 2, 2).matrix
+        ),
+        "core_shell": lambda: dc.TMatrix.core_shell(0.3, 0.8, 0.2 + 3j, 3.5, 2).matrix,
+        "host_sphere": lambda: dc.Host(1.33).sphere(200.0, 1550.0, 3.48, lmax=2).matrix,
+        "rotated": lambda: dc.TMatrix.from_dipoles(tensor(0.1)).rotated(TURN).matrix,
+        "truncated": lambda: spheres().truncated(1).matrix,
+        "dipoles": lambda: spheres().dipoles().polarizability,
+        "entries": lambda: spheres().entries([1, 2], [1, 1], [0, 1]),
+        "tabulated": lambda: table().tmatrix(900).matrix,
+        "fit": lambda: fitted().refractive_index(1550 + 20j),
+        "lattice_sums": partial(dc.lattice_sums, 0.9, 2.3, lmax=2),
+    }
+    for label, block in {"x": {}, "order": {"m": -1}, "all": {"polarization": None}}.items():
+        calls[f"plane_wave {label}"] = partial(
+            dc.plane_wave, 0.9, range(3), 0.7, 0.4, amplitudes=(1, 0.5j), lmax=2, **block
+        )
+        calls[f"dipole_source {label}"] = partial(
+            dc.dipole_source, 0.9, range(3), POINTS[0], pattern(6), lmax=2, **block
+        )
+    return calls
+
+
+def junction_calls():
+    def chain_at(wavelength, radius=207.0):
+        return dc.Chain(dc.Host().sphere(radius, wavelength, 3.48), dc.Host().kd(450.0, wavelength))
+
+    def parts_at(wavelength):
+        middle = dc.Host().sphere(np.array([203.0]), wavelength, 3.48 + 0.002j)
+        return chain_at(wavelength), chain_at(wavelength, 197.0), middle
+
+    def junction_at(wavelength):
+        return dc.junction(*parts_at(wavelength), gaps=GAPS)
+
+    (left, right, middle), gaps = parts_at(1550.0), {"gaps": GAPS}
+    return {
+        "junction": partial(junction_at, 1550.0),
+        "open_junction": lambda: (
+            dc.junction(dc.open_junction(left, right, GAPS), middle=middle).power
+        ),
+        "junction_response": partial(
+            dc.junction_response, left, right, middle, sites=SITES[1:], port=1, **gaps
+        ),
+        "junction_far_field": partial(
+            dc.junction_far_field, left, right, middle, polar=POLAR, azimuth=0.6, **gaps
+        ),
+        "transmitted_power": partial(dc.transmitted_power, left, right, middle, max_loss=1, **gaps),
+        "s_parameters": partial(dc.s_parameters, junction_at, [1550.0, 1560.0]),
+        "sax_junction": lambda: dc.sax_junction(junction_at)(wl=1.55),
+        "sax_straight": lambda: dc.sax_straight(chain_at)(wl=1.55, periods=3, radius=200.0),
+    }
+
+
+def resonance_calls():
+    def ringing(kd, scale=1.0):
+        return dc.Chain(dc.Particle.sphere(0.45 * scale * kd, 3.48), kd)
+
+    def protected(kd):
+        return dc.Chain(spheres(0.4 * kd, 15**0.5), kd)
+
+    where = {"positions": np.array([0.0, 1.05, 2.0, 3.1, 4.0]), "m": 0}
+    return {
+        "resonances": partial(dc.resonances, ringing, 2.0, 0.15, max_count=6, **where),
+        "follow_resonance": partial(
+            dc.follow_resonance, ringing, np.array([1, 0.99]), 2.03, **where
+        ),
+        "quality_factor": partial(dc.quality_factor, ringing, 0.99, 1.0, 2.03, **where),
+        "bound_state": partial(dc.bound_state, protected, 0.05, 3.6, m=0),
+    }
+
+
+def spectrum_calls():
+    chain = dc.Chain(dc.Particle.sphere(0.8, 3.5 + 0.1j), 1.8)
+    lossless, positions = dc.Chain(dc.Particle(1.5, 0.5), 1.8), np.array([0.0, 1.1, 2.0, 3.3, 4.2])
+
+    def fit():
+        def misfit(p):
+            return dc.over_cases(
+                lambda x: dc.squared_error(p["a"] * x**2, x), np.arange(3.0), statistic="mean"
+            )
+
+        design = dc.optimize(misfit, {"a": dc.Variable(1.0, 0, 2)}, progress=False)
+        return {"value": design.value, "a": np.round(design.parameters["a"], 4)}
+
+    return {
+        "cross_sections finite": partial(dc.cross_sections, chain, positions, 0.7, 0.4),
+        "cross_sections infinite": partial(
+            dc.cross_sections, dc.Chain(chain.particle, 4.0), None, 1.0
+        ),
+        "purcell_factor finite": partial(
+            dc.purcell_factor, chain, 2 * POINTS[0], pattern(6), positions
+        ),
+        "purcell_factor infinite": partial(dc.purcell_factor, lossless, POINTS[0], pattern(6)),
+        "collective_modes": partial(dc.collective_modes, 1.8, positions, pattern(3)),
+        "squared_error": fit,
+    }
+
+
 def sweep(folder, progress):
     grid = {"x": np.linspace(0, 1, 5), "n": [1, 2, 3]}
     return dc.sweep(lambda x, n: x + 1j * n, grid, out=folder, chunk_size=4, progress=progress)
@@ -197,7 +337,15 @@ GROUPS = {"formulas": formula_calls, "particles": particle_calls}
 for _name, _loss in {"lossless": 0.0, "lossy": 0.01}.items():
     GROUPS |= {f"{pair}-{_name}": partial(pair_calls, pair, _loss) for pair in "xyz"}
     GROUPS[f"tensor-{_name}"] = partial(tensor_calls, _loss)
-GROUPS["design"] = design_calls
+GROUPS |= {
+    "design": design_calls,
+    "tmatrices": tmatrix_calls,
+    "multipoles": multipole_calls,
+    "blocks": block_calls,
+    "junctions": junction_calls,
+    "poles": resonance_calls,
+    "spectra": spectrum_calls,
+}
 
 
 def parts(result):
@@ -208,6 +356,8 @@ def parts(result):
         return {"status": result.status}
     if hasattr(result, "_fields"):  # A program may unpack it, so its order and length count.
         return result._asdict() | {"_fields": result._fields}
+    if isinstance(result, tuple) and all(map(dataclasses.is_dataclass, result)):
+        return dict(enumerate(result))
     if not dataclasses.is_dataclass(result):
         return None
     found = {name: getattr(result, name) for name in dir(result) if not name.startswith("_")}

@@ -1,4 +1,4 @@
-"""The public names, their parameters and the command line's flags, as plain data."""
+"""The public names, their parameters, the commands' flags and a spec's keys, as plain data."""
 
 import contextlib
 import enum
@@ -8,12 +8,15 @@ import os
 import re
 import runpy
 import sys
+import typing
 from unittest import mock
 
+import pydantic
+
 import diffchain.plot
+from diffchain.spec.tables import Tables
 
 MODULES = {"diffchain": diffchain, "diffchain.plot": diffchain.plot}
-COMMANDS = ("", "demo", "design", "dispersion", "response", "figures")
 # Its documentation makes the other fields, and so the constructor, private.
 OPAQUE = {"HalfChain": ["chain", "status"]}
 
@@ -91,3 +94,27 @@ def flags(command):
         runpy.run_module("diffchain", run_name="__main__")
     text = re.sub(r"\x1b\[[0-9;]*m", "", printed.getvalue())
     return dict(re.findall(r"^[^\w-]*(--[a-z-]+)(?: +(-[a-z])\b)?", text, re.MULTILINE))
+
+
+def spec_keys(table=Tables, prefix=""):
+    """Each table and key of a spec, with its default (None if it has none) and its choices."""
+    found = {}
+    for name, field in table.model_fields.items():
+        kinds = filter(inspect.isclass, (field.annotation, *typing.get_args(field.annotation)))
+        inner = next((kind for kind in kinds if issubclass(kind, pydantic.BaseModel)), None)
+        default = None if field.is_required() else "a table" if inner else shown(field.default)
+        found[prefix + name] = {"default": default, "choices": choices(table, name)}
+        if inner:
+            found |= spec_keys(inner, f"{prefix}{name}.")
+    return found
+
+
+def choices(table, key):
+    """The words that a key takes, as its refusal of another word lists them."""
+    try:
+        table.model_validate({key: "?"})
+    except pydantic.ValidationError as refusal:
+        message = " ".join(error["msg"] for error in refusal.errors() if error["loc"] == (key,))
+        if listed := re.search(r"not one of (.*?)\. ", message):
+            return re.findall(r'"(.*?)"', listed[1])
+    return []

@@ -1,24 +1,29 @@
-"""Every name, parameter and flag of the release is still there. Additions are allowed."""
+"""Each release's names, parameters, flags and spec keys are still there. Additions are allowed."""
 
 import enum
 import json
 
 import pytest
 from release import surface
-from release.calls import STORED
+from release.calls import records
 
-NAMES = json.loads((STORED / "names.json").read_text("utf-8"))
-FLAGS = json.loads((STORED / "flags.json").read_text("utf-8"))
+
+def entries(name):
+    return [
+        pytest.param(key, entry, id=f"{file.parent.name}-{key}")
+        for file in records(name)
+        for key, entry in json.loads(file.read_text("utf-8")).items()
+    ]
 
 
 class Axis(enum.StrEnum):
     X = "x"
 
 
-@pytest.mark.parametrize("path", NAMES)
-def test_a_released_name_takes_the_same_calls(path):
+@pytest.mark.parametrize(("path", "released"), entries("names.json"))
+def test_a_released_name_takes_the_same_calls(path, released):
     label, name = path.rsplit(".", 1)
-    module, released = surface.MODULES[label], NAMES[path]
+    module = surface.MODULES[label]
     assert name in module.__all__
     current = surface.describe(getattr(module, name))
     for part in ("bases", "members"):
@@ -48,8 +53,19 @@ def test_the_comparison_tells_an_addition_from_a_break(changed, breaks):
     assert any(surface.broken_calls(released, surface.parameters(changed))) == breaks
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_a_released_command_has_its_flags(command):
+@pytest.mark.parametrize(("command", "released"), entries("flags.json"))
+def test_a_released_command_has_its_flags(command, released):
     current = surface.flags(command)
-    assert FLAGS[command] and FLAGS[command].keys() <= current.keys()
-    assert all(current[flag] == short for flag, short in FLAGS[command].items() if short)
+    assert released and released.keys() <= current.keys()
+    assert all(current[flag] == short for flag, short in released.items() if short)
+
+
+@pytest.mark.parametrize("file", records("spec-keys.json"), ids=lambda file: file.parent.name)
+def test_a_released_spec_key_keeps_its_default_and_its_choices(file):
+    released, current = json.loads(file.read_text("utf-8")), surface.spec_keys()
+    for key, entry in released.items():
+        assert entry["default"] in (None, current[key]["default"]), key
+        assert set(entry["choices"]) <= set(current[key]["choices"]), key
+    for key in current.keys() - released.keys():
+        in_a_new_table = "." in key and key.rpartition(".")[0] not in released
+        assert in_a_new_table or current[key]["default"] is not None, f"{key} is new and required"

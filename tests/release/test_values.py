@@ -1,4 +1,4 @@
-"""The release's calls give the same fields, shapes, kinds of number, slots and values.
+"""Each release's calls give the same fields, shapes, kinds of number, slots and values.
 
 This shows that nothing has changed. That the values are right is for the other tests to show.
 """
@@ -15,16 +15,24 @@ QUICK = {
 }
 # These differ from another group only in a sign or a dtype.
 SIMILAR = {"y-lossless", "y-lossy", "z-lossless", "x-lossy", "tensor-lossless"}
+# These take minutes to compile.
+LONG = {"multipoles", "blocks", "poles", "spectra"}
 # These depend on the method, so only their presence and shape are held.
 ESTIMATES = {"error", "residual", "message", "solver"}
 # A fit on a long chain is as good as its own estimate, and the chain's length is its own choice.
 FITS = {"long_chain_reflection": 1e-5, "long_chain_source": 1e-5}
+# An eigenvector has no phase of its own.
+WITHOUT_PHASE = {"resonances", "follow_resonance", "bound_state", "collective_modes"}
 
 
 @cache
 def stored(group):
-    with np.load(calls.STORED / f"{group}.npz") as file:
-        return dict(file)
+    """The (path, array) of every release."""
+    found = []
+    for record in calls.records(f"{group}.npz"):
+        with np.load(record) as file:
+            found += file.items()
+    return found
 
 
 @cache
@@ -38,8 +46,8 @@ def function_of(path):
 
 def cases():
     for group in calls.GROUPS:
-        marks = [pytest.mark.slow] + [pytest.mark.exhaustive] * (group in SIMILAR)
-        for function in dict.fromkeys(map(function_of, stored(group))):
+        marks = [pytest.mark.slow] + [pytest.mark.exhaustive] * (group in SIMILAR | LONG)
+        for function in dict.fromkeys(function_of(path) for path, _ in stored(group)):
             quick = function in QUICK.get(group, ())
             yield pytest.param(group, function, marks=[] if quick else marks)
 
@@ -50,7 +58,7 @@ def test_a_released_call_gives_the_same_result(group, function):
     for name, call in calls_of(group).items():
         if function_of(name) == function:
             current |= calls.leaves(call(), name)
-    for path, released in stored(group).items():
+    for path, released in stored(group):
         if function_of(path) != function:
             continue
         assert path in current
@@ -62,6 +70,8 @@ def test_a_released_call_gives_the_same_result(group, function):
         assert value.shape == released.shape, path
         if field in ESTIMATES:
             continue
+        if field == "vector" and function in WITHOUT_PHASE:
+            value, released = np.abs(value), np.abs(released)
         if released.dtype.kind == "c" and np.isinf(released).any():
             # NumPy wants an infinite number's finite part equal to the last digit.
             value, released = (np.stack([array.real, array.imag]) for array in (value, released))
