@@ -4,12 +4,15 @@ import contextlib
 import functools
 import numbers
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 import jax
 
 _ASSUMED_BYTES = 32e9  # Where the system names no limit.
+# XLA's words for a shortage, which it wraps in other statuses while it compiles or dispatches.
+_SHORTAGE = re.compile("RESOURCE_EXHAUSTED|[Oo]ut of memory|OUT_OF_MEMORY|ALLOC_FAILED|bad_alloc")
 
 
 def memory_limit(max_memory: object) -> float:
@@ -30,14 +33,33 @@ def require_memory(needed: float, what: str, advice: str) -> None:
         )
 
 
+def shortage(error: Exception) -> str | None:
+    """A sentence for an error that reports a failed allocation on a host or a device, or None."""
+    lines = str(error).splitlines()
+    if not isinstance(error, MemoryError) and not (lines := list(filter(_SHORTAGE.search, lines))):
+        return None
+    detail = f" ({lines[0].strip()[:300]})" if lines else ""
+    return f"The run is out of memory{detail}."
+
+
 def format_bytes(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"
 
 
-@functools.cache
+def default_device() -> jax.Device:
+    """The device that new arrays go to, which `jax.default_device` may name or give by platform."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
 def _device_memory() -> float:
-    """The bytes of the default device: a GPU's own, or the host's."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
+    return _memory_of(default_device())
+
+
+@functools.cache
+def _memory_of(device: jax.Device) -> float:
+    """The bytes that JAX may take of a GPU's own memory, or else the host's."""
+    statistics = device.memory_stats() or {}
     return float(statistics.get("bytes_limit") or host_memory())
 
 

@@ -1,5 +1,9 @@
+from unittest import mock
+
+import jax
 import pytest
 
+from diffchain import _memory
 from diffchain._memory import host_memory
 
 JOB = "system.slice/slurmstepd.scope/job_7"
@@ -43,3 +47,23 @@ def test_without_control_groups_the_machine_is_the_limit(tmp_path, monkeypatch):
     pages = {"SC_PAGE_SIZE": 4096, "SC_PHYS_PAGES": 1000}
     monkeypatch.setattr("os.sysconf", pages.get, raising=False)
     assert host_memory(tmp_path) == 4096000
+
+
+def test_the_limit_is_that_of_the_default_device(monkeypatch):
+    first, second, host = (
+        mock.Mock(**{"memory_stats.return_value": statistics})
+        for statistics in ({"bytes_limit": 1e9}, {"bytes_limit": 2e9}, None)
+    )
+    machine = mock.Mock(
+        local_devices=lambda backend: [host] if backend == "cpu" else [first, second]
+    )
+    monkeypatch.setattr(_memory, "jax", machine)
+    for chosen, limit in ((None, 1e9), (second, 2e9), ("cpu", host_memory()), (None, 1e9)):
+        machine.default_device.value = chosen
+        assert _memory.memory_limit(None) == limit
+
+
+@pytest.mark.parametrize("chosen", ["cpu", jax.local_devices(backend="cpu")[-1]])
+def test_jax_names_the_default_device_in_both_ways(chosen):
+    with jax.default_device(chosen):
+        assert jax.numpy.zeros(1).devices() == {_memory.default_device()}

@@ -27,6 +27,12 @@ _BLAS_THREADS = "OPENBLAS_NUM_THREADS"
 # time goes to searching them for garbage. A long job's garbage may hold large arrays.
 _OBJECTS_BETWEEN_COLLECTIONS, _IN_A_LONG_JOB = 3_000_000, 200_000
 
+_LESS_MEMORY = (
+    "Check the units of the spec's lengths. Then use fewer sites or points, or a lower "
+    "`particle.lmax`, or free some memory: on a GPU, each JAX process reserves 75% of it unless "
+    "XLA_PYTHON_CLIENT_PREALLOCATE=false."
+)
+
 _DEMO_OPENING = """\
 Light runs along a chain of silicon spheres, and the chain's end sends a tenth of it back.
 JAX differentiates that reflection exactly, and optax tunes two radii until it is gone:
@@ -326,6 +332,7 @@ def _command(resumable: Path | None = None) -> Iterator[None]:
 
     `resumable` is the folder of a command that has --resume.
     """
+    from diffchain._memory import shortage
     from diffchain.jobs.output import is_unfinished
     from diffchain.status import SolverError
 
@@ -341,10 +348,15 @@ def _command(resumable: Path | None = None) -> Iterator[None]:
         with unwinding(), warnings.catch_warnings():
             warnings.showwarning = show_warning
             yield
-    except (ValueError, OSError, MemoryError, SolverError) as error:
-        message = str(error).replace("overwrite=True", "--overwrite")
-        message = message.replace("ask to overwrite", "add --overwrite")
-        typer.echo(f"Error: {message or 'out of memory.'}", err=True)
+    except Exception as error:
+        if words := shortage(error):
+            message = f"{words} {_LESS_MEMORY}"
+        elif isinstance(error, ValueError | OSError | SolverError):
+            message = str(error).replace("overwrite=True", "--overwrite")
+            message = message.replace("ask to overwrite", "add --overwrite")
+        else:
+            raise
+        typer.echo(f"Error: {message}", err=True)
         raise typer.Exit(RUN_FAILED if isinstance(error, SolverError) else BAD_INPUT) from None
     except KeyboardInterrupt:
         advice = " To go on, repeat the command with --resume and without --overwrite."

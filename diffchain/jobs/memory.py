@@ -8,17 +8,21 @@ import numpy as np
 from diffchain._memory import require_memory
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.design.gauss_newton import MOST_VARIABLES
+from diffchain.fields.far import rounded_up
 from diffchain.finite.choice import Workload
 from diffchain.jobs.model import Model, Values
 from diffchain.modes.guided import mode_slots
 from diffchain.semi_infinite.planes import unknowns
 from diffchain.spec.parameters import method_name
+from diffchain.spec.spectral import as_written
 from diffchain.spec.tables import DesignTable, Tables
 
 _COMPLEX = 16
 # The arrays of each size that are alive at once. The first two are as `half_chain` and
 # `reflection` count them, and the third is measured.
 _HALF_CHAIN_COPIES, _END_COPIES, _ECHO_COPIES = 12, 8, 8
+# Of a site's multipoles, for each radian of a chain's length. The compiler counts 4.1 to 6.
+_PATTERN_COPIES = 4
 
 
 def design_passes(tables: Tables, table: DesignTable, start: Values) -> int:
@@ -60,9 +64,18 @@ def check_response_memory(model: Model, values: Values, tables: Tables, *, lit: 
         needed += _half_chain_bytes(block) * (tables.response.geometry == "semi_infinite")
     else:
         width = (Block(WHOLE, block.lmax) if lit else block).size
-        placed, particle = model.gaps(values) is not None, model.chain(values).particle
-        work = Workload(particle, sites, block, sites * width, 1, placed, False, math.inf)
+        placed, chain = model.gaps(values) is not None, model.chain(values)
+        work = Workload(chain.particle, sites, block, sites * width, 1, placed, False, math.inf)
         needed = min(map(work.memory, work.solvers("auto")))
+        size = float(chain.kd) * (sites - 1 - np.size(values.get("end_gap", [])))
+        size += float(chain.kd) * model.end_length(values)
+        if (pattern := _PATTERN_COPIES * _COMPLEX * width * rounded_up(size)) > needed:
+            keys = "`chain.period` and `chain.wavelength`" if "period" in values else "`chain.kd`"
+            require_memory(
+                pattern,
+                f"The far field of a chain that is {size / math.tau:,.0f} wavelengths long",
+                as_written(tables, f"Check {keys}, or use fewer `response.sites`."),
+            )
     _require(model, needed, "This response", "fewer `response.sites`")
 
 

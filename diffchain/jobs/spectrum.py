@@ -165,10 +165,12 @@ class Spectrum:
         sites = None if self.infinite else self.tables.response.sites
         if caption:
             self.watch.count(caption, 0, len(places))
-            check_response_memory(model, self.values, self.tables, lit=True)
+            highest = places[self._flipped(places).argmax()]
+            check_response_memory(model, self.values | {self.name: highest}, self.tables, lit=True)
         positions = None if sites is None else model.positions(self.values, sites)
         length = (sites or 1) if positions is None else float(positions[-1])
-        options = math.radians(self.degrees), sites, 1.001 * self.kd_range[1] * length
+        # The bound is part of the program, and so would a Python number be.
+        options = np.radians(self.degrees), sites, rounded_up(1.001 * self.kd_range[1] * length)
         count = len(places)
         rows = _Rows(
             np.empty((count, 3)), *(np.empty(count, kind) for kind in (complex, float, float, int))

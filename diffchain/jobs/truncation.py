@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from diffchain._memory import shortage
 from diffchain.jobs.model import Model
 from diffchain.jobs.watch import Watch
 from diffchain.spec.tables import AUTO, ParticleTable
@@ -101,8 +102,17 @@ def _tolerance(table: ParticleTable) -> float:
 def _attempt(measure: Measure, model: Model) -> Headline:
     try:
         return measure(model)
-    except (SolverError, ValueError) as error:
-        return Headline({}, {}, str(error))
+    except Exception as error:
+        return Headline({}, {}, cause_of(error))
+
+
+def cause_of(error: Exception) -> str:
+    """Why an order could not be solved. An error that no order or memory explains is raised."""
+    if words := shortage(error):
+        return words
+    if isinstance(error, SolverError | ValueError):
+        return str(error)
+    raise error
 
 
 def _changes(own: Headline, other: Headline) -> dict[str, float]:

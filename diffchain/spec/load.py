@@ -17,6 +17,7 @@ from diffchain.spec.junction import check_junction
 from diffchain.spec.parameters import units_of
 from diffchain.spec.resonances import check_resonances
 from diffchain.spec.rules import SpecError, check_tables
+from diffchain.spec.scale import check_scale
 from diffchain.spec.spectral import as_written, in_wavelengths
 from diffchain.spec.tables import FORMAT_VERSION, Table, Tables
 from diffchain.spec.values import keyword, nearest, shown
@@ -106,6 +107,7 @@ def parse_spec(text: str) -> Tables:
         check_tables(tables)
         check_junction(tables)
         check_resonances(tables)
+        check_scale(tables)
     except SpecError as error:
         raise SpecError(as_written(tables, str(error))) from None
     return tables

@@ -3,12 +3,15 @@
 import os
 import warnings
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import REFERENCE
 from typer.testing import CliRunner
 
 import diffchain as dc
+from diffchain import _memory
 from diffchain.cli.commands import _command, app
 from diffchain.jobs import runtime
 from diffchain.spec.load import load_spec
@@ -73,6 +76,59 @@ def test_a_map_larger_than_the_picture_keeps_its_zeros(run, out):
 def test_a_bad_spec_is_named_and_writes_nothing(run, out, command, text, words):
     result = run(command, text, code=2)
     assert words in result.stderr and result.stdout == "" and not out.exists()
+
+
+SPEC_COMMANDS = ["design", "dispersion", "response", "junction", "resonances"]
+SILICON = SPHERE + "refractive_index = 3.48\n"
+BAND = '[band]\nwavelength = ["1500 nm", "1600 nm"]\n'
+
+
+@pytest.mark.parametrize("command", SPEC_COMMANDS)
+@pytest.mark.parametrize(("period", "band"), [("450 mm", ""), ("450 m", ""), ("450 mm", BAND)])
+def test_a_period_in_the_wrong_unit_is_refused(run, out, command, period, band):
+    words = run(command, SILICON.replace("450 nm", period) + band, code=2).stderr
+    assert f"`chain.period`, {period}, is" in words and not out.exists()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        SILICON.replace("450 nm", "450 um"),
+        SILICON.replace('wavelength = "1550 nm"', "") + BAND.replace("1500 nm", "1500 pm"),
+    ],
+)
+def test_a_far_field_that_cannot_fit_is_refused(run, out, monkeypatch, text):
+    monkeypatch.setattr(_memory, "_device_memory", lambda: 4e9)
+    words = run("response", text + "[response]\nsites = 50_000", code=2).stderr
+    assert "wavelengths long" in words and "`chain.period`" in words and not out.exists()
+
+
+def fail_while_tuning():
+    raise jax.errors.JaxRuntimeError(
+        "INTERNAL: Autotuning failed for HLO: fusion\nFailed to profile: Out of memory while trying"
+    )
+
+
+@pytest.mark.parametrize("command", [*SPEC_COMMANDS, "demo", "figures"])
+@pytest.mark.parametrize(
+    ("allocate", "detail"),
+    [
+        (lambda: np.ones(2**57, np.int8), "Unable to allocate"),
+        (lambda: bytearray(2**57), "out of memory. "),
+        (lambda: jnp.ones(2**57, jnp.int8).block_until_ready(), "RESOURCE_EXHAUSTED"),
+        (fail_while_tuning, "(Failed to profile"),
+    ],
+)
+def test_a_shortage_of_memory_is_a_message(run, monkeypatch, command, allocate, detail):
+    monkeypatch.setattr(runtime, "start_jax", lambda brief: allocate())
+    words = run(command, IDEAL if command in SPEC_COMMANDS else None, "-q", code=2).stderr
+    assert words.startswith("Error: The run is out of memory") and words.count("\n") == 1
+    assert detail in words and "fewer sites" in words
+
+
+def test_another_failure_is_not_called_a_shortage():
+    with pytest.raises(jax.errors.JaxRuntimeError), _command():
+        raise jax.errors.JaxRuntimeError("INTERNAL: an illegal memory access was encountered")
 
 
 def test_paths_that_will_not_do(run, out, tmp_path):

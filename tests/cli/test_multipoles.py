@@ -63,11 +63,15 @@ def test_a_higher_order_that_fails_or_guides_other_modes_is_reported():
     def fails(model):
         raise SolverError("It is too sharp.")
 
+    def exhausts(model):
+        return np.ones(2**57, np.int8)
+
     def splits(model):
         return series(SPHERES)._replace(modes={"here": 2})
 
     for measure, verdict, words in (
         (fails, "failed", "The check failed at lmax = 4. It is too sharp."),
+        (exhausts, "failed", "The check failed at lmax = 4. The run is out of memory"),
         (splits, "other_modes", "is 2 at lmax = 4, but 1 with dipoles here."),
     ):
         entry = truncation(SPHERES, ParticleTable(), series(SPHERES), measure, Watch())
