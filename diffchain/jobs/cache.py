@@ -22,20 +22,33 @@ def prepare_cache() -> Path | None:
     """A private folder of whole entries for JAX's cache, or None if there can be none."""
     home = Path(os.environ.get("DIFFCHAIN_CACHE_DIR") or platformdirs.user_cache_dir("diffchain"))
     folder = home / "jax"
+    if not is_private(home, folder, "DIFFCHAIN_CACHE_DIR"):
+        return None
     try:
-        home.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if exposed := _open_to_others(home.resolve(), folder):
-            warnings.warn(
-                f"Other users can write to {exposed}, and a cache is run as code, so compiled code "
-                "is not kept. Set DIFFCHAIN_CACHE_DIR to a new folder of your own.",
-                stacklevel=2,
-            )
-            return None
         folder.mkdir(mode=0o700, exist_ok=True)
         _tidy(folder)
     except OSError:
         return None  # A read-only home only costs time.
     return folder
+
+
+def is_private(home: Path, folder: Path, variable: str) -> bool:
+    """Whether only we can write to `home` and the `folder` in it. It makes `home` if need be.
+
+    If others can, a warning names the `variable` that chooses another.
+    """
+    try:
+        home.mkdir(mode=0o700, parents=True, exist_ok=True)
+        exposed = _open_to_others(home.resolve(), folder)
+    except OSError:
+        return False
+    if exposed:
+        warnings.warn(
+            f"Other users can write to {exposed}, and a cache is run as code, so {folder} is not "
+            f"used. Set {variable} to a new folder of your own.",
+            stacklevel=3,
+        )
+    return not exposed
 
 
 def _open_to_others(home: Path, folder: Path) -> Path | None:

@@ -28,7 +28,7 @@ from jax.experimental import serialize_executable
 
 from diffchain._files import atomic
 from diffchain._jit import runs_long
-from diffchain._memory import memory_limit
+from diffchain._memory import default_device, memory_limit
 from diffchain.jobs.cache import SEALED
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
@@ -121,13 +121,13 @@ def _name(function: Callable, outline: Any) -> str | None:
 @functools.cache
 def _setting() -> bytes:
     """A digest of all else that shapes a program: the code, JAX's settings and the machine."""
-    device, package = jax.devices()[0], Path(__file__).parents[1]
+    device, package = default_device(), Path(__file__).parents[1]
     idle = "cache", "log_compiles"
     flags = {k: v for k, v in jax.config.values.items() if not any(word in k for word in idle)}
     facts = (
         [importlib.metadata.version(name) for name in _PACKAGES],
         (platform.python_version(), platform.machine(), _processor()),
-        (device.client.platform_version, device.device_kind, memory_limit(None)),
+        (device.client.platform_version, device.device_kind, device.platform == "cpu" and _cores()),
         (sorted(flags.items()), os.environ.get("XLA_FLAGS")),
     )
     digest = hashlib.sha256(repr(facts).encode())
@@ -143,6 +143,12 @@ def _processor() -> str:
             if line.startswith(("flags", "Features")):
                 return line
     return platform.node()
+
+
+def _cores() -> tuple[int | str | None, ...]:
+    """What sets the count of threads among which XLA splits a kernel as it compiles it."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return allowed, os.environ.get("PJRT_NPROC"), os.environ.get("NPROC")
 
 
 def _make(
@@ -215,7 +221,11 @@ def _load(path: Path) -> _Program:
         raise ValueError(f"{path} is damaged.")
     _bind_lapack()
     serialized, outline = pickle.loads(content)
-    return _Program(serialize_executable.deserialize_and_load(*serialized), outline)
+    compiled = serialize_executable.deserialize_and_load(*serialized)
+    # It may come from a job with more memory. Tracing again refuses it, or finds a leaner solver.
+    if getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0) > memory_limit(None):
+        raise MemoryError
+    return _Program(compiled, outline)
 
 
 def _seal(path: Path, content: bytes) -> bytes:

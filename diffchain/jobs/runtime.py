@@ -3,13 +3,14 @@
 import ctypes
 import os
 import platform
+from pathlib import Path
 
 import jax
 import jaxlib
 
 from diffchain import _jit
 from diffchain.jobs import ahead
-from diffchain.jobs.cache import prepare_cache
+from diffchain.jobs.cache import is_private, prepare_cache
 from diffchain.jobs.programs import Programs
 
 _WHERE_IT_RUNS_LONG = {"xla_backend_optimization_level": 1}
@@ -30,7 +31,14 @@ def start_jax(*, brief: bool) -> None:
     if brief:
         _reuse_freed_memory()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.values["jax_enable_compilation_cache"] and (folder := prepare_cache()):
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
+    named = jax.config.values["jax_compilation_cache_dir"]
+    # Who can write to a bucket cannot be seen from here.
+    local = named and "://" not in named
+    if local and not is_private(Path(named), Path(named), "JAX_COMPILATION_CACHE_DIR"):
+        jax.config.update("jax_compilation_cache_dir", None)
+    if folder := prepare_cache():
         _jit.keeper = Programs(folder, _WHERE_IT_RUNS_LONG if quick else None)
         # A longer job keeps every core busy by itself.
         ahead.in_threads = brief and jax.device_count() == 1

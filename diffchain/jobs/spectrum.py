@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from diffchain._files import atomic
 from diffchain._jit import jit_static
 from diffchain.fields import cross_sections
+from diffchain.fields.far import rounded_up
 from diffchain.jobs import figures
 from diffchain.jobs.memory import check_response_memory
 from diffchain.jobs.model import Model, Values
@@ -251,7 +252,7 @@ def _cross_sections(
     positions: Float[Array, " sites"] | Points | None,
     polar: Any,
     sites: int | None,
-    max_size: float,
+    max_size: int,
 ) -> _Rows:
     chain = model.chain(values) if sites is None else model.finite_chain(values, sites)
     places = range(sites) if sites and positions is None else positions

@@ -1,5 +1,6 @@
 """Programs that a later run loads: it must get what tracing again would give."""
 
+import os
 import warnings
 import zlib
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from diffchain import _memory
 from diffchain._jit import running_long
 from diffchain.jobs import programs
 
@@ -60,6 +62,23 @@ def test_the_setting_holds_the_flags_of_xla_and_jax(monkeypatch):
     assert setting() == before
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
     assert setting() != before
+
+
+def test_the_setting_holds_the_count_of_cores_and_not_the_memory(monkeypatch):
+    def setting(cores, memory):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _: cores, raising=False)
+        monkeypatch.setattr(_memory, "_device_memory", lambda: memory)
+        return programs._setting.__wrapped__()
+
+    assert setting({0, 1}, 4e9) == setting({6, 7}, 64e9)
+    assert (setting({0, 1}, 4e9) == setting({0}, 4e9)) == (jax.default_backend() != "cpu")
+
+
+def test_a_program_that_no_longer_fits_is_traced_again(run, monkeypatch):
+    assert run()
+    for memory, traced in ((1e9, False), (1.0, True)):
+        monkeypatch.setattr(_memory, "_device_memory", lambda memory=memory: memory)
+        assert run() == traced
 
 
 def flipped(entry):

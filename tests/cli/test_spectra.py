@@ -8,7 +8,8 @@ from scipy.constants import c as NM_GHZ
 from support import treams
 
 import diffchain as dc
-from diffchain.jobs import spectrum
+from diffchain import _jit
+from diffchain.jobs import programs, spectrum
 from diffchain.jobs.model import Model, load_model
 from diffchain.jobs.watch import Watch
 from diffchain.spec.load import load_spec, parse_spec
@@ -61,6 +62,23 @@ def areas_at(result, row):
 )
 def test_a_spectrum_that_has_no_meaning_is_refused(run, out, text, words):
     assert words in run("response", text, code=2).stderr and not out.exists()
+
+
+@pytest.mark.parametrize("geometry", ["finite", "infinite"])
+def test_edited_numbers_ask_for_the_same_kept_program(run, monkeypatch, geometry):
+    names = []
+
+    def keeper(function, arguments, keywords):
+        if function.__name__ != "_cross_sections":
+            return function(*arguments, **keywords)
+        names.append(programs._name(function, programs._outline((arguments, keywords))))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_jit, "keeper", keeper)
+    text = CERAMIC + ENDLESS.replace("infinite", geometry)
+    for old, new in ("", ""), ("8 mm", "8.1 mm"), ("10 GHz", "10.2 GHz"), ("90", "60"):
+        run("response", text.replace(old, new), code=130)
+    assert names[0] and names == names[:1] * 4
 
 
 def test_what_a_spectrum_does_not_read_is_named():
