@@ -201,11 +201,19 @@ def dispersion(
     quiet: Quiet = False,
     plot_format: PlotFormat = Format.PNG,
     distributed: Annotated[
-        bool, typer.Option("--distributed", help="Share the map among the tasks of srun or mpirun.")
+        bool,
+        typer.Option(
+            "--distributed",
+            help="Share the map among the tasks of srun or mpirun. Without --coordinator, process "
+            "0 listens on all interfaces. There is no authentication: use a trusted network.",
+        ),
     ] = False,
     coordinator: Annotated[
         str | None,
-        typer.Option(metavar="HOST:PORT", help="Process 0's address, except under srun."),
+        typer.Option(
+            metavar="HOST:PORT",
+            help="Where process 0 listens, without authentication. Optional under srun.",
+        ),
     ] = None,
     processes: Annotated[int | None, typer.Option(min=1, help="The number of processes.")] = None,
     process_id: Annotated[int | None, typer.Option(min=0, help="This process, from 0.")] = None,
