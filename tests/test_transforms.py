@@ -26,6 +26,7 @@ from support import central_difference
 import diffchain as dc
 
 MATERIAL = dc.load_material(STORED / "index.csv")
+MAGNETIC = dc.load_material(STORED.parents[1] / "io" / "materials" / "permeability-columns.csv")
 POLES = MATERIAL.fit((1300, 1600), loss_tolerance=1, max_poles=1)
 PERIOD = 450.0
 HEIGHTS = np.array([0.0, 470.0, 905.0, 1390.0, 1810.0])
@@ -342,6 +343,7 @@ OTHERS = {
         ),
         "Material.refractive_index": lambda t: MATERIAL.refractive_index(1550 * t),
         "Material.permittivity": lambda t: MATERIAL.permittivity(1550 * t),
+        "Material.permeability": lambda t: MAGNETIC.permeability(3.1e7 * t),
         "PoleModel.refractive_index": lambda t: POLES.refractive_index((1550 + 20j) * t),
         "PoleModel.permittivity": lambda t: POLES.permittivity((1550 + 20j) * t),
         "TMatrix": lambda t: dc.TMatrix(-0.4 * t * np.eye(16)).matrix,

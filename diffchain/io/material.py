@@ -11,7 +11,7 @@ from diffchain.io.material_names import Name, parse_columns
 from diffchain.io.material_numbers import Column
 from diffchain.io.material_table import read_table
 from diffchain.io.text import read_text
-from diffchain.io.wavelength import spectral_unit
+from diffchain.io.wavelength import find_unit
 from diffchain.particles import Material
 from diffchain.particles.arguments import warn_of_gain
 from diffchain.particles.curves import Formula, Table
@@ -33,7 +33,7 @@ def load_material(
     interpolation: str = "cubic",
     lossless: bool = False,
 ) -> Material:
-    """Read a material's refractive index.
+    """Read a material's refractive index, or its permittivity and permeability.
 
     Args:
         source: The path of a refractiveindex.info YAML file or of a plain table of the index or
@@ -43,10 +43,10 @@ def load_material(
             "GHz", "1/cm" and so on.
         columns: What each column of a table holds, where the file leaves that in doubt, as in
             "eV, eps1, eps2". The spectral axis is named by its unit, and the others are "n", "k",
-            "n-1", "eps1", "eps2", "loss tangent" or "skip".
+            "n-1", "eps1", "eps2", "loss tangent", "mu1", "mu2" or "skip".
         interpolation: "cubic" has a continuous slope and never overshoots the data, so k keeps
             its sign. "linear" gives the values that refractiveindex.info shows between the rows.
-        lossless: Leave k out, so that the index is real.
+        lossless: Leave k and Im μ out, so that the index is real.
 
     Returns:
         A pytree whose `refractive_index(wavelength_nm)` is differentiable in the wavelength.
@@ -63,7 +63,7 @@ def load_material(
     """
     if interpolation not in ("cubic", "linear"):
         raise ValueError(f'`interpolation` must be "cubic" or "linear", not {interpolation!r}.')
-    unit = None if wavelength_unit is None else spectral_unit(str(wavelength_unit))
+    unit = None if wavelength_unit is None else find_unit(str(wavelength_unit))
     if wavelength_unit is not None and unit is None:
         raise ValueError(
             f"`wavelength_unit` {wavelength_unit!r} is not known. "
@@ -75,19 +75,20 @@ def load_material(
     try:
         curves, reading = _read_curves(text, path, unit, names)
         if "n" not in curves:
-            held = {"k": "only the extinction coefficient k", "eps2": "only eps2"}.get(
-                next(iter(curves), ""), "no values"
-            )
+            held = "only the extinction coefficient k" if "k" in curves else "no real part"
             raise ValueError(f"the file holds {held}: the refractive index n is missing.")
-        cubic = interpolation == "cubic"
-        n, k, loss = curves["n"], curves.get("k"), None
-        if isinstance(k, Column) and k.values.any() and not lossless:
-            loss = Table(*k, cubic=cubic)
-            if k.values.max() <= 0 or k.values.min() < _CLEAR_GAIN:
-                warn_of_gain(f"k is negative in {name}")
-        reading += " k is left out." * (lossless and k is not None)
-        real = n if isinstance(n, Formula) else Table(*n, cubic=cubic)
-        return Material(name, real, loss, reading=reading)
+        reading += " k is left out." * (lossless and bool(curves.keys() & {"k", "mu2"}))
+        tables: dict[str, Any] = {}
+        for role, curve in curves.items():
+            if isinstance(curve, Column) and role in ("k", "mu2"):
+                if lossless or not curve.values.any():
+                    continue
+                if curve.values.max() <= 0 or curve.values.min() < _CLEAR_GAIN:
+                    warn_of_gain(f"{role} is negative in {name}")
+            cubic = interpolation == "cubic"
+            tables[role] = curve if isinstance(curve, Formula) else Table(*curve, cubic=cubic)
+        mu = (tables["mu1"], tables.get("mu2")) if "mu1" in tables else None
+        return Material(name, tables["n"], tables.get("k"), reading=reading, permeability=mu)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
 
@@ -113,13 +114,11 @@ def _read_curves(
     text: str, path: Path, unit: str | None, names: list[Name] | None
 ) -> tuple[Mapping[str, Column | Formula], str]:
     if path.suffix.lower() not in _YAML_SUFFIXES and not re.search(r"^DATA: *\n *-", text, re.M):
-        return read_table(text, unit, names)
+        return read_table(text, unit, names, "um" if path.suffix.lower() == ".lnk" else None)
     if names is not None:
         raise ValueError("this format names its own columns. Leave `columns` out.")
     if unit not in (None, "um"):
-        raise ValueError(
-            f"this format is always in µm, but `wavelength_unit` says {unit}. Leave it out."
-        )
+        raise ValueError(f"this format is always in µm, not {unit}. Leave `wavelength_unit` out.")
     from diffchain.io.material_yaml import read_yaml
 
     curves = read_yaml(text)

@@ -1,7 +1,10 @@
 """Which columns of a table are used, and the unit of its spectral axis."""
 
+import re
+import warnings
 from typing import Any
 
+from diffchain.io import material_names as naming
 from diffchain.io.material_header import Header, Remarks, stated_units
 from diffchain.io.material_lines import Block
 from diffchain.io.material_names import AXIS, CONSTANTS, PARTNERS, SKIP, Name, refusal
@@ -9,19 +12,13 @@ from diffchain.io.material_numbers import NumberReader, is_value
 from diffchain.io.wavelength import kind_of
 
 # The sets of columns that give an index, the most direct first. The last two give a part of one.
-_SETS = (
-    ("n", "k"),
-    ("eps1", "eps2"),
-    ("eps1", "loss tangent"),
-    ("n",),
-    ("eps1",),
-    ("k",),
-    ("eps2",),
-)
+_SETS = [["n", "k"], ["eps1", "eps2"], ["eps1", "loss tangent"], ["n"], ["eps1"], ["k"], ["eps2"]]
+# What may be a permeability. An attenuation is called μ too, but it has a unit.
+_MAGNETIC = re.compile(r"permeab|magnetic|\b((mu|μ)r?\d?\b|u['12]|^u$)(?!.*(/|-1))")
 
 
 def choose_columns(names: list[Name], block: Block, said: Remarks, place: str) -> dict[int, Name]:
-    """The axis and the constants, by position. A column that might be the loss is not dropped."""
+    """The axis and the constants, by position. No loss or μ is dropped without a word."""
     numeric = {
         position: name
         for position, name in enumerate(names)
@@ -29,13 +26,9 @@ def choose_columns(names: list[Name], block: Block, said: Remarks, place: str) -
         if name.role in (AXIS, *CONSTANTS) or any(map(is_value, _cells(block, position)))
     }
     # A column headed "index" often only numbers the rows.
-    for position, name in list(numeric.items()):
-        if name.text.lower() in ("index", "no") and position == 0:
-            cells = _cells(block, 0)
-            if cells[0] in ("0", "1") and cells == [
-                str(int(cells[0]) + i) for i in range(len(cells))
-            ]:
-                del numeric[0]
+    counts = ([str(start + i) for i in range(len(block.rows))] for start in (0, 1))
+    if names[0].text.lower() in ("index", "no") and _cells(block, 0) in counts:
+        del numeric[0]
     if AXIS not in (name.role for name in names) and names[0].role is None:
         numeric[0] = names[0]._replace(role=AXIS)
     numeric = _in_context(numeric, said, place)
@@ -43,19 +36,25 @@ def choose_columns(names: list[Name], block: Block, said: Remarks, place: str) -
     found: dict[str | None, list[int]] = {}
     for position, name in numeric.items():
         found.setdefault(name.role, []).append(position)
-    roles = next((roles for roles in _SETS if found.keys() >= set(roles)), None)
-    rest = [name for name in numeric.values() if name.role not in (AXIS, *(roles or ()))]
-    if roles is None and [name.role for name in names].count("n") > 1:
+    is_attenuation = "n" in found and not found.keys() & {"eps1", "mu2"}  # As in "n, k, μ".
+    magnetic = [role for role in ("mu1", "mu2") if role in found and not is_attenuation]
+    sets = sorted(_SETS, key=lambda roles: bool(magnetic) and "eps1" not in roles)
+    electric = next((roles for roles in sets if found.keys() >= set(roles)), [])
+    roles = electric + magnetic
+    rest = [name for name in numeric.values() if name.role not in (AXIS, *roles)]
+    if not roles and [name.role for name in names].count("n") > 1:
         raise refusal(f"{place}several columns hold n.")
-    if roles is None or AXIS not in found or (rest and roles[0] not in PARTNERS):
+    if not roles or AXIS not in found or (rest and roles[0] not in PARTNERS):
         missing = "n or the permittivity" if AXIS in found else "the spectral axis"
         listed = [name.text[:40] for name in names[:8]]
         raise refusal(f"{place}the header {listed} has no column for {missing}.")
-    if len(roles) == 1 and rest:
-        raise refusal(
-            f"{place}the column {rest[0].text[:40]!r} is not understood beside {roles[0]}. If it "
-            "holds the loss in another form, convert it to k: skipping it drops the loss."
-        )
+    for name in rest:
+        cause = f"{place}the column {name.text[:40]!r} is not understood beside {roles[-1]}."
+        if len(electric) == 1 or (name.role not in naming.PARTS and magnetic == ["mu1"]):
+            raise refusal(f"{cause} If it is a loss in another form, convert it: skip drops it.")
+        if _MAGNETIC.search(naming.plain(name.text)):
+            advice = "A permeability is read as mu1 and mu2, beside eps1: state them in `columns`."
+            warnings.warn(f"In this table, {cause} It is left out. {advice}", stacklevel=6)
     for role in roles:
         if len(found[role]) > 1:
             raise refusal(f"{place}several columns hold {role}.")
@@ -76,10 +75,8 @@ def _in_context(names: dict[int, Name], said: Remarks, place: str) -> dict[int, 
     if {"delta", "beta"} <= roles:  # X-ray tables write the index as 1 - delta + i beta.
         meanings = {"delta": {"role": "n", "sign": -1, "offset": 1}, "beta": {"role": "k"}}
     if roles & {"real", "imaginary"} and not roles & {"k", "eps2"}:
-        topics = {"n": "index", "eps1": "permittivity"}
-        real = [r for r in PARTNERS if r in roles] or [
-            r for r in topics if topics[r] in said.topics
-        ]
+        spoken = {"n": "index", "eps1": "permittivity"}.items()
+        real = list(PARTNERS.keys() & roles) or [r for r, topic in spoken if topic in said.topics]
         if len(real) != 1:
             raise refusal(
                 f"{place}the header does not say whether its real and imaginary parts are those "
@@ -101,6 +98,13 @@ def _in_context(names: dict[int, Name], said: Remarks, place: str) -> dict[int, 
     }
 
 
+def without_guesses(header: Header) -> Header:
+    """The header less its guesses: a name among words, one of two alike, an axis of one letter."""
+    names, roles = header.names, [x.role for x in header.names if not header.dispute]
+    sure = [x for x in names if (x.text[1:] if x.role == AXIS else roles.count(x.role) == 1)]
+    return header._replace(names=[Name("") if x.label or x not in sure else x for x in names])
+
+
 def axis_unit(
     chosen: dict[int, Name],
     block: Block,
@@ -111,54 +115,41 @@ def axis_unit(
 ) -> tuple[str, bool]:
     """The unit of the axis, and whether the header or `columns` states it outright."""
     position, axis = next(item for item in chosen.items() if item[1].role == AXIS)
-    option, own = "`wavelength_unit`", axis.unit if by_user else None
+    own, below = axis.unit if by_user else None, stated_units(block, header)
     if own and given and own != given:
-        raise ValueError(f"`columns` says {own}, but {option} says {given}. Give only one unit.")
-    if own:
-        option, given = "`columns`", own
+        raise ValueError(f"`columns` says {own}, `wavelength_unit` {given}. Give only one unit.")
     if by_user:
-        aligned = header and len(header.names) > position and header.names[position].role == AXIS
-        axis = header.names[position] if header and aligned else Name("", AXIS)
-    below = stated_units(block, header)
-    for other in sorted(chosen.keys() & below.keys() - {position}) if not by_user else ():
-        raise refusal(
-            f"column {other + 1} is in {below[other]}, but optical constants have no unit."
-        )
-    stated = axis.unit or below.get(position) or below.get(None)
-    if stated and given and stated != given:
-        raise ValueError(
-            f"the header says {stated}, but {option} says {given}. Give no unit, or correct the "
-            "header if it is wrong."
-        )
-    unit = stated or given
-    if not stated and not own:
-        unit = _remarked_unit(axis, said, given) or (header and header.usual_unit)
-        # refractiveindex.info exports micrometres under the bare name "wl".
-        if not unit and axis.text.strip().lower() == "wl":
-            largest = max(NumberReader().value(cell, "").real for cell in _cells(block, position))
-            unit = "um" if largest <= 200 else None
+        headed = header.names[position : position + 1] if header else []
+        axis = next((name for name in headed if name.role == AXIS), Name("", AXIS))
+    elif others := sorted(chosen.keys() & below.keys() - {position}):
+        raise refusal(f"column {others[0] + 1} is in {below[others[0]]}, but n or eps has no unit.")
+    stated, given = axis.unit or below.get(position) or below.get(None), own or given
+    unit = stated or own or _remarked_unit(axis, said, given)
+    unit = unit or (header and header.usual_unit) or block.usual_unit
+    # refractiveindex.info exports micrometres under the bare name "wl".
+    if not unit and axis.text.strip().lower() == "wl":
+        largest = max(NumberReader().value(cell, "").real for cell in _cells(block, position))
+        unit = "um" if largest <= 200 else None
+    what = f"the column {axis.text[:40]!r}" if axis.text else "the spectral axis"
     if not unit:
-        what = f"the column {axis.text[:40]!r}" if axis.text else "the spectral axis"
         raise refusal(
             f"{what} has no unit of {axis.kind or 'length, energy or frequency'} that is "
             "understood. `wavelength_unit` gives one; a wrong one misplaces every row."
         )
-    # Spectroscopists give energies and frequencies in each other's units, but never in a length.
-    if axis.kind and (axis.kind == "length") != (kind_of(unit) == "length"):
+    if naming.may_hide_two_pi(axis.text, unit):
+        if not own:
+            raise refusal(f"{what} in {unit} may or may not include 2π, as rad/s and rad/um do.")
+        unit = own if kind_of(own) == kind_of(unit) else unit
+    if given and unit != given:
         raise ValueError(
-            f"the column {axis.text[:40]!r} has no unit of {axis.kind}: it is said to be in "
-            f"{unit}. Correct the header, `wavelength_unit` or `columns`."
+            f"the header says {unit}, but `{'columns' if own else 'wavelength_unit'}` says "
+            f"{given}. Give no unit, or correct the header if it is wrong."
         )
-    if axis.kind == "angular frequency" and kind_of(unit) == "frequency" and not own:
-        if not unit.startswith("rad/"):
-            raise refusal(
-                f"{axis.text[:40]!r} in {unit} may or may not include 2π. Head it frequency, or "
-                "give its unit as rad/s."
-            )
-    elif axis.kind not in (None, "angular frequency", kind_of(unit)) and not (stated or own):
-        raise refusal(
-            f"the column {axis.text[:40]!r} has no unit of {axis.kind}, which {unit} isn't."
-        )
+    # Spectroscopists give energies and frequencies in each other's units, but never in a length.
+    is_near = (axis.kind == "length") == (kind_of(unit) == "length")
+    is_near &= bool(stated or own) or axis.kind == "angular frequency"
+    if axis.kind not in (None, kind_of(unit)) and not is_near and not (stated and own):
+        raise refusal(f"{what} has no unit of {axis.kind}: it is said to be in {unit}.")
     return unit, bool(stated or own)
 
 

@@ -11,13 +11,15 @@ from diffchain.io.material_names import (
     AXIS_KINDS,
     CONSTANTS,
     FOREIGN,
+    PARTS,
     Name,
+    may_hide_two_pi,
     parse_name,
     plain,
     split_names,
 )
 from diffchain.io.material_numbers import is_number
-from diffchain.io.wavelength import spectral_unit
+from diffchain.io.wavelength import find_unit
 
 # Only this much of a long preamble is searched, from its end, and only lines as short as headers.
 _MOST_LINES, _LONGEST_HEADER = 300, 1000
@@ -25,6 +27,7 @@ _MOST_LINES, _LONGEST_HEADER = 300, 1000
 _SENTENCE = re.compile(r"\b(vs|versus|against|of|for|from|at|on|with|the|and|is|are|by)\b")
 _KEY = re.compile(r"^\W*(units?|columns?|format|data|fields)\s*[:=]", re.IGNORECASE)
 _NUMBERED = re.compile(r"\W*(?:col(?:umn)?\.? *(\d+)\W|(\d+) *[:)=])\W*(.+)", re.IGNORECASE)
+_USED = {AXIS, *PARTS}
 _MAPPED = ("wavelength", "n", "k", "eps1", "eps2")
 _ANY_AXIS = "|".join(AXIS_KINDS)
 _TOPICS = {
@@ -32,16 +35,18 @@ _TOPICS = {
     "index": r"refracti|\bindex|\bindices|\bn\W*(and )?i?k\b",
     "n - 1": r"\bn ?- ?1\b|\b1 ?- ?n\b|\bdelta\b.*\bbeta\b",
     "k before n": r"(?<!\d )\bk (and )?n\b",
+    "a permeability": r"(?<!unit )permeability\b(?! (\w+ )?(\d|one|unity))",
     "an absorption coefficient": r"absorption coeff",
 }
 
 
 class Header(NamedTuple):
-    """The columns' names, the line that gives them (0 for none), and the format's own unit."""
+    """The columns' names, their line (0 for none), the format's own unit, and any dispute."""
 
     names: list[Name]
     line: int
     usual_unit: str | None = None
+    dispute: str = ""
 
 
 class Remarks(NamedTuple):
@@ -54,8 +59,6 @@ class Remarks(NamedTuple):
 
 def find_header(block: Block) -> Header | None:
     """The most explicit statement of the columns, or None if the text is only a title."""
-    if block.is_records:
-        return Header([Name("", AXIS), parse_name("n"), parse_name("k")], 0, "nm")
     lines = [line for line in block.above[-_MOST_LINES:] if len(line.text) <= _LONGEST_HEADER]
     counts = {block.width, max(len(_trimmed(row.cells)) for row in block.rows)}
     ranked = [
@@ -68,24 +71,20 @@ def find_header(block: Block) -> Header | None:
     best = min(ranked, key=lambda pair: pair[0])[1] if ranked else None
     mapped = next(filter(None, (_column_map(line, block.width) for line in lines)), None)
     if mapped and best and {name.role for name in best.names} & set(CONSTANTS):
-        if conflict := contradiction(mapped.names, best):
-            raise ValueError(f"line {mapped.line} maps {conflict} Correct one of the two lines.")
-        return best._replace(usual_unit=mapped.usual_unit)
+        conflict = contradiction(mapped.names, best)
+        dispute = conflict and f"line {mapped.line} maps {conflict}"
+        return best._replace(usual_unit=mapped.usual_unit, dispute=dispute)
     return mapped or best
 
 
-def contradiction(names: list[Name], header: Header) -> str | None:
-    """The first column to which `names` gives another meaning than the header plainly does."""
-    if len(names) != len(header.names):
-        return None
-    for place, (ours, theirs) in enumerate(zip(names, header.names, strict=True), 1):
+def contradiction(names: list[Name], header: Header) -> str:
+    """The first column to which `names` gives another meaning than the header does."""
+    for i, (ours, theirs) in enumerate(zip(names, header.names, strict=False), 1):
         # A header often says "k" above values of either sign, so the sign is left to the user.
-        meanings = {(name.role, name.offset) for name in (ours, theirs)}
-        if len(meanings) > 1 and all(role in (AXIS, *CONSTANTS[:4]) for role, _ in meanings):
-            return (
-                f"column {place} to {ours.text!r}, but line {header.line} heads it {theirs.text!r}."
-            )
-    return None
+        differs = (ours.role, ours.offset) != (theirs.role, theirs.offset)
+        if differs and len(names) == len(header.names) and {ours.role, theirs.role} <= _USED:
+            return f"column {i} to {ours.text!r}, but line {header.line} heads it {theirs.text!r}."
+    return ""
 
 
 def starts_table(gap: list[Line], width: int) -> bool:
@@ -94,7 +93,7 @@ def starts_table(gap: list[Line], width: int) -> bool:
         if len(line.text) <= _LONGEST_HEADER and re.search(r"[^\W\d]", line.text):
             for names in _readings(line):
                 roles = {name.role for name in names if name.text}
-                named = roles & set(CONSTANTS[:4]) and (AXIS in roles or roles <= set(CONSTANTS))
+                named = roles & set(PARTS) and (AXIS in roles or roles <= set(CONSTANTS))
                 if named and (len(names) in (width, width - 1) or not line.comment):
                     return True
     return False
@@ -106,16 +105,15 @@ def stated_units(block: Block, header: Header | None) -> dict[int | None, str]:
     for line in block.above[-_MOST_LINES:]:
         cells = list(filter(None, _KEY.sub("", line.text).replace(",", " ").split()))
         if header and line.number > header.line and 1 < len(line.cells) <= len(header.names):
-            found = {place: spectral_unit(plain(cell)) for place, cell in enumerate(line.cells)}
+            found = {place: find_unit(plain(cell)) for place, cell in enumerate(line.cells)}
             # A remark such as "Film 100 nm" has a word or a number where the axis's unit would be.
             axis = next((i for i, name in enumerate(header.names) if name.role == AXIS), 0)
             is_remark = not found.get(axis) and any(map(plain, line.cells[axis : axis + 1]))
             if not is_remark and not _SENTENCE.search(plain(line.text)):
                 units |= {place: unit for place, unit in found.items() if unit}
         is_title = re.fullmatch("[A-Za-z]", "".join(line.cells))
-        if is_title and not (header and line.number > header.line):
-            continue
-        if (unit := spectral_unit(plain(" ".join(cells)).strip("'| "))) and not units:
+        unit = find_unit(plain(" ".join(cells)).strip("'| "))
+        if unit and not units and (not is_title or (header and line.number > header.line)):
             units[None] = unit
     return units
 
@@ -133,7 +131,8 @@ def remarks(block: Block, header: Header | None) -> Remarks:
                 found.topics[topic] = line.number
         lead = rf"\b(?:{_ANY_AXIS}|vs|versus)(?: (?:is|are|given|values|units?|in|of))*[ /]"
         for match in re.finditer(rf"{lead}(?=(\S+))", text):
-            if match[1] != "a" and (unit := spectral_unit(match[1])):
+            unit, before = match[1] != "a" and find_unit(match[1]), text[: match.start()].split()
+            if unit and not may_hide_two_pi(" ".join([*before[-1:], match[0]]), unit):
                 found.units[unit] = line.number
         for pattern, kind in AXIS_KINDS.items():
             if re.search(rf"(^|\b(vs|versus|against|function of) )(photon )?({pattern})$", text):

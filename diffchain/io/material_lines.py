@@ -22,7 +22,6 @@ _SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) *([-+]) *({IMAGINARY})(?!\w)")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 COLUMN_MAP = re.compile(r"\W*((?:\d[\s,;|]+){4,5}\d)[\s,;|]*(?:=|.*column)", re.IGNORECASE)
 _SOPRA_UNITS = {1: "eV", 2: "um", 3: "1/cm", 4: "nm"}
-_NO_ROWS = "no row holds two numbers, set apart by commas, semicolons, tabs or spaces."
 
 
 class Line(NamedTuple):
@@ -38,17 +37,18 @@ class Block(NamedTuple):
     above: list[Line]
     rows: list[Line]
     width: int
-    is_records: bool = False
+    usual_unit: str | None = None
 
 
 def split_blocks(text: str, starts_table: Callable[[list[Line], int], bool]) -> list[Block]:
     """The tables in a file. `starts_table` says if the text between two rows is a new header."""
     if re.search(r'^[ "]*DATA1\*', text, re.MULTILINE | re.IGNORECASE):
-        return [Block([], _split(_unwrap_records(text)), 3, is_records=True)]
+        header = Line(0, "x n k", ["x", "n", "k"], False)
+        return [Block([header], _split(_unwrap_records(text)), 3, "nm")]
     lines = _split(text.translate(_FULL_WIDTH))
     numeric = list(map(_numeric, lines))
     if all(len(places) < 2 for places in numeric):
-        raise ValueError(_NO_ROWS)
+        raise ValueError("no row holds two numbers, set apart by commas, semicolons or spaces.")
     votes: dict[tuple[int, ...], float] = collections.defaultdict(float)
     for line, places in zip(reversed(lines), reversed(numeric), strict=True):
         if len(places) > 1:
@@ -104,7 +104,7 @@ def _is_row(line: Line, places: tuple[int, ...], usual: tuple[int, ...]) -> bool
 
 
 def _without_count(block: Block) -> Block:
-    """Take off a first line that counts the rows, as dust codes and Sopra write one."""
+    """Take off a short first line that counts the rows, as dust codes and Sopra write one."""
     first, *rows = block.rows
     cells = list(filter(None, first.cells))
     if not rows or not all(map(is_number, cells)):
@@ -120,17 +120,13 @@ def _without_count(block: Block) -> Block:
             for x, row in zip(axis, rows, strict=True)
         ]
         return Block([Line(first.number, f"{unit} n k", [unit, "n", "k"], False)], rows, 3)
-    if not (cells[0].isdigit() and numbers[0] == len(rows)):
-        return block
-    if len(first.cells) < block.width:
-        return block._replace(rows=rows)
-    if all(is_number(row.cells[0]) for row in rows[:2]) and len(rows) > 1:
-        second, third = (NumberReader()(row.cells[0], f"line {row.number}") for row in rows[:2])
-        if (second - numbers[0]) * (third - second) < 0 and not rows[0].cells[0].isdigit():
+    if cells[0].isdigit() and len(first.cells) < block.width:
+        if numbers[0] != len(rows):
             raise ValueError(
-                f"line {first.number} may be a row, or a count of the {len(rows)} rows below it. "
-                f'Put # before a count, or write "{cells[0]}e0" in a row.'
+                f"line {first.number} has {len(cells)} cells, too few for a row. As a count it "
+                f"says {cells[0]}, but {len(rows)} rows follow. Correct it, or put # before it."
             )
+        return block._replace(rows=rows)
     return block
 
 
@@ -140,9 +136,7 @@ def _unwrap_records(text: str) -> str:
     for line in text.split("\n"):
         key, *cells = line.strip(' "\t').rstrip("*").upper().split("*")
         if key == "FORMAT" and cells != ["1"]:
-            raise ValueError(
-                f"{line[:40]!r} is not a table of n and k. Export the material as one."
-            )
+            raise ValueError(f"{line[:40]!r} is not a table of n and k. Export one instead.")
         lines.append("\t".join(cells[1:]) if key == "DATA1" else "")
     return "\n".join(lines)
 
@@ -168,8 +162,6 @@ def _split(text: str) -> list[Line]:
         return sum(numbers / filled for numbers, filled in counts if numbers > 1)
 
     separator = max("\t;|, ", key=score)
-    if score(separator) == 0:
-        raise ValueError(_NO_ROWS)
     found = []
     for number, line, is_comment in lines:
         is_comment |= separator != ";" and line.lstrip().startswith(";")
@@ -180,9 +172,8 @@ def _split(text: str) -> list[Line]:
 
 def cells_of(text: str, separator: str) -> list[str]:
     """A line's cells, without quotes and without a remark at the end."""
-    text = _REMARK.split(text, maxsplit=1)[0] if separator == " " else text
     if separator == " ":
-        cells = text.replace('"', " ").rstrip(" \t;").split()
+        cells = _REMARK.split(text, maxsplit=1)[0].replace('"', " ").rstrip(" \t;").split()
     else:
         cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
     cells = [_REMARK.split(cell, maxsplit=1)[0].strip() for cell in cells]

@@ -12,18 +12,17 @@ _BLUE_NM = 450.0
 
 
 def like_permittivity(
-    wavelength_nm: Float[np.ndarray, " rows"] | None, values: Complex[np.ndarray, " rows"]
+    wavelength_nm: Float[np.ndarray, " rows"], values: Complex[np.ndarray, " rows"]
 ) -> str | None:
-    """Why the values look like a permittivity, if they do."""
+    """Why the values look like a permittivity, if they do. Unknown wavelengths are NaN."""
     n, k = values.real, np.abs(values.imag)
     if n.min() < -1:
         return f"falls to {n.min():.4g}, and only a metamaterial's index is negative"
-    if wavelength_nm is not None:
-        # A table without k cannot show its absorption, and silicon has n = 6.9 at 370 nm.
-        clear = k < 0.05 * n if k.any() else wavelength_nm > _BLUE_NM
-        high = (wavelength_nm < _NEAR_INFRARED_NM) & (n > _HIGHEST_INDEX) & clear
-        if high.any() and n.max() < 100:
-            return f"is {n[high][0]:.4g} at {wavelength_nm[high][0]:.6g} nm, too high for an index"
+    # A table without k cannot show its absorption, and silicon has n = 6.9 at 370 nm.
+    clear = k < 0.05 * n if k.any() else wavelength_nm > _BLUE_NM
+    high = (wavelength_nm < _NEAR_INFRARED_NM) & (n > _HIGHEST_INDEX) & clear
+    if high.any() and n.max() < 100:
+        return f"is {n[high][0]:.4g} at {wavelength_nm[high][0]:.6g} nm, too high for an index"
     return None
 
 

@@ -1,21 +1,15 @@
 """Plain tables of optical constants: CSV, TSV, or columns set apart by spaces."""
 
+import re
 import warnings
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from diffchain.io import material_physics as physics
-from diffchain.io.material_columns import axis_unit, choose_columns
-from diffchain.io.material_header import (
-    Header,
-    Remarks,
-    contradiction,
-    find_header,
-    remarks,
-    starts_table,
-)
+from diffchain.io.material_columns import axis_unit, choose_columns, without_guesses
+from diffchain.io.material_header import Remarks, contradiction, find_header, remarks, starts_table
 from diffchain.io.material_lines import Block, has_hole, is_damaged_row, split_blocks
 from diffchain.io.material_names import AXIS, PARTNERS, SKIP, Name, parse_name, refusal
 from diffchain.io.material_numbers import Column, NumberReader, is_number, is_value
@@ -24,6 +18,7 @@ from diffchain.io.wavelength import kind_of, to_nanometres
 _AXIS_WORDS = {"length": "wavelength", "energy": "photon energy"}
 # More full rows of numbers than this are a table of their own.
 _MOST_SETTINGS = 3
+_VACUUM_MU = {"mu1": 1, "mu2": 0}
 
 
 class _Cells(NamedTuple):
@@ -32,21 +27,24 @@ class _Cells(NamedTuple):
     axis: Float[np.ndarray, " rows"]
     constants: dict[str, Float[np.ndarray, " rows"]]
 
-    def joined(self, real: str) -> Complex[np.ndarray, " rows"]:
+    def curve(self, real: str) -> tuple[Float[np.ndarray, " n"], Complex[np.ndarray, " n"]]:
+        """The axis and the complex values, in the rows that give this real part."""
         imaginary = np.nan_to_num(self.constants.get(PARTNERS[real], 0.0))
-        return self.constants[real] + 1j * imaginary
+        known = ~np.isnan(self.constants[real])
+        return self.axis[known], (self.constants[real] + 1j * imaginary)[known]
 
 
 def read_table(
-    text: str, unit: str | None, columns: list[Name] | None
+    text: str, unit: str | None, columns: list[Name] | None, usual_unit: str | None
 ) -> tuple[dict[str, Column], str]:
-    """The columns "n" and "k", as far as the table gives them, and a sentence on how it was read.
+    """The columns "n", "k", "mu1" and "mu2" that the table gives, and how it was read.
 
-    `unit` and `columns` are the caller's, if any.
+    n + ik is the root of ε. `unit` and `columns` are the caller's, and `usual_unit` the format's.
     """
     read, sentences = NumberReader(), []
     found: dict[str, Column] = {}
     for block in _without_preamble(split_blocks(text, starts_table)):
+        block = block._replace(usual_unit=block.usual_unit or usual_unit)
         curves, sentence = _read_block(block, unit, columns, read)
         if again := sorted(curves.keys() & found.keys()):
             raise ValueError(
@@ -54,9 +52,13 @@ def read_table(
             )
         found |= curves
         sentences.append(sentence)
+    if all((found[role].values == x).all() for role, x in _VACUUM_MU.items() if role in found):
+        found = {role: curve for role, curve in found.items() if role not in _VACUUM_MU}
+    elif not found.keys() >= {"eps1", "mu1"}:
+        raise refusal("a permeability is read only with its real part, and beside a permittivity.")
     if "eps1" in found:
         found = _index_from_permittivity(found)
-    if "k" not in found:
+    if not found.keys() & {"k", "mu2"}:
         sentences.append("No loss is given.")
     return found, " ".join(sentences)
 
@@ -75,60 +77,63 @@ def _read_block(
 ) -> tuple[dict[str, Column], str]:
     header = find_header(block)
     said = remarks(block, header)
-    if header is not None:
-        between = (line for line in block.above if line.number > header.line)
-        damaged = [line for line in between if is_damaged_row(line, block.width)]
-        block = block._replace(rows=damaged + block.rows)
+    below = [line for line in block.above if header and line.number > header.line]
+    block = block._replace(rows=[x for x in below if is_damaged_row(x, block.width)] + block.rows)
+    place, assumed = "", columns is None and header is None
     if columns is not None:
-        names, source = _stated(columns, header, block), "as `columns` states"
+        names, source = columns, "as `columns` states"
+        if len(names) < block.width:
+            raise refusal(f"the table has {block.width} columns, but `columns` names {len(names)}.")
+        if (header := header and without_guesses(header)) and (how := contradiction(names, header)):
+            raise ValueError(f"`columns` sets {how} Correct the option or the header.")
     elif header is not None:
-        names, source = (
-            header.names,
-            f"as {f'line {header.line}' if header.line else 'its format'} says",
-        )
+        if header.dispute:
+            raise refusal(header.dispute)
+        names, place = header.names, f"line {header.line}: "
+        source = f"as line {header.line} says" if header.line else "as its format says"
     else:
         names, source = _assumed(block), "by assumption, since the file names no columns"
-    place = f"line {header.line}: " if header and columns is None else ""
     chosen = choose_columns(names, block, said, place)
-    cells = _read_cells(block, chosen, len(names), read)
-    assumed = columns is None and header is None
+    axis, constants = _read_cells(block, chosen, len(names), read, header is not None)
     try:
         unit, is_stated = axis_unit(chosen, block, header, said, given_unit, columns is not None)
     except ValueError:
         if assumed:  # A message about the unit alone would lead to the wrong constants.
-            _is_permittivity(None, cells, said, given_unit)
+            _is_permittivity(_Cells(axis * np.nan, constants), said, given_unit)
         raise
-    wavelength = to_nanometres(cells.axis, unit)
+    kept = _in_spectrum(axis, unit)
+    cells = _Cells(to_nanometres(axis[kept], unit), {key: x[kept] for key, x in constants.items()})
 
-    doubt = ""
-    if assumed and _is_permittivity(wavelength, cells, said, unit):
+    notes = "".join(f" Line {block.rows[i].number} is left out." for i in np.flatnonzero(~kept))
+    if assumed and _is_permittivity(cells, said, unit):
         swap = {"n": "eps1", "k": "eps2"}
         cells = cells._replace(constants={swap[key]: x for key, x in cells.constants.items()})
         chosen = {i: parse_name(swap[n.role]) if n.role in swap else n for i, n in chosen.items()}
         source = f"as line {said.topics['permittivity']} and the values suggest"
     elif columns is None and "n" in cells.constants:
-        doubt = _check_index(wavelength, cells, assumed)
+        notes += _check_index(cells, assumed)
     for real in PARTNERS.keys() & cells.constants.keys():
-        known = ~np.isnan(cells.constants[real])
-        if not is_stated and physics.unlike_x_rays(wavelength[known], cells.joined(real)[known]):
+        if not is_stated and physics.unlike_x_rays(*cells.curve(real)):
             raise refusal(
-                f"in {unit} the table would end at {wavelength.max():.4g} nm, among the X-rays, "
+                f"in {unit} the table would end at {cells.axis.max():.4g} nm, among the X-rays, "
                 "where no material has such constants. The axis must be in another unit."
             )
     curves = {
-        role: Column(wavelength[known], values[known])
+        role: Column(cells.axis[known], values[known])
         for role, values in cells.constants.items()
         if (known := ~np.isnan(values)).any()
     }
-    return curves, f"{_describe(chosen, names, unit, cells)}, {source}.{doubt}"
+    return curves, f"{_describe(chosen, names, unit, cells)}, {source}.{notes}"
 
 
-def _stated(columns: list[Name], header: Header | None, block: Block) -> list[Name]:
-    if len(columns) < block.width:
-        raise refusal(f"the table has {block.width} columns, but `columns` names {len(columns)}.")
-    if header and (conflict := contradiction(columns, header)):
-        raise ValueError(f"`columns` sets {conflict} Correct the option or the header.")
-    return columns
+def _in_spectrum(axis: Float[np.ndarray, " rows"], unit: str) -> Bool[np.ndarray, " rows"]:
+    """Which rows count: not one at zero frequency, nor a first line with a count or settings."""
+    kept = (axis != 0) | (kind_of(unit) == "length") | ~axis.any()
+    if len(axis) > 2:  # Tables of a constant span many decades, but they keep their order.
+        turns = (axis[0] - axis[1]) * (axis[1] - axis[2]) < 0
+        far, is_count = 100 if turns else 1e9, turns and axis[0] == len(axis) - 1 and axis[1] % 1
+        kept[0] &= not is_count and axis[1:].min() / far <= abs(axis[0]) <= axis[1:].max() * far
+    return kept
 
 
 def _assumed(block: Block) -> list[Name]:
@@ -148,11 +153,16 @@ def _assumed(block: Block) -> list[Name]:
     return [names.get(place, Name("", SKIP)) for place in range(block.width)]
 
 
-def _read_cells(block: Block, chosen: dict[int, Name], count: int, read: NumberReader) -> _Cells:
+def _read_cells(
+    block: Block, chosen: dict[int, Name], count: int, read: NumberReader, is_headed: bool
+) -> _Cells:
     table = np.full((len(chosen), len(block.rows)), np.nan, complex)
     for row, line in enumerate(block.rows):
         place = f"line {line.number}"
-        if any(line.cells[count:]) or len(line.cells) <= max(chosen) or has_hole(line, block):
+        # Words after a row are a remark. On a bare table's first line they make it a title.
+        extra = " ".join(line.cells[count:]).strip()
+        is_long = extra and not ((row or is_headed) and re.match(r"\W*[^\W\d]{2}", extra))
+        if is_long or len(line.cells) <= max(chosen) or has_hole(line, block):
             cause = f"{place} has {len(line.cells)} cells, but the table has {count} columns."
             if sum(map(is_value, line.cells)) == block.width:
                 raise refusal(cause)
@@ -166,33 +176,22 @@ def _read_cells(block: Block, chosen: dict[int, Name], count: int, read: NumberR
         role = str(name.role)
         found[role] = name.offset + name.sign * values.real
         if values.imag.any():
-            if role not in PARTNERS or len(roles) > 2:
-                raise refusal(f"column {position + 1} is complex, which only a lone n or eps is.")
+            if role not in PARTNERS or PARTNERS[role] in roles or "loss tangent" in roles:
+                raise refusal(f"column {position + 1} is complex, as only a lone n, eps or mu is.")
             found[PARTNERS[role]] = name.sign * values.imag
-    if "loss tangent" in found:
-        found["eps2"] = found["eps1"] * found.pop("loss tangent")
     return _Cells(found.pop(AXIS), found)
 
 
-def _is_permittivity(
-    wavelength: Float[np.ndarray, " rows"] | None, cells: _Cells, said: Remarks, unit: str | None
-) -> bool:
+def _is_permittivity(cells: _Cells, said: Remarks, unit: str | None) -> bool:
     """Whether both the comments and the values say so. Where only one does, it is refused."""
-    known = ~np.isnan(cells.constants["n"])
-    reason = physics.like_permittivity(
-        None if wavelength is None else wavelength[known], cells.joined("n")[known]
-    )
+    reason = physics.like_permittivity(*cells.curve("n"))
     names = ", ".join([unit or "axis", "eps1", "eps2"][: 1 + len(cells.constants)])
     for topic in sorted(said.topics.keys() - {"permittivity", "index"}):
         raise refusal(f"line {said.topics[topic]} speaks of {topic}, and no header names columns.")
-    if "permittivity" in said.topics:
-        if reason and "index" not in said.topics:
-            return True
-        if not reason:
-            raise refusal(
-                f"line {said.topics['permittivity']} speaks of a permittivity, and no header says "
-                "whether the columns hold that or the index."
-            )
+    if (line := said.topics.get("permittivity")) and not reason:
+        raise refusal(f"line {line} speaks of a permittivity, but no header says the table is one.")
+    if line and "index" not in said.topics:
+        return True
     if reason:
         needs = "" if unit else ", with the unit of the first column in place of axis"
         raise ValueError(
@@ -202,17 +201,14 @@ def _is_permittivity(
     return False
 
 
-def _check_index(wavelength: Float[np.ndarray, " rows"], cells: _Cells, assumed: bool) -> str:
+def _check_index(cells: _Cells, assumed: bool) -> str:
     """Refuse assumed columns that cannot be n and k. A lesser doubt is returned, and warned of."""
-    known = ~np.isnan(cells.constants["n"])
-    if not known.any():
-        return ""
-    wavelength, index, doubt = wavelength[known], cells.joined("n")[known], None
+    (wavelength, index), doubt = cells.curve("n"), None
     if assumed and (reason := physics.unlike_index(wavelength, index)):
         raise refusal(f"no header names the columns, and they are unlikely to be n and k: {reason}")
     if assumed and physics.disperses_backwards(wavelength, index):
         doubt = "n rises with the wavelength where nothing is absorbed: check the axis's unit."
-    if index.real.min() < -1:
+    if index.real.min(initial=0) < -1:
         doubt = f"n falls to {index.real.min():.4g}: check that the column is no permittivity."
     if doubt:
         warnings.warn(f"In this table {doubt} `columns` states what it holds.", stacklevel=6)
@@ -220,18 +216,20 @@ def _check_index(wavelength: Float[np.ndarray, " rows"], cells: _Cells, assumed:
 
 
 def _index_from_permittivity(found: dict[str, Column]) -> dict[str, Column]:
-    wavelength, real = found["eps1"]
-    other, imaginary = found.get("eps2", (wavelength, np.zeros_like(real)))
-    if not np.array_equal(wavelength, other) or found.keys() - {"eps1", "eps2"}:
-        raise ValueError("eps1 and eps2 must be given at the same wavelengths, and without n or k.")
+    wavelength, real = found.pop("eps1")
+    loss, tangent = found.pop("eps2", None), found.pop("loss tangent", None)
+    other, imaginary = loss or tangent or (wavelength, np.zeros_like(real))
+    if not np.array_equal(wavelength, other) or found.keys() & {"n", "k"} or (loss and tangent):
+        gap = "".join(f" One is missing at {x:.7g} nm." for x in np.setxor1d(wavelength, other)[:1])
+        raise ValueError(f"eps1 and eps2 must be given in the same rows, and without n or k.{gap}")
     # Adding zero turns a loss of -0.0, which would choose the root with gain, into 0.0.
-    index = np.sqrt(real + 1j * (imaginary + 0.0))
-    curves = {"n": Column(wavelength, index.real), "k": Column(wavelength, index.imag)}
-    return curves if "eps2" in found or index.imag.any() else {"n": curves["n"]}
+    index = np.sqrt(real + 1j * (imaginary * (real if tangent else 1) + 0.0))
+    k = {"k": Column(wavelength, index.imag)} if loss or tangent or index.imag.any() else {}
+    return found | k | {"n": Column(wavelength, index.real)}
 
 
 def _describe(chosen: dict[int, Name], names: list[Name], unit: str, cells: _Cells) -> str:
-    words = []
+    words, implied = [], cells.constants.keys() - {name.role for name in chosen.values()}
     for place, name in enumerate(names):
         name = chosen.get(place, name)
         if place not in chosen:
@@ -240,9 +238,8 @@ def _describe(chosen: dict[int, Name], names: list[Name], unit: str, cells: _Cel
             words.append(f"{_AXIS_WORDS.get(kind_of(unit), kind_of(unit))} in {unit}")
         else:
             role = str(name.role)
-            if len(chosen) == 2 and len(cells.constants) == 2:
+            if PARTNERS.get(role) in implied:
                 role = f"{role} + i {PARTNERS[role]}"
             forms = {(1, 0): "{}", (1, 1): "{} - 1", (-1, 1): "1 - {}", (-1, 0): "-{}"}
             words.append(forms[name.sign, name.offset].format(role))
-    rows = f"{len(cells.axis):,} row{'s' * (len(cells.axis) > 1)}"
-    return f"{rows} of {', '.join(words)}"
+    return f"{len(cells.axis):,} row{'s' * (len(cells.axis) > 1)} of {', '.join(words)}"

@@ -12,7 +12,7 @@ from diffchain.io.text import regular_file
 from diffchain.io.tmatrix_geometry import circumscribed_radius_nm
 from diffchain.io.tmatrix_hdf5 import find, first_of, numbers, real_numbers, text
 from diffchain.io.tmatrix_modes import Modes, corner, in_parity_basis, read_modes
-from diffchain.io.wavelength import find_unit, kind_of, to_nanometres
+from diffchain.io.wavelength import find_unit, is_angular, kind_of, to_nanometres
 from diffchain.particles import TabulatedParticle
 from diffchain.particles.interpolant import Interpolant
 from diffchain.particles.multipoles import MAX_LMAX, polarizability_of
@@ -148,7 +148,7 @@ def _wavelengths(file: Any, count: int) -> Float[np.ndarray, " count"]:
         raise ValueError(
             f"`{name}` needs a unit of {kind} as its attribute `unit`: {stated[:40]!r}."
         )
-    wavelength = to_nanometres(real_numbers(dataset) / divisor, unit)
+    wavelength = to_nanometres(real_numbers(dataset) / (1 if is_angular(unit) else divisor), unit)
     if not len(np.unique(wavelength)) == len(wavelength) == count:
         raise ValueError(
             f"`{name}` has {len(np.unique(wavelength))} distinct values for {count} T-matrices. "

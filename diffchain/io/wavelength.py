@@ -31,29 +31,34 @@ for _prefix, _power in _PREFIXES.items():
         _UNITS[f"{_prefix}s-1"] = "frequency", 10.0**-_power
     if _power >= 0:
         _UNITS[f"{_prefix}Hz"] = "frequency", 10.0**_power
-_BY_LOWER_CASE = {unit.lower(): unit for unit in _UNITS}
 _UNITS |= {
     f"rad/{unit.removesuffix('-1')}": (kind, size / math.tau)
     for unit, (kind, size) in _UNITS.items()
     if unit.endswith("-1")
 }
+_BY_LOWER_CASE = {unit.lower(): unit for unit in _UNITS}
+
+
+def fold_case(text: str) -> str:
+    """In lower case, but for the symbols that would become another unit, such as mHz and MeV."""
+    parts = re.split(r"(?<![^\W\d_])([mp]Hz|MeV|[MP][ms])(?![^\W\d_])", text)
+    return "".join(part if place % 2 else part.lower() for place, part in enumerate(parts))
 
 
 def find_unit(text: str) -> str | None:
-    """The unit that `text` spells, in any letter case: "µm", "Microns", "1/cm" or "nm^{-1}"."""
-    text = unicodedata.normalize("NFKC", text).lower().replace("μ", "u").replace("−", "-")
-    text = re.sub(r"^(?:1|rad)/(.+)", r"\1-1", re.sub(r"[\s^{}]", "", text))
+    """The unit that `text` spells, in any letter case: "µm", "1/cm", "nm^{-1}" or "rad/s"."""
+    text = fold_case(unicodedata.normalize("NFKC", text)).replace("μ", "u").replace("−", "-")
+    text = re.sub(r"^1/(.+)", r"\1-1", re.sub(r"[\s^{}]", "", text))
+    text = re.sub(r"^rad[*·.]?(\w+)-1$", r"rad/\1", text)
     for pattern, unit in _WORDS.items():
         if re.fullmatch(pattern, text):
             return unit
     return _BY_LOWER_CASE.get(text)
 
 
-def spectral_unit(text: str) -> str | None:
-    """As `find_unit`, where nothing but the unit tells of a factor 2π: "rad/s" is not "1/s"."""
-    unit = find_unit(text)
-    is_angular = unit and text.strip().lower().startswith("rad")
-    return f"rad/{unit.removesuffix('-1')}" if unit and is_angular else unit
+def is_angular(unit: str) -> bool:
+    """Whether a unit from `find_unit` counts radians, so that it includes a factor 2π."""
+    return unit.startswith("rad/")
 
 
 def kind_of(unit: str) -> str:

@@ -169,12 +169,18 @@ class Model(eqx.Module):
     def size(self, values: Values, name: str = "radius") -> Any:
         return self.wavenumber(values) * values[name]
 
-    def permittivity(self, values: Values) -> Any:
-        """The spec's permittivity, relative to the host's."""
-        relative = values["permittivity"] / values.get("host_index", 1) ** 2
+    def magnetodielectric(self, values: Values) -> tuple[Any, Any] | None:
+        """ε and μ relative to the host, unless an index describes the particle."""
+        host = values.get("host_index", 1)
+        if isinstance(material := self.data.get("material"), Material) and material.magnetic:
+            wavelength = values["wavelength"]
+            return material.permittivity(wavelength) / host**2, material.permeability(wavelength)
+        if "permittivity" not in values:
+            return None
+        relative = values["permittivity"] / host**2
         if "loss_tangent" in values:
-            return relative + 1j * abs(relative * values["loss_tangent"])
-        return relative
+            relative = relative + 1j * abs(relative * values["loss_tangent"])
+        return relative, values["permeability"]
 
     def wavenumber(self, values: Values) -> Any:
         """In the host, per nanometre. A T-matrix holds for the host that its file names."""
@@ -191,15 +197,15 @@ class Model(eqx.Module):
             return self._from_file(values)
         if self.shape == "ellipsoid":
             sizes = jnp.broadcast_arrays(*(self.size(values, f"radius_{axis}") for axis in "xyz"))
-            return TensorParticle.ellipsoid(jnp.stack(sizes, axis=-1), self.index(values) ** 2)
+            constants = self.magnetodielectric(values) or (self.index(values) ** 2, 1.0)
+            return TensorParticle.ellipsoid(jnp.stack(sizes, axis=-1), *constants)
         kind: Any = Particle if self.lmax is None else TMatrix
         size, order = self.size(values), () if self.lmax is None else (self.lmax,)
         if self.shape == "core_shell":
             core, indices = self.size(values, "core_radius"), ("core_", "")
             return kind.core_shell(core, size, *(self.index(values, i) for i in indices), *order)
-        if "permittivity" in values:
-            eps, mu = self.permittivity(values), values["permeability"]
-            return kind.magnetodielectric_sphere(size, eps, mu, *order)
+        if eps_and_mu := self.magnetodielectric(values):
+            return kind.magnetodielectric_sphere(size, *eps_and_mu, *order)
         return kind.sphere(size, self.index(values), *order)
 
     def _file_wavelength(self, values: Values) -> Any:
@@ -309,8 +315,14 @@ def _sources(spec: Spec) -> dict[str, Path | str]:
 def _material(spec: Spec, key: str, source: Path | str) -> Material:
     particle, option = spec.tables.particle, key.replace("material", "columns")
     try:
-        return load_material(
+        material = load_material(
             source, wavelength_unit=particle.wavelength_unit, columns=getattr(particle, option)
         )
     except ValueError as error:
         raise ValueError(re.sub(r"\bcolumns(?=[`=])", option, str(error))) from None
+    if material.magnetic and shape_of(spec.tables) == "core_shell":
+        raise ValueError(
+            f"{material.name} has a permeability, which only a plain sphere or an ellipsoid can "
+            f'have. To leave it out, name its columns "skip" in `particle.{option}`.'
+        )
+    return material

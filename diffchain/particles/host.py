@@ -1,5 +1,6 @@
 """The homogeneous medium around the particles."""
 
+from collections.abc import Callable
 from typing import Any, overload
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from diffchain.particles.arguments import (
     broadcast_apart,
     common_shape,
 )
+from diffchain.particles.material import Material
 from diffchain.particles.particle import Particle
 from diffchain.particles.tensor import TensorParticle
 from diffchain.particles.tmatrix import TMatrix
@@ -67,7 +69,7 @@ class Host(Pytree):
         self,
         radius: RealArray,
         wavelength: NumberArray,
-        refractive_index: NumberArray,
+        refractive_index: NumberArray | Material,
         *,
         lmax: None = None,
     ) -> Particle: ...
@@ -76,7 +78,7 @@ class Host(Pytree):
         self,
         radius: RealArray,
         wavelength: NumberArray,
-        refractive_index: NumberArray,
+        refractive_index: NumberArray | Material,
         *,
         lmax: int,
     ) -> TMatrix: ...
@@ -84,7 +86,7 @@ class Host(Pytree):
         self,
         radius: RealArray,
         wavelength: NumberArray,
-        refractive_index: NumberArray,
+        refractive_index: NumberArray | Material,
         *,
         lmax: int | None = None,
     ) -> Particle | TMatrix:
@@ -93,7 +95,8 @@ class Host(Pytree):
         Args:
             radius: The radius, in any unit of length.
             wavelength: The wavelength in vacuum, in the same unit.
-            refractive_index: The sphere's own n + iκ, with κ > 0 for loss.
+            refractive_index: The sphere's own n + iκ, with κ > 0 for loss. Or a `Material`, whose
+                permeability is used too; lengths must then be in nanometres.
             lmax: The highest degree of a `TMatrix`. Without it the result is a `Particle`.
 
         Returns:
@@ -104,6 +107,10 @@ class Host(Pytree):
             >>> print(sphere.lmax, f"{sphere.size_parameter:.4f}")
             4 1.1756
         """
+        if isinstance(material := refractive_index, Material):
+            eps, mu = material.permittivity(wavelength), material.permeability(wavelength)
+            make: Callable[..., Particle | TMatrix] = self.magnetodielectric_sphere
+            return make(radius, wavelength, eps, mu, lmax=lmax)
         index = self._relative("refractive_index", refractive_index, 1)
         values = self._size("radius", radius, wavelength), index
         return Particle.sphere(*values) if lmax is None else TMatrix.sphere(*values, lmax)

@@ -1,4 +1,4 @@
-"""A refractive index as a function of the vacuum wavelength."""
+"""A refractive index, and any permeability, as a function of the vacuum wavelength."""
 
 from typing import Any
 
@@ -33,25 +33,46 @@ class Material(Printed, Pytree):
 
     _n: Table | Formula = eqx.field(repr=False)
     _k: Table | None = eqx.field(repr=False)
+    _mu: tuple[Table, Table | None] | None = eqx.field(repr=False)
     _coverage: str = eqx.field(static=True, repr=False)
     name: str = eqx.field(static=True)
     wavelength_range_nm: tuple[float, float] = eqx.field(static=True)
     reading: str = eqx.field(static=True)
 
     def __init__(
-        self, name: str, n: Table | Formula, k: Table | None = None, *, reading: str = ""
+        self,
+        name: str,
+        n: Table | Formula,
+        k: Table | None = None,
+        *,
+        reading: str = "",
+        permeability: tuple[Table, Table | None] | None = None,
     ) -> None:
+        # n + ik is the root of ε alone, so it is the index only where μ = 1.
         self.name, self._n, self._k, self.reading = name, n, k, reading
+        self._mu = permeability
         n_range, k_range = n.range_nm.tolist(), (k or n).range_nm.tolist()
-        self.wavelength_range_nm = max(n_range[0], k_range[0]), min(n_range[1], k_range[1])
+        mu_ranges = [part.range_nm.tolist() for part in self._mu or () if part]
+        firsts, lasts = zip(n_range, k_range, *mu_ranges, strict=True)
+        self.wavelength_range_nm = max(firsts), min(lasts)
         self._coverage = "n is given from {:.7g} to {:.7g} nm".format(*n_range) + (
             "."
             if k_range == n_range
             else " and k from {:.7g} to {:.7g} nm. To leave k out, load the material with "
             "lossless=True.".format(*k_range)
         )
+        if self._mu:
+            self._coverage = "ε and μ are given from {:.7g} to {:.7g} nm.".format(
+                *self.wavelength_range_nm
+            )
         if self.wavelength_range_nm[0] > self.wavelength_range_nm[1]:
-            raise ValueError(f"n and k share no wavelength: {self._coverage}")
+            cause = f"n and k share no wavelength: {self._coverage}"
+            raise ValueError("ε and μ share no wavelength." if self._mu else cause)
+
+    @property
+    def magnetic(self) -> bool:
+        """Whether the data give a permeability other than 1."""
+        return self._mu is not None
 
     def refractive_index(self, wavelength_nm: RealArray) -> Inexact[Array, "..."]:
         """n + ik, with k > 0 for loss. It is real if the data hold no loss.
@@ -67,6 +88,9 @@ class Material(Printed, Pytree):
                 or `vmap` such a wavelength gives NaN.
             TypeError: If a wavelength is complex. The model from `fit` takes one.
 
+        Warns:
+            UserWarning: If the material is `magnetic`. Its index, √ε·√μ, does not describe it.
+
         Example:
             >>> silicon = dc.load_material("main/Si/Li-293K")
             >>> print(f"{silicon.refractive_index(1550.0):.4f}")
@@ -74,13 +98,26 @@ class Material(Printed, Pytree):
             >>> print(f"{jax.grad(silicon.refractive_index)(1550.0):.1e}")  # For each nanometre.
             -8.0e-05
         """
+        root = self._at(self._n, self._k, wavelength_nm)
+        if not self.magnetic:
+            return root
+        warn_at_caller(
+            f"{self.name} has a permeability, which a particle made from its index alone would "
+            "lack. Give `Host.sphere` the material itself, or use `permittivity` and "
+            "`permeability`."
+        )
+        return root * jnp.sqrt(self.permeability(wavelength_nm) + 0j)
+
+    def _at(
+        self, real: Table | Formula, imaginary: Table | None, wavelength_nm: RealArray
+    ) -> Inexact[Array, "..."]:
         wavelength = as_inexact("wavelength_nm", wavelength_nm)
         if jnp.iscomplexobj(wavelength):
             raise TypeError(
                 f"`wavelength_nm` must be real here: {self.name} is known only at real ones. For "
                 "a complex frequency, use the pole model from `material.fit((shortest, longest))`."
             )
-        index, defined = _evaluate(self._n, self._k, wavelength)
+        index, defined = _evaluate(real, imaginary, wavelength)
         causes = (
             f"is outside the data, and nothing is extrapolated: {self._coverage}",
             "is at or next to a wavelength that the table lists twice, with different values. "
@@ -94,7 +131,7 @@ class Material(Printed, Pytree):
         return index
 
     def permittivity(self, wavelength_nm: RealArray) -> Inexact[Array, "..."]:
-        """The relative permittivity (n + ik)².
+        """The relative permittivity ε, which is (n + ik)² unless the material is `magnetic`.
 
         Args:
             wavelength_nm: Vacuum wavelengths in nanometres, of any shape.
@@ -108,7 +145,26 @@ class Material(Printed, Pytree):
             >>> print(f"{gold.permittivity(800):.2f}")
             -24.07+1.51j
         """
-        return self.refractive_index(wavelength_nm) ** 2
+        return self._at(self._n, self._k, wavelength_nm) ** 2
+
+    def permeability(self, wavelength_nm: RealArray) -> Inexact[Array, "..."]:
+        """The relative permeability μ, with Im μ > 0 for loss. It is 1 if the data give none.
+
+        Args:
+            wavelength_nm: Vacuum wavelengths in nanometres, of any shape.
+
+        Returns:
+            μ, in the shape of `wavelength_nm`. Outside the data it fails as `refractive_index`
+            does.
+
+        Example:
+            >>> gold = dc.load_material("main/Au/Johnson")
+            >>> print(gold.magnetic, gold.permeability(800))
+            False 1.0
+        """
+        if self._mu is None:
+            return 1 + 0 * self._at(self._n, self._k, wavelength_nm).real
+        return self._at(*self._mu, wavelength_nm)
 
     def fit(
         self,
@@ -134,12 +190,20 @@ class Material(Printed, Pytree):
             A `PoleModel`, with its `error` and `loss_error`. If it misses a tolerance, it is the
             nearest that was found, `ok` is false, and there is a warning.
 
+        Raises:
+            ValueError: If the material is `magnetic`, since the model has no permeability.
+
         Example:
             >>> silicon = dc.load_material("main/Si/Li-293K")
             >>> model = silicon.fit((1300, 1800))
             >>> print(model.ok, model.error < 1e-4)
             True True
         """
+        if self.magnetic:
+            raise ValueError(
+                f"{self.name} has a permeability, and a fit for complex frequencies holds only a "
+                "permittivity. Give the sphere a constant `permittivity` and `permeability`."
+            )
         ends = _as_range(self.wavelength_range_nm if range_nm is None else range_nm)
         if not (0 < tolerance < np.inf and 0 < loss_tolerance < np.inf):
             raise ValueError("`tolerance` and `loss_tolerance` must be positive and finite.")

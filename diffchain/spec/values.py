@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from diffchain.io.wavelength import find_unit, kind_of, to_nanometres
+from diffchain.io.wavelength import find_unit, fold_case, kind_of, to_nanometres
 from diffchain.spec.units import PHOTON_UNITS, Nanometres, unit_of
 
 _NM_PER_UNIT = {"pm": -3, "å": -1, "nm": 0, "um": 3, "μm": 3, "mm": 6, "cm": 7, "m": 9}
@@ -130,8 +130,7 @@ def photon(value: Any) -> Nanometres:
     digits, unit = _digits_and_unit(value)
     if digits and not unit:
         raise ValueError(f'a unit is needed, as in "{digits} GHz" or "{digits} eV".')
-    # Any letter case will do, but for the two that spell another unit.
-    if unit not in _PHOTON_UNITS or str(value).strip().endswith(("mHz", "MeV")):
+    if unit not in _PHOTON_UNITS:
         is_length = kind_of(find_unit(unit) or "Hz") == "length"
         raise ValueError(
             f"{shown(value)} is not a frequency or a photon energy in {', '.join(PHOTON_UNITS)}."
@@ -147,7 +146,7 @@ def spectral(value: Any) -> Nanometres:
 
 
 def _digits_and_unit(value: Any) -> tuple[str, str]:
-    """The unit in lower case. Both are empty if the value has no such form."""
+    """The unit as `fold_case` leaves it. Both are empty if the value has no such form."""
     match = _LENGTH.fullmatch(_plain(str(value))) if isinstance(value, str | int | float) else None
     digits, unit = match.groups() if match else ("", "")
     return re.sub(r"(?<=\d)[' ](?=\d{3}(?!\d))", "", digits), unit
@@ -231,7 +230,7 @@ def _plain(text: str) -> str:
     text = "".join(
         c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text
     )
-    return re.sub("[−–]", "-", text).strip().lower()
+    return fold_case(re.sub("[−–]", "-", text).strip())
 
 
 def _with_decimal_point(text: str) -> str:

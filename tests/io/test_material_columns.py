@@ -27,6 +27,10 @@ KNOWN = {
     "star-separated.mat": ("nm", 1550, FILM),
     "prefixed-names.csv": (None, 1550, FILM),
     "real-imag.txt": (None, 1550, FILM),
+    "kelvin-in-header.csv": (None, 1550, (12.1 + 0.01j) ** 0.5),
+    "zero-frequency-row.csv": (None, 299792.458, 3.12 + 0.019j),
+    "solver-export.txt": (None, 29979245.8, 9.7**0.5),
+    "unit-mu.dat": (None, 600, 1.31 + 2e-8j),
 }
 NK = "1500 2.10 0.002\n1550 2.08 0.001\n1600 2.07 0\n"
 KN = "1500 0.002 2.10\n1550 0.001 2.08\n1600 0 2.07\n"
@@ -107,6 +111,12 @@ def test_units_of_energy_and_frequency(unit, wavelength):
         "# From E=hc/w => w[nm]=1239.84/E, for 0.7 to 0.9 eV\n# w[nm]\tn\tk\n" + NK,
         "Waveleng (mic)\tReal Index\tImag Index\n" + MICRONS.replace(" ", "\t"),
         "# Derived from the dielectric function\n# wavelength (nm) n k\n" + NK,
+        "nm n k\n1500 2.1 0 Palik 1985\n1550 2.08 0.001 (run 2)\n1600 2.07 0\n",
+        "wavelength (nm) eps1 (at 77 K) eps2 (at 77 K)\n" + EPS,
+        "nm,U n,U k\n" + csv(NK),
+        "# A film of unit permeability\n# The wavelength is in nm\n" + NK,
+        "nm,n,k,mu (1/cm)\n1550,2.08,0.001,81\n1600,2,0,0\n",
+        "omega (rad fs^-1),n,k\n1.215259076,2.08,0.001\n1,2,0\n1.3,2.1,0.002\n",
         "4 1500 1600 2\n2.10 0.002\n2.08 0.001\n2.07 0\n",
     ],
 )
@@ -131,6 +141,9 @@ def test_more_layouts(load, text):
             "nm,-,-,n,k",
             FILM,
         ),
+        ("nm,n,n\n" + csv(NK), None, "several", "nm, n, k", FILM),
+        ("a,e,y\n" + csv(EPS), None, "no column", "nm, eps1, eps2", FILM),
+        ("1 0 0 2 3 = columns\nnm n k\n" + EPS, None, "line 1 maps", "nm, eps1, eps2", FILM),
         (NK, None, "no unit", "nm, n, k", FILM),
         (MICRONS, "nm", "X-rays", "um, n, k", FILM),
     ],
@@ -178,6 +191,7 @@ def test_numbers_above_the_header_are_no_rows(load, settings):
     [
         ("nm n k\nabout " + NK, 2),
         ("nm,n,k\nabout_" + csv(NK), 2),
+        ("nm n k\n1500 2.1 2 e-3\n1550 2.08 0\n", 2),
         ("nm n k\n" + NK + "about 1650 2.06 0\n", 5),
         ("nm n k R\n1500 2.1 0.1 0.13\n1550 2.1     0.13\n1600 2.1 0.1 0.13\n", 3),
     ],
@@ -226,6 +240,70 @@ def test_the_advice_for_a_bare_permittivity_works():
 def test_options_that_contradict_the_file_are_refused(name, options, cause):
     with pytest.raises(ValueError, match=cause):
         dc.load_material(FILES / name, **options)
+
+
+def test_a_dust_file_is_in_microns_unless_a_unit_is_given():
+    path = FILES / "unit-not-stated.lnk"
+    assert dc.load_material(path).refractive_index(1000) == pytest.approx(3.2 + 4.1j)
+    assert dc.load_material(path, wavelength_unit="mm").wavelength_range_nm == (5e5, 2e6)
+
+
+def test_words_after_a_row_are_a_remark():
+    material = dc.load_material(FILES / "remark-after-row.tab")
+    assert material.refractive_index(600) == pytest.approx(2.02 + 0.001j)
+
+
+def test_a_wrong_count_is_named(load):
+    path = FILES / "count-off-by-one.lnk"
+    with pytest.raises(ValueError, match="line 3 .* says 3, but 4 rows follow"):
+        dc.load_material(path)
+    material = load(path.read_text().replace(" 3 2.9", "# 3 2.9"))
+    assert material.refractive_index(2000) == pytest.approx(1.58 + 2e-4j)
+
+
+@pytest.mark.parametrize("first", ["4.1e+28 2.0e-13 0.0", "0 0 0", "1e6 1 1"])
+def test_a_first_line_of_settings_is_no_row(load, first):
+    text = (FILES / "parameter-line.edb").read_text().replace("4.1e+28 2.0e-13 0.0", first)
+    material = load(text, columns="nm,eps1,eps2")
+    assert material.wavelength_range_nm == (500, 700) and "Line 1 is left out" in material.reading
+    assert material.refractive_index(600) == pytest.approx(2.29**0.5)
+
+
+@pytest.mark.parametrize(
+    ("rows", "limits"),
+    [
+        ("1e-6 1.5\n1 1.5\n1e5 1.5", (1e-3, 1e8)),
+        ("1e7 1.5\n2 1.5\n1 1.5", (1e3, 1e10)),
+        ("3 1.5\n1 1.5\n2 1.5", (1e3, 3e3)),
+        ("3 2.5\n0.5 1.5\n0.6 1.5\n0.7 1.5", (500, 700)),
+    ],
+)
+def test_a_far_first_row_is_kept_and_a_count_is_not(load, rows, limits):
+    assert load(rows, columns="um, n").wavelength_range_nm == limits
+
+
+@pytest.mark.parametrize(
+    "axis", ["Frequency (mHz),", "Energy (MeV),", "Wavelength (Mm),", "# frequency in mHz\nx,"]
+)
+def test_a_prefix_keeps_its_case(load, axis):
+    with pytest.raises(ValueError, match="has no unit"):
+        load(f"{axis}n,k\n{csv(NK)}")
+
+
+@pytest.mark.parametrize(
+    ("axis", "unit", "wavelength"),
+    [
+        ("omega (THz)", "rad/ps", 299792.458),
+        ("w (1/ps)", "rad/ps", 299792.458),
+        ("Ang. freq. (1/ps)", "rad/ps", 299792.458),
+        ("angular wavenumber (1/um)", "rad/um", 1000),
+    ],
+)
+def test_a_factor_of_two_pi_is_not_guessed(load, axis, unit, wavelength):
+    text = f"{axis},n,k\n6.283185307179586,2,0\n"
+    with pytest.raises(ValueError, match="may or may not include 2π"):
+        load(text)
+    assert load(text, columns=f"{unit},n,k").wavelength_range_nm[0] == pytest.approx(wavelength)
 
 
 def test_a_lone_column_may_be_a_high_n_but_not_k(load):

@@ -18,7 +18,7 @@ def test_a_frequency_or_energy_is_offered_its_wavelength(value, nanometres):
     assert length(offer) == pytest.approx(nanometres, rel=1e-8)
 
 
-@pytest.mark.parametrize("value", ["9 MeV", "9 mHz", "9 in", "9 km", "9 n", "9 kg"])
+@pytest.mark.parametrize("value", ["9 MeV", "9 mHz", "9 Mm", "9 in", "9 km", "9 n", "9 kg"])
 def test_another_unit_is_not_taken_for_a_slip(value):
     with pytest.raises(ValueError, match="length") as refusal:
         length(value)
