@@ -1,6 +1,5 @@
 """A file in the community T-matrix format, `.tmat.h5`."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,11 +8,12 @@ from jaxtyping import Array, Complex, Float
 
 from diffchain._types import PathLike
 from diffchain.io.text import regular_file
-from diffchain.io.tmatrix_geometry import circumscribed_radius_nm
+from diffchain.io.tmatrix_geometry import read_size
 from diffchain.io.tmatrix_hdf5 import find, first_of, numbers, real_numbers, text
 from diffchain.io.tmatrix_modes import Modes, corner, in_parity_basis, read_modes
 from diffchain.io.wavelength import find_unit, is_angular, kind_of, to_nanometres
 from diffchain.particles import TabulatedParticle
+from diffchain.particles.arguments import warn_at_caller
 from diffchain.particles.interpolant import Interpolant
 from diffchain.particles.multipoles import MAX_LMAX, polarizability_of
 
@@ -25,6 +25,12 @@ _SPECTRA = {
     "frequency": ("frequency", 1.0),
     "angular_frequency": ("frequency", 2 * np.pi),
 }
+_USUAL_UNITS = {"length": "nm", "wavenumber": "nm^{-1}", "frequency": "Hz or THz"}
+UNKNOWN_SIZE = (
+    "Overlap cannot be checked, since the T-matrix file's `scatterer/geometry` does not give the "
+    "size of one centred, upright sphere, spheroid, ellipsoid or cylinder. Make sure that the "
+    "particles fit: with multipoles, the spheres around them must lie apart too."
+)
 # What counts as noise in a symmetry or in the power balance, by the bits of a stored real number.
 _TOLERANCE = {64: 1e-9, 32: 1e-6}
 
@@ -43,6 +49,9 @@ def load_tmatrix(path: PathLike) -> TabulatedParticle:
         OSError: If the file cannot be opened.
         ValueError: If it is incomplete, has several expansion centres, or has a host that is
             chiral, anisotropic or absorbing. The message names the cause.
+
+    Warns:
+        UserWarning: If it leaves out its host, or the particle's size, which overlap is judged by.
 
     Example:
         >>> table = dc.load_tmatrix("sphere.tmat.h5")  # Silicon, of radius 200 nm.
@@ -81,14 +90,19 @@ def _read(file: Any) -> TabulatedParticle:
     wavelength, host = _wavelengths(file, len(lowest)), _host_index(file, len(lowest))
     matrices, shortfall = _all_degrees(dataset, rows, columns)
     single = dataset.dtype.itemsize <= (4 if dataset.dtype.kind == "f" else 8)
+    size = read_size(file)
+    if size.thickness is None:
+        warn_at_caller(UNKNOWN_SIZE)
     return TabulatedParticle(
         wavelength_nm=jnp.asarray(wavelength),
         host_index=jnp.asarray(host),
         polarizability=jnp.asarray(polarizability_of(matrices[:, :6, :6])),
         quadrupole_ratio=_quadrupole_ratio(lowest, rows, columns),
-        radius_nm=circumscribed_radius_nm(file),
+        radius_nm=size.outer_radius,
         _spectrum=Interpolant(wavelength, host, matrices, _TOLERANCE[32 if single else 64]),
         _shortfall=shortfall,
+        _thickness_nm=size.thickness,
+        _inner_radius_nm=size.inner_radius,
     )
 
 
@@ -146,8 +160,10 @@ def _wavelengths(file: Any, count: int) -> Float[np.ndarray, " count"]:
     unit = find_unit(stated)
     if unit is None or kind_of(unit) != kind:
         raise ValueError(
-            f"`{name}` needs a unit of {kind} as its attribute `unit`: {stated[:40]!r}."
+            f"`{name}` needs a unit of {kind} as its attribute `unit`, such as "
+            f"{_USUAL_UNITS[kind]}, and {stated[:40]!r} is none that is read."
         )
+    # A unit that counts radians holds the 2π itself, under either name.
     wavelength = to_nanometres(real_numbers(dataset) / (1 if is_angular(unit) else divisor), unit)
     if not len(np.unique(wavelength)) == len(wavelength) == count:
         raise ValueError(
@@ -180,11 +196,17 @@ def _host_index(file: Any, count: int) -> Float[np.ndarray, " count"]:
     index, eps, mu = map(
         read, ("refractive_index", "relative_permittivity", "relative_permeability")
     )
-    if index is None and eps is None:
-        warnings.warn(f"{file.filename} does not state its host: vacuum is assumed.", stacklevel=4)
     factors = [x for x in ((eps, mu) if index is None else (index, index)) if x is not None]
     if any((abs(x.imag) > 1e-12 * abs(x)).any() or (x.real <= 0).any() for x in factors):
         raise ValueError(
             "the host absorbs or is not a dielectric. Only a lossless one is supported."
         )
-    return np.sqrt(np.prod([np.ones(count), *factors], axis=0).real)
+    host = np.sqrt(np.prod([np.ones(count), *factors], axis=0).real)
+    if index is None and eps is None:
+        warn_at_caller(
+            f"{file.filename} does not state its host: vacuum is assumed."
+            if mu is None
+            else f"{file.filename} states only the permeability of its host: a permittivity of 1 "
+            f"is assumed, which makes its index {host[0]:.7g}."
+        )
+    return host

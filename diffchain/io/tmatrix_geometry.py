@@ -1,12 +1,12 @@
 """The size of the particle in a T-matrix file, where the file states it plainly."""
 
-from typing import Any
-
-import numpy as np
+import math
+from typing import Any, NamedTuple
 
 from diffchain.io.tmatrix_hdf5 import find, first_of, real_numbers, text
 from diffchain.io.wavelength import find_unit, kind_of, to_nanometres
 
+# The last length of each shape lies along z.
 _LENGTHS = {
     "sphere": ("radius",),
     "spheroid": ("radiusxy", "radiusz"),
@@ -16,21 +16,36 @@ _LENGTHS = {
 _SHIFTS = ("position", "expansion_center")
 
 
-def circumscribed_radius_nm(file: Any) -> float | None:
-    """The radius of the sphere around one centred body of a simple shape; otherwise None."""
+class Size(NamedTuple):
+    """A body's lengths in nm: the radii of the spheres around it and in it, and its extent in z."""
+
+    outer_radius: float | None = None
+    inner_radius: float | None = None
+    thickness: float | None = None
+
+
+def read_size(file: Any) -> Size:
+    """Read the size of one centred body of a simple shape. A turned body has no thickness."""
     try:
         geometry = find(file, "scatterer/geometry")
         if geometry is None or sum(name.startswith("scatterer") for name in file) > 1:
-            return None
+            return Size()
         paths = [f"{group}/{name}" for group in ("scatterer/geometry", "modes") for name in _SHIFTS]
-        shifts = (first_of(file, path) for path in (*paths, "modes/positions"))
-        if any(real_numbers(shift).any() for shift in shifts if shift is not None):
-            return None
+        if _any_nonzero(file, *paths, "modes/positions"):
+            return Size()
+        turned = _any_nonzero(file, "scatterer/geometry/euler_angles")
         shape = text(geometry.attrs.get("shape", "")).lower()
         lengths = [_length(file, name, geometry.attrs.get("unit", "")) for name in _LENGTHS[shape]]
     except (KeyError, ValueError):  # The geometry is only a description: it never spoils a file.
-        return None
-    return float(np.hypot(lengths[0], lengths[1] / 2) if shape == "cylinder" else max(lengths))
+        return Size()
+    halves = [lengths[0], lengths[1] / 2] if shape == "cylinder" else lengths
+    outer = math.hypot(*halves) if shape == "cylinder" else max(halves)
+    return Size(outer, min(halves), None if turned else 2 * halves[-1])
+
+
+def _any_nonzero(file: Any, *paths: str) -> bool:
+    datasets = (first_of(file, path) for path in paths)
+    return any(real_numbers(dataset).any() for dataset in datasets if dataset is not None)
 
 
 def _length(file: Any, name: str, shared_unit: Any) -> float:
@@ -38,4 +53,5 @@ def _length(file: Any, name: str, shared_unit: Any) -> float:
     unit = None if dataset is None else find_unit(text(dataset.attrs.get("unit", shared_unit)))
     if unit is None or kind_of(unit) != "length":
         raise ValueError(f"`{name}` is not given as a length.")
-    return to_nanometres(real_numbers(dataset), unit).item()
+    # A layered body lists a length for each layer.
+    return float(to_nanometres(real_numbers(dataset), unit).max())

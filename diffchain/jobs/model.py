@@ -21,8 +21,10 @@ from diffchain.coupling.door import keeps_to
 from diffchain.design.long_chain import with_end
 from diffchain.io import load_material, load_tmatrix
 from diffchain.io.material import is_file_name
+from diffchain.io.tmatrix import UNKNOWN_SIZE
 from diffchain.jobs.tmatrix_file import check_file
-from diffchain.particles import Material, Particle, TensorParticle, TMatrix
+from diffchain.particles import Material, Particle, TabulatedParticle, TensorParticle, TMatrix
+from diffchain.particles.arguments import GainWarning
 from diffchain.particles.multipoles import MAX_LMAX, polarizability_of
 from diffchain.particles.particle import NORMALIZATIONS
 from diffchain.particles.tabulated import SAME_WAVELENGTH
@@ -222,7 +224,9 @@ class Model(eqx.Module):
             listed = jnp.abs(table.wavelength_nm[row] - wavelength) <= SAME_WAVELENGTH * wavelength
             alpha = polarizability_of(particle.matrix)
             stored = table.polarizability[row] + (alpha - jax.lax.stop_gradient(alpha))
-            return TensorParticle(jnp.where(listed, stored, alpha))
+            with warnings.catch_warnings():  # `tmatrix` has warned of any gain.
+                warnings.simplefilter("ignore", GainWarning)
+                return TensorParticle(jnp.where(listed, stored, alpha))
         size = particle.size_parameter
         if self.symmetry is not None:
             particle = TMatrix(particle.matrix, size_parameter=size, symmetry=self.symmetry)
@@ -244,7 +248,7 @@ def load_model(spec: Spec, table: str = "band") -> tuple[Model, Values]:
     data: dict[str, Any] = {}
     for key, source in _sources(spec).items():
         with blaming(spec, f"particle.{key}"):
-            data[key] = load_tmatrix(source) if key == "file" else _material(spec, key, source)
+            data[key] = _tmatrices(source) if key == "file" else _material(spec, key, source)
     shape, lmax = shape_of(tables), tables.particle.lmax
     model = Model(
         data,
@@ -310,6 +314,12 @@ def _sources(spec: Spec) -> dict[str, Path | str]:
             is_file = key == "file" or is_file_name(name) or path.exists() or Path(name).is_file()
             sources[key] = path if is_file else name
     return sources
+
+
+def _tmatrices(source: Path | str) -> TabulatedParticle:
+    with warnings.catch_warnings():  # The summary says it.
+        warnings.filterwarnings("ignore", re.escape(UNKNOWN_SIZE))
+        return load_tmatrix(source)
 
 
 def _material(spec: Spec, key: str, source: Path | str) -> Material:

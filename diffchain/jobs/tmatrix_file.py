@@ -35,8 +35,12 @@ def check_file(spec: Spec, table: TabulatedParticle, values: dict[str, Any]) -> 
             f"{spec.path}: `chain.host_index` is {values['host_index']:g}, but the T-matrix was "
             f"computed in a host of index {host:.7g}. Remove the key."
         )
-    if tables.particle.lmax is None or table.radius_nm is None:
+    if (least := least_distance(table, tables.particle.lmax is None)) is None:
         return
+    cause, width = "the particles overlap", "thickness along the chain"
+    if tables.particle.lmax is not None:
+        cause = "the spheres around the particles overlap, and multipoles do not converge there"
+        width = "diameter"
     distances = {
         "chain.period": values["period"],
         "end.gap": values.get("end_gap"),
@@ -44,9 +48,13 @@ def check_file(spec: Spec, table: TabulatedParticle, values: dict[str, Any]) -> 
         **{f"design.vary.{name}": vary.get(name) for name in ("period", "end_gap")},
     }
     for key, distance in distances.items():
-        if distance is not None and np.min(distance) < 2 * table.radius_nm:
+        if distance is not None and np.min(distance) < least:
             raise SpecError(
-                f"{spec.path}: the spheres around the particles overlap, and multipoles do not "
-                f"converge there: `{key}` is {length(np.min(distance))}, less than their diameter "
-                f"of {length(2 * table.radius_nm)}."
+                f"{spec.path}: {cause}: `{key}` is {length(np.min(distance))}, less than their "
+                f"{width} of {length(least)}."
             )
+
+
+def least_distance(table: TabulatedParticle, dipoles: bool) -> float | None:
+    """How near two centres on the axis may lie, in nm, if the file says."""
+    return table._thickness_nm if dipoles else table.radius_nm and 2 * table.radius_nm

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffchain._jit import jit
+from diffchain.io.tmatrix import UNKNOWN_SIZE
 from diffchain.jobs.model import Model, Values
+from diffchain.jobs.tmatrix_file import least_distance
 from diffchain.particles.tabulated import COARSE
 from diffchain.particles.validity import MAX_QUADRUPOLE_RATIO
 
@@ -87,7 +89,7 @@ def _sphere_ratios(model: Model, values: Values, grid: Wavelengths) -> Float[Arr
 
 
 def _file_warnings(model: Model, wavelengths: Wavelengths) -> list[str]:
-    warnings = []
+    warnings = [] if least_distance(model.data["file"], model.lmax is None) else [UNKNOWN_SIZE]
     errors = np.asarray(model.data["file"].interpolation_error(wavelengths))
     if errors.max() > COARSE:
         where = model.units.spectral.format(wavelengths[errors.argmax()])

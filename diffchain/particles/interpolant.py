@@ -10,7 +10,7 @@ from diffchain._jit import jit, jit_static
 from diffchain.particles import multipoles
 from diffchain.particles.multipoles import SYMMETRIES, Symmetry
 from diffchain.particles.particle import RADIATION_DAMPING
-from diffchain.particles.tensor import has_gain
+from diffchain.particles.tensor import has_gain, relative_gain
 
 # The rows that one interval rests on: five for the slope at each end.
 _WINDOW = 6
@@ -31,7 +31,7 @@ class Interpolant(eqx.Module):
         weights: For each interval, what each row of its window adds to the value at either end, and
             to the slope at either end times the interval's length.
         doubt: How far those two slopes move when only four rows give them, over the largest entry.
-        gain: Whether some row gives back more power than it gets.
+        gain: The largest `relative_gain` and its wavelength, if some row has gain.
         passive: Whether no row is far from passive, so that its power can be balanced.
         coarsest: The largest estimated error, and the two wavelengths that it lies between.
     """
@@ -44,7 +44,7 @@ class Interpolant(eqx.Module):
     lmax: int = eqx.field(static=True)
     symmetry: Symmetry = eqx.field(static=True)
     lossless: bool = eqx.field(static=True)
-    gain: bool = eqx.field(static=True)
+    gain: tuple[float, float] | None = eqx.field(static=True)
     passive: bool = eqx.field(static=True)
     range_nm: tuple[float, float] = eqx.field(static=True)
     coarsest: tuple[float, float, float] = eqx.field(static=True)
@@ -62,7 +62,10 @@ class Interpolant(eqx.Module):
             found = (multipoles.symmetry_of(part, lmax, tolerance) for part in parts)
             self.symmetry = max(found, key=SYMMETRIES.index)
             self.lossless = all(multipoles.is_unitary(part, lmax, tolerance) for part in parts)
-            self.gain = not self.lossless and any(has_gain(x / RADIATION_DAMPING) for x in parts)
+            self.gain = None
+            if not self.lossless and any(has_gain(x / RADIATION_DAMPING) for x in parts):
+                gains = np.concatenate([relative_gain(x / RADIATION_DAMPING) for x in parts])
+                self.gain = float(gains.max()), float(wavelength_nm[gains.argmax()])
             self.passive = not (
                 self.gain and any(has_gain(x / RADIATION_DAMPING, 0.5) for x in parts)
             )

@@ -12,12 +12,12 @@ from diffchain._checks import known
 from diffchain._pytree import Pytree
 from diffchain._table import Printed, View
 from diffchain._types import RealArray
-from diffchain.particles.arguments import as_positive, checked, warn_at_caller, warn_of_gain
+from diffchain.particles.arguments import as_positive, checked, warn_at_caller
 from diffchain.particles.host import Host
 from diffchain.particles.interpolant import Interpolant, host_and_error, interpolate
 from diffchain.particles.multipoles import as_lmax
-from diffchain.particles.tensor import TensorParticle
-from diffchain.particles.tmatrix import Stored, TMatrix
+from diffchain.particles.tensor import TensorParticle, warn_of_excess
+from diffchain.particles.tmatrix import SIGN_QUESTION, Stored, TMatrix
 
 # Loose enough for a wavelength stored in single precision or as a frequency.
 SAME_WAVELENGTH = 1e-6
@@ -53,6 +53,8 @@ class TabulatedParticle(Printed, Pytree):
     radius_nm: float | None = eqx.field(default=None, static=True)
     _spectrum: Interpolant | None = eqx.field(default=None, repr=False)
     _shortfall: str = eqx.field(default="", static=True, repr=False)
+    _thickness_nm: float | None = eqx.field(default=None, static=True, repr=False)
+    _inner_radius_nm: float | None = eqx.field(default=None, static=True, repr=False)
 
     @property
     def lmax(self) -> int:
@@ -101,7 +103,8 @@ class TabulatedParticle(Printed, Pytree):
             index, error = host_and_error(spectrum, wavelength)
         _warn_if_coarse(spectrum, known(wavelength), known(error))
         if spectrum.gain:
-            warn_of_gain("at some wavelength of its file it scatters more than it extinguishes")
+            gain, worst = spectrum.gain
+            warn_of_excess(gain, SIGN_QUESTION, f"at {worst:.8g} nm, the worst in its file, ")
         coefficients = interpolate(spectrum, wavelength, lmax)
         return TMatrix(
             Stored(coefficients, lmax, spectrum.symmetry, spectrum.is_lossless(lmax)),
@@ -153,7 +156,8 @@ class TabulatedParticle(Printed, Pytree):
             wavelength_nm: Vacuum wavelengths in nanometres. A file with only one needs none.
 
         Returns:
-            A `TensorParticle` in the shape of `wavelength_nm`.
+            A `TensorParticle` in the shape of `wavelength_nm`. If the file gives its size,
+            `size_parameter` is k times the radius of the largest sphere inside it.
 
         Example:
             >>> table = dc.load_tmatrix("sphere.tmat.h5")  # Silicon, of radius 200 nm.
@@ -173,7 +177,10 @@ class TabulatedParticle(Printed, Pytree):
                 f"interpolated. The nearest is at {listed[rows[missed]][0]:.8g} nm."
                 + _unit_hint(values[missed].flat[0], listed.min(), listed.max())
             )
-        return TensorParticle(self.polarizability[rows])
+        wavenumber = 2 * math.pi * self.host_index[rows] / listed[rows]
+        # A larger sphere would refuse rods that stand side by side, and an emitter beside one.
+        size = self._inner_radius_nm and wavenumber * self._inner_radius_nm
+        return TensorParticle(self.polarizability[rows], size_parameter=size)
 
     def _whole(self) -> Interpolant:
         if self._spectrum is None:

@@ -13,6 +13,7 @@ from diffchain._linalg import invert
 from diffchain._pytree import Pytree
 from diffchain._types import NumberArray, Rotation, Tensors, Vectors
 from diffchain.particles.arguments import (
+    GainWarning,
     apart,
     as_finite,
     as_size,
@@ -20,6 +21,7 @@ from diffchain.particles.arguments import (
     as_square,
     check,
     common_shape,
+    warn_at_caller,
     warn_of_gain,
 )
 from diffchain.particles.particle import RADIATION_DAMPING, Particle
@@ -28,6 +30,8 @@ from diffchain.particles.rotation import as_rotation, handedness
 
 # Tensors from a numerical solver are passive only to about this fraction of their size.
 _GAIN_TOLERANCE = 1e-5
+# A coarse mesh may miss by this fraction.
+_MESH_NOISE = 0.03
 
 
 class TensorParticle(Pytree):
@@ -64,7 +68,7 @@ class TensorParticle(Pytree):
         self.size_parameter = as_size(size_parameter)
         common_shape(particles=self.shape, size_parameter=self.size_parameter)
         if not jnp.iscomplexobj(self.size_parameter) and has_gain(matrix):
-            warn_of_gain("it scatters more than it extinguishes (is radiation damping included?)")
+            warn_of_excess(relative_gain(matrix).max(), "is radiation damping included?")
 
     @classmethod
     def isotropic(cls, particle: Particle) -> "TensorParticle":
@@ -188,15 +192,40 @@ def has_gain(polarizability: Inexact[ArrayLike, "... n n"], margin: float = 0) -
     alpha = known(polarizability)
     if alpha is None:
         return False
-    adjoint = alpha.conj().mT
-    absorption = (alpha - adjoint) / 2j - RADIATION_DAMPING.imag * adjoint @ alpha
     allowed = _GAIN_TOLERANCE * np.abs(alpha).max((-2, -1), keepdims=True) + 3 / 8 * margin
     allowed += np.finfo(allowed.dtype).tiny
     try:  # Several times faster than the eigenvalues.
-        np.linalg.cholesky(np.nan_to_num(absorption + allowed * np.eye(alpha.shape[-1])))
+        np.linalg.cholesky(np.nan_to_num(_absorption(alpha) + allowed * np.eye(alpha.shape[-1])))
     except np.linalg.LinAlgError:
         return bool(np.isfinite(alpha).all())
     return False
+
+
+def relative_gain(polarizability: Inexact[ArrayLike, "... n n"]) -> Float[np.ndarray, "..."]:
+    """The most by which a known response's scattering exceeds its extinction, over its norm."""
+    alpha = np.asarray(known(polarizability))
+    largest = np.linalg.matrix_norm(alpha, ord=2)
+    return -np.linalg.eigvalsh(_absorption(alpha))[..., 0] / np.where(largest == 0, 1, largest)
+
+
+def warn_of_excess(gain: float, question: str, where: str = "") -> None:
+    """Warn of a `relative_gain`. `question` asks after a slip that is common in such a matrix."""
+    cause = f"{where}it scatters more than it extinguishes, by {gain:.2g} of its response"
+    if gain > _MESH_NOISE:
+        warn_of_gain(f"{cause} ({question})")
+    else:
+        warn_at_caller(
+            f"This particle has gain: {cause}. So little may be a mesh's noise, which a finer mesh "
+            "would lower. It matters where the true loss is as small, as in a high Q. If no mesh "
+            f"was used, check that loss is a positive imaginary part of the index ({question}).",
+            GainWarning,
+        )
+
+
+def _absorption(alpha: Inexact[np.ndarray, "... n n"]) -> Complex[np.ndarray, "... n n"]:
+    """The Hermitian form that gives extinction less scattering for each drive."""
+    adjoint = alpha.conj().mT
+    return (alpha - adjoint) / 2j - RADIATION_DAMPING.imag * adjoint @ alpha
 
 
 @jit

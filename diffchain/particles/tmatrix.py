@@ -19,10 +19,11 @@ from diffchain.particles.mie import mie_coefficients, quotient
 from diffchain.particles.multipoles import SYMMETRIES, Symmetry, as_lmax, wave_count
 from diffchain.particles.particle import RADIATION_DAMPING, Particle
 from diffchain.particles.rotation import as_rotation, keeps_axis, rotate_waves
-from diffchain.particles.tensor import TensorParticle, has_gain
+from diffchain.particles.tensor import TensorParticle, has_gain, relative_gain, warn_of_excess
 
 # The most that a stated symmetry may drop, as a fraction of the largest entry: a mesh's noise.
 _NOISE = 1e-3
+SIGN_QUESTION = "a sphere's diagonal is −a, not a"
 
 
 class Stored(NamedTuple):
@@ -344,7 +345,7 @@ def store(matrix: Any, symmetry: str | None) -> Stored:
     stored = _compact(array, as_lmax(lmax), symmetry)
     values = None if stored.lossless else known(array)
     if values is not None and has_gain(values / RADIATION_DAMPING):
-        warn_of_gain("it scatters more than it extinguishes (a sphere's diagonal is −a, not a)")
+        warn_of_excess(relative_gain(values / RADIATION_DAMPING).max(), SIGN_QUESTION)
     return stored
 
 

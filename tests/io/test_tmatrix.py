@@ -137,6 +137,10 @@ def as_index(file):
         spectrum("vacuum_wavenumber", 1e7 / 900, "cm^{-1}"),
         spectrum("frequency", 299792.458 / 900, "THz"),
         spectrum("angular_frequency", 299.792458 * K0, "fs^{-1}"),
+        spectrum("angular_frequency", 299792458e9 * K0, "rad/s"),
+        spectrum("frequency", 299792458e9 * K0, "rad/s"),
+        spectrum("frequency", 299792458 / 900 * 1e3, "MHz"),
+        spectrum("vacuum_wavenumber", K0, "rad nm^{-1}"),
         as_pairs,
         as_index,
     ],
@@ -183,6 +187,8 @@ def oversized(file):
         (lambda file: file.pop("modes/m"), "no dataset `modes/m`"),
         (lambda file: file.pop("angular_vacuum_wavenumber"), "wavelength is missing"),
         (spectrum("vacuum_wavelength", 900, ""), "needs a unit of length"),
+        (spectrum("frequency", 3e17, "mHz"), "'mHz' is none that is read"),
+        (spectrum("frequency", 3e20, "Ms^{-1}"), "needs a unit of frequency"),
         (spectrum("vacuum_wavelength", [900, 950], "nm"), "2 distinct values for 1"),
         (lambda file: replace(file, "tmatrix", np.ones((6, 6))), r"has shape \(6, 6\)"),
         (lambda file: replace(file, "tmatrix", np.ones((2, 2, 16, 16))), "more than the wave"),
@@ -201,6 +207,15 @@ def test_faults_are_named(edited, edit, cause):
 def test_a_missing_host_warns(edited):
     with pytest.warns(UserWarning, match="vacuum is assumed"):
         assert edited(lambda file: file.pop("embedding")).host_index == 1
+
+
+def test_a_host_with_only_a_permeability_says_which_index_is_used(edited):
+    def edit(file):
+        del file["embedding"]
+        file["embedding/relative_permeability"] = 4.0
+
+    with pytest.warns(UserWarning, match="permittivity of 1 is assumed, which makes its index 2"):
+        assert edited(edit).host_index == 2
 
 
 def test_a_truncated_file_is_named(clean, tmp_path):

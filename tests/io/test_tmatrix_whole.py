@@ -47,6 +47,15 @@ def load(tmp_path):
     return load
 
 
+def geometry(shape, **lengths):
+    def edit(file):
+        group = file.require_group("scatterer/geometry")
+        group.attrs.update(shape=shape, unit="um")
+        group.update(lengths)
+
+    return edit
+
+
 def change(file, name, function):
     file[name] = function(file.pop(name)[()])
 
@@ -205,21 +214,57 @@ def test_a_wrong_unit_gets_a_hint(load, unit, wanted, hint):
         ("spheroid", {"radiusxy": 0.1, "radiusz": 0.2}, 200),
         ("cylinder", {"radius": 0.12, "height": 0.1}, 130),
         ("sphere", {"radius": 0.1, "position": [0, 0, 0.1]}, None),
+        ("sphere", {"radius": [0.1, 0.15]}, 150),
         ("sphere", {}, None),
         ("helix", {"radius": 0.1}, None),
     ],
 )
 def test_the_size_of_a_simple_shape(load, shape, lengths, radius):
-    def edit(file):
-        group = file.require_group("scatterer/geometry")
-        group.attrs.update(shape=shape, unit="um")
-        group.update(lengths)
-
-    table = load([sphere(1500)], edit)
+    table = load([sphere(1500)], geometry(shape, **lengths))
     assert table.radius_nm == radius
     if radius:
         size = 2 * np.pi * (1.1 + 50 / 1500) * radius / 1500
         assert table.tmatrix().size_parameter == pytest.approx(size)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        geometry("cylinder", radius=0.2, height=0.1),
+        geometry("spheroid", radiusxy=0.2, radiusz=0.05),
+    ],
+)
+def test_dipoles_fit_where_the_thickness_does(load, edit):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        table = load([sphere(1500)], edit)
+    dc.Chain(table.particle(), table.host().kd(101, 1500))
+    for particle, period in ((table.particle(), 99), (table.tmatrix(), 101)):
+        with pytest.raises(ValueError, match="overlap"):
+            dc.Chain(particle, table.host().kd(period, 1500))
+
+
+def test_rods_may_stand_side_by_side(load):
+    table = load([sphere(1500)], geometry("cylinder", radius=0.05, height=0.6))
+    assert table.particle().size_parameter == pytest.approx(table.host().kd(50, 1500))
+
+
+@pytest.mark.parametrize(
+    "edit", [geometry("helix"), geometry("cylinder", radius=1, height=2, euler_angles=[0, 1, 0])]
+)
+def test_without_a_size_overlap_is_said_to_be_unchecked(load, edit):
+    with pytest.warns(UserWarning, match="Overlap cannot be checked"):
+        load([sphere(1500)], edit)
+
+
+def test_a_faint_gain_is_measured_and_put_down_to_the_mesh(load):
+    # S = 1 + 2T grows by 1e-5 in one wave, so Re T + |T|² = 5e-6 there, beside an entry of 0.2.
+    noisy = np.diag([(np.exp(0.04j) * (1 + 1e-5) - 1) / 2, -0.2, 0, 0, 0, 0])
+    table = load([sphere(500, lmax=1)], lambda file: change(file, "tmatrix", lambda _: noisy[None]))
+    for make in (table.tmatrix, table.particle, lambda: dc.TMatrix(noisy)):
+        with pytest.warns(dc.GainWarning, match="by 2.5e-05 of .* a mesh's noise") as caught:
+            make()
+        assert not any("onjugate" in str(warning.message) for warning in caught)
 
 
 def test_gain_is_kept_and_warned_of(load):
