@@ -199,14 +199,14 @@ def spheres(size=0.82, index=3.48):
 
 
 def multipole_calls():
-    chain, end = dc.Chain(spheres(), 1.8), spheres(np.array([0.7, 0.78]))
+    chain, end = dc.Chain(spheres(0.8), 1.8), spheres(np.array([0.7, 0.78]))
     return solver_calls(chain, end, 4, polarization="x")
 
 
 def block_calls():
     """The order m = 0, and a cell of two particles."""
-    order = solver_calls(dc.Chain(spheres(1.1), 2.3), spheres(np.array([0.9, 1.0])), 4, m=0)
-    dimer = dc.Cell(dc.Particle(np.array([1.5, 1.2]), np.array([0.5, 0.7])), np.array([0, 0.4]))
+    order = solver_calls(dc.Chain(spheres(0.9), 2.3), spheres(np.array([0.8, 0.85])), 4, m=0)
+    dimer = dc.Cell(dc.Particle(np.array([9.0, 7.2]), np.array([3.0, 4.2])), np.array([0, 0.4]))
     cell = solver_calls(dc.Chain(dimer, 1.8), None, 4)
     rods = dc.Cell(dc.Particle(np.array([9.0, 30.0]), np.inf), np.array([0, 0.3]))
     names = "mode_matrix", "guided_modes", "green", "reflection"

@@ -3,6 +3,7 @@
 This shows that nothing has changed. That the values are right is for the other tests to show.
 """
 
+import re
 from functools import cache
 
 import numpy as np
@@ -23,6 +24,8 @@ ESTIMATES = {"error", "residual", "message", "solver"}
 FITS = {"long_chain_reflection": 1e-5, "long_chain_source": 1e-5}
 # An eigenvector has no phase of its own.
 WITHOUT_PHASE = {"resonances", "follow_resonance", "bound_state", "collective_modes"}
+# These releases called a lossy mode's power absorbed. The rest of the budget still holds their sum.
+CORRECTED = re.compile(r"(semi_)?infinite_power.*\.(guided|absorbed)$")
 
 
 @cache
@@ -68,7 +71,7 @@ def test_a_released_call_gives_the_same_result(group, function):
             assert value.ndim == released.ndim, path
             continue
         assert value.shape == released.shape, path
-        if field in ESTIMATES:
+        if field in ESTIMATES or (group.endswith("lossy") and CORRECTED.match(path)):
             continue
         if field == "vector" and function in WITHOUT_PHASE:
             value, released = np.abs(value), np.abs(released)
