@@ -63,12 +63,29 @@ def along_the_axis(block: Block) -> tuple[Int[np.ndarray, " k"], Complex[np.ndar
     return which, along[:, which] * backward * math.sqrt(0.5)
 
 
+def light_line_frame(
+    block: Block, phases: Complex[Array | np.ndarray, "count k"]
+) -> tuple[Complex[Array | np.ndarray, "n n"], Complex[Array | np.ndarray, "n n"]]:
+    """The basis that has the waves `along_the_axis` for the first particle's dipoles, and its inverse.
+
+    Each wave has these `phases` on the particles, and 1 on the first. The inverse is in closed
+    form: elimination leaves rounding where a dipole holds no multipole, whose sums may be 1e40.
+    """
+    which, waves = along_the_axis(block)
+    size, dtype = len(phases) * block.size, phases.dtype
+    identity, back = np.eye(size, dtype=dtype), np.linalg.inv(waves[which]).astype(dtype)
+    dipoles, others = identity[which], ~np.isin(np.arange(size), which)[:, None]
+    columns = (phases[:, None] * waves.astype(dtype)[None]).reshape(size, len(which))
+    inverse = (dipoles.T - others * columns) @ back
+    return others * identity + columns @ dipoles, others * identity + inverse @ dipoles
+
+
 @functools.cache
 def _channels(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The frame, its inverse, and the coupling's series towards +z and −z in it."""
-    basis = np.eye(block.size, dtype=complex)
-    which, basis[:, which] = along_the_axis(block)
-    inverse, series = np.linalg.inv(basis), block.axial.series
+    alone = np.ones((1, len(along_the_axis(block)[0])), complex)
+    basis, inverse = map(np.asarray, light_line_frame(block, alone))
+    series = block.axial.series
     both = np.stack([series, series * np.outer(block.parity, block.parity)])
     both = inverse @ both @ inverse.conj().T
     both[:, 0] = both[:, 0].round()  # 2 or 0: no rounding may multiply the logarithm.

@@ -18,7 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from diffchain._linalg import invert
 from diffchain.coupling.axial import largest_rate, widest_step
 from diffchain.coupling.bloch import (
     BlochSum,
@@ -27,6 +26,7 @@ from diffchain.coupling.bloch import (
     PolylogSum,
     Sides,
     along_the_axis,
+    light_line_frame,
     on_side,
 )
 from diffchain.coupling.block import Block
@@ -95,13 +95,12 @@ class CellSum(BlochSum):
         values = values - self.first[:, None] * jnp.exp(-t).reshape(1, -1, 1, 1, 1, 1)
         self.table = (values * (step * t).reshape(1, -1, 1, 1, 1, 1))[:, :-1]
 
-        which, waves = along_the_axis(block.inner)
+        which, _ = along_the_axis(block.inner)
         backward = block.inner.magnetic[which]
         z = heights(block.offsets)
         phases = jnp.exp(1j * kd.real * jnp.outer(z - z[0], 1 - 2 * backward))
-        columns = (phases[:, None] * waves.astype(dtype)[None]).reshape(block.size, len(which))
-        basis = jnp.eye(block.size, dtype=dtype).at[:, which.astype(np.int32)].set(columns)
-        self.frame, self.unframe = basis * scale[None], invert(basis) / scale[:, None]
+        basis, inverse = light_line_frame(block.inner, phases.astype(dtype))
+        self.frame, self.unframe = basis * scale[None], inverse / scale[:, None]
         logs = np.zeros((2, block.size, block.size), dtype)
         logs[backward, which, which] = -2
         self.left, self.logs = self.unframe, jnp.asarray(logs) / kd
