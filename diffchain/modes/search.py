@@ -1,10 +1,12 @@
 """Every zero of the determinant in the complex plane, with no starting guess.
 
 A swarm of Newton iterations runs in log(βd − kd). Each zero that one reaches is divided out, and
-the search goes on until the zeros match the count by the argument principle.
+the search goes on until the zeros match the count by the argument principle. Where the path of that
+count is too coarse, an unknown zero is near: new iterations start there, and refine the path.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +16,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from diffchain.coupling.lattice import mirrored_offset
 from diffchain.modes.symbol import Symbol
-from diffchain.modes.winding import TAIL, Boundary, boundary_points, deepest, enclosed_zeros
+from diffchain.modes.winding import TAIL, Boundary, Samples, boundary_points, deepest, enclosed_zeros
 from diffchain.special.elementary import exp, log, square_size
 from diffchain.status import Status, first_failure
 
@@ -25,6 +27,8 @@ _SWARM = 40  # For each side.
 _STEPS_A_ROUND = 8
 # A backstop. A search that still differs from the count fails with a status.
 _ROUNDS = 100
+# The segments of each half of the path that a round may split, and how many all rounds may.
+_SPLITS_A_ROUND, _SPARE = 2, 64
 
 
 class Zeros(NamedTuple):
@@ -45,6 +49,14 @@ class _Swarm(NamedTuple):
     zeros: Complex[Array, "3 room"]
     zero_side: Int[Array, " room"]  # 0 in an empty slot.
     steps: Int[Array, ""]
+
+
+class _Search(NamedTuple):
+    swarm: _Swarm
+    boundary: Boundary
+    roughness: Float[Array, "sides 2 segments"]
+    enclosed: Int[Array, ""]
+    status: Int[Array, ""]
 
 
 def on_principal_sheet(log_offset: Points, margin: Array | float = 0.0) -> Bool[Array, "..."]:
@@ -81,39 +93,50 @@ def find_zeros(symbol: Symbol, height: Float[Array, ""], slots: int) -> Zeros:
     sides = jnp.array([1] if symbol.reciprocal else [1, -1])[:, None]
     # Across a wide cell a leaky wave's phase turns fast, with zeros all along the cut.
     path = boundary_points(height, 5 if symbol.block.in_space else 1)
-    value, rate = symbol.logarithmic_derivative(
-        sides[..., None], jnp.broadcast_to(path, (sides.size, *path.shape))
-    )
-    boundary = Boundary(path, value, rate)
+    path = jnp.broadcast_to(path, (sides.size, *path.shape))
+    samples = Samples(path, *symbol.logarithmic_derivative(sides[..., None], path))
+    # A sphere's few zeros never crowd the path.
+    boundary = Boundary.through(samples, 0 if symbol.reciprocal else _SPARE)
 
     def inside(swarm: _Swarm) -> Bool[Array, " room"]:
         low = jnp.abs(exp(swarm.zeros[0]).imag) < height
         return (swarm.zero_side != 0) & on_principal_sheet(swarm.zeros[0]) & low
 
-    def search_round(state: tuple) -> tuple:
-        swarm = jax.lax.fori_loop(
-            0, _STEPS_A_ROUND, lambda _, swarm: _advance(symbol, sides, height, swarm), state[0]
-        )
-        shares, resolved = enclosed_zeros(boundary, swarm.zeros, _known(symbol, sides, swarm))
-        count = shares.sum()
-        return (
-            swarm,
-            count,
-            first_failure(
-                (resolved, Status.UNRESOLVED), (inside(swarm).sum() == count, Status.COUNT_MISMATCH)
-            ),
-        )
+    def advanced(swarm: _Swarm) -> tuple[_Swarm, Samples]:
+        """The swarm after a round, and the determinant where it began."""
 
-    def unfinished(state: tuple) -> Array:
-        hopeful = jnp.isfinite(value).all() & (state[0].steps < _ROUNDS * _STEPS_A_ROUND)
-        return (state[2] != Status.OK) & hopeful
+        def step(count: Array, state: tuple[_Swarm, Samples]) -> tuple[_Swarm, Samples]:
+            swarm, first = state
+            here = Samples(swarm.points, *symbol.logarithmic_derivative(sides, swarm.points))
+            first = jax.tree.map(lambda new, old: jnp.where(count == 0, new, old), here, first)
+            return _advance(symbol, sides, height, swarm, here), first
+
+        return jax.lax.fori_loop(0, _STEPS_A_ROUND, step, (swarm, Samples(*[swarm.points] * 3)))
+
+    def search_round(state: _Search) -> _Search:
+        if symbol.reciprocal:
+            swarm, path = advanced(state.swarm)[0], boundary
+        else:
+            swarm, path = _refined(state, advanced)
+        shares, resolved, roughness = enclosed_zeros(
+            path, swarm.zeros, _known(symbol, sides, swarm)
+        )
+        count = shares.sum()
+        status = first_failure(
+            (resolved, Status.UNRESOLVED), (inside(swarm).sum() == count, Status.COUNT_MISMATCH)
+        )
+        return _Search(swarm, path, roughness, count, status)
+
+    def unfinished(state: _Search) -> Array:
+        hopeful = jnp.isfinite(samples.value).all() & (state.swarm.steps < _ROUNDS * _STEPS_A_ROUND)
+        return (state.status != Status.OK) & hopeful
 
     points = _seeds(symbol, sides.size, 0, height).astype(path.dtype)
     room, age = jnp.zeros(2 * slots, int), jnp.zeros(points.shape, int)
-    none = jnp.zeros((3, room.size), path.dtype)
+    none, smooth = jnp.zeros((3, room.size), path.dtype), jnp.zeros_like(boundary.start.points.real)
     swarm = _Swarm(points, age, jnp.full_like(points.real, jnp.inf), none, room, room[0])
-    start = (swarm, room[0], jnp.int32(Status.UNRESOLVED))
-    swarm, count, status = jax.lax.while_loop(unfinished, search_round, start)
+    start = _Search(swarm, boundary, smooth, room[0], jnp.int32(Status.UNRESOLVED))
+    swarm, _, _, count, status = jax.lax.while_loop(unfinished, search_round, start)
 
     own = on_own_side(kd, swarm.zeros[0])
     places = jnp.where(own, swarm.zeros[0], swarm.zeros[1])
@@ -122,6 +145,34 @@ def find_zeros(symbol: Symbol, height: Float[Array, ""], slots: int) -> Zeros:
     found = ~unused
     status = first_failure((status == Status.OK, status), (count <= slots, Status.COUNT_MISMATCH))
     return Zeros(jnp.where(found, side, 1), jnp.where(found, zeros, -1 - 1j), found, count, status)
+
+
+def _refined(
+    state: _Search, advanced: Callable[[_Swarm], tuple[_Swarm, Samples]]
+) -> tuple[_Swarm, Boundary]:
+    """A round in which some of the swarm start on the roughest segments, and so split them."""
+    swarm, boundary = state.swarm, state.boundary
+    rounds = swarm.steps // _STEPS_A_ROUND
+    worst, segments = jax.lax.top_k(state.roughness, _SPLITS_A_ROUND)
+    start, end = (
+        jnp.take_along_axis(ends.points, segments, axis=-1)
+        for ends in (boundary.start, boundary.end)
+    )
+    # The place varies, so that a start is not tried twice once no segment is spare.
+    inner = start + (end - start) * (0.5 + 0.1 * jnp.sin(rounds.astype(worst.dtype)))
+    # Each round takes other members, so that the last ones have time to converge.
+    members = (rounds * inner[0].size + jnp.arange(inner[0].size)) % _SWARM
+
+    def planted(old: Array, new: Array | float) -> Array:
+        new = jnp.where(worst >= 1, new, old[:, members].reshape(inner.shape))
+        return old.at[:, members].set(new.reshape(len(old), -1))
+
+    points, age = planted(swarm.points, inner), planted(swarm.age, 0)
+    swarm, first = advanced(
+        swarm._replace(points=points, age=age, last=planted(swarm.last, jnp.inf))
+    )
+    first = Samples(*(field[:, members].reshape(inner.shape) for field in first))
+    return swarm, boundary.split(segments, (worst >= 1) & jnp.isfinite(first.rate), first)
 
 
 def _seeds(
@@ -156,11 +207,14 @@ def _size(points: Points) -> Float[Array, "..."]:
 
 
 def _advance(
-    symbol: Symbol, sides: Int[Array, "sides 1"], height: Float[Array, ""], swarm: _Swarm
+    symbol: Symbol,
+    sides: Int[Array, "sides 1"],
+    height: Float[Array, ""],
+    swarm: _Swarm,
+    here: Samples,
 ) -> _Swarm:
     """One Newton step of the swarm, which accepts at most one zero."""
-    points, eps = swarm.points, float(jnp.finfo(swarm.points.dtype).eps)
-    value, rate = symbol.logarithmic_derivative(sides, points)
+    (points, value, rate), eps = here, float(jnp.finfo(swarm.points.dtype).eps)
     known = _known(symbol, sides, swarm).reshape(len(sides), 1, -1)
     apart = points[..., None] - swarm.zeros.reshape(1, 1, -1)
     square = square_size(apart)

@@ -5,7 +5,7 @@ face. With its mirror image it bounds the strip |Im βd| < height, and never mee
 """
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,18 +20,56 @@ Angles = TypeVar("Angles", Array, np.ndarray)
 TAIL = 48.0
 # The depth doubles so often. A polynomial's phase needs only one sample for each doubling.
 _OCTAVES = {64: 40, 32: 12}
-# Samples on a face of the cut and along the top. `enclosed_zeros` checks that they resolve the
-# phase.
+# Samples on a face of the cut and along the top. `enclosed_zeros` says where more are needed.
 _FACE_POINTS = 72
 _TOP_POINTS = 24
 
 
-class Boundary(NamedTuple):
-    """The determinant and its logarithmic derivative on the two halves of each side's path."""
+class Samples(NamedTuple):
+    """A number with the phase of the determinant, and its logarithmic derivative, at `points`."""
 
-    points: Complex[Array, "2 n"]
-    value: Complex[Array, "sides 2 n"]
-    rate: Complex[Array, "sides 2 n"]
+    points: Complex[Array, "sides ..."]
+    value: Complex[Array, "sides ..."]
+    rate: Complex[Array, "sides ..."]
+
+
+class Boundary(NamedTuple):
+    """The segments of the two halves of each side's path. The first begins at the branch point.
+
+    The others are in no order, and the spare ones after the `used` have no length.
+    """
+
+    start: Samples
+    end: Samples
+    used: Int[Array, "sides 2"]
+
+    @classmethod
+    def through(cls, samples: Samples, spare: int) -> Self:
+        """The path through consecutive samples."""
+        count = samples.points.shape[-1] - 1
+
+        def ends(first: int) -> Samples:
+            index = np.pad(first + np.arange(count), (0, spare))
+            return Samples(*(field[..., index] for field in samples))
+
+        return cls(ends(0), ends(1), jnp.full(samples.points.shape[:-1], count))
+
+    def split(
+        self, segments: Int[Array, "sides 2 k"], wanted: Bool[Array, "sides 2 k"], inner: Samples
+    ) -> Self:
+        """The path with the `wanted` segments cut at these samples, while spare ones last."""
+        index = jnp.arange(self.start.points.shape[-1])[None, None, :, None]
+        slots = self.used[..., None] + jnp.cumsum(wanted, axis=-1) - 1
+        wanted &= slots < index.size
+
+        def put(old: Samples, at: Int[Array, "sides 2 k"], new: Samples) -> Samples:
+            hit = wanted[:, :, None] & (at[:, :, None] == index)
+            each = (jnp.where(hit, field[:, :, None], 0).sum(-1) for field in new)
+            return Samples(*(jnp.where(hit.any(-1), a, b) for a, b in zip(each, old, strict=True)))
+
+        far = Samples(*(jnp.take_along_axis(field, segments, axis=-1) for field in self.end))
+        end = put(put(self.end, segments, inner), slots, far)
+        return type(self)(put(self.start, slots, inner), end, self.used + wanted.sum(-1))
 
 
 def deepest(dtype: np.dtype) -> float:
@@ -53,13 +91,14 @@ def enclosed_zeros(
     boundary: Boundary,
     zeros: Complex[Array, "images room"],
     known: Bool[Array, "sides images room"],
-) -> tuple[Int[Array, " sides"], Bool[Array, ""]]:
-    """Each side's share of the count, and whether the samples resolve the phase.
+) -> tuple[Int[Array, " sides"], Bool[Array, ""], Float[Array, "sides 2 n"]]:
+    """Each side's share of the count, whether it is sure, and each segment's roughness.
 
     Known zeros near a segment, on this sheet or the next, are divided out and their phase is added
-    exactly. An unknown one shows as a jump in the logarithmic derivative.
+    exactly. An unknown one shows as a jump in the logarithmic derivative. A segment whose roughness
+    is below 1 resolves the phase.
     """
-    start, end = boundary.points[None, :, :-1], boundary.points[None, :, 1:]
+    start, end = boundary.start.points, boundary.end.points
     length = end - start
 
     def divided_out(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -75,19 +114,20 @@ def enclosed_zeros(
 
     # Most slots are empty, and the used ones come first.
     count = len(zeros) * known.any(axis=(0, 1)).sum()
-    rates = boundary.rate[..., :-1], boundary.rate[..., 1:]
+    rates = boundary.start.rate, boundary.end.rate
     exact, rate_start, rate_end = jax.lax.fori_loop(
         0, count, divided_out, (jnp.zeros_like(rates[0].real), *rates)
     )
     expected = exact + (length * (rate_start + rate_end) / 2).imag
 
-    phase = jnp.angle(boundary.value)
-    surprise = wrap(jnp.diff(phase, axis=-1) - expected)
+    phase = jnp.angle(boundary.start.value)
+    surprise = wrap(jnp.angle(boundary.end.value) - phase - expected)
     halves = (expected + surprise).sum(axis=-1)
     closing = wrap(phase[:, 0, 0] - phase[:, 1, 0])
     turns = (halves[:, 1] - halves[:, 0] - closing) / math.tau
-    smooth = (jnp.abs(length * (rate_end - rate_start)) < 3) & (jnp.abs(surprise) < 1)
-    return jnp.round(turns).astype(int), smooth.all() & (jnp.abs(closing) < 1).all()
+    roughness = jnp.maximum(jnp.abs(length * (rate_end - rate_start)) / 3, jnp.abs(surprise))
+    resolved = (roughness < 1).all() & (jnp.abs(closing) < 1).all()
+    return jnp.round(turns).astype(int), resolved, roughness
 
 
 def wrap(angle: Angles) -> Angles:
