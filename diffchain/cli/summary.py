@@ -222,6 +222,13 @@ def _single_response(summary: Summary, chain: str) -> Iterator[str]:
         if abs(summary["fractions"][key]) > 1e-12
     ]
     yield f"Of that: {', '.join(parts)}. These balance to {summary['power_imbalance']:.1g}."
+    decays = [mode["attenuation"] for mode in summary["modes"] if mode["bound"]]
+    if any(decays) and summary["geometry"] != "finite":
+        lengths = dict.fromkeys(f"{1 / (2 * each):.3g}" for each in sorted(decays)[::-1] if each)
+        yield (
+            "The guided power is absorbed on its way: it falls by a factor of e in "
+            f"{' or '.join(lengths)} periods{', by the mode' * (len(lengths) > 1)}."
+        )
     yield (
         f"In the plane y = 0 the directivity peaks at {summary['directivity']:.4g}, "
         f"{_degrees(summary)} degrees from +z."

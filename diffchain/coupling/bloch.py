@@ -66,7 +66,7 @@ def along_the_axis(block: Block) -> tuple[Int[np.ndarray, " k"], Complex[np.ndar
 def light_line_frame(
     block: Block, phases: Complex[Array | np.ndarray, "count k"]
 ) -> tuple[Complex[Array | np.ndarray, "n n"], Complex[Array | np.ndarray, "n n"]]:
-    """The basis that has the waves `along_the_axis` for the first particle's dipoles, and its inverse.
+    """The basis with the waves `along_the_axis` in place of the first dipoles, and its inverse.
 
     Each wave has these `phases` on the particles, and 1 on the first. The inverse is in closed
     form: elimination leaves rounding where a dipole holds no multipole, whose sums may be 1e40.

@@ -26,13 +26,13 @@ from diffchain.status import Solution, Status, first_failure, frozen_unless
 class PurcellFactor(Solution):
     """An emitter's power or decay rate, over that of the same emitter alone in the host.
 
-    The three shares are in the same unit, and add up to `total`. Each is computed on its own.
+    The three shares are in the same unit, and add up to `total`, which is computed on its own.
 
     Attributes:
         total: The Purcell factor, from the field that the chain sends back to the emitter.
-        guided: What guided modes carry off to infinity: towards +z, and towards −z.
+        guided: What guided modes carry away from the emitter: towards +z, and towards −z.
         radiated: The far field of the emitter and the chain, integrated over all directions.
-        absorbed: What the particles turn into heat.
+        absorbed: What the particles turn into heat, other than the guided power.
         error: The estimated error over `total`. It is at least the imbalance of the four.
     """
 
@@ -56,8 +56,8 @@ def purcell_factor(
 ) -> PurcellFactor:
     """The Purcell factor of an electric or magnetic dipole beside a chain, and its shares.
 
-    All orders m count. Only an infinite chain without loss has a guided share: a finite chain's
-    modes radiate from its ends, and a mode that loses any power at all is absorbed in the end.
+    All orders m count. Only an infinite chain has a guided share, since a finite chain's modes
+    radiate from its ends. With loss it is what the modes carry half a period from the emitter.
     Close to a particle the result converges slowly in `lmax`, and the absorbed share slowest.
 
     Args:

@@ -21,17 +21,13 @@ from diffchain.fields.power import BALANCE, Power, budget
 from diffchain.fields.quadrature import Panels
 from diffchain.fields.zone import (
     TOLERANCE,
-    absorbed_in_zone,
-    bulk_loss,
-    carried_off,
     cone_and_angles,
     cone_nodes,
     cone_panels,
     far_field_in_cone,
     radiated_into_cone,
-    zone_nodes,
-    zone_panels,
 )
+from diffchain.infinite.absorption import bulk_loss, loss_if_any
 from diffchain.semi_infinite import HalfChain, semi_infinite_response
 from diffchain.semi_infinite.half import as_half_chain, names_block
 from diffchain.semi_infinite.response import SemiInfiniteResponse, driven_termination
@@ -108,7 +104,8 @@ def semi_infinite_power(
 ) -> Power:
     """Where the power of a drive near the end of the chain on n ≥ 0 goes.
 
-    A mode that loses any power at all is absorbed in the end, and counts as absorbed.
+    What the guided modes carry past the end and the drive counts as guided, even if they lose it
+    later.
 
     Args:
         chain: One particle and one real kd, or its `half_chain`; use `jax.vmap` for more.
@@ -137,10 +134,9 @@ def semi_infinite_power(
     sites = driven_termination(half, end, gaps, drive, names_block(chain, polarization, m))[0].sites
     options: dict[str, Any] = {"drive": drive, "end": end, "gaps": gaps, "tolerance": tolerance}
     response = semi_infinite_response(half, sites=np.arange(sites), **options)
-    cone = cone_panels(block, sites, bulk)
-    zone = None if bulk.particle.lossless else zone_panels(bulk, sites, block)
-    transform = end_transform(half, _all_nodes(bulk.kd, cone, zone), **options)
-    return _power(bulk, end, response, transform, cone, zone, tolerance, block)
+    cone, loss = cone_panels(block, sites, bulk), loss_if_any(bulk, block)
+    transform = end_transform(half, cone_nodes(bulk.kd, cone), loss=loss, **options)
+    return _power(bulk, end, response, transform, cone, tolerance, block)
 
 
 @jit
@@ -175,36 +171,21 @@ def _far_field(
 
 
 @jit
-def _all_nodes(
-    kd: Float[Array, ""], cone: Panels, zone: Panels | None
-) -> Float[Array, "panels order"]:
-    inside = cone_nodes(kd, cone)
-    return inside if zone is None else jnp.concatenate([inside, zone_nodes(kd, zone)])
-
-
-@jit
 def _power(
     bulk: Chain,
     end: AnyParticle | None,
     response: SemiInfiniteResponse,
     transform: EndTransform,
     cone: Panels,
-    zone: Panels | None,
     tolerance: Float[Array, ""],
     block: Block,
 ) -> Power:
     status = first_failure((response.ok, response.status), (transform.ok, transform.status))
-    inputs = bulk, end, response.dipoles, transform.value, transform.bulk
-    bulk, end, dipoles, value, beyond = frozen_unless(status == Status.OK, inputs)
-    radiated, _ = radiated_into_cone(
-        cone, value[: len(cone)], rows_at(block, bulk.kd, transform.rows)
-    )
-
-    absorbed = _absorbed_near_end(bulk, block, end, dipoles)
-    if zone is not None:
-        absorbed += absorbed_in_zone(bulk, block, zone, beyond[len(cone) :])
-    forward = jnp.where(carried_off(bulk, block, response.modes.vector), response.power, 0).sum()
-    guided = jnp.stack([forward, jnp.zeros_like(forward)])
+    inputs = bulk, end, response.dipoles, transform
+    bulk, end, dipoles, transform = frozen_unless(status == Status.OK, inputs)
+    radiated, _ = radiated_into_cone(cone, transform.value, rows_at(block, bulk.kd, transform.rows))
+    absorbed = _absorbed_near_end(bulk, block, end, dipoles) + transform.absorbed
+    guided = jnp.pad(transform.guided[None], (0, 1))
     return budget(response.delivered, guided, radiated, absorbed, status, tolerance)
 
 

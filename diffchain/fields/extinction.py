@@ -21,7 +21,8 @@ from diffchain.fields.lit import as_chain_sites, lit, worst_of
 from diffchain.fields.pattern import power_per_polar_angle, unit
 from diffchain.fields.power import BALANCE, Power, budget, finite_power
 from diffchain.fields.sources import plane_wave
-from diffchain.fields.zone import bulk_loss, radiating
+from diffchain.fields.zone import radiating
+from diffchain.infinite.absorption import bulk_loss
 from diffchain.modes.general import MatrixSymbol
 from diffchain.modes.symbol import Symbol, light_line_status
 from diffchain.particles.arguments import as_finite

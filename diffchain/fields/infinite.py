@@ -18,20 +18,16 @@ from diffchain.fields.power import BALANCE, Power, budget
 from diffchain.fields.quadrature import Panels
 from diffchain.fields.zone import (
     TOLERANCE,
-    absorbed_in_zone,
-    carried_off,
     cone_and_angles,
     cone_nodes,
     cone_panels,
     far_field_in_cone,
     radiated_into_cone,
     radiating,
-    zone_nodes,
-    zone_panels,
 )
+from diffchain.infinite.absorption import loss_if_any
 from diffchain.infinite.launch import Launch, launch
 from diffchain.modes.matrix import checked_symbol, symbol_of
-from diffchain.modes.poles import is_guided
 from diffchain.status import Status, first_failure, frozen_unless
 
 Drive = Inexact[Array, "sites n"]
@@ -87,7 +83,7 @@ def infinite_power(
 ) -> Power:
     """Where the power of a drive on an infinite chain goes.
 
-    A mode that loses any power at all is absorbed in the end, and counts as absorbed.
+    What the guided modes carry past the driven sites counts as guided, even if they lose it later.
 
     Args:
         chain: A uniform chain.
@@ -108,10 +104,9 @@ def infinite_power(
     """
     drive, block, _ = _checked("infinite_power", chain, drive, polarization, m)
     tolerance = resolve_tolerance("infinite_power", tolerance, BALANCE, chain.kd)
-    launched = launch(chain, drive, block)
+    launched = launch(chain, drive, block, loss_if_any(chain, block))
     cone = cone_panels(block, len(drive), chain)
-    zone = None if chain.particle.lossless else zone_panels(chain, len(drive), block)
-    return _power(chain, drive, cone, zone, launched, tolerance, block)
+    return _power(chain, drive, cone, launched, tolerance, block)
 
 
 def _checked(
@@ -167,22 +162,13 @@ def _power(
     chain: Chain,
     drive: Drive,
     cone: Panels,
-    zone: Panels | None,
     launched: Launch,
     tolerance: Any,
     block: Block,
 ) -> Power:
     chain, drive = frozen_unless(launched.ok, (chain, drive))
-    poles = launched.modes
-    lasting = is_guided(poles.kind) & carried_off(chain, block, launched.vector)
-    powers = jnp.where(lasting, launched.power, 0)
-    guided = jnp.stack([powers @ (poles.direction == sign) for sign in (1, -1)])
-
     beta_d = cone_nodes(chain.kd, cone)
     transform = _transform(chain, drive, beta_d, block)
     radiated, _ = radiated_into_cone(cone, *radiating(symbol_of(chain, block), beta_d, transform))
-    absorbed = jnp.zeros_like(radiated)
-    if zone is not None:
-        transform = _transform(chain, drive, zone_nodes(chain.kd, zone), block)
-        absorbed = absorbed_in_zone(chain, block, zone, transform)
-    return budget(launched.delivered, guided, radiated, absorbed, launched.status, tolerance)
+    parts = launched.delivered, launched.guided, radiated, launched.absorbed
+    return budget(*parts, launched.status, tolerance)

@@ -3,6 +3,8 @@
 The emitter drives the chain with the transform F(βd), and reads the field R(βd)·Π back. Both are
 Bloch sums between it and the particles. Its work is the integral of R·M⁻¹·F along a complex path.
 Radiation and loss are integrals along the real axis, and the guided shares come from the poles.
+Outside the light cone the work is all loss, so there the loss takes a complex path too: on the axis
+a faint loss peaks more narrowly than rounding allows.
 
 The zone is two mirrored halves, each between multiples of π with one light line inside. The
 panels' three half turns run from that line inwards, from it outwards, and along the complex path.
@@ -34,8 +36,8 @@ from diffchain.fields.pattern import Rows, power_per_polar_angle, squared_length
 from diffchain.fields.power import Power, budget
 from diffchain.fields.quadrature import Panels, adapted_panels, integrate, nodes
 from diffchain.fields.sources import dipole_source
-from diffchain.fields.zone import bulk_loss, carried_off
 from diffchain.finite.components import split_orders
+from diffchain.infinite.absorption import bulk_loss, carried_power, loss_if_any
 from diffchain.modes.double_poles import folded, unfolded
 from diffchain.modes.matrix import checked_symbol, symbol_of
 from diffchain.modes.poles import Poles, find_poles
@@ -52,8 +54,8 @@ ALONE = RADIATION_DAMPING.imag
 
 # The distance from the light line goes as this power of the angle, which tames its logarithm.
 _CROWDING = 4
-# A mode with little loss takes about two splits for each halving of its width. Most chains have
-# enough after a tenth of these.
+# A narrow peak takes about two splits for each halving of its width. Most chains have enough after
+# a tenth of these.
 _SPLITS, _ENOUGH = 256, 1e-11
 # Points that are solved at once, which bounds the memory.
 _CHUNK = 128
@@ -64,8 +66,8 @@ class _Path(NamedTuple):
 
     log_offset: Complex[Array, "..."]
     slope: Complex[Array, "..."]  # dβd/d(angle), with βd rising.
-    real: Bool[Array, "..."]
-    inwards: Bool[Array, "..."]
+    around: Bool[Array, "..."]  # On the complex path around the whole zone,
+    bound: Bool[Array, "..."]  # or on that outside the light cone.
 
 
 def power_beside_infinite_chain(
@@ -111,13 +113,17 @@ def _orders(particle: AnyParticle) -> list[tuple[Block, Parts]]:
 
 def _path(kd: Float[Array, ""], depth: Float[Array, ""], angle: Real) -> _Path:
     line = kd % math.pi
-    inwards, real, along = angle < math.pi, angle < math.tau, angle % math.pi
-    log_distance = jnp.log(jnp.where(inwards, line, math.pi - line))
-    log_distance += _CROWDING * jnp.log(along / math.pi)
-    on_axis = jax.lax.complex(log_distance, jnp.where(inwards, -math.pi, 0).astype(kd.dtype))
-    below = jnp.log(along - line - 1j * depth * jnp.sin(along))
-    slopes = _CROWDING * jnp.exp(log_distance) / along, 1 - 1j * depth * jnp.cos(along)
-    return _Path(jnp.where(real, on_axis, below), jnp.where(real, *slopes), real, inwards)
+    inwards, around, along = angle < math.pi, angle >= math.tau, angle % math.pi
+    bound, share = ~inwards & ~around & (kd < math.pi), (along / math.pi) ** _CROWDING
+    distance, dip = jnp.where(inwards, line, math.pi - line) * share, jnp.where(bound, depth, 0)
+    turned = jnp.log(distance * (1 - 1j * dip * jnp.sinc(share))) - 1j * math.pi * inwards
+    slope = _CROWDING * distance / along * (1 - 1j * dip * jnp.cos(math.pi * share))
+    return _Path(
+        jnp.where(around, jnp.log(along - line - 1j * depth * jnp.sin(along)), turned),
+        jnp.where(around, 1 - 1j * depth * jnp.cos(along), slope),
+        around,
+        bound,
+    )
 
 
 def _panels(
@@ -134,10 +140,7 @@ def _panels(
         inverse = symbol.inverse(side, path.log_offset[None])
         weight = strength[symbol.block.degree - 1]
         work = (jnp.diagonal(inverse, axis1=-2, axis2=-1) @ weight * path.slope[None]).imag
-        # Outside the cone the work is all loss, and this form has no rounding at a real pole.
-        lost = absorption(bulk_loss(chain, symbol.block.inner), inverse.mT) @ weight
-        bound = path.real & ~path.inwards & symbol.block.guides(chain.kd)
-        return jnp.where(bound[None], lost * path.slope.real[None], work).mean(0)
+        return jnp.where(path.bound[None] & symbol.lossless, 0, work).mean(0)
 
     def density(angle: Real) -> Real:
         path = _path(chain.kd, depth, angle)
@@ -222,24 +225,40 @@ def _radiation(
     return jax.lax.map(if_present, jnp.arange(cones, dtype=kd.dtype)).sum(0)
 
 
-def _from_poles(
+def _passed_poles(
+    kd: Float[Array, ""],
+    depth: Float[Array, ""],
+    poles: Poles,
+    drive: Complex[Array, "unfolded copies n"],
+    reading: Complex[Array, "unfolded copies n"],
+) -> Float[Array, " 2"]:
+    """The work that each complex path misses by passing poles on their wrong side."""
+    residue = unfolded(poles, "dual").residue
+    work = folded(jnp.einsum("pci,pij,pcj->p", reading, residue, drive), poles).imag
+    offset, span = poles.offset, math.pi - kd % math.pi
+    dips = jnp.sin(span - offset.real), span / math.pi * jnp.sin(math.pi * offset.real / span)
+    wrong = (poles.side * poles.direction)[None] * (offset.imag[None] + depth * jnp.stack(dips)) < 0
+    passed = jnp.stack([_matters(poles), _matters(poles) & (offset.real > 0) & (kd < math.pi)])
+    return jnp.where(wrong & passed, work[None], 0).sum(-1)
+
+
+def _guided_power(
     chain: Chain,
     block: Block,
     poles: Poles,
-    depth: Float[Array, ""],
+    height: Float[Array, ""],
     drive: Complex[Array, "unfolded copies n"],
-    reading: Complex[Array, "unfolded copies n"],
-) -> tuple[Complex[Array, ""], Float[Array, " 2"]]:
-    """What the complex path misses by passing poles on their wrong side, and the guided powers."""
+) -> Float[Array, " 2"]:
+    """What the guided modes carry past the planes half a period before and behind the emitter.
+
+    `height` is the emitter's z, from the middle of the particles of site 0.
+    """
+    poles = poles.only(_matters(poles) & poles.guided)
     every = unfolded(poles, "dual")
-    height = poles.offset.imag + depth * jnp.sin(chain.kd % math.pi + poles.offset.real)
-    wrong = _matters(poles) & (poles.side * poles.direction * height < 0)
-    residues = folded(jnp.einsum("pci,pij,pcj->p", reading, every.residue, drive), poles)
-    amplitudes = jnp.einsum("p,pj,pcj->pc", every.normalization, every.roots.dual, drive)
-    lasting = _matters(poles) & poles.guided & carried_off(chain, block, poles.roots.vector)
-    powers = jnp.where(lasting, squared_length(folded(amplitudes, poles)) / 2, 0)
-    guided = jnp.stack([powers @ (poles.direction == sign) for sign in (1, -1)])
-    return jnp.where(wrong, residues, 0).sum(), guided
+    phase = jnp.where(every.found, every.beta_d(chain.kd), 0) * (height + every.direction)
+    strength = every.normalization * jnp.exp(1j * phase)
+    amplitudes = jnp.einsum("p,pj,pcj->pc", strength, every.roots.dual, drive)
+    return carried_power(symbol_of(chain, block), loss_if_any(chain, block), poles, amplitudes)
 
 
 def _matters(poles: Poles) -> Bool[Array, " poles"]:
@@ -275,7 +294,7 @@ def _power(
     # The unused panels lie on the complex path, where no pole does.
     angle = jnp.where(panels[:, 1:] > 0, nodes(panels), 2.5 * math.pi)
     path = _path(kd, depth, jnp.stack([angle] * 2, axis=-1))
-    used, side = jnp.repeat(panels[:, 1] > 0, path.real[0].size), jnp.array([1, -1])
+    used, side = jnp.repeat(panels[:, 1] > 0, path.slope[0].size), jnp.array([1, -1])
     points = [(used, jnp.tile(side, angle.size), path.log_offset.ravel())]
     for every in (unfolded(poles, "dual") for poles in lists):
         near = _matters(every)
@@ -296,21 +315,29 @@ def _power(
 
     values = _where_used(densities, *points[0], drives[0], readings[0])
     work, radiated, absorbed = (x.reshape(path.slope.shape) * path.slope for x in values)
-    work, radiated, absorbed = (
-        integrate(panels, jnp.where(counts, x, 0).sum(-1))[0]
-        for counts, x in (
-            (~path.real, work.imag),
-            (path.real, radiated.real),
-            (path.real, absorbed.real),
-        )
+    real = ~path.around & ~path.bound
+    counted = (
+        (path.around, work.imag),
+        (path.bound, work.imag),
+        (real, radiated.real),
+        (real, absorbed.real),
     )
+    work, outside, radiated, absorbed = integrate(
+        panels, jnp.stack([jnp.where(*each, 0).sum(-1) for each in counted])
+    )[0]
 
-    guided = jnp.zeros(2, work.dtype)
+    guided, absorbs = jnp.zeros(2, work.dtype), jnp.asarray(False)
+    height = places[-1, 2] - places[:-1, 2].mean()
     at_poles = zip(_orders(chain.particle), lists, drives[1:], readings[1:], strict=True)
     for (block, parts), poles, drive, reading in at_poles:
         parts = parts.astype(drive.dtype)
         drive = jnp.einsum("cis,ps->pci", parts, drive)
         reading = jnp.einsum("cis,ps->pci", parts.conj(), reading)
-        missed, carried = _from_poles(chain, block, poles, depth, drive, reading)
-        work, guided = work + missed.imag, guided + carried
+        passed = _passed_poles(kd, depth, poles, drive, reading)
+        work, outside = work + passed[0], outside + passed[1]
+        guided += _guided_power(chain, block, poles, height, drive)
+        absorbs |= bulk_loss(chain, block).any()
+    if not chain.particle.lossless:
+        rest = outside - guided.sum()
+        absorbed += rest - jnp.where(absorbs, 0, jax.lax.stop_gradient(rest))
     return budget(ALONE + work, guided, radiated, absorbed, status, tolerance)

@@ -29,9 +29,9 @@ class Power(Solution):
 
     Attributes:
         delivered: Im F†Π, the work of the drive. For a plane wave, the extinction.
-        guided: What guided modes carry off to infinity: towards +z, and towards −z.
+        guided: What guided modes carry away from the source: towards +z, and towards −z.
         radiated: The far field of the chain's dipoles, integrated over all directions.
-        absorbed: What the particles turn into heat.
+        absorbed: What the particles turn into heat, other than the guided power.
         error: The imbalance of the four, as a fraction of the power that flows.
     """
 

@@ -37,12 +37,14 @@ _PROBES = np.array([0.0317, 0.283, 1.21, 2.87, -0.0111, -0.137, -0.733, -2.03])
 class Waves(NamedTuple):
     """The Green's function m ≥ 0 sites away in one direction: Σ weight·exp(i·(kd + ahead)·m).
 
-    The poles come first. `behind` is `ahead` + 2·kd; each is exact where it is small.
+    The poles come first. `behind` is `ahead` + 2·kd; each is exact where it is small. The nodes
+    may hold part of a guided pole's residue: `guided`·`weight` is all of it, and 0 for other waves.
     """
 
     ahead: Complex[Array, " waves"]
     behind: Complex[Array, " waves"]
     weight: Complex[Array, "waves n n"]
+    guided: Complex[Array, " waves"]
     doubt: Float[Array, " waves"]  # The relative uncertainty of `weight`.
     drift: Float[Array, " waves"]  # The uncertainty of the phase, for each period.
 
@@ -119,12 +121,14 @@ def expand_green(symbol: Symbol) -> Expansion:
     inverse = symbol.inverse(jnp.asarray(signs), log_offset[None])
     nodes, probed = exp(log_offset)[_PROBES.size :], inverse[:, : _PROBES.size]
 
-    share = going.found / (1 - jnp.where(shifted, -1, 1) * turn)
+    whole = 1 - jnp.where(shifted, -1, 1) * turn
+    on_circle = jnp.abs(turn) < 1e4 * jnp.finfo(kd.dtype).eps
     fixed = jax.lax.stop_gradient(going)
     of_poles = Waves(
         jnp.where(going.found, ahead, 1j),
         jnp.where(going.found, behind, 1j),
-        share[..., None, None] * going.residue,
+        (going.found / whole)[..., None, None] * going.residue,
+        going.guided * jnp.where(on_circle, 1, whole),
         jnp.minimum(fixed.uncertainty * fixed.sensitivity, 0.1),
         fixed.uncertainty * jnp.abs(fixed.offset) + jnp.finfo(kd.dtype).eps * kd,
     )
@@ -133,7 +137,7 @@ def expand_green(symbol: Symbol) -> Expansion:
         jnp.zeros_like(nodes.real),
         rule[None, :, None, None] * inverse[:, _PROBES.size :],
     )
-    of_cut = Waves(nodes, -mirrored_offset(kd, nodes), weight, exact, exact)
+    of_cut = Waves(nodes, -mirrored_offset(kd, nodes), weight, exact + 0j, exact, exact)
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), of_poles, of_cut)
 
     units = outer(symbol.scale)[None, None]
@@ -192,6 +196,6 @@ def _check(
     return scale, 4 * jnp.maximum(error, jnp.abs(centres[0] - centres[1]).max() / scale)
 
 
-def bloch_phase(kd: Float[Array, ""], waves: Waves) -> Complex[Array, " waves"]:
-    """βd of each wave, reduced so that a large multiple of it rounds least."""
-    return jax.lax.complex(reduce_angle(kd, waves.ahead.real)[0], waves.ahead.imag)
+def bloch_phase(kd: Float[Array, ""], ahead: Complex[Array, " waves"]) -> Complex[Array, " waves"]:
+    """βd = kd + `ahead`, reduced so that a large multiple of it rounds least."""
+    return jax.lax.complex(reduce_angle(kd, ahead.real)[0], ahead.imag)

@@ -2,14 +2,16 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from diffchain._checks import resolve_tolerance
 from diffchain._jit import jit
 from diffchain.coupling.block import Block
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.response import absorption
+from diffchain.infinite.absorption import Loss, absorbed_beside_modes, carried_power
 from diffchain.infinite.expansion import expand_green
-from diffchain.infinite.response import TOLERANCE, parts_of
+from diffchain.infinite.response import TOLERANCE, along_drive, parts_of
 from diffchain.modes.complex_plane import PoleList
 from diffchain.modes.double_poles import folded, unfolded
 from diffchain.modes.matrix import checked_symbol
@@ -19,22 +21,32 @@ from diffchain.status import Solution, Status, frozen_unless
 
 
 class Launch(Solution):
-    """The `delivered` power, and for each of the `modes` its unit `vector` and its `power`.
+    """Where a source's power goes, other than into radiation.
 
-    That power is taken one site beyond the source, and means something for guided modes only.
+    Attributes:
+        delivered: The work of the source.
+        power: |amplitude|²/2 of each of the `modes`, one site beyond the source.
+        guided: The `carried_power` there, towards +z and −z.
+        absorbed: The rest of the heat.
     """
 
     delivered: Float[Array, ""]
     power: Float[Array, " slots"]
-    vector: Complex[Array, "slots n"]
+    guided: Float[Array, " 2"]
+    absorbed: Float[Array, ""]
     modes: PoleList
 
 
-def launch(chain: Chain, drive: Inexact[Array, "k n"], block: Block) -> Launch:
-    """What a checked `drive` on consecutive sites sends into the chain."""
+def launch(
+    chain: Chain, drive: Inexact[Array, "k n"], block: Block, loss: Loss | None = None
+) -> Launch:
+    """What a checked `drive` on consecutive sites sends into the chain.
+
+    `guided` and `absorbed` hold for a chain that absorbs only if its `loss` is given.
+    """
     symbol, valid = checked_symbol(chain, **block.options)
     tolerance = resolve_tolerance("green", None, TOLERANCE, symbol.kd)
-    return _launch(symbol, valid, drive, tolerance)
+    return _launch(symbol, valid, drive, loss, tolerance)
 
 
 @jit
@@ -42,23 +54,32 @@ def _launch(
     symbol: Symbol,
     valid: Bool[Array, ""],
     drive: Inexact[Array, "k n"],
+    loss: Loss | None,
     tolerance: Float[Array, ""],
 ) -> Launch:
     expansion, sites = expand_green(symbol), len(drive)
     separations = jnp.asarray(np.fft.ifftshift(np.arange(1 - sites, sites)))
     green = parts_of(symbol, expansion, valid, separations, tolerance)
-    inputs = drive, green.total, expansion.poles
-    drive, kernel, poles = frozen_unless(green.status == Status.OK, inputs)
+    inputs = symbol, expansion, loss, drive.astype(green.total.dtype), green.total
+    symbol, expansion, loss, drive, kernel = frozen_unless(green.status == Status.OK, inputs)
 
-    # Im F†Π, with Π = G ∗ F as a product of FFTs.
-    transform = jnp.fft.fft(drive, len(kernel), axis=0)
-    work = jnp.einsum("li,lij,lj->", transform.conj(), jnp.fft.fft(kernel, axis=0), transform)
+    # Π = G ∗ F, as a product of FFTs.
+    spectra = jnp.fft.fft(kernel, axis=0), jnp.fft.fft(drive, len(kernel), axis=0)
+    dipoles = jnp.fft.ifft(jnp.einsum("lij,lj->li", *spectra), axis=0)[:sites]
 
-    every, site = unfolded(poles, "dual"), jnp.arange(sites)[None]
+    poles, site = expansion.poles, jnp.arange(sites)[None]
+    every = unfolded(poles, "dual")
     travelled = jnp.where(every.direction[:, None] > 0, sites, -1) - site
     phases = jnp.exp(1j * jnp.where(every.guided, every.beta_d(symbol.kd), 0)[:, None] * travelled)
-    amplitude = folded(every.normalization * (every.roots.dual * (phases @ drive)).sum(-1), poles)
-    power = square_size(amplitude) / 2
-    return Launch(
-        green.status, green.error, work.imag / len(kernel), power, poles.roots.vector, green.modes
-    )
+    amplitude = every.normalization * (every.roots.dual * (phases @ drive)).sum(-1)
+    power = square_size(folded(amplitude, poles)) / 2
+    guided = carried_power(symbol, loss, poles, amplitude[:, None])
+
+    absorbed = jnp.zeros_like(guided[0])
+    if loss is not None:
+        absorbed = absorption(loss, dipoles).sum()
+        for waves, ordered in (expansion.forward, drive), (expansion.backward, drive[::-1]):
+            _, leaving = along_drive(symbol.kd, waves, ordered)
+            absorbed += absorbed_beside_modes(loss, waves.ahead, waves.guided, leaving)
+    delivered = jnp.vdot(drive, dipoles).imag
+    return Launch(green.status, green.error, delivered, power, guided, absorbed, green.modes)

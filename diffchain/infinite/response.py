@@ -213,7 +213,7 @@ def parts_of(
     """`green_parts` for a known expansion."""
     flat = sites.ravel()
     forward, backward = (
-        superpose(bloch_phase(symbol.kd, waves), waves.weight, jnp.abs(flat))
+        superpose(bloch_phase(symbol.kd, waves.ahead), waves.weight, jnp.abs(flat))
         for waves in (expansion.forward, expansion.backward)
     )
     total = jnp.where(flat[:, None, None] >= 0, forward, backward)
@@ -233,6 +233,19 @@ def parts_of(
     return GreenParts(status, error, *nan_unless(status == Status.OK, (total, poles, cut, modes)))
 
 
+def along_drive(
+    kd: Float[Array, ""], waves: Waves, drive: Complex[Array, "k n"]
+) -> tuple[Complex[Array, "k n"], Complex[Array, "waves n"]]:
+    """The dipoles at each driven site due to those behind it, and each wave one site beyond."""
+    hop = jnp.exp(1j * bloch_phase(kd, waves.ahead))[:, None]
+
+    def step(carried: Array, field: Array) -> tuple[Array, Array]:
+        return hop * (carried + field[None]), jnp.einsum("qij,qj->i", waves.weight, carried)
+
+    carried, within = jax.lax.scan(step, jnp.zeros_like(waves.weight[:, 0]), drive)
+    return within, jnp.einsum("qij,qj->qi", waves.weight, carried)
+
+
 @jit
 def _infinite_response(
     symbol: Symbol,
@@ -246,14 +259,8 @@ def _infinite_response(
 
     def from_behind(waves: Waves, drive: Array, places: Array) -> Array:
         """The dipoles at `places` due to the driven sites strictly behind them."""
-        phase = bloch_phase(symbol.kd, waves)
-        hop = jnp.exp(1j * phase)[:, None]
-
-        def step(carried: Array, field: Array) -> tuple[Array, Array]:
-            return hop * (carried + field[None]), jnp.einsum("qij,qj->i", waves.weight, carried)
-
-        carried, within = jax.lax.scan(step, jnp.zeros_like(waves.weight[:, 0]), drive)
-        amplitudes = jnp.einsum("qij,qj->qi", waves.weight, carried)
+        within, amplitudes = along_drive(symbol.kd, waves, drive)
+        phase = bloch_phase(symbol.kd, waves.ahead)
         beyond = superpose(phase, amplitudes, jnp.maximum(places - last - 1, 0))
         return jnp.where(places[:, None] > last, beyond, within[jnp.clip(places, 0, last)])
 

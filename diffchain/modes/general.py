@@ -132,10 +132,16 @@ class MatrixSymbol(Symbol):
         vector, dual = (jnp.where(turned, -part, part) for part in (roots.vector, roots.dual))
         return roots._replace(vector=vector, dual=dual)
 
+    def lattice_field(
+        self, side: Sides, log_offset: Values, vectors: Complex[Array, "poles n"]
+    ) -> Complex[Array, "poles n"]:
+        frame = self.lattice.frame
+        field = jnp.einsum("pij,pj->pi", self.lattice(side, log_offset), vectors @ frame.conj())
+        return field @ frame.T + RADIATION_DAMPING * vectors
+
     def absorption(self, side: Sides, roots: Roots) -> Float[Array, " poles"]:
-        parts = roots.vector @ self.lattice.frame.conj()
-        work = _between(parts.conj(), self.lattice(side, roots.log_offset), parts)
-        return -work.imag - RADIATION_DAMPING.imag
+        field = self.lattice_field(side, roots.log_offset, roots.vector)
+        return -(roots.vector.conj() * field).imag.sum(-1)
 
     def rounding(self, side: Sides, roots: Roots) -> Float[Array, " poles"]:
         frame = self.lattice.frame

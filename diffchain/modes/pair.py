@@ -126,6 +126,13 @@ class PairSymbol(Symbol):
         vector = jnp.stack([roots.vector[:, 0], sign * roots.vector[:, 1]], axis=-1)
         return roots._replace(vector=vector, dual=vector)
 
+    def lattice_field(
+        self, side: Sides, log_offset: Values, vectors: Complex[Array, "poles 2"]
+    ) -> Complex[Array, "poles 2"]:
+        _, finite, coupling = self.channels(log_offset)
+        cross = self.block.orders[0] * side * coupling
+        return (finite + coupling)[:, None] * vectors + cross[:, None] * vectors[:, ::-1]
+
     def absorption(self, side: Sides, roots: Roots) -> Float[Array, " poles"]:
         loss = jnp.where(jnp.isinf(self.particle.inv_alpha), 0, -self.particle.inv_alpha.imag)
         return (roots.vector * roots.vector.conj()).real @ loss

@@ -16,7 +16,14 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from diffchain.coupling.lattice import mirrored_offset
 from diffchain.modes.symbol import Symbol
-from diffchain.modes.winding import TAIL, Boundary, Samples, boundary_points, deepest, enclosed_zeros
+from diffchain.modes.winding import (
+    TAIL,
+    Boundary,
+    Samples,
+    boundary_points,
+    deepest,
+    enclosed_zeros,
+)
 from diffchain.special.elementary import exp, log, square_size
 from diffchain.status import Status, first_failure
 

@@ -107,6 +107,12 @@ class Symbol(eqx.Module):
         """Where `flip`, the same poles of the `inverted` symbol, at −βd."""
 
     @abc.abstractmethod
+    def lattice_field(
+        self, side: Sides, log_offset: Values, vectors: Complex[Array, "poles n"]
+    ) -> Complex[Array, "poles n"]:
+        """The Bloch sum times each vector, with the radiation damping added to its diagonal."""
+
+    @abc.abstractmethod
     def absorption(self, side: Sides, roots: Roots) -> Float[Array, " poles"]:
         """The power that each unit vector loses in one particle; negative for gain."""
 

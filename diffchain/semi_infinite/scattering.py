@@ -18,6 +18,7 @@ from diffchain._products import each_product
 from diffchain.coupling.density import mutual_coupling
 from diffchain.coupling.geometry import Positions, separations
 from diffchain.coupling.response import wave_scale
+from diffchain.infinite.absorption import Loss, absorbed_beside_modes, carried_power
 from diffchain.infinite.expansion import bloch_phase, offsets, superpose
 from diffchain.modes.double_poles import folded, unfolded
 from diffchain.modes.poles import Poles
@@ -243,29 +244,46 @@ class Solved(NamedTuple):
             total += jnp.tensordot(geometric(t, -ahead).T, field, 1)
         return total
 
+    def launched(self) -> Complex[Array, "unfolded cases"]:
+        """The amplitudes at the first site of the guided modes that leave, `unfolded`."""
+        poles = unfolded(self.side.half.outgoing, "dual")
+        drive = self.equivalent_drive(*_offsets(self.side.half, poles))
+        return jnp.einsum("p,pi,pic->pc", 1j * poles.normalization, poles.roots.dual, drive)
+
     def outgoing(self) -> Complex[Array, "modes cases"]:
         """The amplitudes of the guided modes that leave, referred to the side's `lead`."""
         half = self.side.half
-        poles = unfolded(half.outgoing, "dual")
-        drive = self.equivalent_drive(*_offsets(half, poles))
-        strength = 1j * poles.normalization * advance(half, poles, -self.side.lead)
-        return folded(jnp.einsum("p,pi,pic->pc", strength, poles.roots.dual, drive), half.outgoing)
+        back = advance(half, unfolded(half.outgoing, "dual"), -self.side.lead)
+        return folded(back[:, None] * self.launched(), half.outgoing)
 
-    def dipoles(self, sites: Int[Array, " sites"]) -> Complex[Array, "sites n cases"]:
-        """The multipoles at any sites, counted from the half chain's first."""
-        kd, (waves, backward) = self.side.half.symbol.kd, self.rule.waves
-        poles = unfolded(self.side.half.incident, "vector")
-        phases = [bloch_phase(kd, waves), jnp.where(poles.found, poles.beta_d(kd), 0)]
-        weights = [
-            waves.weight @ self.equivalent_drive(waves.ahead, waves.behind),
-            self.arm.incident,
-        ]
+    def leaving(self) -> tuple[Complex[Array, " waves"], Complex[Array, "waves n cases"]]:
+        """βd − kd and the first site's multipoles of all but the incident waves, G's first."""
+        waves, backward = self.rule.waves
+        ahead = [waves.ahead]
+        weights = [waves.weight @ self.equivalent_drive(waves.ahead, waves.behind)]
         for t, field in zip(self.rates, self.arm.received, strict=True):
             # A field also forces a wave of its own shape, λⁿ.
             shed = jnp.tensordot(geometric(t, -waves.ahead) - 1, waves.weight, 1)
-            phases.append(kd + 1j * t)
+            ahead.append(1j * t)
             weights.append((behind_sums(backward, t) - shed) @ field)
-        return superpose(jnp.concatenate(phases), jnp.concatenate(weights), sites)
+        return jnp.concatenate(ahead), jnp.concatenate(weights)
+
+    def dipoles(self, sites: Int[Array, " sites"]) -> Complex[Array, "sites n cases"]:
+        """The multipoles at any sites, counted from the half chain's first."""
+        kd, poles = self.side.half.symbol.kd, unfolded(self.side.half.incident, "vector")
+        ahead, weights = self.leaving()
+        phases = jnp.append(bloch_phase(kd, ahead), jnp.where(poles.found, poles.beta_d(kd), 0))
+        return superpose(phases, jnp.concatenate([weights, self.arm.incident]), sites)
+
+    def power(self, loss: Loss | None) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """What the guided modes carry in under one drive, and the rest of the heat."""
+        half = self.side.half
+        carried = carried_power(half.symbol, loss, half.outgoing, self.launched())[0]
+        if loss is None:
+            return carried, jnp.zeros_like(carried)
+        (ahead, weights), guided = self.leaving(), self.rule.waves[0].guided
+        guided = jnp.pad(guided, (0, len(ahead) - len(guided)))
+        return carried, absorbed_beside_modes(loss, ahead, guided, weights[..., 0])
 
 
 def solved_sides(scene: Scene, rules: Sequence[Rule], excited: Excited) -> list[Solved]:

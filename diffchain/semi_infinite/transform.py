@@ -11,6 +11,7 @@ from diffchain._jit import jit_static
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import Positions, by_row
+from diffchain.infinite.absorption import Loss
 from diffchain.modes.guided import Modes, describe
 from diffchain.modes.symbol import light_line_offsets
 from diffchain.semi_infinite import scattering
@@ -30,12 +31,14 @@ class EndTransform(Solution):
     `incident` modes at unit amplitude.
 
     Attributes:
-        bulk: The same over the sites beyond the end and the drive, counted from the first of them.
+        guided: Under a drive, the power that the guided modes carry past the end and the drive.
+        absorbed: The rest of the heat on the sites beyond them.
         rows: The places of the rows of `value`.
     """
 
     value: Complex[Array, "... rows"]
-    bulk: Complex[Array, "... n"]
+    guided: Float[Array, ""]
+    absorbed: Float[Array, ""]
     incident: Modes
     rows: Positions
 
@@ -47,6 +50,7 @@ def end_transform(
     drive: Any = None,
     end: AnyParticle | None = None,
     gaps: Any = None,
+    loss: Loss | None = None,
     polarization: str | None = None,
     m: int | None = None,
     tolerance: Any = None,
@@ -55,7 +59,8 @@ def end_transform(
 
     At βd = kd·cos(angle) it is the multipole that radiates at that angle from +z. On the light line
     itself, which it nears only as 1/log, it takes the value one rounding error inside the cone.
-    The other arguments are those of `semi_infinite_response`.
+    `guided` and `absorbed` hold for a chain that absorbs only if its `loss` is given. The other
+    arguments are those of `semi_infinite_response`.
     """
     half = as_half_chain(chain, polarization, m)
     tolerance = resolve_tolerance("end_transform", tolerance, TOLERANCE, half.symbol.kd)
@@ -63,7 +68,7 @@ def end_transform(
     beta_d = as_real("beta_d", beta_d)
     finite = require(jnp.isfinite(beta_d), "`beta_d` holds a NaN or an infinity.")
     termination = termination._replace(valid=termination.valid & finite)
-    return _transform(termination, padded, beta_d, tolerance, drive is not None)
+    return _transform(termination, padded, beta_d, loss, tolerance, drive is not None)
 
 
 def rows_of(scene: Scene) -> Positions:
@@ -102,6 +107,7 @@ def _transform(
     end: Termination,
     drive: Complex[Array, "k n"],
     beta_d: Float[Array, "..."],
+    loss: Loss | None,
     tolerance: Float[Array, ""],
     driven: bool,
 ) -> EndTransform:
@@ -109,21 +115,18 @@ def _transform(
     flat = beta_d.ravel().astype(half.symbol.kd.dtype)
     each = jnp.eye(half.incident.side.size, dtype=end.polarizability.dtype)
 
-    def transform(rules: Sequence[Rule]) -> tuple[Array, Array]:
+    def transform(rules: Sequence[Rule]) -> tuple[Array, tuple[Array, Array]]:
         excitation = (0 * each[:, :1], drive[..., None]) if driven else (each, None)
         dipoles, solved = end.solve(rules, *excitation)
-        bulk = bulk_transform(solved, flat)
-        return whole_transform(end.scene, dipoles, [bulk], flat), bulk
+        value = whole_transform(end.scene, dipoles, [bulk_transform(solved, flat)], flat)
+        return value, solved.power(loss) if driven else (jnp.zeros_like(tolerance),) * 2
 
-    values, (spread, _) = scattering.on_both_rules(end.scene, transform)
-    error = relative(spread, values[0]) + half.error + scattering.phase_error(half, len(drive))
+    (value, power), (spread, _) = scattering.on_both_rules(end.scene, transform)
+    error = relative(spread, value) + half.error + scattering.phase_error(half, len(drive))
     status = verdict(end.scene, end.valid, error, tolerance, needs_mode=not driven)
-
-    def shaped(value: Array) -> Array:
-        value = value[..., 0] if driven else value.swapaxes(1, 2)
-        return nan_unless(status == Status.OK, value.reshape(beta_d.shape + value.shape[1:]))
-
+    value = value[..., 0] if driven else value.swapaxes(1, 2)
+    results = value.reshape(beta_d.shape + value.shape[1:]), *power
     modes = describe(half.symbol, half.incident)
     return EndTransform(
-        status, error, shaped(values[0]), shaped(values[1]), modes, rows_of(end.scene)
+        status, error, *nan_unless(status == Status.OK, results), modes, rows_of(end.scene)
     )

@@ -143,3 +143,15 @@ def test_a_mode_that_decays_too_soon_for_the_check(run, out):
     printed = run("design", text).stdout
     assert dc.load_result(out).summary["check"]["verdict"] == "unresolved"
     assert "cannot resolve" in printed and "agree" not in printed
+
+
+@pytest.mark.slow
+def test_power_that_a_lossy_mode_takes_is_guided_and_has_its_decay_length(run, out):
+    printed = run("response", SPECS / "lossy-guide.toml").stdout
+    result = dc.load_result(out)
+    shares = result.summary["fractions"]
+    assert shares["guided_to_plus_z"] + shares["guided_to_minus_z"] == pytest.approx(0.73, abs=0.01)
+    assert abs(shares["absorbed"]) < 0.01
+    heat = (abs(result.arrays.dipoles) ** 2).sum("component").values[-60:]
+    length = float(printed.split("a factor of e in ")[1].split()[0])
+    assert length == pytest.approx(-1 / np.polyfit(range(60), np.log(heat), 1)[0], rel=0.05)

@@ -94,11 +94,15 @@ def test_each_way_s_guided_share_follows_from_the_mode_s_field_by_reciprocity():
 
 
 @slow
-@exhaustive
-def test_a_little_loss_absorbs_the_guided_share():
-    total, *guided, radiated, _ = shares(dc.purcell_factor(silicon(), BESIDE, MOMENT))
-    lossy = dc.purcell_factor(silicon(index=3.48 + 1e-7j), BESIDE, MOMENT)
-    np.testing.assert_allclose(shares(lossy), [total, 0, 0, radiated, sum(guided)], rtol=1e-5)
+def test_silicon_s_own_faint_loss_leaves_the_shares_of_no_loss():
+    def found(loss):
+        chain = dc.Chain(dc.Host().sphere(168, 1300, 3.503 + 1j * loss), dc.Host().kd(377, 1300))
+        return shares(dc.purcell_factor(chain, (0, 0, 0.5), (1, 0, 0, 0, 0, 0)))
+
+    lossless = found(0)
+    assert 2 * lossless[1] / lossless[0] == pytest.approx(0.945, abs=5e-4)
+    for loss in 1e-15, 1e-12, 4.7e-10, 1e-7, 1e-3:
+        np.testing.assert_allclose(found(loss), lossless, rtol=0, atol=100 * loss + 1e-11)
 
 
 @slow
@@ -137,7 +141,9 @@ def test_a_long_lossy_chain_acts_as_the_infinite_one(particle, kd):
     assert infinite.error < 1e-11 and long.error < 1e-10
     np.testing.assert_allclose(long.total, infinite.total, rtol=1e-4)
     # Waves near the light line are absorbed far along the chain, so the shares converge slowly.
-    gaps = [abs(shares(finite) - shares(infinite)).max() for finite in (short, long)]
+    heat = infinite.absorbed + infinite.guided.sum()
+    expected = np.array([infinite.total, 0, 0, infinite.radiated, heat])
+    gaps = [abs(shares(finite) - expected).max() for finite in (short, long)]
     assert gaps[1] < min(gaps[0], 0.01 * infinite.total)
 
 

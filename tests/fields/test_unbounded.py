@@ -22,7 +22,7 @@ def chain(kd, electric, magnetic):
 def assert_balances(power):
     assert power.ok, power.message
     parts = np.array([*power.guided, power.radiated, power.absorbed])
-    assert (parts >= 0).all()
+    assert (parts[:3] >= 0).all() and parts[3] + parts[:2].sum() >= 0
     assert parts.sum() == pytest.approx(float(power.delivered), rel=1e-8)
 
 
@@ -34,14 +34,35 @@ def test_power_balances_on_random_chains(seed, loss):
     for power in (dc.infinite_power, dc.semi_infinite_power):
         result = power(chain(kd, *inv_alpha), DRIVE)
         assert_balances(result)
-        assert (result.guided == 0).all() if any(loss) else result.absorbed == 0
+        assert (result.absorbed != 0) == any(loss)
 
 
-def test_a_faint_loss_in_a_very_wide_mode_is_refused():
-    """Its peak in βd is too narrow to integrate."""
-    kd = 0.203125
-    result = dc.infinite_power(chain(kd, *(np.array([0, -1]) - 1e-4j) / kd**3), DRIVE)
-    assert result.status == dc.Status.INACCURATE and np.isnan(result.absorbed)
+@pytest.mark.parametrize("power", [dc.infinite_power, dc.semi_infinite_power])
+@pytest.mark.parametrize(("kd", "inv_alpha"), [(0.203125, [0, -1]), (1.82, [9, 3])])
+def test_the_shares_near_the_lossless_ones_as_the_loss_fades(power, kd, inv_alpha):
+    """The first chain also has a very wide mode."""
+
+    def shares(loss):
+        result = power(chain(kd, *(np.array(inv_alpha) - 1j * loss) / kd**3), DRIVE)
+        assert_balances(result)
+        return np.array([*result.guided, result.radiated, result.absorbed]) / result.delivered
+
+    assert shares(0)[0] > 0.01
+    for loss in 1e-4, 1e-7, 1e-10, 1e-15:
+        np.testing.assert_allclose(shares(loss), shares(0), rtol=0, atol=100 * loss + 1e-12)
+
+
+def test_the_guided_share_of_a_lossy_mode_is_the_heat_that_it_will_leave():
+    """The mode's amplitude is fitted far from the drive, and carried back to it."""
+    loss, sites = 2e-3, np.arange(200, 1200)
+    lossy = chain(1.82, 1.5 - 1j * loss, 0.5 - 1j * loss)
+    modes = dc.guided_modes(lossy)
+    beta_d = modes.beta_d[(modes.direction > 0) & (abs(modes.light_line_offset) > 1e-3)].item()
+    far = dc.infinite_response(lossy, DRIVE, sites).dipoles
+    window = np.hanning(len(sites)) ** 4
+    first = (window * np.exp(-1j * beta_d * (sites - len(DRIVE)))) @ far / window.sum()
+    heat = loss * np.vdot(first, first).real / -np.expm1(-2 * beta_d.imag)
+    assert dc.infinite_power(lossy, DRIVE).guided[0] == pytest.approx(heat, rel=1e-8)
 
 
 def test_the_guided_power_follows_from_the_reference_flux():
@@ -87,7 +108,8 @@ def test_a_long_lossy_chain_radiates_and_absorbs_as_the_unbounded_ones():
     far = dc.infinite_far_field(lossy, DRIVE, POLAR, 0.4)
     np.testing.assert_allclose(far.amplitude[:2], amplitude[:2], rtol=1e-5)
     assert far.directivity[2] == 0
-    assert dc.infinite_power(lossy, DRIVE).absorbed == pytest.approx(absorbed, rel=1e-3)
+    power = dc.infinite_power(lossy, DRIVE)
+    assert power.absorbed + power.guided.sum() == pytest.approx(absorbed, rel=1e-3)
 
     inv_alpha[:2] = END.inv_alpha
     amplitude, absorbed = finite(0, inv_alpha, np.append([-0.1, 1.1], np.arange(2, count)))
@@ -95,7 +117,7 @@ def test_a_long_lossy_chain_radiates_and_absorbs_as_the_unbounded_ones():
     np.testing.assert_allclose(far.amplitude, amplitude, rtol=1e-5)
     power = dc.semi_infinite_power(lossy, DRIVE, **options)
     assert_balances(power)
-    assert power.absorbed == pytest.approx(absorbed, rel=1e-3)
+    assert power.absorbed + power.guided.sum() == pytest.approx(absorbed, rel=1e-3)
     assert power.radiated == pytest.approx(float(far.radiated), rel=1e-12)
 
 
@@ -116,6 +138,10 @@ def test_gradients_with_and_without_loss_and_lowering():
     for loss in (0.0, 0.1):
         expected = central_difference(lambda t, loss=loss: value_and_grad(t, loss)[0], 1.0, 1e-4)
         np.testing.assert_allclose(value_and_grad(1.0, loss)[1], expected, rtol=1e-7)
+    # The derivative by the loss holds at no loss too.
+    by_loss = jax.jit(jax.value_and_grad(observe, argnums=1))
+    values = [by_loss(1.0, loss)[0] for loss in (0.0, 1e-5, 2e-5)]
+    np.testing.assert_allclose(by_loss(1.0, 0.0)[1], np.dot([-1.5e5, 2e5, -0.5e5], values), 1e-5)
     assert np.isnan(value_and_grad(-1.0, 0.1)[0])
     assert_lowers_for_cuda(value_and_grad, 1.0, 0.1)
 
