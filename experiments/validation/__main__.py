@@ -3,20 +3,27 @@
 import argparse
 import collections
 import sys
+from functools import partial
 
 import jax
 
 from validation.chains import isotropic_chain, tensor_chain
-from validation.compare import Verdict, compare
+from validation.compare import Verdict, referenced
+from validation.faint_loss import faint_loss_chain
+from validation.mixing import mixing_chain
 from validation.model import EXTENDED
 from validation.multipole_chains import multipole_chain
 from validation.poles import Uncertified
+from validation.small_cells import small_cell
 
-# How to draw a chain of each family, how many a full run draws, and the share that must be solved.
+# How to check a seed of each family, how many a full run draws, and the share that must be solved.
 FAMILIES = {
-    "isotropic": (isotropic_chain, 200, 0.98),
-    "tensor": (tensor_chain, 60, 0.9),
-    "multipole": (multipole_chain, 1000, 0.99),
+    "isotropic": (partial(referenced, isotropic_chain), 200, 0.98),
+    "tensor": (partial(referenced, tensor_chain), 200, 0.98),
+    "multipole": (partial(referenced, multipole_chain), 1000, 0.99),
+    "small-cells": (small_cell, 300, 0.99),
+    "mixing": (mixing_chain, 300, 0.99),
+    "faint-loss": (faint_loss_chain, 300, 0.99),
 }
 
 
@@ -39,12 +46,9 @@ def _run(family: str, seeds: range) -> tuple[dict[str, list[Verdict]], int]:
     """Each solver's verdicts, and the number of chains that the checks themselves failed on."""
     results, unchecked = collections.defaultdict(list), 0
     for seed in seeds:
-        case = FAMILIES[family][0](seed)
-        label = f"{family} {seed} (kd = {case.model.kd:.3g}, {case.kind})"
+        label = f"{family} {seed}"
         try:
-            verdicts = compare(case)
-            if any(v.good and v.error > min(v.estimate, v.allowed) for v in verdicts.values()):
-                verdicts = compare(case, order=26)  # The check's own error may be the larger.
+            verdicts = FAMILIES[family][0](seed)
         except Uncertified as reason:
             unchecked += 1
             print(f"{label}: unchecked. {reason}", flush=True)
@@ -58,7 +62,7 @@ def _run(family: str, seeds: range) -> tuple[dict[str, list[Verdict]], int]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
-    parser.add_argument("--family", choices=FAMILIES, help="Only this kind of particle.")
+    parser.add_argument("--family", choices=FAMILIES, help="Only this family.")
     parser.add_argument("--chains", type=int, help="The number in each family.")
     parser.add_argument("--first-seed", type=int, default=10_000)
     arguments = parser.parse_args()

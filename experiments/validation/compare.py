@@ -1,5 +1,6 @@
 """One chain through diffchain and through the independent methods."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,10 +37,28 @@ class Verdict(NamedTuple):
         return self.good and not self.error <= self.allowed
 
 
-def _verdict(result: Any, error: float, allowed: float | None = None) -> Verdict:
+def verdict(result: Any, error: float, allowed: float | None = None) -> Verdict:
+    """The verdict on a result that has this error. By default its own estimate is allowed."""
     estimate = float(result.error)
     name = dc.Status(int(result.status)).name
     return Verdict(name, float(error), estimate, estimate if allowed is None else allowed)
+
+
+def agreement(first: Any, second: Any, difference: float, allowed: float) -> Verdict:
+    """The verdict on two results that a law makes equal. It is good only if both are."""
+    each = [verdict(result, difference, allowed) for result in (first, second)]
+    worse = min(each, key=lambda one: one.good)
+    error = difference if each[0].status == each[1].status else np.inf
+    return worse._replace(error=float(error), estimate=each[0].estimate + each[1].estimate)
+
+
+def mode_distance(first: Any, second: Any) -> float:
+    """The largest difference in βd between two lists of modes; infinite if one lacks any."""
+    one, other = (np.asarray(modes.beta_d)[np.asarray(modes.found)] for modes in (first, second))
+    if one.size != other.size:
+        return np.inf
+    apart = np.abs(wrap(one[:, None] - other)).astype(float)
+    return apart[scipy.optimize.linear_sum_assignment(apart)].max(initial=0)
 
 
 def _match(modes: Any, poles: Poles, direction: int) -> tuple[float, Int[np.ndarray, " poles"]]:
@@ -74,17 +93,17 @@ def _coordinates(
 def _reflection(result: Any, half: HalfChain, *end: Any) -> Verdict:
     if not (half.incident.at.size and result.ok):
         misfit = np.inf if half.incident.at.size or result.ok else 0
-        return _verdict(result, misfit, STATED["reflection"])
+        return verdict(result, misfit, STATED["reflection"])
     first, columns = _match(result.incident, half.incident, -1)
     second, rows = _match(result.reflected, half.outgoing, 1)
     if not np.isfinite(first + second):
-        return _verdict(result, np.inf, STATED["reflection"])
+        return verdict(result, np.inf, STATED["reflection"])
     ours = np.asarray(result.amplitude)[np.ix_(rows, columns)]
     into, stray_in = _coordinates(result.incident, columns, half.incident)
     out, stray_out = _coordinates(result.reflected, rows, half.outgoing)
     misfit = np.abs(out @ ours - half.reflection(*end) @ into)
     misfit = np.maximum(misfit, np.abs(ours) * (stray_out[:, None] + stray_in))
-    return _verdict(result, misfit.max(initial=0), STATED["reflection"])
+    return verdict(result, misfit.max(initial=0), STATED["reflection"])
 
 
 def compare(case: Case, order: int = 18) -> dict[str, Verdict]:
@@ -93,8 +112,8 @@ def compare(case: Case, order: int = 18) -> dict[str, Verdict]:
     modes, poles = dc.guided_modes(chain, m=m), dc.complex_modes(chain, m=m)
     green, half = dc.green_parts(chain, SITES, m=m), dc.half_chain(chain, m=m)
     plain, shaped = dc.reflection(half), dc.reflection(half, case.end, gaps=case.gaps)
-    unchecked = [_verdict(result, np.nan) for result in (modes, poles, green, plain, shaped)]
-    if not any(verdict.good for verdict in unchecked):
+    unchecked = [verdict(result, np.nan) for result in (modes, poles, green, plain, shaped)]
+    if not any(each.good for each in unchecked):
         return dict(zip(CALLS, unchecked, strict=True))
 
     found = np.asarray(poles.found)
@@ -106,10 +125,18 @@ def compare(case: Case, order: int = 18) -> dict[str, Verdict]:
     green_error /= np.abs(exact[SITES == 0] * case.units).max()
     exact_half = HalfChain(model, true, path)
     verdicts = [
-        _verdict(modes, max(_match(modes, guided, way)[0] for way in (1, -1))),
-        _verdict(poles, max(_match(poles, true, way)[0] for way in (1, -1))),
-        _verdict(green, green_error, STATED["green"]),
+        verdict(modes, max(_match(modes, guided, way)[0] for way in (1, -1))),
+        verdict(poles, max(_match(poles, true, way)[0] for way in (1, -1))),
+        verdict(green, green_error, STATED["green"]),
         _reflection(plain, exact_half),
         _reflection(shaped, exact_half, case.end_inv_alpha, case.gaps),
     ]
     return dict(zip(CALLS, verdicts, strict=True))
+
+
+def referenced(draw: Callable[[int], Case], seed: int) -> dict[str, Verdict]:
+    """`compare` on a seed's chain, with a finer check where the check's error may be the larger."""
+    case = draw(seed)
+    verdicts = compare(case)
+    doubtful = any(v.good and v.error > min(v.estimate, v.allowed) for v in verdicts.values())
+    return compare(case, order=26) if doubtful else verdicts
