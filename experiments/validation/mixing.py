@@ -11,6 +11,7 @@ from jaxtyping import Complex
 from scipy.spatial.transform import Rotation
 
 import diffchain as dc
+from diffchain.semi_infinite.half import its_modes
 from validation.compare import Verdict, agreement, mode_distance
 from validation.real_axis import counted_modes
 
@@ -18,7 +19,7 @@ Matrix = Complex[np.ndarray, "n n"]
 
 CYLINDERS = dict(np.load(Path(__file__).with_name("cylinders.npz")))
 # A seed picks one in turn: the lmax, and whether the particle absorbs.
-_GROUPS = [*[(2, False), (2, True)] * 4, (2, False), (4, False)]
+_GROUPS = [*[(2, False), (2, True)] * 24, (2, False), (4, False)]
 
 
 def cylinder(number: int, lmax: int) -> tuple[Matrix, float]:
@@ -60,12 +61,13 @@ def mixing_chain(seed: int) -> dict[str, Verdict]:
         for turn in (0, rng.uniform(0, 2 * np.pi))
     ]
 
-    modes = [dc.guided_modes(chain) for chain in chains]
+    halves = [dc.half_chain(chain) for chain in chains]
+    modes = [its_modes(half) for half in halves]
     verdicts = {"guided_modes, turned": agreement(*modes, mode_distance(*modes), 1e-9)}
     if not lossy:
         matrix = [chains[0].particle.matrix]
         verdicts["guided_modes"] = counted_modes(modes[0], matrix, [0], kd, range(-lmax, lmax + 1))
-    ends = [dc.reflection(chain) for chain in chains]
+    ends = [dc.reflection(half) for half in halves]
     totals = [float(end.power.sum()) if end.ok else 0 for end in ends]
     verdicts["reflection, turned"] = agreement(*ends, abs(totals[0] - totals[1]), 2e-8)
     return verdicts

@@ -8,7 +8,7 @@ from validation.compare import Verdict, agreement, mode_distance, verdict
 from validation.real_axis import counted_modes
 
 # A seed picks an lmax in turn: for the solvers on the axis, and for the entries in space.
-_SOLVED, _IN_SPACE = (8, 4, 8, 8, 4, 8, 12), (4, 8, 4, 8, 4, 8, 12)
+_SOLVED, _IN_SPACE = (*[8, 5] * 14, 8, 12), (4, 8, 4, 8, 4, 8, 12)
 _SITES = np.arange(-2, 3)
 
 
@@ -59,8 +59,6 @@ def small_cell(seed: int) -> dict[str, Verdict]:
     verdicts["guided_modes"] = counted_modes(
         modes, chain.particle.particles.matrix, [0, z], kd, [1]
     )
-    poles = dc.complex_modes(chain), dc.complex_modes(shifted)
-    verdicts["complex_modes"] = agreement(*poles, mode_distance(*poles), 1e-8)
 
     # The dipoles of B, which stands second in one cell and first in the other.
     greens = dc.green_parts(chain, _SITES), dc.green_parts(shifted, _SITES)
@@ -68,6 +66,8 @@ def small_cell(seed: int) -> dict[str, Verdict]:
         np.asarray(green.total)[:, at : at + 2, at : at + 2]
         for green, at in zip(greens, (2 * lmax, 0), strict=True)
     )
+    apart = mode_distance(*(green.modes for green in greens))
+    verdicts["green, its poles"] = agreement(*greens, apart, 1e-8)
     verdicts["green"] = agreement(*greens, np.abs(first - second).max() / np.abs(first).max(), 2e-9)
 
     half = dc.half_chain(chain)
