@@ -10,7 +10,7 @@ PACKAGE = Path(dc.__file__).parent
 
 # Each may import those in earlier rows, and none in its own.
 LAYERS = [
-    ["_table"],
+    ["_digits", "_table"],
     [
         "__version__",
         "_checks",

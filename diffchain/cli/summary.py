@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from diffchain._digits import apart, digits_apart
 from diffchain.cli import resonances
 from diffchain.io.results import FRACTIONS
 from diffchain.jobs.objective import caption
@@ -127,13 +128,17 @@ def _check(units: Units, check: Summary, digits: int) -> str:
     case = "".join(f", {_with_unit(units, k, v, ' ')}" for k, v in check["case"].items())
     chain = f"a chain of {check['sites']:,} particles{case}"
     chain += ", driven at real frequencies" * (check["method"] == "line at real frequencies")
-    found, expected = (number(check[k], digits) for k in ("independent_objective", "objective"))
-    difference, tolerance = (number(check[k], 2) for k in ("difference", "tolerance"))
     if check["verdict"] == "unresolved":
-        return f"Not checked: on {chain}, the fit is uncertain by {tolerance}."
-    verdict = f"They agree: the difference is {difference}."
-    if not check["agrees"]:
-        verdict = f"They do NOT agree: the difference is {difference}, and {tolerance} is allowed."
+        return f"Not checked: on {chain}, the fit is uncertain by {number(check['tolerance'], 2)}."
+    values = check["independent_objective"], check["objective"]
+    verdict = f"They agree: the difference is {number(check['difference'], 2)}."
+    if not check["agrees"] and check["difference"] is not None:
+        digits = digits_apart(*values, least=digits)
+        difference, allowed = apart(check["difference"], check["tolerance"], least=2)
+        verdict = f"They do NOT agree: the difference is {difference}, and {allowed} is allowed."
+    elif not check["agrees"]:
+        verdict = "They do NOT agree."
+    found, expected = (number(value, digits) for value in values)
     return f"Checked on {chain}: {found}, against {expected}. {verdict}"
 
 

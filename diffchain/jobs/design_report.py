@@ -8,6 +8,7 @@ import numpy as np
 import xarray
 from jaxtyping import Float
 
+from diffchain._digits import apart
 from diffchain.design import Design, reflection_map
 from diffchain.design.long_chain import LongChainFit
 from diffchain.jobs import band_figure, field_figure, figures
@@ -99,9 +100,9 @@ class Report:
         if verdict in DOUBTS:
             self.summary["warnings"].append(DOUBTS[verdict])
         if before.verdict(expected[0]) == "disagrees":
+            found, wanted = apart(before.value, expected[0])
             self.summary["warnings"].append(
-                f"The independent check disagrees at the start: {before.value:.6g}, against "
-                f"{expected[0]:.6g}."
+                f"The independent check disagrees at the start: {found}, against {wanted}."
             )
         self._add_fields(stages, [before, after], expected, angles)
 

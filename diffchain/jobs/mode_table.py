@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from diffchain._digits import apart
 from diffchain.design.guards import MAX_WIDTH, is_bound, width_in_wavelengths
 from diffchain.jobs.model import Model, Values
 from diffchain.jobs.ranges import ranges
@@ -55,11 +56,12 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
     widths = [row["width_in_wavelengths"] for row in mode_table(model, values)]
     name = "inv_alpha" if model.shape == "ideal" else "radius" if model.is_isotropic else None
     units, key = model.units, "radius_nm" if name == "radius" else "inv_alpha"
-    where = f"at kd = {kd:.6g}"
+    shown = apart(kd, np.pi)[0]
+    where = f"at kd = {shown}"
     if "wavelength" in values:
         unit = units.spectral
         quantity = "photon energy" if unit.quantity == "energy" else unit.quantity
-        where = f"at a {quantity} of {unit.format(values['wavelength'])} (kd = {kd:.6g})"
+        where = f"at a {quantity} of {unit.format(values['wavelength'])} (kd = {shown})"
     if name:
         where += f" for `particle.{name}` = {units.format(key, values[name])}"
         where += (
@@ -69,9 +71,10 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
         )
     lines = [f"No guided mode exists {where}."]
     if widths:
+        narrowest, allowed = apart(min(widths), max_width, least=3)
         lines = [
-            f"No guided mode is bound {where}: the narrowest is {min(widths):.3g} wavelengths "
-            f"wide, and `design.max_width` is {max_width:g}."
+            f"No guided mode is bound {where}: the narrowest is {narrowest} wavelengths wide, and "
+            f"`design.max_width` is {allowed}."
         ]
     if kd >= np.pi:
         return f"{lines[0]} Guiding needs kd < π: a period below half the wavelength in the host."

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffchain._digits import apart
 from diffchain.coupling.chain import Chain
 from diffchain.jobs.model import Model, Values, load_model
 from diffchain.particles import PoleModel
@@ -134,10 +135,11 @@ def _fitted(material: Any, region: Region, middle: float) -> PoleModel:
     first, last = map(float, material.wavelength_range_nm)
     shortest, longest = middle / region.reach, middle / region.low
     if not first <= shortest / LEAST_MARGIN < longest * LEAST_MARGIN <= last:
+        low, begins = apart(shortest / LEAST_MARGIN, first)
+        high, ends = apart(longest * LEAST_MARGIN, last)
         raise ValueError(
-            f"the search needs data from {shortest / LEAST_MARGIN:.6g} to "
-            f"{longest * LEAST_MARGIN:.6g} nm, but they run from {first:.6g} to {last:.6g} nm. "
-            "Narrow [resonances]."
+            f"the search needs data from {low} to {high} nm, but they run from {begins} to {ends} "
+            "nm. Narrow [resonances]."
         )
     with warnings.catch_warnings():  # The summary says it.
         warnings.filterwarnings("ignore", "The fit of ")

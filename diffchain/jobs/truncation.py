@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from diffchain._digits import apart, digits_apart
 from diffchain._memory import shortage
 from diffchain.jobs.model import Model
 from diffchain.jobs.watch import Watch
@@ -151,13 +152,16 @@ def _message(entry: dict[str, Any], own: Headline, other: Headline, asked: Any) 
         for name, values in entry["figures"].items():
             figure = own.figures[name]
             digits = 4 if figure.is_share else 6
+            if _changes(own, other)[name] > entry["tolerance"]:
+                digits = digits_apart(figure.value, values["other"], least=digits)
             pairs.append(
                 f"{figure.caption} {values['other']:.{digits}g} against {figure.value:.{digits}g}"
             )
         side = "within" if entry["change"] <= entry["tolerance"] else "above"
+        change, tolerance = apart(entry["change"], entry["tolerance"], least=2)
         sentences.append(
             f"At lmax = {other_lmax}, against this run's {run}: {'; '.join(pairs)}. The largest "
-            f"change is {entry['change']:.2g}, {side} the tolerance of {entry['tolerance']:g}."
+            f"change is {change}, {side} the tolerance of {tolerance}."
         )
     if places := _other_counts(own, other):
         first = places[0]
