@@ -51,7 +51,8 @@ _MESSAGES = {
         "Repeat the call outside jit and vmap for an error that names it."
     ),
     Status.NO_GUIDED_MODE: (
-        "No guided mode exists for this particle and kd. `dispersion_branches` shows the guided "
+        "No guided mode exists for this particle and kd among the waves that were solved for; "
+        "another `polarization` or `m` may have one. `dispersion_branches` shows the guided "
         'range. For a value of inv_alpha taken from the paper, use normalization="6pi".'
     ),
     Status.INACCURATE: (

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.spec.units import Unit, Units
 
 Summary = dict[str, Any]
@@ -21,16 +22,14 @@ def listing(summary: Summary) -> Iterator[str]:
         region = (
             f"{unit.span(searched['wavelength_nm'])} with Q of {searched['min_quality']:g} or more"
         )
-    waves = f' of polarization "{searched["polarization"]}"' if searched["polarization"] else ""
-    if searched["m"] is not None:
-        waves = f" of order m = {searched['m']}"
+    waves = waves_name(searched)
     count = f"{len(rows) or 'no'} resonance{'s' * (len(rows) != 1)}"
     yield f"Found {count}{waves} on {chain}, {region}."
     yield from _table(rows, unit, summary["truncation"])
     if any(row["quality"] is None for row in rows):
         yield "An infinite Q is that of a mode whose decay is below the solver's rounding."
     if waves:
-        yield "Each order m rings on its own. To search another, set `chain.m`."
+        yield other_waves(searched, "ring there too").lstrip()
     if lines := searched["light_lines_nm"]:
         yield (
             f"A light line lies at {' and at '.join(map(unit.format, lines))}. Resonances within "

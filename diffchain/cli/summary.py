@@ -8,6 +8,7 @@ from diffchain._digits import apart, digits_apart
 from diffchain.cli import resonances
 from diffchain.io.results import FRACTIONS
 from diffchain.jobs.objective import caption
+from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.spec.units import AREAS, PHOTON_UNITS, Units
 
 Summary = dict[str, Any]
@@ -154,23 +155,21 @@ def _dispersion(summary: Summary) -> Iterator[str]:
         rising = sorted(ranges, key=lambda limits: units.value(axis, limits[0]))
         return " and ".join(units.span(axis, limits, 5) for limits in rising)
 
-    pair = f' of polarization "{summary["polarization"]}"' if summary["polarization"] else ""
-    if summary.get("m") is not None:
-        pair = f" of order m = {summary['m']}"
-    name = units.name(axis)
-    yield f"Mapped {summary['points']:,} points{pair}, for {name} {spans([summary['range']])}."
+    name, waves = units.name(axis), waves_name(summary)
+    yield f"Mapped {summary['points']:,} points{waves}, for {name} {spans([summary['range']])}."
     guided, bound = summary["guided_ranges"], summary["bound_ranges"]
     if guided:
-        yield f"Guided modes lie at {name} {spans(guided)}."
+        yield f"Guided modes{waves} lie at {name} {spans(guided)}."
     if summary["unguided_ranges"]:
-        yield f"Nothing is guided {spans(summary['unguided_ranges'])}."
+        where = spans(summary["unguided_ranges"]) + waves_name(summary, " in the ")
+        yield f"Nothing is guided {where}.{other_waves(summary, 'be guided there')}"
     if bound != guided:
-        where = f"A mode is less than a wavelength wide {spans(bound)}."
-        yield where if bound else "Every mode is more than a wavelength wide."
+        where = f"A mode{waves} is less than a wavelength wide {spans(bound)}."
+        yield where if bound else f"Every mode{waves} is more than a wavelength wide."
     forward = [mode for mode in summary["modes"] if mode["direction"] > 0]
     if forward:
         own = _with_unit(units, axis, summary["own_value"], " of ")
-        yield f"At the spec's own {own}, these modes carry energy to +z:"
+        yield f"At the spec's own {own}, these modes{waves} carry energy to +z:"
     for mode in forward:
         hand = {1: "right-handed", -1: "left-handed", 0: "no handedness"}[mode["handedness"]]
         width = number(mode["width_in_wavelengths"], 3)

@@ -367,7 +367,11 @@ def _plan(
     kd = float(chain.kd)
     bound = np.asarray(is_bound(modes, kd, max_width))
     if modes.status or not bound.any():
-        raise SolverError(modes.message if modes.status else "The chain has no bound mode to fit.")
+        unbound = (
+            "The chain has no bound mode to fit among the waves that were solved for. Another "
+            "`polarization` or `m` may have one."
+        )
+        raise SolverError(modes.message if modes.status else unbound)
     offsets = np.abs(modes.light_line_offset)
     if sites is None:
         # A power of two, so that similar chains share compiled code.

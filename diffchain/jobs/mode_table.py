@@ -9,6 +9,7 @@ from diffchain._digits import apart
 from diffchain.design.guards import MAX_WIDTH, is_bound, width_in_wavelengths
 from diffchain.jobs.model import Model, Values
 from diffchain.jobs.ranges import ranges
+from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.modes import guided_modes, one_way_window
 from diffchain.modes.guided import GuidedModes
 from diffchain.particles.particle import NORMALIZATIONS
@@ -64,11 +65,8 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
         where = f"at a {quantity} of {unit.format(values['wavelength'])} (kd = {shown})"
     if name:
         where += f" for `particle.{name}` = {units.format(key, values[name])}"
-        where += (
-            f' and polarization "{model.polarization}"'
-            if model.m is None
-            else f" and m = {model.m}"
-        )
+    waves, others = waves_name(model.block.options, " in the "), other_waves(model.block.options)
+    where += waves
     lines = [f"No guided mode exists {where}."]
     if widths:
         narrowest, allowed = apart(min(widths), max_width, least=3)
@@ -79,7 +77,7 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
     if kd >= np.pi:
         return f"{lines[0]} Guiding needs kd < π: a period below half the wavelength in the host."
     if name is None:
-        return f"{lines[0]} `diffchain dispersion` shows where this chain guides."
+        return f"{lines[0]} `diffchain dispersion` shows where this chain guides.{others}"
 
     def guides(value: float) -> bool:
         chain = model.chain(values | {name: np.float64(value)})
@@ -94,7 +92,7 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
     lines.append(
         f"The guided range of {name}, for a bound mode, is {' and '.join(spans)}."
         if spans
-        else f"No {name} binds a mode at this kd."
+        else f"No {name} binds such a mode at this kd."
     )
     if name == "inv_alpha" and model.polarization != "z" and values["delta"] == 0:
         window = one_way_window(kd)
@@ -105,7 +103,7 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
             'For a value taken from the paper, add normalization = "6pi" under [particle]: '
             f"its {values[name]:g} is {values[name] / NORMALIZATIONS['6pi']:.5g} here."
         )
-    return " ".join(lines)
+    return " ".join(lines) + others
 
 
 def inv_alpha_extent(model: Model, values: Values) -> tuple[float, float]:

@@ -25,6 +25,7 @@ from diffchain.jobs.resonance_search import Ringing, counterparts, search
 from diffchain.jobs.resonances import Orders, described, entry, failure, figures_of
 from diffchain.jobs.truncation import Headline, other_order, truncation
 from diffchain.jobs.watch import Watch
+from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.resonance import follow_resonance
 from diffchain.spec.load import Spec, SpecError
 from diffchain.spec.parameters import label
@@ -124,9 +125,10 @@ def run_quality(output: Output, watch: Watch, table: DesignTable, *, resume: boo
 
 def _chosen(spec: Spec, setup: Setup, found: list[Ringing]) -> Ringing:
     if not found:
+        options = setup.model.block.options
         raise SpecError(
-            f"{spec.path}: [resonances] holds no resonance to start from. Widen it, and list them "
-            "with `diffchain resonances`."
+            f"{spec.path}: [resonances] holds no resonance{waves_name(options)} to start from. "
+            f"Widen it, and list them with `diffchain resonances`.{other_waves(options, 'ring')}"
         )
     if setup.table.follow is None:
         return max(found, key=lambda each: each.quality)

@@ -8,6 +8,7 @@ from diffchain._digits import apart, digits_apart
 from diffchain._memory import shortage
 from diffchain.jobs.model import Model
 from diffchain.jobs.watch import Watch
+from diffchain.jobs.waves import waves_name
 from diffchain.spec.tables import AUTO, ParticleTable
 from diffchain.status import SolverError
 
@@ -93,7 +94,7 @@ def truncation(
         "tolerance": tolerance,
         "verdict": _verdict(own, other, tolerance),
     }
-    return entry | {"message": _message(entry, own, other, table.lmax)}
+    return entry | {"message": _message(entry, own, other, table.lmax, model)}
 
 
 def _tolerance(table: ParticleTable) -> float:
@@ -139,10 +140,13 @@ def _verdict(own: Headline, other: Headline, tolerance: float) -> str:
     return "converged" if within else "not_converged"
 
 
-def _message(entry: dict[str, Any], own: Headline, other: Headline, asked: Any) -> str:
+def _message(
+    entry: dict[str, Any], own: Headline, other: Headline, asked: Any, model: Model
+) -> str:
     lmax, other_lmax = entry["lmax"], entry["other_lmax"]
     run = "dipoles" if lmax == 1 else f"lmax = {lmax}"
     sentences = []
+    waves = waves_name(model.block.options)
     if asked == AUTO:
         sentences.append(f"lmax = {lmax} was chosen.")
     if other_lmax < lmax:
@@ -167,14 +171,16 @@ def _message(entry: dict[str, Any], own: Headline, other: Headline, asked: Any) 
         first = places[0]
         more = f", and at {len(places) - 1} more of the {len(own.modes)} places tried"
         sentences.append(
-            f"The number of modes to +z is {other.modes[first]} at lmax = {other_lmax}, but "
-            f"{own.modes[first]} with {run}{first and ' '}{first}{more * (len(places) > 1)}."
+            f"The number of modes{waves} to +z is {other.modes[first]} at lmax = {other_lmax}, "
+            f"but {own.modes[first]} with {run}{first and ' '}{first}{more * (len(places) > 1)}."
         )
     if failure := other.failure or own.failure:
         order = other_lmax if other.failure else lmax
         sentences.append(f"The check failed at lmax = {order}. {failure}")
     elif not (entry["figures"] or places):
-        sentences.append(f"Nothing is guided at lmax = {other_lmax} either, at the places tried.")
+        sentences.append(
+            f"No mode{waves} is guided at lmax = {other_lmax} either, at the places tried."
+        )
     if entry["verdict"] in ("not_converged", "other_modes") and other_lmax > lmax:
         either = "" if asked == AUTO else ', or "auto",'
         sentences.append(f"Set lmax = {other_lmax}{either} under [particle].")

@@ -145,6 +145,7 @@ def test_the_paper_s_number_in_the_wrong_normalization(run, out):
     text = "[chain]\nkd = 0.2\n[particle]\ninv_alpha = -400\n[design]\nminimize = 'reflection'\n"
     words = run("design", text + "vary.delta = [-50, 50]", code=2).stderr
     assert "No guided mode" in words and 'normalization = "6pi"' in words
+    assert 'in the polarization "x"' in words and 'try polarization = "z"' in words
     assert (
         "guided range of inv_alpha, for a bound mode, is from -305.4" in words and not out.exists()
     )

@@ -59,6 +59,14 @@ def test_auto_takes_the_first_order_that_the_next_confirms(tolerance, lmax):
     assert entry["verdict"] == ("converged" if lmax < 12 else "not_converged")
 
 
+def test_a_change_just_above_the_tolerance_is_printed_above_it():
+    def measure(model):
+        return Headline({"power": Figure("power", 0.5 + 1.02e-3 * bool(model.lmax), True)}, {})
+
+    entry = truncation(SPHERES, ParticleTable(), measure(SPHERES), measure, Watch())
+    assert "is 0.00102, above the tolerance of 0.001." in entry["message"]
+
+
 def test_a_higher_order_that_fails_or_guides_other_modes_is_reported():
     def fails(model):
         raise SolverError("It is too sharp.")
@@ -72,7 +80,7 @@ def test_a_higher_order_that_fails_or_guides_other_modes_is_reported():
     for measure, verdict, words in (
         (fails, "failed", "The check failed at lmax = 4. It is too sharp."),
         (exhausts, "failed", "The check failed at lmax = 4. The run is out of memory"),
-        (splits, "other_modes", "is 2 at lmax = 4, but 1 with dipoles here."),
+        (splits, "other_modes", '"x" to +z is 2 at lmax = 4, but 1 with dipoles here.'),
     ):
         entry = truncation(SPHERES, ParticleTable(), series(SPHERES), measure, Watch())
         assert entry["verdict"] == verdict and words in entry["message"]

@@ -1,12 +1,16 @@
 """Each sentence of a summary holds for the whole run."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import diffchain as dc
+from diffchain._digits import apart
+from diffchain.cli.summary import describe
+from diffchain.coupling.block import Block
 from diffchain.jobs.beam import find_beam
 from diffchain.jobs.check import Check
 from diffchain.jobs.model import Model
@@ -18,6 +22,15 @@ from diffchain.spec.use import READERS, ignored
 SPECS = Path(__file__).parent / "specs"
 IDEAL = "[chain]\nkd = 0.2\n[particle]\ninv_alpha = 0\n"
 REFLECTION = "[design]\nminimize = 'reflection'\nvary.delta = [-1, 1]\n"
+NOTHING_GUIDED = {
+    "command": "dispersion",
+    "axis": "kd",
+    "points": 4,
+    "range": [1, 2],
+    "unguided_ranges": [[1, 2]],
+    "dipole_model": None,
+    **{key: [] for key in ("guided_ranges", "bound_ranges", "modes", "warnings")},
+}
 
 
 @pytest.mark.parametrize(("size", "degrees"), [(3, 0), (800, 60.5), (2e4, -133.3), (3e5, 90.01)])
@@ -78,6 +91,43 @@ def test_what_a_command_does_not_read_is_named(command, text, names):
     assert list(ignored(parse_spec(text), command)) == names
 
 
+@pytest.mark.parametrize(
+    ("key", "name"),
+    [
+        ('polarization = "x"', 'polarization "x"'),
+        ('polarization = "z"', 'polarization "z"'),
+        ("m = 0", "order m = 0"),
+        ("m = -1", "order m = -1"),
+    ],
+)
+def test_what_is_not_guided_is_named_with_a_key_that_gives_other_waves(key, name):
+    def block(key):
+        chain = parse_spec(IDEAL.replace("[particle]", f"{key}\n[particle]")).chain
+        return Block(chain.polarization if chain.m is None else chain.m, 1)
+
+    summary = NOTHING_GUIDED | block(key).options
+    (line,) = (line for line in describe(summary) if line.startswith("Nothing"))
+    assert line.startswith(f"Nothing is guided from 1 to 2 in the {name}. Other")
+    other = block(re.search(r'try (\w+ = ("."|\d))', line)[1])
+    assert abs(other.orders[0]) != abs(block(key).orders[0])
+    assert "Nothing is guided from 1 to 2." in describe(NOTHING_GUIDED)  # Of all waves.
+
+
+@pytest.mark.parametrize(
+    ("numbers", "printed"),
+    [
+        ((0.0010249, 1e-3), ("0.00102", "0.001")),
+        ((0.0009996, 1e-3), ("0.0009996", "0.001")),
+        ((0.0123, 0.00125), ("0.012", "0.00125")),
+        ((1 / 3, 1 / 3), ("0.33", "0.33")),
+        ((1 + 2**-52, 0.0, 1.0), ("1.0000000000000002", "0", "1")),
+        ((math.nan, 1 / 3), ("nan", "0.33")),
+    ],
+)
+def test_compared_numbers_keep_their_order_in_print(numbers, printed):
+    assert apart(*numbers, least=2) == printed
+
+
 def test_every_table_has_its_readers():
     assert set(Tables.model_fields) - set(READERS) == {
         "format_version",
@@ -116,6 +166,7 @@ def test_a_band_gap(run, out):
     summary = dc.load_result(out).summary
     np.testing.assert_allclose(summary["guided_ranges"], [[820, 878], [988, 1250]], atol=1.5)
     assert "Nothing is guided from 750 to" in printed and len(summary["unguided_ranges"]) == 2
+    assert 'nm in the polarization "x". Other polarizations' in printed
 
 
 @pytest.mark.slow
