@@ -8,7 +8,9 @@ from diffchain._digits import apart, digits_apart
 from diffchain.cli import resonances
 from diffchain.io.results import FRACTIONS
 from diffchain.jobs.objective import caption
+from diffchain.jobs.truncation import times_over
 from diffchain.jobs.waves import other_waves, waves_name
+from diffchain.spec.tables import MINIMIZED
 from diffchain.spec.units import AREAS, PHOTON_UNITS, Units
 
 Summary = dict[str, Any]
@@ -38,24 +40,71 @@ def describe(summary: Summary) -> Iterator[str]:
         yield f"Warning: {warning}"
 
 
-def _design(summary: Summary) -> Iterator[str]:
-    name, units = objective_name(summary["objective"]), Units.of_summary(summary)
-    digits = 6 if summary["objective"] in _SIX_DIGITS else 4
-    first, last = (number(summary[f"{stage}_objective"], digits) for stage in ("initial", "final"))
-    starts = f", the best of {len(summary['starts'])} starts" if summary["starts"][1:] else ""
-    over = summary["over"]
+def _headline(summary: Summary, digits: int) -> Iterator[str]:
+    """What the design reached. A higher order's figure comes first if it is the one to quote."""
+    name, over, target = objective_name(summary["objective"]), summary["over"], summary["target"]
     cases = [f"{over['band_points']} points of the band"] if over["band_points"] else []
     cases += [f"{over['samples']} samples of the errors"] if over["samples"] else []
     if cases:
         name = f"{over['statistic']} {name} over {' and '.join(cases)}"
-    steps = f"{summary['steps']} step{'' if summary['steps'] == 1 else 's'}"
-    yield f"The {name} went from {first} to {last} in {steps}{starts}."
+    if target is not None and summary["stop_reason"] != "target_reached":
+        digits = digits_apart(summary["final_objective"], target, least=digits)
+    first, last = (number(summary[f"{stage}_objective"], digits) for stage in ("initial", "final"))
+    starts = f", the best of {len(summary['starts'])} starts" if summary["starts"][1:] else ""
+    course = f"went from {first} to {last} in {_steps(summary)}{starts}."
+    quoted, (*earlier, own) = summary["quoted"], summary["orders"]
+    if _quotes_higher(summary):
+        value = "infinite" if quoted["objective"] is None else number(quoted["objective"], digits)
+        yield (
+            f"The design's {name} is {value} at lmax = {quoted['lmax']}. Quote that figure: it "
+            f"differs {times_over(quoted['factor'])} from the one at lmax = {own['lmax']}."
+        )
+        yield f"At lmax = {own['lmax']}, where the design and its check ran, it {course}"
+    else:
+        yield f"The {name} {course}"
+    if earlier:
+        rounds = ", ".join(f"{_steps(each)} at lmax = {each['lmax']}" for each in earlier)
+        yield (
+            f"It took {rounds}, and went on for {_steps(own)} at lmax = {own['lmax']}, since each "
+            "earlier result changed at the next order."
+        )
+
+
+def _steps(run: Summary) -> str:
+    return f"{run['steps']} step{'' if run['steps'] == 1 else 's'}"
+
+
+def _quotes_higher(summary: Summary) -> bool:
+    return bool(summary["quoted"]["lmax"] > summary["orders"][-1]["lmax"])
+
+
+def _missed_target(summary: Summary, digits: int) -> Iterator[str]:
+    target, compared = summary["target"], summary["truncation"] or {}
+    if target is None:
+        return
+    if summary["stop_reason"] != "target_reached":
+        yield f"The target of {apart(summary['final_objective'], target)[1]} was not reached."
+    elif "objective" in compared and compared["other_lmax"] > compared["lmax"]:
+        value, sign = compared["objective"]["other"], 1 if summary["objective"] in MINIMIZED else -1
+        if value is not None and sign * value > sign * target:
+            found, wanted = apart(value, target, least=digits)
+            yield f"At lmax = {compared['other_lmax']} it is {found}, short of the target {wanted}."
+
+
+def _design(summary: Summary) -> Iterator[str]:
+    units, over = Units.of_summary(summary), summary["over"]
+    digits = 6 if summary["objective"] in _SIX_DIGITS else 4
+    yield from _headline(summary, digits)
+    # Where two orders are in play, each figure names its own.
+    own, higher = (
+        f"at lmax = {each['lmax']}, " * _quotes_higher(summary)
+        for each in (summary["orders"][-1], summary["quoted"])
+    )
     if summary["objective"] == "reflection" and over["modes"] > 1:
         yield f"That is a sum over {over['modes']} or more arriving modes, each of unit power."
     unfinished = "" if summary["status"] == "converged" else "The design did not converge. "
     yield unfinished + summary["message"]
-    if summary["target"] is not None and summary["stop_reason"] != "target_reached":
-        yield f"The target of {summary['target']:g} was not reached."
+    yield from _missed_target(summary, digits)
     for key, value in summary["parameters"].items():
         bound = "  (on a bound)" if key in summary["on_bounds"] else ""
         yield f"  {_with_unit(units, key, value, ' = ')}{bound}"
@@ -64,11 +113,11 @@ def _design(summary: Summary) -> Iterator[str]:
     if "resonance" in summary:
         yield from resonances.followed(summary)
     if "junction" in summary:
-        yield from _junction(summary)
+        yield from _junction(summary, own)
     elif summary["check"]["independent_objective"] is not None:
         yield _check(units, summary["check"], digits)
-    if band := summary.get("band"):
-        line = f"On {band['points']} points across the band, "
+    if band := summary["quoted"].get("band", summary.get("band")):
+        line = f"On {band['points']} points across the band, {higher}"
         line += "without errors, " if over["samples"] else ""
         line += f"the {band['statistic']} value is {number(band['final'])}"
         if band.get("plain_end") and band["final"]:
@@ -83,7 +132,7 @@ def _design(summary: Summary) -> Iterator[str]:
         each = f" Each is the {band['statistic']} value over the band." if band else ""
         each += f" The best is {number(errors['best'])}." if errors.get("best") else ""
         yield (
-            f"With random errors ({sigma}), {errors['samples']} samples give a median of "
+            f"With random errors ({sigma}), {own}{errors['samples']} samples give a median of "
             f"{number(errors['median'])} and at worst {number(errors['worst'])}.{each}"
             f"{_refused(errors)}"
         )
@@ -94,14 +143,15 @@ def _design(summary: Summary) -> Iterator[str]:
             )
 
 
-def _junction(summary: Summary) -> Iterator[str]:
+def _junction(summary: Summary, order: str = "") -> Iterator[str]:
     found, units = summary["junction"], Units.of_summary(summary)
     band, (low, high), unit = found["wavelength_nm"], found["transmission"], units.spectral
+    comma = "," * bool(order)
     if found["points"] == 1:
-        yield f"At {unit.format(band[0])} the transmission is {low:.6g}."
+        yield f"At {unit.format(band[0])}{comma} {order}the transmission is {low:.6g}."
     else:
         where = f"On {found['points']} points {unit.span(band)}"
-        yield f"{where} the transmission lies between {low:.6g} and {high:.6g}."
+        yield f"{where}{comma} {order}the transmission lies between {low:.6g} and {high:.6g}."
     if "left1" in found["ports"]:
         yield "That is a sum over the left chain's modes, each of unit power."
     if line := summary.get("filter"):

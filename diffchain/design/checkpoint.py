@@ -47,12 +47,17 @@ def is_gauss_newton(arrays: dict[str, np.ndarray]) -> bool:
     return "run.state.optimizer.radius" in arrays
 
 
+def has_identity(arrays: dict[str, np.ndarray], name: str, value: Any) -> bool:
+    """Whether this part of the stored problem's identity has that value."""
+    return _same(arrays.get(f"problem.{name}"), value)
+
+
 def restore_run(
     path: Path, arrays: dict[str, np.ndarray], identity: dict[str, Any], like: Any
 ) -> Any:
     """The stored run, in the structure of `like`. Refuses the checkpoint of another problem."""
-    known = {f"problem.{SETTINGS}": identity.get(SETTINGS)} | arrays
-    changed = [k for k, v in identity.items() if not _same(known.get(f"problem.{k}"), v)]
+    known: dict[str, Any] = {f"problem.{SETTINGS}": identity.get(SETTINGS)} | arrays
+    changed = [k for k, v in identity.items() if not has_identity(known, k, v)]
     names = {_name(key) for key, _ in jax.tree.leaves_with_path(like)}
     if names != {name for name in arrays if name.startswith("run")}:
         changed.append("optimizer")

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from diffchain._types import Optimizer
 from diffchain.design.checkpoint import (
     SETTINGS,
+    has_identity,
     is_gauss_newton,
     read_checkpoint,
     restore_run,
@@ -34,6 +35,7 @@ from diffchain.status import Status
 # A kill loses little, and quick steps do not wait for the disk.
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 _OWN_METHODS = ("gauss_newton", "lbfgs")
+_START = "start or seed"
 
 Method = Descent | GaussNewton
 
@@ -133,7 +135,7 @@ def optimize(
             "list of variables": repr(box.layout),
             "lower bound": box.lower,
             "upper bound": box.upper,
-            "start or seed": angles,
+            _START: angles,
             "objective": np.append(slope, scale),
         }
         if isinstance(method, Descent):
@@ -166,6 +168,11 @@ def optimize(
             if path is not None:
                 save_checkpoint(path, identity, run)
     return _outcome(run, problem, method, goal, max_steps, float(initial))
+
+
+def begins_at(checkpoint: Path, variables: Mapping[str, Variable]) -> bool:
+    """Whether the stored run has one start, which is that of these variables."""
+    return has_identity(read_checkpoint(checkpoint), _START, pack(variables)[1][None])
 
 
 def _checked_options(

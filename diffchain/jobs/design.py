@@ -1,15 +1,15 @@
 """The design job: optimize, check the result again, and write it."""
 
-import dataclasses
+import importlib
 import math
 from typing import Any
 
 import numpy as np
-import optax
 
-from diffchain.design import Design, StopReason, optimize
+from diffchain.design import Design, StopReason
 from diffchain.io.results import Result
 from diffchain.jobs.early import Early
+from diffchain.jobs.holding import Optimize, Round, until_it_holds
 from diffchain.jobs.memory import check_design_memory, design_passes
 from diffchain.jobs.mode_table import count_bound
 from diffchain.jobs.model import Model, Values, load_model
@@ -24,22 +24,22 @@ from diffchain.jobs.objective import (
     same_chain,
     spec_objective,
 )
-from diffchain.jobs.output import CHECKPOINT, Output
+from diffchain.jobs.output import Output
 from diffchain.jobs.start import (
     relaxed_criterion,
-    variables,
     with_modes,
 )
-from diffchain.jobs.truncation import Figure, Headline, truncation, with_chosen_order
+from diffchain.jobs.truncation import (
+    Figure,
+    FinalObjective,
+    Headline,
+    truncation,
+    with_chosen_order,
+)
 from diffchain.jobs.watch import Watch
 from diffchain.spec.load import Spec, SpecError, blaming
-from diffchain.spec.parameters import label, method_name
-from diffchain.spec.tables import STEP_FINDERS, DesignTable, Tables
-
-# In the optimizer's angles, which are π from bound to bound: under 1% of the range a step.
-_LEARNING_RATE = 0.02
-# A reflected power below this is the solver's rounding, so further steps would gain nothing.
-_NOTHING = 1e-20
+from diffchain.spec.parameters import label
+from diffchain.spec.tables import DesignTable, Tables
 
 
 def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
@@ -61,23 +61,40 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
 
     _check_memory(model, tables, table, start, cases)
     model = with_chosen_order(model, tables.particle, at_the_start, watch)
-    watch.stage("Finding the guided modes")
-    relaxed = relaxed_criterion(spec, table, model, start)
-    early = Early(relaxed, cases, _check_memory(model, tables, table, start, cases))
-    early.objective(tables, table, start, statistic)
-    criterion = with_modes(spec, relaxed, start)
-    early.checks(start)
-    # Matplotlib and xarray take a second to import, which the threads above need not wait for.
+
+    def at_order(
+        model: Model, table: DesignTable, optimize: Optimize
+    ) -> Round[tuple[Criterion, Early]]:
+        watch.stage("Finding the guided modes")
+        relaxed = relaxed_criterion(spec, table, model, start)
+        early = Early(relaxed, cases, _check_memory(model, tables, table, start, cases))
+        early.objective(tables, table, start, statistic)
+        criterion = with_modes(spec, relaxed, start)
+        early.checks(start)
+        # Matplotlib and xarray take a second to import, which the threads above need not wait for.
+        importlib.import_module("diffchain.jobs.design_report")
+        watch.stage("Compiling the objective (the next run reuses it)")
+        with blaming(spec, "errors.sigma" if robust else "design"):
+            objective = spec_objective(criterion, start, table.vary, cases, statistic)
+        design = optimize(objective)
+        designs = {"initial": start, "final": start | design.parameters}
+        early.checks(designs["final"])
+        values = {"initial": design.initial_value, "final": design.value}
+        own = _headline(criterion, tables, designs, values)
+
+        def again(other: Model) -> Headline:
+            # Fewer modes are reported as such, and are no reason to withhold the figure.
+            return _measured(relaxed.with_model(other), tables, designs, cases, statistic)
+
+        compared = truncation(model, tables.particle, own, again, watch)
+        return Round(model, design, compared, (criterion, early))
+
+    last, entries = until_it_holds(output, table, model, start, watch, resume, at_order)
+    model, design, compared, (criterion, early) = last
     from diffchain.jobs.design_report import Report
 
-    watch.stage("Compiling the objective (the next run reuses it)")
-    with blaming(spec, "errors.sigma" if robust else "design"):
-        objective = spec_objective(criterion, start, table.vary, cases, statistic)
-    design = optimized(output, table, objective, start, watch, resume)
-
     watch.stage("Checking the design on a long finite chain")
-    early.checks(start | design.parameters)
-    report = Report(output, table, criterion, start, design)
+    report = Report(output, table, criterion, start, design, compared, entries)
     report.add_check(cases, early.fits)
     if tables.band is not None:
         watch.stage("Computing the spectrum")
@@ -88,60 +105,11 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
     if tables.map is not None:
         watch.stage("Mapping the reflection")
         report.add_map(tables.map)
-    designs = {"initial": start, "final": report.final}
-    own = Headline(
-        _figure(criterion, "initial", design.initial_value)
-        | _figure(criterion, "final", design.value),
-        _bound_modes(criterion, tables, designs),
-    )
-
-    def again(other: Model) -> Headline:
-        # Fewer modes are reported as such, and are no reason to withhold the figure.
-        return _measured(relaxed.with_model(other), tables, designs, cases, statistic)
-
-    compared = truncation(model, tables.particle, own, again, watch)
     watch.stage("Drawing the dispersion")
-    report.add_chain(compared)
+    report.add_chain()
     summary = outcome(spec, table, criterion.name, model, design)
     summary["over"] = _over(tables, table, robust) | {"modes": int(criterion.options["modes"])}
     return output.finish(summary | report.summary, report.arrays)
-
-
-def optimized(
-    output: Output, table: DesignTable, objective: Any, start: Values, watch: Watch, resume: bool
-) -> Design:
-    """Run the optimizer as the table says, with its checkpoint in the output's folder."""
-    tables = output.spec.tables
-    # The other results stay until the objective has proved sound at the start.
-    output.clear([CHECKPOINT])
-    begun = False
-
-    def follow(step: int, value: float, parameters: Values) -> None:
-        nonlocal begun
-        if not begun:
-            output.clear()
-            output.begin()
-            begun = True
-        watch.step(step, value, {label(tables, k): v for k, v in parameters.items()})
-
-    design = optimize(
-        objective,
-        variables(table, start),
-        maximize=table.maximize is not None,
-        optimizer=_optimizer(tables, table),
-        max_steps=table.max_steps,
-        target=_NOTHING if table.target is None and table.minimize else table.target,
-        starts=table.starts,
-        seed=table.seed,
-        checkpoint=output.folder / CHECKPOINT,
-        resume=resume,
-        progress=False,
-        callback=follow,
-    )
-    if table.target is None and design.stop_reason == StopReason.TARGET_REACHED:
-        message = f"The objective fell below {_NOTHING:g}, which is zero to the solver."
-        design = dataclasses.replace(design, stop_reason=StopReason.CONVERGED, message=message)
-    return design
 
 
 def _check_memory(
@@ -167,20 +135,32 @@ def _measured(
 ) -> Headline:
     """The objective of each design, at the order of the criterion's model."""
     refusals: dict[int, str] = {}
-    found: dict[str, Figure] = {}
+    found: dict[str, float] = {}
     failure = ""
     values = getattr(np, statistic)(each_case(criterion, designs.values(), cases, refusals), (1, 2))
     for index, stage in enumerate(designs):
         if index in refusals:
             failure = f"For the {stage} design: {refusals[index]}"
         else:
-            found |= _figure(criterion, stage, float(values[index]))
-    return Headline(found, _bound_modes(criterion, tables, designs), failure)
+            found[stage] = float(values[index])
+    return _headline(criterion, tables, designs, found, failure)
 
 
-def _figure(criterion: Criterion, stage: str, value: float) -> dict[str, Figure]:
-    words = f"{stage} {caption(criterion.name)}"
-    return {f"{stage}_objective": Figure(words, value, "polar" not in criterion.options)}
+def _headline(
+    criterion: Criterion,
+    tables: Tables,
+    designs: dict[str, Values],
+    values: dict[str, float],
+    failure: str = "",
+) -> Headline:
+    is_share = "polar" not in criterion.options
+    figures = {
+        f"{stage}_objective": Figure(f"{stage} {caption(criterion.name)}", value, is_share)
+        for stage, value in values.items()
+    }
+    final = figures.get("final_objective")
+    objective = FinalObjective.of_a_power(final.caption, final.value) if final else None
+    return Headline(figures, _bound_modes(criterion, tables, designs), failure, objective)
 
 
 def _bound_modes(
@@ -206,12 +186,6 @@ def _over(tables: Tables, table: DesignTable, robust: bool) -> dict[str, Any]:
         "band_points": tables.band.points if tables.band else None,
         "samples": tables.errors.samples if tables.errors and robust else None,
     }
-
-
-def _optimizer(tables: Tables, table: DesignTable) -> Any:
-    if table.optimizer in STEP_FINDERS:
-        return method_name(tables, table)
-    return getattr(optax, table.optimizer)(table.learning_rate or _LEARNING_RATE)
 
 
 def outcome(

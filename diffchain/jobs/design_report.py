@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 import xarray
 from jaxtyping import Float
@@ -34,7 +36,10 @@ def finer(points: int) -> int:
 
 
 class Report:
-    """Starts with the run's history; each `add_` method adds one study of the design."""
+    """Starts with the run's history; each `add_` method adds one study of the design.
+
+    `compared` is the summary's `truncation`, and `entries` are its `orders` and `quoted`.
+    """
 
     def __init__(
         self,
@@ -43,11 +48,15 @@ class Report:
         criterion: Criterion,
         start: Values,
         design: Design,
+        compared: dict[str, Any] | None,
+        entries: dict[str, Any],
     ) -> None:
         self.output, self.table, self.criterion, self.design = output, table, criterion, design
         self.tables, self.model = output.spec.tables, criterion.model
         self.start, self.final = start, start | design.parameters
-        self.summary: dict[str, Any] = {"warnings": []}
+        self.summary: dict[str, Any] = {"warnings": []} | entries
+        self.compared, self.quoted = compared, entries["quoted"]
+        self.quotes_higher = self.quoted["lmax"] > self.model.block.lmax
         self.arrays = xarray.Dataset(
             {"objective": ("step", design.history)},
             {"step": np.arange(design.steps + 1), "stage": _STAGES},
@@ -58,7 +67,9 @@ class Report:
         electric, magnetic = (self.final[name] for name in SOURCE_WEIGHTS)
         if set(SOURCE_WEIGHTS) & set(table.vary) and np.all(electric != 0):
             self.summary["source_ratio_m_over_e"] = magnetic / electric
-        output.plot("convergence", figures.convergence(design, criterion.name, self.tables))
+        output.plot(
+            "convergence", figures.convergence(design, criterion.name, self.tables, entries)
+        )
 
     def add_check(self, cases: Cases, begun: Sequence[Callable[[], LongChainFit]]) -> None:
         """Compute the worst case again on a long finite chain, which also gives the dipoles.
@@ -126,7 +137,7 @@ class Report:
         )
         self.arrays["dipoles"] = ("stage", "site", "component"), np.stack(dipoles)
         titles = [
-            f"{stage}: {caption(self.criterion.name)} {value:.3g}"
+            self._title(stage, value)
             + ("" if check.resolved else "\n(these dipoles are not resolved)")
             for stage, value, check in zip(_STAGES, expected, checks, strict=True)
         ]
@@ -142,6 +153,17 @@ class Report:
             self.arrays["directivity"] = ("stage", "polar_degrees"), patterns
             self.output.plot("pattern", figures.pattern(self.arrays["directivity"]))
 
+    def _title(self, stage: str, value: float) -> str:
+        """With the drawn case's `value`, unless the summary quotes another order's figure."""
+        name = caption(self.criterion.name)
+        known = self.compared["figures"] if self.compared and self.quotes_higher else {}
+        if (figure := known.get(f"{stage}_objective")) is None:
+            return f"{stage}: {name} {value:.3g}"
+        if self.tables.band or (self.tables.errors and self.tables.errors.use == "design"):
+            name = f"{self.table.statistic} {name}"
+        orders = f"at lmax {self.quoted['lmax']}; drawn with lmax {self.model.block.lmax}"
+        return f"{stage}: {name} {figure['other']:.3g} {orders}"
+
     def add_band(self, points: int) -> None:
         """The spectrum beside the plain end's, on a finer grid than the design was fitted on."""
         if self.model.shape != "tmatrix" or self.model.lmax:  # A file's dipoles keep to the band's.
@@ -150,20 +172,30 @@ class Report:
         ((name, grid),) = fine.band.items()
         axis = label(self.tables, name)
         designs = {"initial": self.start} | self._final_and_plain()
-        spectra = dict(
-            zip(designs, each_case(self.criterion, designs.values(), fine)[..., 0], strict=True)
-        )
-        self.arrays.coords.update({axis: grid, "design": list(spectra)})
-        self.arrays["spectrum"] = ("design", axis), list(spectra.values())
-        band = {key: float(self._over_band(spectrum)) for key, spectrum in spectra.items()}
-        self.summary["band"] = {"statistic": self.table.statistic, "points": points, **band}
-        if refused := int(np.isnan(spectra["final"]).sum()):
+        self.arrays.coords.update({axis: grid, "design": list(designs)})
+
+        def solved(criterion: Criterion, name: str) -> dict[str, Any]:
+            spectra = each_case(criterion, designs.values(), fine)[..., 0]
+            self.arrays[name] = ("design", axis), spectra
+            band = dict(zip(designs, self._over_band(spectra.T), strict=True))
+            return {"statistic": self.table.statistic, "points": points, **band}
+
+        self.summary["band"] = solved(self.criterion, "spectrum")
+        shown, order = self.arrays["spectrum"], ""
+        if self.quotes_higher:
+            # The bound modes were counted at the run's own order.
+            options = self.criterion.options | {"modes": jax.device_put(np.float64(1))}
+            higher = self.criterion.with_model(self.model.at_order(self.quoted["lmax"]))
+            self.quoted["band"] = solved(replace(higher, options=options), "quoted_spectrum")
+            shown, order = self.arrays["quoted_spectrum"], f" at lmax {self.quoted['lmax']}"
+        both = self.arrays["spectrum"] + shown
+        if refused := int(both.sel(design="final").isnull().sum()):
             self.summary["warnings"].append(
                 f"A guard or a solver refuses the design at {refused} of {points} points across "
                 "the band, between those that it was fitted on. Raise `band.points`."
             )
-        figure = figures.band(self.arrays["spectrum"], self.criterion.name, self.model.units)
-        self.output.plot("band", figure)
+        label_y = caption(self.criterion.name) + order
+        self.output.plot("band", figures.band(shown, label_y, self.model.units))
 
     def add_errors(self, errors: ErrorsTable) -> None:
         """The design and the plain end, each under the same errors."""
@@ -187,10 +219,11 @@ class Report:
         self.summary["errors"] = {"sigma": sigma, "samples": errors.samples}
         self.summary["errors"] |= found.pop("final") | found
 
-    def add_chain(self, truncation: dict[str, Any] | None) -> None:
+    def add_chain(self) -> None:
         """The final chain's modes and dispersion, and how far the particle's model holds."""
         modes = modes_table(self.criterion, self.final)
-        entries = validity(self.model, self.final, self.arrays.get("wavelength_nm", []), truncation)
+        wavelengths: Any = self.arrays.get("wavelength_nm", [])
+        entries = validity(self.model, self.final, wavelengths, self.compared)
         self.summary["warnings"] += entries.pop("warnings")
         self.summary |= entries | {"modes": modes}
         stages = {"initial": self.start, "final": self.final}

@@ -49,8 +49,13 @@ def components(block: Block) -> list[str]:
 
 
 @plot.style()
-def convergence(design: Design, objective: str, tables: Tables) -> Figure:
-    """The objective and, since a few per cent do not show to scale, each row of varied numbers."""
+def convergence(
+    design: Design, objective: str, tables: Tables, entries: Mapping[str, Any] | None = None
+) -> Figure:
+    """The objective and, since a few per cent do not show to scale, each row of varied numbers.
+
+    `entries` are the summary's `orders` and `quoted`.
+    """
     rows = {k: v for k, v in design.path.items() if v[0].size > 1 and not np.iscomplexobj(v)}
     figure, (ax, *beside) = sheet([2.5] * (1 + len(rows)) if rows else [3.3], [2.2], share_y=False)
     units = parameters.units_of(tables)
@@ -62,10 +67,22 @@ def convergence(design: Design, objective: str, tables: Tables) -> Figure:
         panel.set(xlabel="gap" if name.endswith("gap") else "site", ylabel=words)
         panel.locator_params("x", integer=True)
     plot_convergence(design, ax=ax, label=caption(objective))
+    if entries:
+        _mark_orders(ax, entries["orders"], entries["quoted"])
     if legend := ax.get_legend():
         legend.remove()
     legend_on_top(figure)
     return figure
+
+
+def _mark_orders(ax: Axes, orders: list[dict[str, Any]], quoted: dict[str, Any]) -> None:
+    steps = np.cumsum([each["steps"] for each in orders])
+    for step, order, line in zip(steps, orders[1:], itertools.cycle([":", "--", "-."])):
+        name = f"lmax {order['lmax']} from here"
+        ax.axvline(step, color=GREY, linewidth=0.8, linestyle=line, zorder=1, label=name)
+    if quoted["lmax"] > orders[-1]["lmax"]:
+        name = f"{quoted['objective']:.3g} at lmax {quoted['lmax']}"
+        ax.plot(steps[-1], quoted["objective"], "D", color=RED, label=name)
 
 
 @plot.style()
@@ -137,7 +154,7 @@ def beam(found: Beam) -> Figure:
 
 
 @plot.style()
-def band(array: Any, objective: str, units: Units) -> Figure:
+def band(array: Any, quantity: str, units: Units) -> Figure:
     figure, (ax,) = sheet(*_PANEL)
     axis = array.dims[1]
     for spectrum, look in zip(array, (*STAGE_LOOKS, LOOKS[2]), strict=False):
@@ -145,7 +162,7 @@ def band(array: Any, objective: str, units: Units) -> Figure:
         ax.plot(units.value(axis, array[axis]), spectrum, label=name, **look)
     if array.max() > 30 * array.min():
         log_y(ax)
-    ax.set(xlabel=axis_label(axis, units), ylabel=caption(objective), xmargin=0)
+    ax.set(xlabel=axis_label(axis, units), ylabel=quantity, xmargin=0)
     legend_on_top(figure)
     return figure
 

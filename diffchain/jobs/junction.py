@@ -12,13 +12,21 @@ from diffchain.design.long_chain import LongChainFit, long_chain_junction
 from diffchain.io.results import Result
 from diffchain.jobs import field_figure, figures, junction_model
 from diffchain.jobs.check import DOUBTS, of_a_power
-from diffchain.jobs.design import optimized, outcome
+from diffchain.jobs.design import outcome
 from diffchain.jobs.design_report import finer
+from diffchain.jobs.holding import Optimize, Round, until_it_holds
 from diffchain.jobs.junction_model import AlongBand
 from diffchain.jobs.memory import design_passes
 from diffchain.jobs.model import Model, Values, load_model
+from diffchain.jobs.objective import caption
 from diffchain.jobs.output import TOUCHSTONE, Output
-from diffchain.jobs.truncation import Figure, Headline, truncation, with_chosen_order
+from diffchain.jobs.truncation import (
+    Figure,
+    FinalObjective,
+    Headline,
+    truncation,
+    with_chosen_order,
+)
 from diffchain.jobs.watch import Watch
 from diffchain.spec.load import SpecError, blaming
 from diffchain.spec.parameters import band_points, is_junction, label
@@ -48,41 +56,63 @@ def run_junction(
         for wavelength in band[[0, -1]]:  # A material's table may not reach so far.
             model.chain(junction_model.at(values, wavelength))
     model = with_chosen_order(model, tables.particle, measure, watch)
-    if table is not None:
-        junction_model.check_memory(
-            model, values, table, design_passes(tables, table, values), len(band)
-        )
-    watch.stage("Solving the junction")
     shown = band if table is None or len(band) == 1 else unit.grid(band[[0, -1]], finer(len(band)))
     fitted = slice(None, None, max(1, (len(shown) - 1) // max(1, len(band) - 1)))
-    found = junction_model.along(model, values, shown, max_width)
+
+    def at_order(
+        model: Model, table: DesignTable, optimize: Optimize
+    ) -> Round[tuple[SParameters, SParameters]]:
+        passes = design_passes(tables, table, start)
+        junction_model.check_memory(model, start, table, passes, len(band))
+        watch.stage("Solving the junction")
+        initial = junction_model.along(model, start, shown, max_width)
+        watch.stage("Compiling the objective (the next run reuses it)")
+        # A target is a share of the power, and each mode of the left chain brings one unit.
+        arriving = junction_model.on_the_left(initial)
+        target = arriving * junction_model.wanted(tables.target, band) if tables.target else None
+        design = optimize(
+            junction_model.junction_objective(model, start, table, band, target, max_width)
+        )
+        reached = start | design.parameters
+        watch.stage("Computing the S-parameters")
+        final = junction_model.along(model, reached, shown, max_width)
+
+        def judged(found: SParameters, points: slice = slice(None)) -> Headline:
+            objective = _objective(table, junction_model.transmission(found)[points], target)
+            return _headline(found, unit, points)._replace(objective=objective)
+
+        def again(other: Model) -> Headline:
+            return judged(junction_model.along(other, reached, band, max_width))
+
+        compared = truncation(model, tables.particle, judged(final, fitted), again, watch)
+        return Round(model, design, compared, (initial, final))
+
     summary: dict[str, Any] = {"command": "junction", "status": "finished"}
     spectra, paths, start = {}, {}, values
-    # A target is a share of the power, and each mode of the left chain brings one unit.
-    arriving = junction_model.on_the_left(found)
     if table is None:
+        watch.stage("Solving the junction")
+        found = junction_model.along(model, values, shown, max_width)
+        compared = truncation(model, tables.particle, _headline(found, unit), measure, watch)
         output.clear()
         output.begin()
     else:
-        spectra["initial"] = junction_model.transmission(found)
-        watch.stage("Compiling the objective (the next run reuses it)")
-        target = arriving * junction_model.wanted(tables.target, band) if tables.target else None
-        objective = junction_model.junction_objective(model, values, table, band, target, max_width)
-        design = optimized(output, table, objective, values, watch, resume)
+        held, entries = until_it_holds(output, table, model, start, watch, resume, at_order)
+        model, design, compared, (initial, found) = held
+        spectra["initial"] = junction_model.transmission(initial)
         name = str(table.minimize or table.maximize)
-        summary = outcome(spec, table, name, model, design)
+        summary = outcome(spec, table, name, model, design) | entries
         points = tables.band and len(band)
         summary["over"] = {"statistic": table.statistic, "band_points": points, "samples": None}
-        output.plot("convergence", figures.convergence(design, name, tables))
+        output.plot("convergence", figures.convergence(design, name, tables, entries))
         paths = {"objective": ("step", design.history)} | {
             f"path_{label(tables, k)}": (("step", k), path) for k, path in design.path.items()
         }
         values = values | design.parameters
-        watch.stage("Computing the S-parameters")
-        found = junction_model.along(model, values, shown, max_width)
     spectra["final"] = power = junction_model.transmission(found)
     if table is not None and tables.target is not None:
-        spectra["target"] = arriving * junction_model.wanted(tables.target, shown)
+        spectra["target"] = junction_model.on_the_left(initial) * junction_model.wanted(
+            tables.target, shown
+        )
         summary["filter"] = tables.target.filter and _line(shown, power, tables.target.filter)
 
     found.write_touchstone(output.folder / TOUCHSTONE, overwrite=True)
@@ -104,13 +134,14 @@ def run_junction(
             before, after = (junction_model.at(each, place) for each in (start, values))
             with contextlib.suppress(SolverError):  # Then the checked case stands alone.
                 last = fit if place == there["wavelength"] else _long_chain(model, after, max_width)
+                order = f", lmax {model.block.lmax}" * (
+                    entries["quoted"]["lmax"] > model.block.lmax
+                )
                 stages = {
-                    "initial: ": (before, _long_chain(model, before, max_width)),
-                    "final: ": (after, last),
+                    f"initial{order}: ": (before, _long_chain(model, before, max_width)),
+                    f"final{order}: ": (after, last),
                 }
         output.plot("field", field_figure.of_a_junction(model, stages))
-    own = _headline(found, unit, fitted)
-    compared = truncation(model, tables.particle, own, measure, watch)
     if compared is not None and compared["verdict"] != "converged":
         warnings.append(compared["message"])
     summary |= {
@@ -142,6 +173,14 @@ def _headline(found: SParameters, unit: Unit, points: slice = slice(None)) -> He
     left = junction_model.on_the_left(found)
     counts = {"in the left chain": left, "in the right chain": len(found.ports) - left}
     return Headline(shares, counts)
+
+
+def _objective(table: DesignTable, power: AlongBand, target: AlongBand | None) -> FinalObjective:
+    """What `junction_objective` gives for this transmission."""
+    values = power if target is None else (power - target) ** 2
+    worst = values.min() if table.maximize else values.max()
+    name = f"final {caption(str(table.minimize or table.maximize))}"
+    return FinalObjective.of_a_power(name, values.mean() if table.statistic == "mean" else worst)
 
 
 def _check(

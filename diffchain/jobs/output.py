@@ -14,6 +14,7 @@ from diffchain import __version__
 from diffchain._files import FORMATS, atomic
 from diffchain.io.results import ARRAYS, SUMMARY, Result, save_result
 from diffchain.jobs.model import input_digests
+from diffchain.particles.multipoles import MAX_LMAX
 from diffchain.spec.load import Spec, load_spec
 from diffchain.spec.parameters import units_of
 from diffchain.spec.tables import Tables
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SPEC, CHECKPOINT, SWEEP = "spec.toml", "checkpoint.npz", "determinant-map"
+# Of a design that goes on at higher orders.
+LATER_CHECKPOINTS = {lmax: f"checkpoint-lmax{lmax}.npz" for lmax in range(2, MAX_LMAX + 1)}
 PLOTS = (
     "convergence",
     "dipoles",
@@ -46,6 +49,7 @@ _OURS = (
     RESONANCES,
     SPECTRUM,
     CHECKPOINT,
+    *LATER_CHECKPOINTS.values(),
     SWEEP,
     *_TOUCHSTONES,
     *(f"{name}.{suffix}" for name in PLOTS for suffix in FORMATS),

@@ -1,6 +1,7 @@
 """The design job for Q: follow one resonance, raise its Q, and see whether that holds."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -17,23 +18,26 @@ from diffchain.finite import finite_response
 from diffchain.io.results import Result
 from diffchain.jobs import field_figure, figures
 from diffchain.jobs.check import DOUBTS
-from diffchain.jobs.design import optimized, outcome
+from diffchain.jobs.design import outcome
+from diffchain.jobs.holding import Optimize, Round, quoted, until_it_holds
 from diffchain.jobs.model import Model, Values
 from diffchain.jobs.output import Output
 from diffchain.jobs.resonance_model import LEAST_MARGIN, Cavity, Region, Setup, load_setup
-from diffchain.jobs.resonance_search import Ringing, counterparts, search
+from diffchain.jobs.resonance_search import Ringing, Search, counterparts, search
 from diffchain.jobs.resonances import Orders, described, entry, failure, figures_of
-from diffchain.jobs.truncation import Headline, other_order, truncation
+from diffchain.jobs.truncation import FinalObjective, Headline, other_order, truncation
 from diffchain.jobs.watch import Watch
 from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.resonance import follow_resonance
 from diffchain.spec.load import Spec, SpecError
 from diffchain.spec.parameters import label
-from diffchain.spec.tables import QUALITY, DesignTable, ErrorsTable, Tables
+from diffchain.spec.tables import QUALITY, DesignTable, ErrorsTable, ParticleTable, Tables
 from diffchain.status import SolverError
 
 # How far another order may move the resonance, relative to its frequency.
 _SHIFT = 0.03
+# With this relative error, rounding alone could change a Q several times over.
+_UNRESOLVED = 0.1
 # The check's real frequencies, in half linewidths from the resonance.
 _DETUNINGS = np.linspace(-1, 1, 17)
 
@@ -57,21 +61,40 @@ def run_quality(output: Output, watch: Watch, table: DesignTable, *, resume: boo
     spec, tables, setup = output.spec, output.spec.tables, load_setup(output.spec)
     orders, start = Orders(setup, watch), setup.values
     model = orders.chosen(tables.particle)
-    cavity, listed = setup.cavity.at_order_of(model), orders(model)
-    if listed.failed:
-        raise SolverError(f"The search for the start failed. {failure(setup, listed)}")
-    first = _chosen(spec, setup, listed.found)
-    watch.stage("Compiling the objective (the next run reuses it)")
-    objective = QualityObjective(cavity, *jax.device_put((start, np.array(first.frequency))))
-    design = optimized(output, table, objective, start, watch, resume)
-    final = start | design.parameters
+
+    def at_order(
+        model: Model, table: DesignTable, optimize: Optimize
+    ) -> Round[tuple[Ringing, Ladder]]:
+        cavity, listed = setup.cavity.at_order_of(model), orders(model)
+        if listed.failed:
+            raise SolverError(f"The search for the start failed. {failure(setup, listed)}")
+        if starts:  # A higher order goes on with the same resonance, even if another has passed it.
+            starts.append((model, _counterpart(*starts[-1], listed)))
+        else:
+            starts.append((model, _chosen(spec, setup, listed.found)))
+        first = starts[-1][1]
+        watch.stage("Compiling the objective (the next run reuses it)")
+        frequency = np.array(first.frequency)
+        design = optimize(QualityObjective(cavity, *jax.device_put((start, frequency))))
+        final = start | design.parameters
+        last = _followed(cavity, cavity.unfolded(start), cavity.unfolded(final), first)
+        if last is None:
+            raise SolverError("The resonance could not be followed to the final design again.")
+        ladder = Ladder(setup, tables.particle, final, watch, [(model, last)])
+        return Round(model, design, ladder.climb(), (first, ladder))
+
+    starts: list[tuple[Model, Ringing]] = []
+    held, entries = until_it_holds(output, table, model, start, watch, resume, at_order)
+    model, design, compared, (first, ladder) = held
+    cavity, final, last = setup.cavity.at_order_of(model), ladder.values, ladder.rungs[0][1]
+    converged = ladder.converged(compared)
+    top, highest = ladder.top
+    # Between two Qs that are both past resolving, a factor says nothing.
+    resolved = min(last.quality_error, highest.quality_error) < _UNRESOLVED
+    entries["quoted"] = quoted(held, (top if resolved else model).block.lmax, highest.quality)
 
     watch.stage("Checking the design at real frequencies")
-    last = _followed(cavity, cavity.unfolded(start), cavity.unfolded(final), first)
-    if last is None:
-        raise SolverError("The resonance could not be followed to the final design again.")
     check, doubts = _check(cavity, final, last)
-    compared, converged = _higher_orders(setup, tables, model, final, last, watch)
     summary = outcome(spec, table, QUALITY, model, design) | described(
         setup, model, final, compared
     )
@@ -81,14 +104,14 @@ def run_quality(output: Output, watch: Watch, table: DesignTable, *, resume: boo
             "The resonance has left the range of [resonances]."
             + " It cannot leave that of the material's fit: widen the range." * bool(model.data)
         )
-    summary |= {
+    summary |= entries | {
         "over": {"statistic": table.statistic, "band_points": None, "samples": None},
         "check": check,
         "resonance": {
             "initial": entry(start, cavity.kd(start), first),
             "final": entry(final, cavity.kd(final), last),
             "overlap": abs(np.vdot(first.vector, last.vector)),
-            "candidates": len(listed.found),
+            "candidates": len(orders(model).found),
             "converged": converged,
         },
     }
@@ -110,14 +133,16 @@ def run_quality(output: Output, watch: Watch, table: DesignTable, *, resume: boo
         samples = _with_errors(cavity, final, last, tables.errors, table.seed)
         arrays["final_with_errors"] = "sample", samples
         summary["errors"] = _spread(tables, tables.errors, samples)
-    output.plot("convergence", figures.convergence(design, QUALITY, tables))
+    output.plot("convergence", figures.convergence(design, QUALITY, tables, entries))
     stages = {}
     for stage, values, mode in (("initial", start, first), ("final", final, last)):
-        place = summary["resonance"][stage]["wavelength_nm"]
-        stages[f"{stage}: {figures.resonance_title(place, mode.quality, model.units)}"] = (
-            values,
-            mode,
-        )
+        shown, order = mode, ""
+        if entries["quoted"]["lmax"] > model.block.lmax:
+            shown, lmax = (highest, top.block.lmax) if mode is last else (mode, model.block.lmax)
+            order = f", lmax {lmax}"
+        place = values["wavelength"] / shown.frequency.real
+        title = figures.resonance_title(place, shown.quality, model.units)
+        stages[f"{stage}: {title}{order}"] = values, mode
     output.plot("resonances", figures.mode_shapes({k: v[1].vector for k, v in stages.items()}))
     output.plot("field", field_figure.of_a_cavity(cavity, stages))
     return output.finish(summary, arrays)
@@ -152,38 +177,61 @@ def _follow(cavity: Cavity, path: Values, frequency: Any) -> Any:
     return follow_resonance(cavity.chain, path, frequency, positions=cavity.positions, **options)
 
 
-def _higher_orders(
-    setup: Setup, tables: Tables, model: Model, values: Values, own: Ringing, watch: Watch
-) -> tuple[dict[str, Any] | None, dict[str, Any] | None]:
-    """The comparison with the next order, and the resonance at the order that ends the changes."""
-    ladder = [(model, own)]
+@dataclass
+class Ladder:
+    """The resonance of the design with these `values`, at each order that has been tried."""
 
-    def headline(one: Ringing) -> Headline:
-        return Headline(figures_of(setup, one, "final", "final", True), {})
+    setup: Setup
+    particle: ParticleTable
+    values: Values
+    watch: Watch
+    rungs: list[tuple[Model, Ringing]]
 
-    def measure(other: Model) -> Headline:
-        (before, known), cavity = ladder[-1], setup.cavity.at_order_of(other)
-        result = search(cavity, values, _around(known, *cavity.known_range(values)), watch)
-        if not (pairs := counterparts([known], before.block, result)):
-            raise SolverError("No resonance nearby has the shape of this one.")
-        ladder.append((other, result.found[pairs[0]]))
-        return headline(ladder[-1][1])
+    @property
+    def top(self) -> tuple[Model, Ringing]:
+        return max(self.rungs, key=lambda rung: rung[0].block.lmax)
 
-    compared = step = truncation(model, tables.particle, headline(own), measure, watch)
-    while step and step["verdict"] == "not_converged":
-        top, known = ladder[-1]
-        if (other_order(top) or 0) <= top.block.lmax or step["other_lmax"] < step["lmax"]:
-            break
-        step = truncation(top, tables.particle, headline(known), measure, watch)
-    if step is None or step["verdict"] == "failed":
-        return compared, None
-    top, known = max(ladder, key=lambda rung: rung[0].block.lmax)
-    return compared, entry(values, setup.cavity.kd(values), known) | {
-        "lmax": top.block.lmax,
-        "lower_lmax": min(step["lmax"], step["other_lmax"]),
-        "change": step["change"],
-        "ok": step["verdict"] == "converged",
-    }
+    def climb(self) -> dict[str, Any] | None:
+        """The comparison of the last rung with the next order, which becomes a rung."""
+        model, known = self.rungs[-1]
+
+        def measure(other: Model) -> Headline:
+            cavity = self.setup.cavity.at_order_of(other)
+            region = _around(known, *cavity.known_range(self.values))
+            found = _counterpart(model, known, search(cavity, self.values, region, self.watch))
+            self.rungs.append((other, found))
+            return self._headline(found)
+
+        return truncation(model, self.particle, self._headline(known), measure, self.watch)
+
+    def converged(self, step: dict[str, Any] | None) -> dict[str, Any] | None:
+        """The resonance at the order that ends the changes. `step` is the first comparison."""
+        while step and step["verdict"] == "not_converged":
+            model = self.rungs[-1][0]
+            if (other_order(model) or 0) <= model.block.lmax or step["other_lmax"] < step["lmax"]:
+                break
+            step = self.climb()
+        if step is None or step["verdict"] == "failed":
+            return None
+        model, known = self.top
+        return entry(self.values, self.setup.cavity.kd(self.values), known) | {
+            "lmax": model.block.lmax,
+            "lower_lmax": min(step["lmax"], step["other_lmax"]),
+            "change": step["change"],
+            "ok": step["verdict"] == "converged",
+        }
+
+    def _headline(self, one: Ringing) -> Headline:
+        limit = "" if one.quality_error < _UNRESOLVED else "too high for the solver to resolve"
+        objective = FinalObjective("final Q", one.quality, limit)
+        return Headline(figures_of(self.setup, one, "final", "final", True), {}, "", objective)
+
+
+def _counterpart(model: Model, known: Ringing, result: Search) -> Ringing:
+    """The resonance of another order's search that is the one `known` at the model's order."""
+    if not (pairs := counterparts([known], model.block, result)):
+        raise SolverError("No resonance nearby has the shape of this one.")
+    return result.found[pairs[0]]
 
 
 def _around(known: Ringing, lowest: float, highest: float) -> Region:

@@ -16,6 +16,11 @@ from diffchain.status import SolverError
 TOLERANCE = 1e-3
 # Quadrupoles alone can still be far from the sphere, so dipoles are held against more.
 _LEAST_CHECK = 4
+# A design's objective that changes by this factor does not hold, however small it is.
+SEVERAL = 2
+# No order holds a null to a ratio. This power has an amplitude of 1e-6, which no check resolves.
+_ZERO = 1e-12
+_LARGEST_FACTOR = 1000
 
 
 class Figure(NamedTuple):
@@ -30,12 +35,26 @@ class Figure(NamedTuple):
     shown: bool = True
 
 
+class FinalObjective(NamedTuple):
+    """What a design has reached. `limit` has words if that is past telling from its ideal."""
+
+    caption: str
+    value: float
+    limit: str = ""
+
+    @classmethod
+    def of_a_power(cls, caption: str, value: float) -> "FinalObjective":
+        limit = f"below {_ZERO:g}, which counts as zero" if value < _ZERO else ""
+        return cls(caption, float(value), limit)
+
+
 class Headline(NamedTuple):
     """The figures by name, the number of modes to +z at each place, and why a figure is missing."""
 
     figures: dict[str, Figure]
     modes: dict[str, int]
     failure: str = ""
+    objective: FinalObjective | None = None
 
 
 Measure = Callable[[Model], Headline]
@@ -94,7 +113,33 @@ def truncation(
         "tolerance": tolerance,
         "verdict": _verdict(own, other, tolerance),
     }
+    if own.objective and other.objective:
+        values = {"value": own.objective.value, "other": other.objective.value}
+        entry["objective"] = values | {"holds": _holds(own, other)}
     return entry | {"message": _message(entry, own, other, table.lmax, model)}
+
+
+def factor_between(one: float, other: float) -> float:
+    """The larger size over the smaller."""
+    low, high = sorted((abs(one), abs(other)))
+    return 1.0 if low == high else high / low if low else math.inf
+
+
+def times_over(factor: float | None) -> str:
+    """A factor in words. A summary holds None for an infinite one."""
+    if factor is None or factor > _LARGEST_FACTOR:
+        return f"more than {_LARGEST_FACTOR:,} times over"
+    return f"{factor:.{0 if factor >= 10 else 1}f} times over"
+
+
+def _factor(own: Headline, other: Headline) -> float:
+    both = own.objective, other.objective
+    return factor_between(both[0].value, both[1].value) if both[0] and both[1] else 1.0
+
+
+def _holds(own: Headline, other: Headline) -> bool:
+    ideal = all(each.objective and each.objective.limit for each in (own, other))
+    return ideal or _factor(own, other) < SEVERAL
 
 
 def _tolerance(table: ParticleTable) -> float:
@@ -137,7 +182,7 @@ def _verdict(own: Headline, other: Headline, tolerance: float) -> str:
     if own.failure or other.failure:
         return "failed"
     within = all(change <= tolerance for change in _changes(own, other).values())
-    return "converged" if within else "not_converged"
+    return "converged" if within and _holds(own, other) else "not_converged"
 
 
 def _message(
@@ -151,21 +196,19 @@ def _message(
         sentences.append(f"lmax = {lmax} was chosen.")
     if other_lmax < lmax:
         sentences.append(f"No order above {lmax} is available, so a lower one stands in.")
-    if entry["figures"]:
-        pairs = []
-        for name, values in entry["figures"].items():
-            figure = own.figures[name]
-            digits = 4 if figure.is_share else 6
-            if _changes(own, other)[name] > entry["tolerance"]:
-                digits = digits_apart(figure.value, values["other"], least=digits)
-            pairs.append(
-                f"{figure.caption} {values['other']:.{digits}g} against {figure.value:.{digits}g}"
-            )
+    if pairs := _pairs(entry, own, other):
+        sentences.append(f"At lmax = {other_lmax}, against this run's {run}: {'; '.join(pairs)}.")
+    several = _factor(own, other) >= SEVERAL
+    if entry["figures"] and (entry["change"] > entry["tolerance"] or not several):
         side = "within" if entry["change"] <= entry["tolerance"] else "above"
         change, tolerance = apart(entry["change"], entry["tolerance"], least=2)
+        sentences.append(f"The largest change is {change}, {side} the tolerance of {tolerance}.")
+    if own.objective and several:
+        name, how = own.objective.caption, times_over(_factor(own, other))
         sentences.append(
-            f"At lmax = {other_lmax}, against this run's {run}: {'; '.join(pairs)}. The largest "
-            f"change is {change}, {side} the tolerance of {tolerance}."
+            f"At both orders the {name} is {own.objective.limit}."
+            if _holds(own, other)
+            else f"The {name} changes {how}, so it does not hold."
         )
     if places := _other_counts(own, other):
         first = places[0]
@@ -182,6 +225,30 @@ def _message(
             f"No mode{waves} is guided at lmax = {other_lmax} either, at the places tried."
         )
     if entry["verdict"] in ("not_converged", "other_modes") and other_lmax > lmax:
-        either = "" if asked == AUTO else ', or "auto",'
-        sentences.append(f"Set lmax = {other_lmax}{either} under [particle].")
+        sentences += _advice(asked, other_lmax, own.objective is not None)
     return " ".join(sentences)
+
+
+def _pairs(entry: dict[str, Any], own: Headline, other: Headline) -> list[str]:
+    pairs, changes = {}, _changes(own, other)
+    for name, values in entry["figures"].items():
+        figure = own.figures[name]
+        digits = 4 if figure.is_share else 6
+        if changes[name] > entry["tolerance"]:
+            digits = digits_apart(figure.value, values["other"], least=digits)
+        pairs[figure.caption] = f"{values['other']:.{digits}g} against {figure.value:.{digits}g}"
+    if own.objective and other.objective and _factor(own, other) >= SEVERAL:
+        both = f"{other.objective.value:.4g} against {own.objective.value:.4g}"
+        pairs.setdefault(own.objective.caption, both)
+    return [f"{caption} {both}" for caption, both in pairs.items()]
+
+
+def _advice(asked: Any, lmax: int, is_design: bool) -> list[str]:
+    if asked == AUTO:  # A design takes the step itself.
+        return [] if is_design else [f"Set lmax = {lmax} under [particle]."]
+    if is_design:
+        return [
+            f'Set lmax = {lmax} under [particle] to design at that order, or "auto" to go on '
+            "until the figure holds."
+        ]
+    return [f'Set lmax = {lmax}, or "auto", under [particle].']

@@ -30,7 +30,8 @@ def wait_for(process, condition):
 def test_the_demo_s_end_reflects_nothing_on_real_spheres(launch, out):
     printed, shown = finish(launch("demo", "--out", out))
     summary = dc.load_result(out).summary
-    assert (summary["status"], summary["warnings"]) == ("converged", [])
+    assert summary["status"] == "converged"
+    assert summary["warnings"] == [summary["truncation"]["message"]]
     # The known answers are those of an independent NumPy code.
     assert summary["initial_objective"] == pytest.approx(0.132450451278, abs=1e-8)
     assert summary["parameters"] == {
@@ -41,7 +42,8 @@ def test_the_demo_s_end_reflects_nothing_on_real_spheres(launch, out):
     figures = summary["truncation"]["figures"]
     assert figures["initial_objective"]["other"] == pytest.approx(0.132122366146, abs=1e-8)
     assert figures["final_objective"]["other"] == pytest.approx(4.9e-9, rel=0.02)
-    assert "At lmax = 8" in printed and "radius = 193.767 nm" in printed
+    assert re.match(r"The design's reflected power is 4\.\d+e-09 at lmax = 8\.", printed)
+    assert "within the tolerance" not in printed and "radius = 193.767 nm" in printed
     assert re.search(r"0 +207 nm +207 nm +1\.325e-01", shown)
     assert {"convergence.png", "dipoles.png", "dispersion.png"} < {p.name for p in out.iterdir()}
     assert load_spec(out / "spec.toml").tables.particle.lmax == 4

@@ -66,7 +66,7 @@ def test_the_broadband_and_the_robust_end_beat_the_best_plain_one(run, out, spec
 
 
 @pytest.mark.slow
-def test_the_dipole_design_says_what_the_real_spheres_reflect(run, out, specs):
+def test_the_dipole_design_says_what_the_real_spheres_reflect(run, out, specs, drawn):
     printed = run("design", specs / "silicon-radius.toml").stdout
     summary, known = dc.load_result(out).summary, REFERENCE["silicon_chain"]
     assert summary["final_objective"] < 1e-12 and summary["check"]["agrees"]
@@ -77,6 +77,9 @@ def test_the_dipole_design_says_what_the_real_spheres_reflect(run, out, specs):
     assert initial["other"] == pytest.approx(0.132450451278, abs=1e-8)
     assert final["other"] == pytest.approx(3.0e-6, rel=0.15)  # That figure is the converged one.
     assert "Warning: At lmax = 4" in printed and "0.1325 against 0.0997" in printed
+    assert printed.index(f"is {final['other']:.4g} at lmax = 4.") < printed.index("went from")
+    assert f"{final['other']:.3g} at lmax 4" in drawn["field"].axes[1].get_title("left")
+    assert f"{final['other']:.3g} at lmax 4" in drawn["convergence"].axes[0].lines[-1].get_label()
 
 
 @pytest.mark.slow

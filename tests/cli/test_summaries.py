@@ -161,6 +161,27 @@ def test_a_narrow_beam(run, out):
 
 
 @pytest.mark.slow
+def test_the_polarization_that_a_gap_points_to_is_guided_there(run, out):
+    text = """
+    [particle]
+    radius = "70 nm"
+    permittivity = 16
+    [dispersion]
+    wavelength = ["500 nm", "580 nm"]
+    points = 5
+    [chain]
+    period = "140 nm"
+    wavelength = "550 nm"
+    """
+    printed = run("dispersion", text).stdout
+    assert 'Nothing is guided from 500 to 580 nm in the polarization "x".' in printed
+    step = re.search(r'try (polarization = ".")', printed)[1]
+    run("dispersion", text + step, "--overwrite")
+    found = [mode["beta_d"] for mode in dc.load_result(out).summary["modes"]]
+    assert max(found) == pytest.approx(2.128, abs=5e-4)
+
+
+@pytest.mark.slow
 def test_a_band_gap(run, out):
     printed = run("dispersion", SPECS / "band-gap.toml").stdout
     summary = dc.load_result(out).summary
