@@ -42,6 +42,7 @@ __all__ = [
     "ModeKind",
     "Modes",
     "Particle",
+    "PassivityWarning",
     "PoleModel",
     "PrecisionWarning",
     "Reflection",

@@ -77,6 +77,7 @@ from diffchain.particles import (
 from diffchain.resonance import bound_state, follow_resonance, resonances
 from diffchain.semi_infinite import (
     HalfChain,
+    PassivityWarning,
     Reflection,
     half_chain,
     junction,

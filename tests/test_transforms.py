@@ -371,7 +371,7 @@ NO_ROW = {
         Chain Design DipoleValidity FiniteResponse HalfChain Host LatticeSums Material Merit Modes
         Reflection Resonance Result SParameters TabulatedParticle Variable""",
     "it is a list of cases, an error or a warning": """
-        GainWarning ModeKind PrecisionWarning SolverError Status StopReason""",
+        GainWarning ModeKind PassivityWarning PrecisionWarning SolverError Status StopReason""",
     "it reads a file": "load_material load_result load_sweep load_tmatrix",
     "it is a Python loop that calls the transforms itself": "optimize sweep",
     "it runs in NumPy, and returns what has the rows": "Material.fit PoleModel",

@@ -4,11 +4,11 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from diffchain._files import atomic
 from diffchain._table import Outcome, Printed, View, rows_where
@@ -16,10 +16,41 @@ from diffchain._types import RealArray
 from diffchain.circuit.ports import SIDES, follow, port_names
 from diffchain.circuit.touchstone import touchstone
 from diffchain.design.guards import MAX_WIDTH
+from diffchain.semi_infinite import passivity
 from diffchain.semi_infinite.ports import Junction
 from diffchain.status import SolverError, Status
 
 PLANES = "the left chain's last site and the right chain's first"
+
+
+class Passivity(NamedTuple):
+    """Whether a band's S-parameters are passive, and the matrices that its Touchstone file holds.
+
+    Attributes:
+        excess: How far the largest singular value among the modes exceeds 1; 0 if it does not.
+        wavelength_nm: Where that is, or None.
+        overlap: The largest overlap in power of the ports' modes.
+        power_waves: The matrices among power waves, if only those are passive.
+    """
+
+    excess: float
+    wavelength_nm: float | None
+    overlap: float
+    power_waves: Complex[np.ndarray, "points ports ports"] | None
+
+    def sentences(self, place: Callable[[float], str] = "{:.6g} nm".format) -> list[str]:
+        """What is wrong with the modes' matrix, if anything, and what the file then holds."""
+        if self.wavelength_nm is None:
+            return [passivity.not_orthogonal(self.overlap)] * (self.overlap > passivity.NOTABLE)
+        held = (
+            "The Touchstone file holds that matrix, and is not passive either."
+            if self.power_waves is None
+            else "The Touchstone file is passive. It holds the matrix among power waves, the "
+            "nearest mixtures of the modes that are orthogonal in power. Among those a uniform "
+            "length of chain reflects too, by up to about the overlap."
+        )
+        where = f"at {place(self.wavelength_nm)} "
+        return [passivity.not_passive(self.excess, self.overlap, where), held]
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,7 +63,8 @@ class SParameters(Printed):
         wavelength_nm: The vacuum wavelengths.
         ports: One name for each bound mode: "left0", "left1", ..., "right0", ... At the first
             wavelength, mode 0 is the most tightly bound.
-        s: [wavelength, out port, in port], for exp(−iωt). Its squared size is a share of power.
+        s: [wavelength, out port, in port], among the modes and for exp(−iωt). Its squared size is a
+            share of power, to within about `overlap`.
         beta_d: [wavelength, port]: that of the mode which leaves there.
         error: A bound on the absolute error of `s`, at each wavelength.
     """
@@ -42,13 +74,21 @@ class SParameters(Printed):
     s: Complex[np.ndarray, "points ports ports"]
     beta_d: Complex[np.ndarray, "points ports"]
     error: Float[np.ndarray, " points"]
+    _overlaps: Complex[np.ndarray, "points waves waves"] | None = None
+
+    @property
+    def overlap(self) -> Float[np.ndarray, " points"]:
+        """The largest overlap in power of the ports' modes, as in `junction`; 0 without loss."""
+        if self._overlaps is None:
+            return np.zeros(len(self.s))
+        return np.abs(self._overlaps).max(axis=(1, 2))
 
     def to_xarray(self) -> Any:
         """The same as an `xarray.Dataset`.
 
         Returns:
-            A dataset with `s`, `beta_d` and `s_error`, labelled by the wavelength and the ports'
-            names.
+            A dataset with `s`, `beta_d`, `s_error` and `overlap`, labelled by the wavelength and
+            the ports' names.
 
         Example:
             >>> def junction_at(wavelength):
@@ -68,12 +108,17 @@ class SParameters(Printed):
             "s": ((axis, "out_port", "in_port"), self.s, notes),
             "beta_d": ((axis, "out_port"), self.beta_d),
             "s_error": (axis, self.error),
+            "overlap": (axis, self.overlap),
         }
         labels = {axis: self.wavelength_nm, "out_port": ports, "in_port": ports}
         return xarray.Dataset(arrays, labels)
 
     def write_touchstone(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write a Touchstone file. It holds the conjugates, for exp(+jωt).
+
+        If lossy modes make `s` not passive, the file holds the matrices among power waves, which
+        are orthogonal in power, provided that those are passive. Its comments say which it holds,
+        and by how much `s` is not passive.
 
         Args:
             path: The file. The suffix, as ".s2p" for two ports, is added if it has none.
@@ -100,12 +145,18 @@ class SParameters(Printed):
             raise FileNotFoundError(f"The folder {path.parent} does not exist. Make it first.")
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists. Name another file, or pass overwrite=True.")
+        judged, waves = passivity_of(self), "Waves are normalized to power."
+        if judged.overlap > passivity.ROUNDING:
+            waves = passivity.not_orthogonal(judged.overlap)
+        notes = [f"The reference planes are {PLANES}.", *(judged.sentences() or [waves])]
+        s = self.s if judged.power_waves is None else judged.power_waves
         with atomic(path) as partial:
-            partial.write_text(touchstone(self.wavelength_nm, self.s, self.ports, PLANES), "ascii")
+            partial.write_text(touchstone(self.wavelength_nm, s, self.ports, notes), "ascii")
         return path
 
     def _outcome(self) -> Outcome:
-        return Outcome(notes=["The table gives the shares of power, |s|²."])
+        notes = passivity_of(self).sentences()[:1]
+        return Outcome(notes=["The table gives the shares of power, |s|².", *notes])
 
     def _view(self) -> View:
         fed = self.ports if len(self.ports) == 2 else self.ports[:1]  # More would not fit a line.
@@ -128,7 +179,8 @@ def s_parameters(
     """The S-parameters of a junction along a band, with each bound mode as a named port.
 
     A port keeps its mode where two modes cross, and the mode keeps its sign. This is a Python
-    loop: call it outside `jit` and `grad`, or use `sax_junction`.
+    loop: call it outside `jit` and `grad`, or use `sax_junction`. If lossy modes make the matrix
+    not passive, a warning says by how much.
 
     Args:
         junction_at: Maps one vacuum wavelength in nm to the result of `junction`.
@@ -159,7 +211,8 @@ def s_parameters(
         raise ValueError("`wavelength_nm` must be a list of positive numbers that rise or fall.")
     band = []
     for wavelength in wavelengths:
-        band.append(result := jax.device_get(checked(junction_at(wavelength))))
+        with passivity.unwarned():
+            band.append(result := jax.device_get(checked(junction_at(wavelength))))
         if result.status != Status.OK:
             raise SolverError(_failure(result, wavelength))
     into, out_of = (
@@ -184,7 +237,42 @@ def s_parameters(
         for each, rows, columns in zip(band, row, column, strict=True)
     ]
     signs, error = sign_out[:, :, None] * sign_in[:, None], np.array([each.error for each in band])
-    return SParameters(wavelengths, port_names(counts), signs * np.array(s), beta_d, error)
+    overlaps = [
+        np.outer(sign, sign) * port_overlaps(each, side, columns, rows)
+        for each, columns, rows, sign in zip(
+            band, column, row, np.hstack([sign_in, sign_out]), strict=True
+        )
+    ]
+    found = SParameters(
+        wavelengths, port_names(counts), signs * np.array(s), beta_d, error, np.array(overlaps)
+    )
+    passivity.warn_unless_passive(found.s, error, found.overlap)
+    return found
+
+
+def port_overlaps(
+    result: Junction,
+    side: Int[np.ndarray, " ports"],
+    incident: Int[np.ndarray, " ports"],
+    outgoing: Int[np.ndarray, " ports"],
+) -> Complex[Any, "waves waves"]:
+    """The overlaps of the incident modes in these slots of these sides, and then the outgoing."""
+    side, way, slot = np.tile(side, 2), np.repeat([0, 1], len(side)), np.append(incident, outgoing)
+    entries = result._overlaps[side[:, None], way[:, None], slot[:, None], way, slot]
+    return entries * (side[:, None] == side)
+
+
+def passivity_of(found: SParameters) -> Passivity:
+    """Judge the band as a whole, so that one file holds one kind of wave."""
+    above, overlap = passivity.excess(found.s, found.error), float(found.overlap.max())
+    if not above.any():
+        return Passivity(0.0, None, overlap, None)
+    mixed = None
+    if found._overlaps is not None and overlap > passivity.ROUNDING:
+        mixed = np.array(list(map(passivity.among_power_waves, found.s, found._overlaps)))
+        if not np.isfinite(mixed).all() or passivity.excess(mixed, found.error).any():
+            mixed = None
+    return Passivity(float(above.max()), float(found.wavelength_nm[above.argmax()]), overlap, mixed)
 
 
 def checked(result: Any) -> Junction:

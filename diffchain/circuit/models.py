@@ -1,31 +1,52 @@
 """SAX models of a junction and of a straight length. They are plain JAX, and import no SAX."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from diffchain._checks import as_real, known, require
 from diffchain._types import RealNumber
-from diffchain.circuit.band import checked
+from diffchain.circuit.band import checked, port_overlaps
 from diffchain.circuit.ports import port_names
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.door import X
 from diffchain.design.guards import MAX_WIDTH
 from diffchain.design.transmission import bound_ports
 from diffchain.modes.guided import Modes, guided_modes
+from diffchain.semi_infinite.passivity import unwarned, warn_unless_passive
 from diffchain.semi_infinite.ports import Junction
 from diffchain.status import SolverError, Status, first_failure, nan_unless
 
 SDict = dict[tuple[str, str], Complex[Array, "..."]]
-Scattered = tuple[Complex[Array, "ports ports"], Int[Array, ""]]
 _NM_PER_MICROMETRE = 1e3
 # Values of βd this close count as one: far above their rounding, and below any real splitting.
 _DEGENERATE = 1e-9
+
+
+class _Scattered(NamedTuple):
+    """A model at one wavelength. A straight length only attenuates, so it needs no `overlap`."""
+
+    s: Complex[Array, "ports ports"]
+    status: Int[Array, ""]
+    error: Float[Array, ""] | float = 0.0
+    overlap: Float[Array, ""] | float = 0.0
+
+
+class _Default(float):
+    """A default, which stays recognizable when SAX passes it back."""
+
+
+_DEFAULT_WL = _Default(1.55)
+_NO_WAVELENGTH = (
+    f"The model got no `wl`, and gives NaN at its default of {_DEFAULT_WL} µm. That is harmless "
+    "while `sax.circuit` learns its ports. Otherwise, give `wl`."
+)
 
 
 def sax_junction(
@@ -38,7 +59,9 @@ def sax_junction(
 
     The model takes `wl` in µm, one or an array, and keeps to exp(−iωt) as SAX does. At each
     wavelength mode 0 is the most tightly bound. If a solve fails, or a chain binds another number
-    of modes, it raises `SolverError`; under `jit` it gives NaN.
+    of modes, it raises `SolverError`; under `jit` it gives NaN. So it does without a `wl`, if it
+    fails at the default of 1.55, since SAX calls it so to learn its ports. It warns as `junction`
+    does if lossy modes make it not passive.
 
     Args:
         junction_at: Maps one vacuum wavelength in nm to the result of `junction`. Its further
@@ -62,11 +85,14 @@ def sax_junction(
     counts = _counts(modes)
     side, slot = np.repeat([0, 1], counts), np.concatenate([np.arange(n) for n in counts])
 
-    def scatter(wavelength: Array, **settings: Any) -> Scattered:
-        result = checked(junction_at(wavelength, **settings))
+    def scatter(wavelength: Array, **settings: Any) -> _Scattered:
+        with unwarned():
+            result = checked(junction_at(wavelength, **settings))
         lists = zip((*result.incident, *result.outgoing), 2 * counts, strict=True)
         status = _status(result.status, [_are_ports(*each, max_width) for each in lists])
-        return result.amplitude[side[:, None], side, slot[:, None], slot], status
+        s = result.amplitude[side[:, None], side, slot[:, None], slot]
+        overlap = jnp.abs(port_overlaps(result, side, slot, slot)).max()
+        return _Scattered(s, status, result.error, overlap)
 
     return _model(scatter, _settings(junction_at), counts)
 
@@ -104,12 +130,8 @@ def sax_straight(
     """
     counts = _counts((modes, modes))
 
-    def scatter(wavelength: Array, periods: Any, **settings: Any) -> Scattered:
-        periods = as_real("periods", periods)
-        whole = require(
-            (periods.ndim == 0) & (periods >= 0) & (periods == jnp.round(periods)),
-            "`periods` must be one whole number, 0 or more. Other distances are a junction's gaps.",
-        )
+    def scatter(wavelength: Array, periods: Any, **settings: Any) -> _Scattered:
+        periods, whole = as_real("periods", periods), _is_whole(periods)
         found = guided_modes(chain_at(wavelength, **settings), polarization=polarization, m=m)
         each_way = Modes(*(getattr(found, name) for name in Modes.__dataclass_fields__))
         each_way = jax.tree.map(lambda field: field.reshape(2, -1, *field.shape[1:]), each_way)
@@ -119,9 +141,19 @@ def sax_straight(
         s = jnp.block(
             [[blank, jnp.diag(jnp.exp(-1j * backward))], [jnp.diag(jnp.exp(1j * forward)), blank]]
         )
-        return s, first_failure((whole, Status.INVALID_INPUT), (False, _status(found.status, fit)))
+        status = first_failure((whole, Status.INVALID_INPUT), (False, _status(found.status, fit)))
+        return _Scattered(s, status)
 
-    return _model(scatter, _settings(chain_at, periods=100.0), counts)
+    settings = _settings(chain_at, periods=100.0)
+    return _model(scatter, settings, counts, check=lambda given: _is_whole(given["periods"]))
+
+
+def _is_whole(periods: Any) -> Bool[Array, ""]:
+    periods = as_real("periods", periods)
+    return require(
+        (periods.ndim == 0) & (periods >= 0) & (periods == jnp.round(periods)),
+        "`periods` must be one whole number, 0 or more. Other distances are a junction's gaps.",
+    )
 
 
 def _counts(modes: Any) -> tuple[int, ...]:
@@ -132,7 +164,7 @@ def _counts(modes: Any) -> tuple[int, ...]:
 
 def _settings(function: Callable[..., Any], **own: Any) -> dict[str, Any]:
     """The model's keywords and their defaults, which SAX reads from its signature."""
-    settings = {"wl": 1.55} | own
+    settings: dict[str, Any] = {"wl": _DEFAULT_WL} | own
     for name, parameter in list(inspect.signature(function).parameters.items())[1:]:
         if parameter.default is parameter.empty or name in settings:
             raise TypeError(
@@ -155,23 +187,40 @@ def _status(solved: Int[Array, ""], fit: Any) -> Int[Array, ""]:
 
 
 def _model(
-    scatter: Callable[..., Scattered], defaults: dict[str, Any], counts: Sequence[int]
+    scatter: Callable[..., _Scattered],
+    defaults: dict[str, Any],
+    counts: Sequence[int],
+    check: Callable[[dict[str, Any]], object] = lambda settings: None,
 ) -> Callable[..., SDict]:
+    """`check` refuses the settings that are wrong at any wavelength."""
     ports = list(enumerate(port_names(counts)))
+
+    def solve(wl: Any, **settings: Any) -> Complex[Array, "... ports ports"]:
+        wavelength = _NM_PER_MICROMETRE * as_real("wl", wl)
+        if wavelength.ndim:
+            found = jax.vmap(lambda one: scatter(one, **settings))(wavelength.ravel())
+        else:
+            found = scatter(wavelength, **settings)
+        _raise_if_failed(known(found.status), known(wavelength), counts)
+        warn_unless_passive(found.s, found.error, found.overlap)
+        s = nan_unless((found.status == Status.OK)[..., None, None], found.s)
+        return s.reshape(*wavelength.shape, len(ports), len(ports))
 
     def model(**given: Any) -> SDict:
         if unknown := sorted(given.keys() - defaults.keys()):
             raise TypeError(f"`{unknown[0]}` is no setting here. Use {', '.join(defaults)}.")
-        settings = defaults | given
-        wavelength = _NM_PER_MICROMETRE * as_real("wl", settings.pop("wl"))
-        if wavelength.ndim:
-            s, status = jax.vmap(lambda one: scatter(one, **settings))(wavelength.ravel())
-        else:
-            s, status = scatter(wavelength, **settings)
-        _raise_if_failed(known(status), known(wavelength), counts)
-        s = nan_unless((status == Status.OK)[..., None, None], s)
+        check(settings := defaults | given)
+        try:
+            s = solve(**settings)
+        except (SolverError, ValueError, MemoryError) as error:
+            # The chain may be meant for another wavelength, and its material's table too.
+            if not isinstance(settings["wl"], _Default):
+                raise
+            if given:  # SAX learns a model's ports with no arguments at all.
+                warnings.warn(f"{_NO_WAVELENGTH} {error}", stacklevel=2)
+            s = jnp.full((len(ports), len(ports)), complex(np.nan, np.nan))
         # SAX names the way in first.
-        return {(a, b): s[..., j, i].reshape(wavelength.shape) for i, a in ports for j, b in ports}
+        return {(a, b): s[..., j, i] for i, a in ports for j, b in ports}
 
     kind = inspect.Parameter.KEYWORD_ONLY
     keywords = [inspect.Parameter(name, kind, default=value) for name, value in defaults.items()]

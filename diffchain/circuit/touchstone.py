@@ -1,5 +1,6 @@
 """The text of a Touchstone file, version 1."""
 
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,20 +9,21 @@ from jaxtyping import Complex, Float
 _LIGHT_NM_PER_SECOND = 299_792_458e9
 # The format allows four complex numbers in a line.
 _MOST_IN_A_LINE = 4
+_COMMENT_WIDTH = 98
 
 
 def touchstone(
     wavelength_nm: Float[np.ndarray, " points"],
     s: Complex[np.ndarray, "points ports ports"],
     ports: Sequence[str],
-    planes: str,
+    notes: Sequence[str],
 ) -> str:
     """`s` is for exp(−iωt), and the file for exp(+jωt), by rising frequency."""
     lines = [
         "! S-parameters of a junction between two chains of particles, from diffchain.",
         "! The time convention is exp(+jwt), so a delay has a negative phase.",
-        f"! The reference planes are {planes}.",
-        "! Waves are normalized to power. The 50 ohms are nominal: do not renormalize.",
+        *(f"! {line}" for note in notes for line in textwrap.wrap(note, _COMMENT_WIDTH)),
+        "! The 50 ohms are nominal: do not renormalize.",
         *(f"! Port[{number}] = {name}" for number, name in enumerate(ports, 1)),
         "# Hz S RI R 50",
     ]

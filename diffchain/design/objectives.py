@@ -41,7 +41,8 @@ def reflected_power(
     """The power that the end reflects among the bound modes, summed over unit incident waves.
 
     Reflection also falls when a mode is lost or spreads out, or when loss is added. Such a design
-    gets NaN and a status that says so, never a low value.
+    gets NaN and a status that says so, never a low value. On a lossy chain the value is a share of
+    power to about the `overlap` of `reflection`.
 
     Args:
         chain: The chain, or its `half_chain` when only the end varies.

@@ -31,7 +31,8 @@ def transmitted_power(
 ) -> Merit:
     """The power that a junction carries from the left chain's bound modes into the right's.
 
-    It is summed over unit incident waves. The guards are those of `reflected_power`.
+    It is summed over unit incident waves. The guards are those of `reflected_power`. Between lossy
+    chains it is a share of power to about the `overlap` of `junction`.
 
     Args:
         left: The chain that runs to −z, its `half_chain`, or an `open_junction`.

@@ -20,6 +20,7 @@ from diffchain.jobs.model import Values
 from diffchain.jobs.objective import Cases, Criterion, caption, each_case, make_cases, modes_table
 from diffchain.jobs.output import Output
 from diffchain.jobs.validity import validity
+from diffchain.semi_infinite.passivity import NOTABLE, not_orthogonal
 from diffchain.spec.parameters import SOURCE_WEIGHTS, label, plain_end
 from diffchain.spec.tables import DesignTable, ErrorsTable, MapTable
 from diffchain.spec.units import unit_of
@@ -28,6 +29,8 @@ from diffchain.status import SolverError
 # For the figures alone: enough for a smooth curve, and for the wave to settle beyond the end.
 _SPECTRUM_INTERVALS, _SHOWN_SITES = 24, 40
 _STAGES = ["initial", "final"]
+# These criteria are shares of an incident mode's power.
+_PER_INCIDENT_MODE = "reflection", "realized_gain"
 
 
 def finer(points: int) -> int:
@@ -225,6 +228,9 @@ class Report:
         wavelengths: Any = self.arrays.get("wavelength_nm", [])
         entries = validity(self.model, self.final, wavelengths, self.compared)
         self.summary["warnings"] += entries.pop("warnings")
+        overlap = max((row["overlap"] for row in modes if row["bound"]), default=0)
+        if overlap > NOTABLE and self.criterion.name in _PER_INCIDENT_MODE:
+            self.summary["warnings"].append(not_orthogonal(overlap))
         self.summary |= entries | {"modes": modes}
         stages = {"initial": self.start, "final": self.final}
         self.output.plot("dispersion", band_figure.before_and_after(stages, self.model))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from diffchain.circuit import SParameters
-from diffchain.circuit.band import PLANES
+from diffchain.circuit.band import PLANES, passivity_of
 from diffchain.design.guards import MAX_WIDTH
 from diffchain.design.long_chain import LongChainFit, long_chain_junction
 from diffchain.io.results import Result
@@ -144,6 +144,9 @@ def run_junction(
         output.plot("field", field_figure.of_a_junction(model, stages))
     if compared is not None and compared["verdict"] != "converged":
         warnings.append(compared["message"])
+    judged = passivity_of(found)
+    if sentences := judged.sentences(unit.format):
+        warnings.append(" ".join(sentences))
     summary |= {
         "materials": model.readings,
         "junction": {
@@ -153,6 +156,9 @@ def run_junction(
             "wavelength_nm": np.sort(shown[[0, -1]]),
             "points": len(shown),
             "transmission": [power.min(), power.max()],
+            "overlap": judged.overlap,
+            "singular_value_excess": judged.excess,
+            "touchstone_waves": "modes" if judged.power_waves is None else "power",
         },
         "check": check,
         "truncation": compared,

@@ -15,6 +15,7 @@ from diffchain.design.guards import MAX_LOSS, loss_ratio
 from diffchain.jobs.memory import ends_bytes
 from diffchain.jobs.model import Model, Values
 from diffchain.semi_infinite import half_chain, junction, open_junction
+from diffchain.semi_infinite.passivity import unwarned
 from diffchain.spec.tables import DesignTable, TargetTable
 from diffchain.spec.units import unit_of
 from diffchain.status import SolverError
@@ -46,7 +47,8 @@ def along(model: Model, values: Values, band: AlongBand, max_width: float) -> SP
         return junction(*chains(model, there), middle(model, there), gaps=gaps(there), **options)
 
     try:
-        return s_parameters(solve, band, max_width=max_width)
+        with unwarned():  # The summary says it, of the final design.
+            return s_parameters(solve, band, max_width=max_width)
     except SolverError as error:
         message = str(error).replace("`max_width`", "`junction.max_width`")
         raise SolverError(model.units.spectral.reworded(message)) from None

@@ -13,6 +13,7 @@ from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.modes import guided_modes, one_way_window
 from diffchain.modes.guided import GuidedModes
 from diffchain.particles.particle import NORMALIZATIONS
+from diffchain.semi_infinite.passivity import overlaps
 from diffchain.status import SolverError
 
 # The scan only words a hint, so it may miss a range narrower than its step.
@@ -27,7 +28,11 @@ def mode_table(
     modes = jax.device_get(guided_modes(chain, **model.block.options) if found is None else found)
     if modes.status:
         raise SolverError(f"The guided modes could not be found. {modes.message}")
-    kd = float(chain.kd)
+    kd, overlap = float(chain.kd), np.zeros(len(modes.found))
+    bound = is_bound(modes, kd, max_width)
+    if not chain.particle.lossless:
+        mixed = np.abs(np.asarray(overlaps(chain.particle, model.block, modes)))
+        overlap = mixed[:, bound].max(axis=1, initial=0)
     return [
         {
             "beta_d": modes.beta_d[slot].real,
@@ -36,7 +41,8 @@ def mode_table(
             "handedness": modes.handedness[slot],
             "light_line_offset": modes.light_line_offset[slot].real,
             "width_in_wavelengths": width_in_wavelengths(modes, kd)[slot],
-            "bound": is_bound(modes, kd, max_width)[slot],
+            "bound": bound[slot],
+            "overlap": overlap[slot],
         }
         for slot in np.flatnonzero(modes.found)
     ]

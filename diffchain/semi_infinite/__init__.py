@@ -2,12 +2,14 @@
 
 from diffchain.semi_infinite.half import HalfChain, half_chain
 from diffchain.semi_infinite.junctions import open_junction
+from diffchain.semi_infinite.passivity import PassivityWarning
 from diffchain.semi_infinite.ports import junction, junction_response
 from diffchain.semi_infinite.reflected import Reflection, reflection
 from diffchain.semi_infinite.response import semi_infinite_response
 
 __all__ = [
     "HalfChain",
+    "PassivityWarning",
     "Reflection",
     "half_chain",
     "junction",

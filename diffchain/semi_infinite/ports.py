@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._checks import as_sites, require, resolve_tolerance
+from diffchain._checks import as_sites, known, require, resolve_tolerance
 from diffchain._jit import jit, jit_static
 from diffchain._table import View
 from diffchain._types import RealArray, RealList, RealNumber
@@ -19,6 +19,7 @@ from diffchain.modes.guided import Modes, describe
 from diffchain.modes.poles import Poles
 from diffchain.semi_infinite.half import HalfChain
 from diffchain.semi_infinite.junctions import Filled, OpenJunction, filled
+from diffchain.semi_infinite.passivity import at_a_port, warn_unless_passive
 from diffchain.semi_infinite.reflected import TOLERANCE, amplitude_error, verdict
 from diffchain.semi_infinite.response import relative
 from diffchain.semi_infinite.rule import Rule
@@ -38,6 +39,7 @@ class Junction(Solution):
             at the left chain's last site and at the right chain's first.
         absorbed: [in port, in mode]: the share that the middle absorbs.
         radiated: The share that is left over. Between lossless chains all of it is radiated.
+            Between lossy ones it holds to about `overlap`, and so can be negative.
         incident: For each port, the modes that come in, the most tightly bound first.
         outgoing: For each port, those that leave.
     """
@@ -48,6 +50,16 @@ class Junction(Solution):
     radiated: Float[Array, "... 2 slots"]
     incident: tuple[Modes, Modes]
     outgoing: tuple[Modes, Modes]
+    _overlaps: Complex[Array, "... 2 2 slots 2 slots"]  # Of the power that enters each port.
+
+    @property
+    def overlap(self) -> Float[Array, "..."]:
+        """How far the modes are from orthogonal in power, and so `power` from a true share.
+
+        It is the most power that two modes of unit amplitude carry together, over what one would
+        carry. Between lossless chains it is 0.
+        """
+        return abs(self._overlaps).max(axis=(-5, -4, -3, -2, -1))
 
     def _view(self) -> View:
         def ports(sides: tuple[Modes, Modes]) -> dict[str, tuple[int, int]]:
@@ -65,7 +77,7 @@ class Junction(Solution):
                 rows.append({"from": source, "to": target} | entry)
             for fate, share in self._values("radiated", "absorbed").items():
                 rows.append({"from": source, "to": fate, "power": share[port, slot]})
-        return View({}, rows)
+        return View({"overlap": self.overlap} if self._overlaps.any() else {}, rows)
 
 
 class JunctionResponse(Solution):
@@ -98,6 +110,9 @@ def junction(
     nothing, the result is NaN with the status NO_GUIDED_MODE. A mode within about 1e-7 of the
     light line is thousands of periods wide, and is no port: what it takes counts as radiated.
 
+    Lossy modes are not orthogonal in power, so the matrix of a passive junction between them can
+    have a singular value above 1. Outside `jit` and `vmap`, a warning then says by how much.
+
     Args:
         left: The chain that runs to −z, its `half_chain`, or an `open_junction`.
         right: The chain that runs to +z, or its `half_chain`. It needs the same lmax.
@@ -111,7 +126,7 @@ def junction(
     Returns:
         `.power` and `.amplitude` as [out port, in port, out mode, in mode], where port 0 is the
         left chain. `.absorbed` and `.radiated` are the other shares, as [in port, in mode], and
-        `.incident` and `.outgoing` hold each port's `Modes`.
+        `.incident` and `.outgoing` hold each port's `Modes`. The shares hold to about `.overlap`.
 
     Example:
         >>> chain = dc.Chain(dc.Particle.sphere(0.84, 3.48), kd=1.8)
@@ -122,7 +137,12 @@ def junction(
     """
     joined = filled(left, right, middle, gaps, polarization, m)
     kd = joined.opened.scene.sides[1].half.symbol.kd
-    return _junction(joined, resolve_tolerance("junction", tolerance, TOLERANCE, kd))
+    result = _junction(joined, resolve_tolerance("junction", tolerance, TOLERANCE, kd))
+    amplitude, mixed = known(result.amplitude), known(result._overlaps)
+    if amplitude is not None and mixed is not None:
+        s = amplitude.swapaxes(1, 2).reshape(2 * amplitude.shape[-1], -1)
+        warn_unless_passive(s, result.error, np.abs(mixed).max(), result.radiated)
+    return result
 
 
 def junction_response(
@@ -233,8 +253,13 @@ def _junction(joined: Filled, tolerance: Float[Array, ""]) -> Junction:
     entries = place[:, None, :, None], place[None, :, None, :]
     matrices = [jnp.pad(matrix, (0, 1))[entries] for matrix in (power, amplitude)]
     shares = [jnp.pad(share, (0, 1))[place] for share in (absorbed, radiated)]
-    power, amplitude, absorbed, radiated = nan_unless(status == Status.OK, matrices + shares)
-    return Junction(status, error, power, amplitude, absorbed, radiated, incident, outgoing)
+    mixed = jnp.zeros((2, 2, len(index), 2, len(index)), amplitude.dtype)
+    for port, (half, count) in enumerate(zip(halves, slots, strict=True)):
+        entering = (1 - 2 * port) * at_a_port(half, incident[port], outgoing[port])
+        mixed = mixed.at[port, :, :count, :, :count].set(entering)
+    *figures, mixed = nan_unless(status == Status.OK, [*matrices, *shares, mixed])
+    power, amplitude, absorbed, radiated = figures
+    return Junction(status, error, power, amplitude, absorbed, radiated, incident, outgoing, mixed)
 
 
 @jit_static("port", "mode")

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._checks import resolve_tolerance
+from diffchain._checks import known, resolve_tolerance
 from diffchain._jit import jit
 from diffchain._table import View
 from diffchain._types import RealList, RealNumber
@@ -13,6 +13,7 @@ from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.modes.guided import Modes, describe
 from diffchain.semi_infinite.half import HalfChain, as_half_chain
+from diffchain.semi_infinite.passivity import at_a_port, warn_unless_passive
 from diffchain.semi_infinite.scattering import Scene, on_both_rules, phase_error
 from diffchain.semi_infinite.termination import Termination, checked_termination
 from diffchain.special.elementary import square_size
@@ -39,6 +40,14 @@ class Reflection(Solution):
     amplitude: Complex[Array, "... slots slots"]
     incident: Modes
     reflected: Modes
+    _overlaps: Complex[Array, "... 2 slots 2 slots"] | None = None
+
+    @property
+    def overlap(self) -> Float[Array, "..."]:
+        """How far the modes are from orthogonal in power, as in `junction`; 0 without loss."""
+        if self._overlaps is None:
+            return jnp.zeros_like(self.error)
+        return abs(self._overlaps).max(axis=(-4, -3, -2, -1))
 
     def _view(self) -> View:
         rows = [
@@ -47,7 +56,7 @@ class Reflection(Solution):
             for into in np.flatnonzero(self.incident.found)
             for out in np.flatnonzero(self.reflected.found)
         ]
-        return View({}, rows)
+        return View({"overlap": self.overlap} if self.overlap else {}, rows)
 
 
 def reflection(
@@ -62,7 +71,8 @@ def reflection(
     """The power-normalized reflection matrix of the chain on the sites n ≥ 0.
 
     A chain that guides nothing gets NaN and the status NO_GUIDED_MODE, never a zero. With loss,
-    the incident and reflected waves are compared at site 0.
+    the incident and reflected waves are compared at site 0, and the shares hold to about
+    `.overlap`. Outside `jit` and `vmap`, a warning says if either makes the matrix not passive.
 
     Args:
         chain: One particle and one real kd, or its `half_chain`; use `jax.vmap` for more.
@@ -86,7 +96,13 @@ def reflection(
     """
     half = as_half_chain(chain, polarization, m)
     tolerance = resolve_tolerance("reflection", tolerance, TOLERANCE, half.symbol.kd)
-    return _reflection(checked_termination(half, end, gaps), tolerance)
+    termination = checked_termination(half, end, gaps)
+    result = _reflection(termination, tolerance)
+    if not half.symbol.lossless and (mixed := known(result._overlaps)) is not None:
+        ways = (np.asarray(known(modes.beta_d)) for modes in (result.incident, result.reflected))
+        growth = float(np.exp(termination.sites * sum(abs(beta_d.imag).max() for beta_d in ways)))
+        warn_unless_passive(result.amplitude, result.error, np.abs(mixed).max(), growth=growth)
+    return result
 
 
 @jit
@@ -96,10 +112,11 @@ def _reflection(end: Termination, tolerance: Float[Array, ""]) -> Reflection:
     amplitude, spread = on_both_rules(end.scene, lambda rules: end.solve(rules, each)[1].outgoing())
     error = amplitude_error(end.scene, amplitude, spread)
     status = verdict(end.scene, end.valid, error, tolerance, needs_mode=True)
-    power = square_size(amplitude)
-    modes = (describe(half.symbol, poles) for poles in (half.incident, half.outgoing))
+    incident, reflected = (describe(half.symbol, poles) for poles in (half.incident, half.outgoing))
+    figures = square_size(amplitude), amplitude, at_a_port(half, incident, reflected)
+    power, amplitude, mixed = nan_unless(status == Status.OK, figures)
     # The modes stay, so that a caller can see why it failed.
-    return Reflection(status, error, *nan_unless(status == Status.OK, (power, amplitude)), *modes)
+    return Reflection(status, error, power, amplitude, incident, reflected, mixed)
 
 
 def amplitude_error(

@@ -128,3 +128,39 @@ def test_two_lossy_modes_a_side_are_each_fitted_to_the_target_and_resumed(run, o
     assert result.summary["junction"]["ports"] == ["left0", "left1", "right0", "right1"]
     power = result.arrays["transmission"].values
     assert 1 < result.arrays["initial_transmission"].values.min() < power.min() <= power.max() < 2
+
+
+BESIDE_THE_EDGE = """
+[chain]
+wavelength = "954 nm"
+period = "280 nm"
+[particle]
+radius = "125 nm"
+material = "main/Si/Green-2008"
+"""
+
+
+@pytest.mark.slow
+def test_lossy_silicon_beside_its_band_edge_gets_a_passive_file(run, out):
+    band = '[band]\nwavelength = ["954 nm", "960 nm"]\npoints = 3\n'
+    said = run("junction", f'{BESIDE_THE_EDGE}[right]\nradius = "124 nm"\n{band}').output
+    result, file = (
+        dc.load_result(out),
+        pytest.importorskip("skrf").Network(out / "s-parameters.s2p"),
+    )
+    excess = np.linalg.norm(result.arrays.s.values, 2, axis=(1, 2)).max() - 1
+    assert result.summary["junction"]["singular_value_excess"] == pytest.approx(excess)
+    assert result.summary["junction"]["touchstone_waves"] == "power" and file.is_passive()
+    assert " ".join(said.split()).count("exceeds 1 by 0.035") == 1
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_design_of_a_lossy_end_says_how_far_its_shares_hold(run, out):
+    design = 'minimize = "reflection"\nvary.end_radius = ["110 nm", "130 nm"]\nmax_steps = 1\n'
+    run("design", f"{BESIDE_THE_EDGE}[end]\nsites = 1\n[design]\n{design}")
+    host, index = dc.Host(), dc.load_material("main/Si/Green-2008").refractive_index(954.0)
+    overlap = dc.reflection(dc.Chain(host.sphere(125, 954, index), host.kd(280, 954))).overlap
+    summary = dc.load_result(out).summary
+    assert summary["modes"][0]["overlap"] == pytest.approx(overlap)
+    assert any(f"overlap by {overlap:.2g}" in warning for warning in summary["warnings"])

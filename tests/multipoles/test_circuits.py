@@ -1,3 +1,5 @@
+import inspect
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,11 @@ import diffchain as dc
 slow = pytest.mark.slow
 BAND = np.linspace(1540.0, 1560.0, 5)
 RADII = np.array([170.0, 200.0])
+NETLIST = {
+    "instances": {"a": "defect", "line": "line", "b": "defect"},
+    "connections": {"a,right0": "line,left0", "line,right0": "b,left0"},
+    "ports": {"in": "a,left0", "out": "b,right0"},
+}
 
 
 def spheres(radius, wavelength, index=3.48):
@@ -136,14 +143,9 @@ def by_hand(radii, periods):
 
 def in_sax(radii, periods):
     sax = pytest.importorskip("sax")
-    netlist = {
-        "instances": {"a": "defect", "line": "line", "b": "defect"},
-        "connections": {"a,right0": "line,left0", "line,right0": "b,left0"},
-        "ports": {"in": "a,left0", "out": "b,right0"},
-    }
     models = {"defect": dc.sax_junction(defect), "line": dc.sax_straight(chain)}
     with jax.numpy_rank_promotion("allow"):
-        circuit, _ = sax.circuit(netlist, models, backend="filipsson_gunnar")
+        circuit, _ = sax.circuit(NETLIST, models, backend="filipsson_gunnar")
         return circuit(wl=1.55, radii=radii, periods=periods)["in", "out"]
 
 
@@ -167,8 +169,43 @@ def test_a_cascade_approaches_the_direct_solution(cascade):
 
 def test_a_model_refuses_what_it_cannot_stand_for():
     with pytest.raises(dc.SolverError, match="1550 nm. It needs 2 bound on the left"):
-        dc.sax_junction(defect, modes=(2, 1))()
+        dc.sax_junction(defect, modes=(2, 1))(wl=1.55)
     with pytest.raises(ValueError, match="whole number"):
         dc.sax_straight(chain)(periods=2.5)
     with pytest.raises(TypeError, match="needs a default"):
         dc.sax_straight(lambda wavelength, radius: chain(wavelength, radius))
+
+
+def halved(wavelength, radii=RADII):
+    """`defect` at half the size, which guides at 775 nm and not at 1,550 nm."""
+    return defect(2 * wavelength, radii)
+
+
+def tabulated_near_775(wavelength):
+    if not 700 < wavelength < 800:
+        raise ValueError("The table does not reach so far.")
+    return halved(wavelength)
+
+
+@pytest.mark.parametrize("junction_at", [halved, tabulated_near_775])
+def test_a_model_for_another_wavelength_still_names_its_ports(junction_at):
+    model = dc.sax_junction(junction_at)
+    probed, solved = model(), model(wl=0.775)
+    assert probed.keys() == solved.keys() and np.isnan(list(probed.values())).all()
+    np.testing.assert_allclose(solved["left0", "right0"], defect(1550.0).amplitude[1, 0, 0, 0])
+    with pytest.raises((dc.SolverError, ValueError), match=r"1550 nm|so far"):
+        model(wl=1.55)
+    # A circuit that gets no `wl` passes each model's default back to it.
+    with pytest.warns(UserWarning, match="got no `wl`"):
+        model(wl=inspect.signature(model).parameters["wl"].default)
+
+
+@slow
+@pytest.mark.parametrize("backend", ["klu", "filipsson_gunnar"])
+def test_a_circuit_at_775_nm_is_that_at_1550_nm_scaled(backend):
+    sax = pytest.importorskip("sax")
+    line = dc.sax_straight(lambda wavelength: chain(2 * wavelength))
+    with jax.numpy_rank_promotion("allow"):
+        models = {"defect": dc.sax_junction(halved), "line": line}
+        found = sax.circuit(NETLIST, models, backend=backend)[0](wl=0.775)["in", "out"]
+    np.testing.assert_allclose(found, by_hand(RADII, 100), 1e-9)
