@@ -13,9 +13,9 @@ from diffchain._types import Number, RealNumber
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.door import X
 from diffchain.modes.brackets import derivative, implicit_zero
-from diffchain.resonance.follow import Trail, advance, begin
 from diffchain.resonance.model import Model, as_frequency
 from diffchain.resonance.newton import ACCURACY, Resonant, Root, describe, with_derivatives
+from diffchain.resonance.trail import Trail, advance, begin
 from diffchain.special.clausen import reduce_angle
 from diffchain.status import Status, first_failure, frozen_unless, nan_unless
 
