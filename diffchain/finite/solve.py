@@ -13,6 +13,9 @@ from diffchain.status import Status, first_failure
 
 Maps = tuple[LinearMap, LinearMap]
 
+# The roundings in an entry of Gα. They detune a resonance, by up to 2.5 of them in FFT products.
+_ENTRY_ROUNDINGS = 4
+
 
 class Tolerances(NamedTuple):
     """The residual to reach, and the one to accept where rounding alone stands in the way."""
@@ -85,7 +88,9 @@ def _judged_field(
     dipoles, _ = scaled(unit * system.induced(unit * field))
     overlap = jnp.abs(jnp.sum(drive.conj() * dipoles, axis=(1, 2)))
     excess = jnp.maximum(_ratio(norms(dipoles) * norms(drive), overlap), _ratio(sharpness, gain))
-    error = residual * jnp.maximum(excess, 1)
+    # The residual is that of the rounded equations, so it cannot show their own error.
+    rounding = _ENTRY_ROUNDINGS * jnp.finfo(gain.dtype).eps * jnp.maximum(gain, sharpness)
+    error = residual * jnp.maximum(excess, 1) + rounding
 
     # GMRES stalls on a resonance that it has not resolved, however small the residual by then.
     # So a stall counts as a solution only if it meets a tolerance that the caller chose.

@@ -122,11 +122,12 @@ def test_lossless_resonance_at_the_band_edge(solver):
     assert quality > 1e9
     drives = np.zeros_like(DRIVES)
     drives[0, 0, 0], drives[1, :, 0], drives[2, :, 0] = 1, mode, np.exp(0.1j * LINE)
-    result, dipoles = respond(inv_alpha, np.inf, 0.1, drives, solver=solver)
-    assert result.ok.all()
-    expected = equations.dipoles(inv_alpha, np.inf, 0.1, LINE, drives)
-    for found, exact, estimate in zip(dipoles, expected, result.error, strict=True):
-        assert distance(found, exact) < min(1e-5, 10 * estimate)
+    for kd in 0.1 + np.spacing(0.1) * np.arange(6):  # Each rounds in its own way, as devices do.
+        result, dipoles = respond(inv_alpha, np.inf, kd, drives, solver=solver)
+        assert result.ok.all()
+        expected = equations.dipoles(inv_alpha, np.inf, kd, LINE, drives)
+        for found, exact, estimate in zip(dipoles, expected, result.error, strict=True):
+            assert distance(found, exact) < estimate < 10 * np.finfo(float).eps * quality
     # Rounding keeps the residual of the resonant drive above 1e-8, which a caller may refuse.
     strict, _ = respond(inv_alpha, np.inf, 0.1, drives, solver=solver, tolerance=1e-8)
     assert strict.status[1] == Status.INACCURATE
