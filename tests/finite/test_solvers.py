@@ -192,3 +192,12 @@ def test_evenly_spaced_positions_count_as_uniform():
     result, dipoles = respond(-500, -400, 0.2, positions=positions)
     assert result.solver == "krylov"
     assert distance(dipoles, equations.dipoles(-500, -400, 0.2, positions, DRIVES)) < 1e-10
+
+
+def test_a_cluster_in_radii_is_told_what_to_change():
+    sphere, in_radii = Particle.sphere(0.5, 1.6 + 0.1j), 3 * LINE + np.sin(LINE) / 2
+    with pytest.raises(ValueError, match=r"overlap.*multiply kd by a factor.*divide the positions"):
+        Chain(sphere, 0.5)
+    result = finite_response(Chain(sphere, 2 * 0.5), DRIVES, in_radii / 2)
+    expected = equations.dipoles(*np.asarray(sphere.inv_alpha), 0.5, in_radii, DRIVES)
+    assert distance(result.dipoles, expected) < 1e-12
