@@ -29,6 +29,7 @@ from diffchain.particles.multipoles import SYMMETRIES, pack
 from diffchain.particles.particle import RADIATION_DAMPING
 from diffchain.particles.tmatrix import Stored, TMatrix
 from diffchain.semi_infinite.half import HalfChain, as_half_chain, its_modes, names_block
+from diffchain.semi_infinite.termination import warn_of_dipoles, warn_of_lengths
 from diffchain.status import SolverError
 
 # The floor lets well-bound chains share one compiled solve, and the ceiling bounds its time.
@@ -109,6 +110,7 @@ def long_chain_reflection(
     if sites is not None and sites < 8 * max(changed, 16):
         raise ValueError(f"`sites` must be at least {8 * max(changed, 16)} for this end.")
     chain, block, modes = _opened(chain, polarization, m)
+    _warn_of_mismatch(end, gaps, block)
     plan = _plan(chain, changed, sites, max_width, block, modes)
     arriving, leaving = plan.waves.direction < 0, plan.waves.direction > 0
     arms = [_Arm(plan, share) for share in (1, _SHORTER)]
@@ -166,6 +168,7 @@ def long_chain_source(
     changed = max(_changed_sites(end, gaps), len(drive))
     named = names_block(chain, polarization, m)
     chain, block, modes = _opened(chain, polarization, m)
+    _warn_of_mismatch(end, gaps, block)
     site = site_block(chain.particle, block)
     if drive.ndim != 2 or drive.shape[1] != site.size:
         raise ValueError(f"`drive` must have the shape [K, {site.size}], not {list(drive.shape)}.")
@@ -347,6 +350,12 @@ def _opened(
         return chain, block_of(chain.particle, polarization, m), None
     half = as_half_chain(chain, polarization, m)
     return half.chain, half.symbol.block.inner, its_modes(half)
+
+
+def _warn_of_mismatch(end: AnyParticle | None, gaps: RealList | None, block: Block) -> None:
+    warn_of_lengths(gaps)
+    if end is not None:
+        warn_of_dipoles("end", end, block)
 
 
 def _changed_sites(end: Any, gaps: Any) -> int:

@@ -24,7 +24,7 @@ from diffchain.semi_infinite import planes, scattering
 from diffchain.semi_infinite.half import HalfChain, as_half_chain
 from diffchain.semi_infinite.rule import Rule
 from diffchain.semi_infinite.scattering import Excited, Scene, Side, Surroundings
-from diffchain.semi_infinite.termination import MOST_ROWS, check_free, laid_out
+from diffchain.semi_infinite.termination import MOST_ROWS, check_free, laid_out, warn_of_lengths
 from diffchain.status import Status, first_failure, outcome_of
 
 # A transmission is off by 0.01·(the last node's t/|βd − kd|)³.
@@ -131,6 +131,7 @@ def open_junction(
     gaps = as_real("gaps", gaps)
     if gaps.ndim != 1 or not gaps.size:
         raise ValueError(f"`gaps` must have the shape [K + 1], not {list(gaps.shape)}.")
+    warn_of_lengths(gaps)
     if (rows := gaps.size * second.inner.size) > MOST_ROWS:
         raise ValueError(
             f"A middle of {gaps.size - 1} particles needs about {rows**2 * 128e-9:.0f} GB. "

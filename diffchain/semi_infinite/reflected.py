@@ -86,6 +86,10 @@ def reflection(
     Returns:
         A `Reflection`. Its `.power[0, 0]` is the share that the most tightly bound mode keeps.
 
+    Warns:
+        UserWarning: If known `gaps` average more than 20 periods or less than 0.02, as lengths
+            would, or if an `end` of spheres lacks the `lmax` that the chain has.
+
     Example:
         >>> chain = dc.Chain(dc.Particle.sphere(0.84, 3.48), kd=1.8)
         >>> print(f"{dc.reflection(chain).power[0, 0]:.4f}")

@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffchain._checks import as_real, require
+from diffchain._checks import as_real, known, require
 from diffchain._jit import jit_static
+from diffchain._types import RealList
 from diffchain.coupling.block import Block
 from diffchain.coupling.cell import AnyBlock, AnyParticle, contents
 from diffchain.coupling.chain import check_frequency
 from diffchain.coupling.door import keeps_to
 from diffchain.coupling.geometry import clearances, heights, shifted
 from diffchain.coupling.response import check_particle, response
+from diffchain.particles import TMatrix
+from diffchain.particles.arguments import warn_at_caller
 from diffchain.semi_infinite import scattering
 from diffchain.semi_infinite.half import HalfChain
 from diffchain.semi_infinite.rule import Rule
@@ -22,6 +25,8 @@ from diffchain.semi_infinite.scattering import Scene, Side, Solved
 
 # The free particles are solved densely, and this is 1 GB for each copy of their matrix.
 MOST_ROWS = 8192
+# A mean gap beyond this range, in periods, is more likely a length in nanometres or in metres.
+_USUAL_GAPS = 0.02, 20
 
 
 class Termination(NamedTuple):
@@ -61,6 +66,7 @@ def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -
             f"`gaps` must have the shape [K], one for each particle of the end, not "
             f"{list(gaps.shape)}. gaps[j] lies between sites j and j + 1, in periods."
         )
+    warn_of_lengths(gaps)
     # A shifted site may come close to the next, so that one too is kept out of the half chain.
     moved = gaps is not None or (end is not None and block.inner is not block)
     changed = max(0 if end is None else end.shape[0], 0 if gaps is None else gaps.size)
@@ -74,7 +80,9 @@ def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -
     alpha, positions, (valid, defined, apart, clear) = _terminate(*arguments, count)
     require(defined, "The polarizability of `end` is NaN.")
     require(apart, "`gaps` must be positive and finite: two particles cannot share a position.")
-    require(clear, "Particles of the end overlap: the sum of two radii exceeds their gap.")
+    require(
+        clear, "Particles of the end overlap: the sum of two radii exceeds their gap, in periods."
+    )
     if end is not None and (closed := keeps_to(end, block)) is not True:
         valid &= closed
     origin, period = (jnp.asarray(x, half.symbol.kd.dtype) for x in (count, 1))
@@ -99,6 +107,31 @@ def check_free(name: str, particles: Any, block: Block) -> None:
     if len(particles.shape) != 1:
         raise ValueError(
             f"`{name}` must have fields of the shape [K], not {list(particles.shape)}."
+        )
+    warn_of_dipoles(name, particles, block)
+
+
+def warn_of_dipoles(name: str, particles: AnyParticle, block: Block) -> None:
+    """Warn of bodies made without `lmax` beside a chain with it. A point dipole has none."""
+    single = contents(particles)[0]
+    if block.lmax > 1 and not isinstance(single, TMatrix) and single.size_parameter is not None:
+        warn_at_caller(
+            f"The `{name}` has only dipoles, but the chain has multipoles up to degree "
+            f"{block.lmax}, so even equal particles would reflect. Make it with lmax={block.lmax} "
+            "too or, if dipoles are meant, convert it with TMatrix.from_dipoles."
+        )
+
+
+def warn_of_lengths(gaps: RealList | None) -> None:
+    """Warn of gaps that are known, and seem not to be in periods."""
+    values = None if gaps is None else known(gaps)
+    if values is None or not values.size:
+        return
+    least, most = _USUAL_GAPS
+    if 0 < (mean := values.mean()) < least or most < mean < jnp.inf:
+        warn_at_caller(
+            f"`gaps` are in periods, and these average {mean:.3g} periods. If they are lengths, "
+            "divide them by the period."
         )
 
 
