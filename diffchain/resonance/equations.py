@@ -60,7 +60,9 @@ def damped(frame: Frame, setting: Setting) -> Complex[Array, "#count n n"]:
     alpha = (alpha * outer(frame.scale[: len(alpha)])).astype(setting.kd.dtype)
     identity = jnp.eye(n, dtype=alpha.dtype)[None]
     if setting.particles.symmetry == "spherical":
-        return alpha / (1 - 1j * alpha)
+        # A lone particle resonates at a pole of α, where the slope of the plain quotient cancels.
+        inverse = 1 / (1 - 1j * alpha)
+        return jnp.where(jnp.abs(alpha) > 1, 1j * (1 - inverse), alpha * inverse)
     return 1j * (identity - invert(identity - 1j * alpha))
 
 
