@@ -33,7 +33,8 @@ def follow_resonance(
 
     It goes in a straight line from each value to the next, however far, in steps that are checked
     for a change of branch. It passes through a crossing, and turns with an avoided one unless that
-    is a thousand times narrower than the step. Each call compiles anew: put `jit` around one that
+    is a thousand times narrower than the step. An infinite chain's band ends at a light line, and
+    goes on only if a like one begins within 2%. Each call compiles anew: put `jit` around one that
     you repeat.
 
     Args:

@@ -8,6 +8,9 @@ the same vector, and a long step can land on any of them. So each trial takes fo
 3. a point between, which foretells the end a second time;
 4. the end again, from several times as far off as those forecasts missed it. If Newton's method
    comes straight back, there is no other root that they could have meant.
+
+An infinite chain's band is not smooth at a light line: its root ends there, and another begins
+close by. So a walk that is lost starts again, and may then hop across a light line.
 """
 
 from typing import NamedTuple
@@ -31,6 +34,10 @@ _MOST_MISS, _CLEARANCE = 0.005, 4
 # The vector may turn by 11° in a step. Between the ends it must keep to the straight line, within
 # a share of that turn and a little more: an avoided crossing would bend it.
 _MOST_TURN, _BEND, _SLACK = 0.2, 0.06, 3e-4
+# The share of the frequency that a hop may span. No step of Newton's method is longer.
+_LONGEST_HOP = 0.02
+# The factor by which a root's rounding error may grow in a step.
+_ROUGHER = 100
 # The roots that a forecast remembers. A sharp resonance draws only from within its own width.
 _MEMORY = 4
 # Backstops: the least share of the way in a step, and the most steps, before the mode is lost.
@@ -56,6 +63,7 @@ class _Walk(NamedTuple):
     root: Root
     length: Float[Array, ""]  # Of the next step.
     trials: Int[Array, ""]
+    may_hop: Bool[Array, ""]
 
 
 def begin(frame: Frame, frequency: Complex[Array, ""], value: ArrayTree) -> Trail:
@@ -76,7 +84,13 @@ def advance(model: Model, frame: Frame, trail: Trail, target: ArrayTree) -> Trai
         new = moved, jnp.append(root.frequency, walk.frequencies[:-1]), root
         kept = jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, walk[:3])
         length = (share - done) * jnp.where(taken, 1.6, jnp.where(trail.started, 0.35, 0))
-        return _Walk(*kept, length.astype(done.dtype), walk.trials + 1)
+        walk = _Walk._make([*kept, length.astype(done.dtype), walk.trials + 1, walk.may_hop])
+        if model.beta_d is None:
+            return walk
+        again = trail.started & ~walk.may_hop & (walk.shares[0] < 1) & ~unfinished(walk)
+        return jax.tree.map(
+            lambda a, b: jnp.where(again, a, b), start._replace(may_hop=again), walk
+        )
 
     def unfinished(walk: _Walk) -> Array:
         hopeful = (walk.length > _SHORTEST) & (walk.trials < _MOST_TRIALS)
@@ -84,7 +98,8 @@ def advance(model: Model, frame: Frame, trail: Trail, target: ArrayTree) -> Trai
 
     root = trail.root
     shares = jnp.array([0] + [np.nan] * (_MEMORY - 1), root.step.dtype)
-    start = _Walk(shares, jnp.full(_MEMORY, root.frequency), root, shares[0] + 1, jnp.array(0))
+    frequencies = jnp.full(_MEMORY, root.frequency)
+    start = _Walk(shares, frequencies, root, shares[0] + 1, jnp.array(0), jnp.array(False))
     end = jax.lax.while_loop(unfinished, trial, start)
     return Trail(target, end.root, jnp.array(True), end.shares[0] >= 1)
 
@@ -98,6 +113,20 @@ def _sound(
     shares = share - (share - done) * np.array([1 - early, 0, 1 - _BETWEEN, 0], share.dtype)
     expected, leverage = _extrapolated(walk, shares)
 
+    def value_at(share: Float[Array, ""]) -> ArrayTree:
+        return jax.tree.map(lambda a, b: b - (1 - share) * (b - a), trail.value, target)
+
+    def open_orders(frequency: Complex[Array, ""], share: Float[Array, ""]) -> Float[Array, " 2"]:
+        _, kd, _, beta_d = jax.lax.stop_gradient(model(frequency, value_at(share)))
+        assert beta_d is not None
+        return jnp.stack([kd.real - beta_d, kd.real + beta_d]) // (2 * np.pi)
+
+    hops = walk.may_hop
+    if model.beta_d is not None:
+        ends = jnp.stack([last.frequency, expected[1]]), jnp.stack([done, share])
+        before, after = jax.vmap(open_orders)(*ends)
+        hops &= (before != after).any()
+
     def misses(found: Root) -> Float[Array, " 2"]:
         forecasts = expected[1] + (found.frequency[::2] - expected[::2]) / leverage[::2]
         return jnp.abs(forecasts / found.frequency[1] - 1)
@@ -108,13 +137,15 @@ def _sound(
         lever = jnp.where(known, leverage[index], 1 / leverage[0])
         frequency = expected[index] + lever * (found.frequency[known] - expected[known])
         frequency *= 1 + jnp.where(index == 3, _CLEARANCE * misses(found).max(), 0)
+        # Towards a light line a band bends away from the one beyond it, so its slope misleads.
+        frequency = jnp.where(hops & (index == 1), last.frequency, frequency)
         along = jnp.array([0, 1 / early, _BETWEEN, 1], share.dtype)[index]
         turn = _turn(last.vector, found.vector[known])
         return first_guess(frequency, last.vector + along * turn)
 
     def sounding(index: Array, state: tuple[Root, Array]) -> tuple[Root, Array]:
         found, settled = state
-        value = jax.tree.map(lambda a, b: b - (1 - shares[index]) * (b - a), trail.value, target)
+        value = value_at(shares[index])
         # The first root has no branch to keep to, and an end that did not settle needs no check.
         checks = trail.started & ((index == 0) | settled)
         most = jnp.where(index == 1, jnp.where(trail.started, _STEPS, _FIRST_STEPS), checks)
@@ -129,7 +160,11 @@ def _sound(
     alone = jnp.abs(found.frequency[3] / root.frequency - 1) <= miss + 20 * root.rounding
     between, whole = (_turn(last.vector, found.vector[index]) for index in (2, 1))
     turn, bend = jnp.linalg.norm(jnp.stack([whole, between - _BETWEEN * whole]), axis=1)
-    sure = (miss < _MOST_MISS) & alone & (turn < _MOST_TURN) & (bend < _BEND * turn + _SLACK)
+    sure = (miss < _MOST_MISS) & alone & (bend < _BEND * turn + _SLACK)
+    span = jnp.append(jnp.abs(found.frequency[1:3] / last.frequency - 1), misses(found)[0])
+    sure |= hops & (span.max() < _LONGEST_HOP)
+    # Off a sharp resonance A hardly depends on the frequency, and any point seems a rough root.
+    sure &= (turn < _MOST_TURN) & (root.rounding < _ROUGHER * last.rounding)
     return root, settled & (sure | ~trail.started)
 
 
@@ -160,7 +195,7 @@ def _converge(
         return (steps > seeking + 1) & (root.step <= 10 * root.rounding)
 
     def unfinished(state: tuple[Array, Root]) -> Array:
-        astray = started & (state[0] > 0) & ~(state[1].step < 2 * _MOST_MISS)
+        astray = started & (state[0] > 0) & ~(state[1].step < _LONGEST_HOP)
         return (state[0] < most) & ~settled(*state) & ~astray
 
     def step(state: tuple[Array, Root]) -> tuple[Array, Root]:
