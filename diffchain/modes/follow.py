@@ -27,6 +27,8 @@ from diffchain.status import Solution, Status, first_failure, frozen_unless, nan
 
 # As a share of the way between two chains, so that the path does take its detour through loss.
 _LONGEST_STEP = 0.25
+# The share of a step over which the pole's slope is measured.
+_EARLY = 0.02
 # A backstop. A mode that needs more steps between two chains counts as lost.
 _ATTEMPTS = 2000
 
@@ -135,22 +137,30 @@ def _follow(symbols: Symbol, valid: Bool[Array, " sweep"], beta_d: Array) -> Fol
 def _track(start: Symbol, end: Symbol, place: _Place) -> _Place:
     """Carry a pole from one chain to the next, in steps that Newton's method takes at once."""
 
-    def attempt(state: tuple) -> tuple:
-        tries, done, length, place = state
-        share = jnp.minimum(done + length, 1)
+    def sound(share: Float[Array, ""], place: _Place) -> tuple[Array, Array, Array]:
+        """kd at this share of the way, the pole that Newton's method finds there, and its moves."""
         symbol = start.towards(end, share)
-        kd = symbol.kd
 
         def newton(at: Array, _: None) -> tuple[Array, Array]:
             value, rate = symbol.logarithmic_derivative(place.side, at)
             move = jnp.where(value == 0, 0, -1 / rate)
             return at + move, jnp.abs(move)
 
-        at, moves = jax.lax.scan(newton, place.log_offset, length=5)
+        return symbol.kd, *jax.lax.scan(newton, place.log_offset, length=5)
+
+    def attempt(state: tuple) -> tuple:
+        tries, done, length, place = state
+        share = jnp.minimum(done + length, 1)
+        shares = jnp.stack([done + _EARLY * (share - done), share])
+        (_, kd), (early, at), (_, moves) = jax.lax.map(lambda share: sound(share, place), shares)
         # The ratio of the first two moves is about the step over the distance to the next pole.
         floor = jnp.finfo(kd.dtype).eps ** 0.5 * (1 + jnp.abs(at))
         short = (moves[0] < 0.3) | (jnp.maximum(at.real, place.log_offset.real) < -TAIL / 2)
         good = short & (moves[1] < 0.1 * moves[0] + floor) & (moves[-1] < floor)
+        # Another pole may have come to where this one was. The slope at the start would miss it
+        # by much of the step, and of the distance between the two.
+        miss = jnp.abs((early - place.log_offset) / _EARLY - (at - place.log_offset))
+        good &= (miss < 0.3 * moves[0] + floor / _EARLY) | (miss * moves[1] < 0.03 * moves[0] ** 2)
         crosses = ~on_own_side(kd, at) & on_principal_sheet(at)
         moved = _Place(
             jnp.where(crosses, -place.side, place.side),

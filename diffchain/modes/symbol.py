@@ -24,6 +24,9 @@ Sides = Int[Array, "..."]
 
 # The extra loss on the way between two chains, as a share of the step in detuning.
 _DETOUR = 0.05
+# Its limit, as a share of the lattice sums. A wide detour can go round a point where two modes
+# merge, and come back on the other one.
+_WIDEST_DETOUR = 1e-4
 
 
 class Partner(NamedTuple):
@@ -157,7 +160,8 @@ class Symbol(eqx.Module):
         # A change of kd detunes the chain too, since the lattice sums go as 1/kd³.
         detuning = change + 4 * jnp.abs(end.kd - self.kd) / end.kd**4
         kd = end.kd - (1 - share) * (end.kd - self.kd)
-        return kd, 4 * _DETOUR * detuning * share * (1 - share)
+        loss = jnp.minimum(_DETOUR * detuning, _WIDEST_DETOUR * (1 + kd**-3))
+        return kd, 4 * loss * share * (1 - share)
 
     def resolvent(self, beta_d: Float[Array, "..."]) -> Complex[Array, "... n n"]:
         """M⁻¹ at real βd. On a light line, one rounding error inside the cone."""
