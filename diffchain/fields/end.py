@@ -159,9 +159,12 @@ def _far_field(
 ) -> FarField:
     # A mode of unit amplitude carries the power 1/2.
     value = transform.value if transform.value.ndim == 2 else math.sqrt(2) * transform.value[:, 0]
+    # The beam of a still wider mode passes between the nodes, which then agree on no radiation.
+    seen = transform.incident.log_light_line_offset[0].real > 0.6 * np.log(jnp.finfo(kd.dtype).eps)
     status = first_failure(
         (is_physical(kd, polar, azimuth), Status.INVALID_INPUT),
         (transform.ok, transform.status),
+        (seen | (transform.value.ndim == 2), Status.INACCURATE),
     )
     rows = rows_at(block, kd, transform.rows)
     dark = jnp.cos(polar) == 1

@@ -44,7 +44,7 @@ def _weights(lmax: int, orders: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     return np.array(ways), np.concatenate(rows)
 
 
-def _eigenvalues(
+def eigenvalues(
     matrices: Sequence[Matrix], z: Sequence[float], kd: float, orders: Sequence[int]
 ) -> Callable[[int, float], Float[np.ndarray, " n"]]:
     """Those of a scaled mode matrix, as a function of the side and of |βd| − kd."""
@@ -76,7 +76,7 @@ def counted_modes(
     orders: Sequence[int],
 ) -> Verdict:
     """The largest error of βd among the `modes` of particles with these T-matrices at `z`."""
-    at = _eigenvalues(matrices, z, kd, orders)
+    at = eigenvalues(matrices, z, kd, orders)
     offset, direction = np.real(modes.light_line_offset), np.asarray(modes.direction)
     grid, error = np.geomspace(_NEAREST, np.pi - kd, 40), 0.0
     for side in (1, -1):

@@ -5,30 +5,48 @@ from jaxtyping import Float
 
 import diffchain as dc
 from validation.compare import Verdict, agreement, mode_distance, verdict
-from validation.real_axis import counted_modes
+from validation.real_axis import counted_modes, eigenvalues
 
 # A seed picks an lmax in turn: for the solvers on the axis, and for the entries in space.
-_SOLVED, _IN_SPACE = (*[8, 5] * 14, 8, 12), (4, 8, 4, 8, 4, 8, 12)
+_SOLVED, _IN_SPACE = (*[8, 5, 5, 5] * 12, 5, 12), (4, 8, 12)
 _SITES = np.arange(-2, 3)
 
 
-def _spheres(rng: np.random.Generator, sizes: Float[np.ndarray, " 2"]) -> Float[np.ndarray, " 2"]:
-    """The permittivities of two metal or dielectric spheres near their first resonance."""
-    if rng.random() < 0.7:
-        return -2 - 2.4 * sizes**2 + rng.uniform(-0.15, 0.15) + rng.uniform(-0.02, 0.02, 2)
-    return (
-        np.pi / sizes * (1 - sizes**2 / np.pi**2) * (1 + rng.uniform(-1, 1) * sizes**2 / 50)
-    ) ** 2
+def _guiding(
+    rng: np.random.Generator, sizes: Float[np.ndarray, " 2"], z: float, kd: float, lmax: int
+) -> Float[np.ndarray, " 2"]:
+    """The permittivities at which two metal or dielectric spheres about guide a random βd."""
+    metal, offset = rng.random() < 0.7, (np.pi - kd) * rng.uniform(0.02, 0.98)
+
+    def permittivity(share: float) -> Float[np.ndarray, " 2"]:
+        if metal:
+            return -2.7 + share - 2.4 * sizes**2
+        return ((np.pi + 0.3 * (share - 0.5)) / sizes) ** 2
+
+    def negative(share: float) -> int:
+        spheres = dc.TMatrix.magnetodielectric_sphere(sizes, permittivity(share), 1.0, lmax)
+        return (eigenvalues(np.asarray(spheres.matrix), [0, z], kd, [1])(1, offset) < 0).sum()
+
+    near, far = rng.permutation([0.0, 1.0])
+    first = negative(near)
+    for _ in range(14):
+        middle = (near + far) / 2
+        near, far = (middle, far) if negative(middle) == first else (near, middle)
+    return permittivity(near)
 
 
-def _chain(sizes: np.ndarray, permittivity: np.ndarray, at: np.ndarray, kd: float, lmax: int):
+def _chain(
+    sizes: np.ndarray, permittivity: np.ndarray, at: np.ndarray, kd: float, lmax: int
+) -> dc.Chain:
     spheres = dc.TMatrix.magnetodielectric_sphere(sizes, permittivity, 1.0, lmax)
     return dc.Chain(dc.Cell(spheres, at), kd)
 
 
-def _low_degrees(low: dc.Chain, high: dc.Chain, beta_d: np.ndarray) -> Verdict:
-    """The change of the entries of lmax 2 at a higher lmax, over the size of their rows."""
-    small, large = (np.asarray(dc.mode_matrix(chain, beta_d)) for chain in (low, high))
+def _low_degrees(chain: dc.Chain, beta_d: np.ndarray) -> Verdict:
+    """The change of the entries of lmax 2 at the chain's lmax, over the size of their rows."""
+    cut = dc.TMatrix(np.asarray(chain.particle.particles.matrix)[:, :16, :16])
+    low = dc.Chain(dc.Cell(cut, chain.particle.positions), chain.kd)
+    small, large = (np.asarray(dc.mode_matrix(each, beta_d)) for each in (low, chain))
     own = np.arange(small.shape[-1] // 2)
     rows = np.append(own, own + large.shape[-1] // 2)
     change = np.abs(large[:, rows[:, None], rows] - small) / np.abs(small).max(-1, keepdims=True)
@@ -40,12 +58,12 @@ def small_cell(seed: int) -> dict[str, Verdict]:
     rng, lmax = np.random.default_rng([seed, 12]), _SOLVED[seed % len(_SOLVED)]
     kd, z = np.exp(rng.uniform(*np.log([0.02, 0.6]))), rng.uniform(0.3, 0.5)
     sizes = kd * z * rng.uniform(0.25, 0.45) * rng.uniform(0.9, 1, 2)
-    permittivity = _spheres(rng, sizes)
+    permittivity = _guiding(rng, sizes, z, kd, lmax)
     beta_d = np.array([rng.uniform(-np.pi, np.pi), rng.uniform(-3, 3) + 1j * rng.normal()])
     in_space = np.array([[0, 0, 0], [*rng.uniform(z, 1.5) * np.array([0.8, -0.6]), rng.random()]])
     verdicts = {
         f"low degrees, {name} the axis": _low_degrees(
-            *(_chain(sizes, permittivity, at, kd, each) for each in (2, top)), beta_d
+            _chain(sizes, permittivity, at, kd, top), beta_d
         )
         for name, at, top in [
             ("on", np.array([0, z]), lmax),
@@ -75,5 +93,6 @@ def small_cell(seed: int) -> dict[str, Verdict]:
     far = dc.end_far_field(half, np.pi)
     lost = far.radiated + result.power[:, 0].sum() - 1 if result.ok and far.ok else 0
     verdicts["reflection"] = verdict(result, abs(lost), 1e-8)
-    verdicts["end_far_field"] = verdict(far, abs(lost), 1e-8)
+    if far.ok or abs(result.incident.light_line_offset[0]) > 1e-3:  # A wider mode may be refused.
+        verdicts["end_far_field"] = verdict(far, abs(lost), 1e-8)
     return verdicts

@@ -90,6 +90,12 @@ def test_a_missing_or_light_line_mode_gets_a_status():
     assert np.isnan(results[1].directivity).all() and np.isnan(results[2].directivity).all()
 
 
+@pytest.mark.parametrize("inv_alpha", [30.0, 100.0, 3000.0])
+def test_the_beam_of_a_mode_that_rounds_to_the_light_line_is_refused(inv_alpha):
+    """βd − kd is about exp(−inv_alpha/2), and the end radiates nearly all of such a mode."""
+    assert dc.end_far_field(chain(1.0, inv_alpha, inv_alpha), POLAR).status == dc.Status.INACCURATE
+
+
 def test_a_long_lossy_chain_radiates_and_absorbs_as_the_unbounded_ones():
     """A smooth window hides the far end, which only the slowly decaying branch-cut wave reaches."""
     kd, bulk, count = 1.82, (1.5 - 0.3j, 0.5 - 0.2j), 400
