@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
+from diffchain._jit import jit
 from diffchain.coupling.block import Block
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.door import site_block
@@ -23,6 +24,7 @@ from diffchain.special.elementary import exp, square_size
 Loss = Inexact[Array, "n n"]
 
 
+@jit
 def bulk_loss(chain: Chain, block: Block) -> Loss:
     """The `loss_matrix` of a site: 0 if it is mere rounding, though not its derivative."""
     loss = loss_matrix(chain.particle, block)

@@ -10,9 +10,11 @@ import jax
 from validation.chains import isotropic_chain, tensor_chain
 from validation.compare import Verdict, referenced
 from validation.faint_loss import faint_loss_chain
+from validation.long_steps import long_step
 from validation.mixing import mixing_chain
 from validation.model import EXTENDED
 from validation.multipole_chains import multipole_chain
+from validation.passivity import passivity
 from validation.poles import Uncertified
 from validation.small_cells import small_cell
 
@@ -24,6 +26,8 @@ FAMILIES = {
     "small-cells": (small_cell, 300, 0.99),
     "mixing": (mixing_chain, 300, 0.99),
     "faint-loss": (faint_loss_chain, 300, 0.99),
+    "long-steps": (long_step, 100, 0.98),
+    "passivity": (passivity, 60, 0.95),
 }
 
 
