@@ -158,7 +158,7 @@ def test_auto_nulls_the_reflection_of_real_spheres(run, out):
     text = SPEC.format('"auto"') + 'vary.end_radius = ["187 nm", "208 nm"]\n[end]\nsites = 1'
     run("design", text)
     summary = dc.load_result(out).summary
-    assert orders(summary)[:2] == [4, 8] and not summary["warnings"]
+    assert orders(summary)[:3] == [2, 4, 8] and not summary["warnings"]
     # At lmax 8, from an independent NumPy code.
     assert summary["initial_objective"] == pytest.approx(0.132122366146, abs=1e-5)
     air, found = dc.Host(), summary["parameters"]
