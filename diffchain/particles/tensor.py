@@ -217,7 +217,8 @@ def warn_of_excess(gain: float, question: str, where: str = "") -> None:
         warn_at_caller(
             f"This particle has gain: {cause}. So little may be a mesh's noise, which a finer mesh "
             "would lower. It matters where the true loss is as small, as in a high Q. If no mesh "
-            f"was used, check that loss is a positive imaginary part of the index ({question}).",
+            "was used, check the sign of the loss: write 1.41 + 0.008j, not 1.41 - 0.008j "
+            f"({question}).",
             GainWarning,
         )
 

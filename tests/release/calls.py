@@ -356,7 +356,7 @@ def parts(result):
         return {"status": result.status}
     if hasattr(result, "_fields"):  # A program may unpack it, so its order and length count.
         return result._asdict() | {"_fields": result._fields}
-    if isinstance(result, tuple) and all(map(dataclasses.is_dataclass, result)):
+    if isinstance(result, tuple) and result and all(map(dataclasses.is_dataclass, result)):
         return dict(enumerate(result))
     if not dataclasses.is_dataclass(result):
         return None
