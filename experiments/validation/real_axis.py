@@ -77,10 +77,14 @@ def counted_modes(
 ) -> Verdict:
     """The largest error of βd among the `modes` of particles with these T-matrices at `z`."""
     at = eigenvalues(matrices, z, kd, orders)
-    offset, direction = np.real(modes.light_line_offset), np.asarray(modes.direction)
+    offset, direction = np.asarray(modes.light_line_offset).real, np.asarray(modes.direction)
     grid, error = np.geomspace(_NEAREST, np.pi - kd, 40), 0.0
     for side in (1, -1):
-        here = np.asarray(modes.found) & (side * np.real(modes.beta_d) > 0) & (offset > _NEAREST)
+        here = (
+            np.asarray(modes.found)
+            & (side * np.asarray(modes.beta_d).real > 0)
+            & (offset > _NEAREST)
+        )
         negative = np.array([(at(side, each) < 0).sum() for each in grid])
         passed = (offset[here] < grid[:, None]) @ (side * direction[here])
         if (negative[0] - negative != passed).any():
