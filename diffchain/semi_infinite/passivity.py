@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from diffchain._checks import known
 from diffchain._jit import jit
@@ -55,7 +55,7 @@ def overlaps(particle: AnyParticle, block: AnyBlock, modes: Modes) -> Complex[Ar
 
 def at_a_port(
     half: HalfChain, incident: Modes, outgoing: Modes
-) -> Complex[Array, "2 slots 2 slots"]:
+) -> Inexact[Array, "2 slots 2 slots"]:
     """The `overlaps` of a half chain's modes, as [incident or outgoing, slot] twice."""
     shape = 2 * (2, len(incident.found))
     if half.symbol.lossless:
