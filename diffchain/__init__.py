@@ -7,8 +7,6 @@ Importing changes no JAX setting. Figures are in `diffchain.plot`, which is impo
 import importlib
 from typing import TYPE_CHECKING
 
-from diffchain import _interrupt  # noqa: F401
-
 if TYPE_CHECKING:
     from diffchain._api import *
 else:

@@ -1,7 +1,4 @@
-"""Ctrl-C in the `diffchain` command. The package imports this first, since JAX takes seconds.
-
-A program that only imports diffchain keeps its own handler.
-"""
+"""The `diffchain` command ends quietly on Ctrl-C. A program that imports diffchain is left alone."""
 
 import _thread
 import os
@@ -10,7 +7,6 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 INTERRUPTED = 130
@@ -65,14 +61,3 @@ def unwinding() -> Iterator[None]:
             raise KeyboardInterrupt
         sys.unraisablehook = report
         signal.signal(signal.SIGINT, _exit_at_once)
-
-
-def _is_the_command() -> bool:
-    program = sys.argv[0] if sys.argv else ""
-    if program == "-m":  # Python is still looking for the module, which precedes its arguments.
-        return sys.orig_argv[-len(sys.argv)].removeprefix("-m") == "diffchain"
-    return Path(program).name in ("diffchain", "diffchain.exe")
-
-
-if _is_the_command():
-    take_over()

@@ -3,10 +3,8 @@
 By default a GPU rounds the factors of a float32 product to ten bits.
 """
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -16,17 +14,6 @@ Function = TypeVar("Function", bound=Callable)
 
 # A command sets this to what runs a jitted function by a program kept from an earlier run.
 keeper: Callable[[Callable, tuple, dict[str, Any]], Any] | None = None
-runs_long = contextvars.ContextVar("runs_long", default=False)
-
-
-@contextlib.contextmanager
-def running_long() -> Iterator[None]:
-    """Tell the `keeper` that these programs repay optimizing, even in a job that is brief."""
-    token = runs_long.set(True)
-    try:
-        yield
-    finally:
-        runs_long.reset(token)
 
 
 def exact(function: Function) -> Function:

@@ -1,5 +1,11 @@
 """The command line: argument parsing and printing only."""
 
-from diffchain.cli.commands import main
+from diffchain._interrupt import take_over
 
-__all__ = ["main"]
+
+def main() -> None:
+    """Run the `diffchain` command, which answers Ctrl-C from before its slow imports."""
+    take_over()
+    from diffchain.cli.commands import run
+
+    run()

@@ -8,7 +8,7 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,8 +16,7 @@ from typing import Annotated, Any
 import typer
 
 from diffchain import __version__
-from diffchain._interrupt import INTERRUPTED, take_over, unwinding
-from diffchain.jobs import ahead
+from diffchain._interrupt import INTERRUPTED, unwinding
 
 RUN_FAILED, BAD_INPUT = 1, 2
 _SHORT_CHAIN, _SHORT_SPECTRUM = 10_000, 200_000
@@ -64,30 +63,13 @@ app = typer.Typer(
 )
 
 
-def main() -> None:
-    """The `diffchain` command."""
-    take_over()
+def run() -> None:
+    """Parse the arguments, and run the command that they name."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # Not every terminal can show β or µ.
-    try:
-        app(prog_name="diffchain")
-    except SystemExit as end:
-        if ahead.in_threads and isinstance(end.code, int):
-            _leave(end.code)
-        raise
-
-
-def _leave(code: int) -> None:
-    """End at once, now that every result is closed.
-
-    Python would take a second to free the compiled programs, which a thread may still be running.
-    """
-    for stream in (sys.stdout, sys.stderr):
-        with suppress(OSError):
-            stream.flush()
-    os._exit(code)
+    app(prog_name="diffchain")
 
 
 def _show_version(wanted: bool) -> None:

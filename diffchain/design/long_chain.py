@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from diffchain._jit import running_long
 from diffchain._table import Printed, View
 from diffchain._types import RealList, SiteVectors
 from diffchain.coupling.block import WHOLE, Block
@@ -401,14 +400,10 @@ def _respond(
     steps = np.ones(drives.shape[1] - 1)
     if gaps is not None:
         steps[: len(gaps)] = gaps
-        steps[-1] *= 1.01  # No wave gets this far. Even gaps then share the others' program.
     positions = np.append(0, np.cumsum(steps)) - before
     finite = with_end(chain, end, len(positions))
     if gaps is None and not decays and block.lmax > 1:  # FFT products are then five times quicker.
-        with running_long():
-            solved = finite_response(
-                finite, drives, solver="krylov", tolerance=_EXACT, **block.options
-            )
+        solved = finite_response(finite, drives, solver="krylov", tolerance=_EXACT, **block.options)
         if not np.any(np.asarray(solved.status)):
             return np.asarray(solved.dipoles), positions
     # The sweep is direct, so its error is rounding, which a decayed wave needs.

@@ -1,6 +1,5 @@
 """The design job: optimize, check the result again, and write it."""
 
-import importlib
 import math
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from diffchain.design import Design, StopReason
 from diffchain.io.results import Result
-from diffchain.jobs.early import Early
+from diffchain.jobs.design_report import Report
 from diffchain.jobs.holding import Optimize, Round, until_it_holds
 from diffchain.jobs.memory import check_design_memory, design_passes
 from diffchain.jobs.mode_table import count_bound
@@ -62,23 +61,16 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
     _check_memory(model, tables, table, start, cases)
     model = with_chosen_order(model, tables.particle, at_the_start, watch)
 
-    def at_order(
-        model: Model, table: DesignTable, optimize: Optimize
-    ) -> Round[tuple[Criterion, Early]]:
+    def at_order(model: Model, table: DesignTable, optimize: Optimize) -> Round[Criterion]:
+        _check_memory(model, tables, table, start, cases)
         watch.stage("Finding the guided modes")
         relaxed = relaxed_criterion(spec, table, model, start)
-        early = Early(relaxed, cases, _check_memory(model, tables, table, start, cases))
-        early.objective(tables, table, start, statistic)
         criterion = with_modes(spec, relaxed, start)
-        early.checks(start)
-        # Matplotlib and xarray take a second to import, which the threads above need not wait for.
-        importlib.import_module("diffchain.jobs.design_report")
         watch.stage("Compiling the objective (the next run reuses it)")
         with blaming(spec, "errors.sigma" if robust else "design"):
             objective = spec_objective(criterion, start, table.vary, cases, statistic)
         design = optimize(objective)
         designs = {"initial": start, "final": start | design.parameters}
-        early.checks(designs["final"])
         values = {"initial": design.initial_value, "final": design.value}
         own = _headline(criterion, tables, designs, values)
 
@@ -87,15 +79,13 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
             return _measured(relaxed.with_model(other), tables, designs, cases, statistic)
 
         compared = truncation(model, tables.particle, own, again, watch)
-        return Round(model, design, compared, (criterion, early))
+        return Round(model, design, compared, criterion)
 
     last, entries = until_it_holds(output, table, model, start, watch, resume, at_order)
-    model, design, compared, (criterion, early) = last
-    from diffchain.jobs.design_report import Report
-
+    model, design, compared, criterion = last
     watch.stage("Checking the design on a long finite chain")
     report = Report(output, table, criterion, start, design, compared, entries)
-    report.add_check(cases, early.fits)
+    report.add_check(cases)
     if tables.band is not None:
         watch.stage("Computing the spectrum")
         report.add_band(tables.band.points)

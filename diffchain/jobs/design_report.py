@@ -1,7 +1,6 @@
 """What a finished design is examined for, gathered as summary entries, arrays and plots."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,6 @@ from jaxtyping import Float
 
 from diffchain._digits import apart
 from diffchain.design import Design, reflection_map
-from diffchain.design.long_chain import LongChainFit
 from diffchain.jobs import band_figure, field_figure, figures
 from diffchain.jobs.beam import Curve, pattern_angles
 from diffchain.jobs.check import DOUBTS, Check, long_fit, of_a_fit
@@ -74,11 +72,8 @@ class Report:
             "convergence", figures.convergence(design, criterion.name, self.tables, entries)
         )
 
-    def add_check(self, cases: Cases, begun: Sequence[Callable[[], LongChainFit]]) -> None:
-        """Compute the worst case again on a long finite chain, which also gives the dipoles.
-
-        If there is only one case, the fits of both stages may have been `begun`.
-        """
+    def add_check(self, cases: Cases) -> None:
+        """Compute the worst case again on a long finite chain, which also gives the dipoles."""
         row = column = 0
         expected = [self.design.initial_value, self.design.value]
         if cases.shape != (1, 1):
@@ -95,7 +90,7 @@ class Report:
             max(self.model.end_length(each) * float(self.model.chain(each).kd) for each in stages)
         )
         try:
-            fits = [fit() for fit in begun] or [long_fit(self.criterion, each) for each in stages]
+            fits = [long_fit(self.criterion, each) for each in stages]
             before, after = (
                 of_a_fit(self.criterion, *each, angles) for each in zip(stages, fits, strict=True)
             )

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from diffchain._jit import filter_jit
 from diffchain.design import Merit, fabrication_errors, objectives, over_cases
-from diffchain.jobs.halves import recent_half_chain
+from diffchain.jobs.half_chains import recent_half_chain
 from diffchain.jobs.memory import ends_bytes
 from diffchain.jobs.mode_table import mode_table
 from diffchain.jobs.model import Model, Values

@@ -14,7 +14,6 @@ import math
 import os
 import pickle
 import platform
-import threading
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
@@ -27,16 +26,11 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from diffchain._files import atomic
-from diffchain._jit import runs_long
 from diffchain._memory import default_device, memory_limit
 from diffchain.jobs.cache import SEALED
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
 _DIGEST_BYTES = 32
-# Tracing holds the interpreter. If threads take turns, each can compile while the next traces.
-_TRACING = threading.RLock()
-_SETTING = threading.Lock()
-_set_aside: list[float] = []
 
 
 class _Array:
@@ -58,33 +52,27 @@ class _Program(NamedTuple):
 
 
 class Programs:
-    """Runs a jitted function by a program from `folder`, or makes one and leaves it there.
+    """Runs a jitted function by a program from `folder`, or makes one and leaves it there."""
 
-    `long_options` are XLA's for a program that is `running_long`.
-    """
-
-    def __init__(self, folder: Path, long_options: dict[str, Any] | None = None) -> None:
-        self.folder, self.long_options = folder, long_options
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
         self._loaded: dict[str, _Program] = {}
-        self._locks: dict[str, Any] = {}
 
     def __call__(self, function: Callable, arguments: tuple, keywords: dict[str, Any]) -> Any:
         arrays = _arrays((arguments, keywords))
         if _is_traced(arrays) or jax.device_count() > 1:
             return function(*arguments, **keywords)
         outline = _outline((arguments, keywords))
-        options = self.long_options if runs_long.get() else None
-        if (name := _name(function, (outline, options))) is None:
+        if (name := _name(function, outline)) is None:
             return function(*arguments, **keywords)
-        with self._locks.setdefault(name, threading.RLock()):
-            if name not in self._loaded:
-                with contextlib.suppress(Exception):
-                    program = _load(self.folder / name)
-                    # Code that is missing from a program shows only once it runs.
-                    result = jax.block_until_ready(program(arrays))
-                    self._loaded[name] = program
-                    return result
-                self._loaded[name] = _make(self.folder / name, function, outline, arrays, options)
+        if name not in self._loaded:
+            with contextlib.suppress(Exception):
+                program = _load(self.folder / name)
+                # Code that is missing from a program shows only once it runs.
+                result = jax.block_until_ready(program(arrays))
+                self._loaded[name] = program
+                return result
+            self._loaded[name] = _make(self.folder / name, function, outline, arrays)
         return self._loaded[name](arrays)
 
 
@@ -93,7 +81,7 @@ def _arrays(tree: Any) -> list[Any]:
 
 
 def _is_traced(arrays: list[Any]) -> bool:
-    """Under an outer `jit`, even a new array is."""
+    """Whether the call is being traced. Under an outer `jit`, even a new array is a tracer."""
     return any(isinstance(array, jax.core.Tracer) for array in (*arrays, jax.device_put(0)))
 
 
@@ -151,9 +139,7 @@ def _cores() -> tuple[int | str | None, ...]:
     return allowed, os.environ.get("PJRT_NPROC"), os.environ.get("NPROC")
 
 
-def _make(
-    path: Path, function: Callable, outline: Any, arrays: list[Any], options: dict[str, Any] | None
-) -> _Program:
+def _make(path: Path, function: Callable, outline: Any, arrays: list[Any]) -> _Program:
     results = []
 
     def flat(*traced: Any) -> list[Any]:
@@ -163,11 +149,13 @@ def _make(
         return _arrays(result)
 
     flat.__name__ = f"kept_{function.__name__}"
-    with _TRACING, _overheard() as raised:
+    with warnings.catch_warnings(record=True) as raised:
         lowered = jax.jit(flat).lower(*arrays)
+    for each in raised:
+        warnings.showwarning(each.message, each.category, each.filename, each.lineno)
     with _past_the_cache_of_jax():
-        program = _Program(lowered.compile(options), results[0])
-    if any(not issubclass(category, DeprecationWarning) for category in raised):
+        program = _Program(lowered.compile(), results[0])
+    if any(not issubclass(each.category, DeprecationWarning) for each in raised):
         return program  # A run that loaded it would miss the warning.
     # Failing to keep it, on a full disk or a device that cannot store code, only costs time.
     with contextlib.suppress(Exception), atomic(path) as partial:
@@ -177,42 +165,15 @@ def _make(
 
 
 @contextlib.contextmanager
-def _overheard() -> Iterator[list[type[Warning]]]:
-    """The kinds of the warnings that are shown meanwhile.
-
-    `catch_warnings` would hold them back, and for good if two threads left it out of turn.
-    """
-    raised, show = [], warnings.showwarning
-
-    def overhear(message: Any, category: type[Warning], *more: Any, **others: Any) -> None:
-        raised.append(category)
-        show(message, category, *more, **others)
-
-    # Any change of the filters makes Python forget what it has shown once already.
-    warnings.filterwarnings("default", category=_NeverRaised)
-    warnings.showwarning = overhear
-    try:
-        yield raised
-    finally:
-        warnings.showwarning = show
-
-
-class _NeverRaised(Warning):
-    pass
-
-
-@contextlib.contextmanager
 def _past_the_cache_of_jax() -> Iterator[None]:
-    """Write nothing there. A program that came out of it would lose its code when stored again."""
+    """Keep a program out of JAX's own cache. One loaded from there loses its code when stored."""
     setting = "jax_persistent_cache_min_compile_time_secs"
-    with _SETTING:
-        _set_aside.append(jax.config.values[setting])
-        jax.config.update(setting, math.inf)
+    before = jax.config.values[setting]
+    jax.config.update(setting, math.inf)
     try:
         yield
     finally:
-        with _SETTING:  # The last thread to leave restores what the first one found.
-            jax.config.update(setting, _set_aside.pop())
+        jax.config.update(setting, before)
 
 
 def _load(path: Path) -> _Program:

@@ -1,21 +1,14 @@
 """JAX's settings for a command. The library itself never changes them."""
 
-import ctypes
 import os
-import platform
 from pathlib import Path
 
 import jax
 import jaxlib
 
 from diffchain import _jit
-from diffchain.jobs import ahead
 from diffchain.jobs.cache import is_private, prepare_cache
 from diffchain.jobs.programs import Programs
-
-_WHERE_IT_RUNS_LONG = {"xla_backend_optimization_level": 1}
-# glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in bytes.
-_MALLOC = {-1: 2**30, -2: 2**26, -3: 2**25}
 
 
 def start_jax(*, brief: bool) -> None:
@@ -26,10 +19,8 @@ def start_jax(*, brief: bool) -> None:
     jax.config.update("jax_enable_x64", True)
     # Nobody reads the source lines of a command's programs, and recording them slows lowering.
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    if quick := brief and "XLA_FLAGS" not in os.environ:
+    if brief and "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = quick_compile_flags()
-    if brief:
-        _reuse_freed_memory()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if not jax.config.values["jax_enable_compilation_cache"]:
         return
@@ -39,18 +30,9 @@ def start_jax(*, brief: bool) -> None:
     if local and not is_private(Path(named), Path(named), "JAX_COMPILATION_CACHE_DIR"):
         jax.config.update("jax_compilation_cache_dir", None)
     if folder := prepare_cache():
-        _jit.keeper = Programs(folder, _WHERE_IT_RUNS_LONG if quick else None)
-        # A longer job keeps every core busy by itself.
-        ahead.in_threads = brief and jax.device_count() == 1
+        _jit.keeper = Programs(folder)
         if not jax.config.values["jax_compilation_cache_dir"]:
             jax.config.update("jax_compilation_cache_dir", str(folder))
-
-
-def _reuse_freed_memory() -> None:
-    """glibc returns each large block to the system, which then has to clear it again."""
-    if platform.libc_ver()[0] == "glibc":
-        for option, size in _MALLOC.items():
-            ctypes.CDLL(None).mallopt(option, size)
 
 
 def quick_compile_flags() -> str:

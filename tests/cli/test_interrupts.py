@@ -50,18 +50,3 @@ except KeyboardInterrupt:
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (result.stdout, result.stderr) == ("stopped\n", "")
-
-
-@pytest.mark.parametrize(
-    ("argv", "typed", "expected"),
-    [
-        (["-m", "demo"], ["python", "-X", "dev", "-m", "diffchain", "demo"], True),
-        (["/bin/diffchain", "demo"], ["python", "/bin/diffchain", "demo"], True),
-        (["-m", "diffchain"], ["python", "-m", "mine", "diffchain"], False),
-        (["mine.py"], ["python", "mine.py"], False),
-    ],
-)
-def test_only_the_command_takes_ctrl_c_over(monkeypatch, argv, typed, expected):
-    monkeypatch.setattr(sys, "argv", argv)
-    monkeypatch.setattr(sys, "orig_argv", typed)
-    assert _interrupt._is_the_command() == expected

@@ -3,7 +3,6 @@
 import os
 import warnings
 import zlib
-from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
 import jax
@@ -12,7 +11,6 @@ import numpy as np
 import pytest
 
 from diffchain import _memory
-from diffchain._jit import running_long
 from diffchain.jobs import programs
 
 MATRIX, VECTOR = np.array([[2.0, 1.0], [1.0, 3.0]]), np.array([1.0, -2.0])
@@ -120,24 +118,3 @@ def test_a_closure_or_an_outer_trace_keeps_nothing(run, tmp_path):
     inner = eqx.filter_jit(lambda: programs.Programs(tmp_path)(solve, (MATRIX, VECTOR), {}))
     np.testing.assert_allclose(inner()["x"], [1, -1])
     assert not list(tmp_path.iterdir())
-
-
-def test_threads_make_each_program_once_and_leave_the_settings_as_they_were(tmp_path):
-    def settings():
-        return jax.config.values["jax_persistent_cache_min_compile_time_secs"], warnings.showwarning
-
-    keeper, before, powers = programs.Programs(tmp_path), settings(), [1, 2, 3] * 3
-    traces.clear()
-    with ThreadPoolExecutor(len(powers)) as pool:
-        found = list(pool.map(lambda k: keeper(solve, (MATRIX, VECTOR), {"power": k}), powers))
-    assert sorted(traces) == [1, 2, 3] and len(list(tmp_path.iterdir())) == 3
-    assert [float(each["x"][1]) for each in found] == pytest.approx([(-1) ** k for k in powers])
-    assert settings() == before
-
-
-def test_a_program_that_runs_long_is_kept_apart(tmp_path):
-    keeper = programs.Programs(tmp_path, {"xla_backend_optimization_level": 1})
-    with running_long():
-        np.testing.assert_allclose(keeper(solve, (MATRIX, VECTOR), {})["x"], [1, -1])
-    keeper(solve, (MATRIX, VECTOR), {})
-    assert len(list(tmp_path.iterdir())) == 2

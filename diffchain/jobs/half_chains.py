@@ -1,6 +1,5 @@
 """The half chains of a run, which its objective, checks and tables all ask for."""
 
-import threading
 from collections.abc import Hashable
 
 import jax
@@ -13,7 +12,6 @@ from diffchain.semi_infinite import HalfChain, half_chain
 _MOST_BYTES = 10**8  # Roughly. It holds a band at two orders.
 
 _recent: dict[Hashable, HalfChain] = {}
-_lock = threading.Lock()
 
 
 def recent_half_chain(chain: Chain, block: Block) -> HalfChain:
@@ -23,8 +21,7 @@ def recent_half_chain(chain: Chain, block: Block) -> HalfChain:
     if (half := _recent.get(key)) is None:
         half = half_chain(chain, **block.options)
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(half))
-        with _lock:
-            _recent[key] = half
-            while len(_recent) * size > _MOST_BYTES:
-                del _recent[next(iter(_recent))]
+        _recent[key] = half
+        while len(_recent) * size > _MOST_BYTES:
+            del _recent[next(iter(_recent))]
     return half
