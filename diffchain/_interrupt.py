@@ -1,4 +1,4 @@
-"""The `diffchain` command ends quietly on Ctrl-C. A program that imports diffchain is left alone."""
+"""The `diffchain` command ends quietly on Ctrl-C. Importing diffchain changes no handler."""
 
 import _thread
 import os

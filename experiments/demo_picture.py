@@ -14,8 +14,7 @@ from gallery import save_small
 import diffchain as dc
 from diffchain import plot
 from diffchain.jobs import field_figure
-from diffchain.jobs.model import load_model
-from diffchain.jobs.objective import Criterion
+from diffchain.jobs.loading import load_model
 from diffchain.spec.load import load_spec
 
 
@@ -34,7 +33,7 @@ def main(folder, path):
         f"After: {radius[-1]:.1f} nm, the last {end[-1, 0]:.1f} nm. It reflects "
         f"{1e9 * after:.0f} parts in a billion",
     )
-    figure = field_figure.of_an_end(Criterion(model, {}, "reflection", 0), titles, stages, fits)
+    figure = field_figure.of_an_end(model, dict(zip(titles, stages, strict=True)), fits, None)
     figure.savefig(buffer := io.BytesIO(), dpi=200)
     save_small(buffer, Path(path), 150_000)
 

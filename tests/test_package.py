@@ -94,7 +94,7 @@ def test_importing_changes_no_setting_and_loads_no_heavy_library():
 
 
 def test_the_command_line_starts_without_jax():
-    loaded = run("import json, sys, diffchain.cli; print(json.dumps(list(sys.modules)))")
+    loaded = run("import json, sys, diffchain.cli.commands; print(json.dumps(list(sys.modules)))")
     assert "typer" in loaded and not {"jax", "numpy"} & set(loaded)
 
 

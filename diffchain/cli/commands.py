@@ -120,8 +120,6 @@ def design(
         from diffchain.cli.watch import watching
         from diffchain.jobs.output import CHECKPOINT, claim
         from diffchain.spec.load import load_spec
-        from diffchain.spec.parameters import is_junction, shape_of
-        from diffchain.spec.resonances import is_for_quality
 
         loaded = load_spec(spec)
         output = claim(
@@ -132,23 +130,14 @@ def design(
             plot_format=plot_format.value,
         )
         tables = loaded.tables
-        brief = (_is_short_cavity if is_for_quality(tables) else _is_short_design)(tables)
-        if unset and not (brief and shape_of(tables) != "tmatrix"):
+        brief = _is_short_design(tables)
+        if unset and not (brief and tables.particle.file is None):
             del os.environ[_BLAS_THREADS]
         _start_jax(brief=brief)
         with watching(not quiet, tables) as watch:
-            if tables.design is not None and is_junction(tables):
-                from diffchain.jobs.junction import run_junction
+            from diffchain.jobs.design import run_design
 
-                result = run_junction(output, watch, tables.design, resume=resume)
-            elif tables.design is not None and is_for_quality(tables):
-                from diffchain.jobs.quality import run_quality
-
-                result = run_quality(output, watch, tables.design, resume=resume)
-            else:
-                from diffchain.jobs.design import run_design
-
-                result = run_design(output, watch, resume=resume)
+            result = run_design(output, watch, resume=resume)
     _print(result, out)
 
 
@@ -299,6 +288,8 @@ def _is_short_design(tables: Any) -> bool:
 
     if (table := tables.design) is None:
         return True
+    if table.goal.device == "cavity":
+        return _is_short_cavity(tables)
     robust = tables.errors and tables.errors.use == "design"
     crawls = tables.band and method_name(tables, table) not in (None, "gauss_newton")
     return not (tables.map or table.starts > 1 or robust or crawls)

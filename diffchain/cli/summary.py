@@ -7,17 +7,12 @@ from typing import Any
 from diffchain._digits import apart, digits_apart
 from diffchain.cli import resonances
 from diffchain.io.results import FRACTIONS
-from diffchain.jobs.objective import caption
 from diffchain.jobs.truncation import times_over
 from diffchain.jobs.waves import other_waves, waves_name
-from diffchain.spec.tables import MINIMIZED
+from diffchain.spec.goals import GOALS
 from diffchain.spec.units import AREAS, PHOTON_UNITS, Units
 
 Summary = dict[str, Any]
-
-# A sentence has room for more words than an axis.
-_LONGER_CAPTIONS = {"spectrum_error": "squared error of the transmission"}
-_SIX_DIGITS = ("launch_efficiency", "transmission", "quality_factor")
 
 
 def describe(summary: Summary) -> Iterator[str]:
@@ -26,7 +21,7 @@ def describe(summary: Summary) -> Iterator[str]:
         "design": _design,
         "dispersion": _dispersion,
         "response": _response,
-        "junction": _junction,
+        "junction": _junction_with_errors,
         "resonances": resonances.listing,
     }
     if summary.get("title"):
@@ -85,7 +80,10 @@ def _missed_target(summary: Summary, digits: int) -> Iterator[str]:
     if summary["stop_reason"] != "target_reached":
         yield f"The target of {apart(summary['final_objective'], target)[1]} was not reached."
     elif "objective" in compared and compared["other_lmax"] > compared["lmax"]:
-        value, sign = compared["objective"]["other"], 1 if summary["objective"] in MINIMIZED else -1
+        value, sign = (
+            compared["objective"]["other"],
+            -1 if GOALS[summary["objective"]].maximize else 1,
+        )
         if value is not None and sign * value > sign * target:
             found, wanted = apart(value, target, least=digits)
             yield f"At lmax = {compared['other_lmax']} it is {found}, short of the target {wanted}."
@@ -93,7 +91,7 @@ def _missed_target(summary: Summary, digits: int) -> Iterator[str]:
 
 def _design(summary: Summary) -> Iterator[str]:
     units, over = Units.of_summary(summary), summary["over"]
-    digits = 6 if summary["objective"] in _SIX_DIGITS else 4
+    digits = GOALS[summary["objective"]].digits
     yield from _headline(summary, digits)
     # Where two orders are in play, each figure names its own.
     own, higher = (
@@ -124,15 +122,25 @@ def _design(summary: Summary) -> Iterator[str]:
             change = 10 * math.log10(band["final"] / band["plain_end"])
             line += f": {change:+.1f} dB from the plain end's {number(band['plain_end'])}"
         yield line + "."
+    yield from _errors(summary, over["statistic"] if over["band_points"] else "", own)
+
+
+def _errors(summary: Summary, statistic: str, order: str = "") -> Iterator[str]:
+    """The spread under fabrication errors, of the `statistic` over a band if there is one."""
+    units = Units.of_summary(summary)
     if errors := summary.get("errors"):
         # A spread in wavelength is a length, whatever the band is given in.
         if units.spectral.reciprocal:
             units = Units(units.length, units.length)
         sigma = " and ".join(_with_unit(units, k, v, " by ") for k, v in errors["sigma"].items())
-        each = f" Each is the {band['statistic']} value over the band." if band else ""
-        each += f" The best is {number(errors['best'])}." if errors.get("best") else ""
+        each = f" Each is the {statistic} value over the band." * bool(statistic)
+        each += (
+            f" The best is {number(errors['best'])}."
+            if "resonance" in summary and errors["best"]
+            else ""
+        )
         yield (
-            f"With random errors ({sigma}), {own}{errors['samples']} samples give a median of "
+            f"With random errors ({sigma}), {order}{errors['samples']} samples give a median of "
             f"{number(errors['median'])} and at worst {number(errors['worst'])}.{each}"
             f"{_refused(errors)}"
         )
@@ -141,6 +149,11 @@ def _design(summary: Summary) -> Iterator[str]:
                 f"With the same errors, the plain end gives a median of {number(plain['median'])} "
                 f"and at worst {number(plain['worst'])}.{_refused(plain)}"
             )
+
+
+def _junction_with_errors(summary: Summary) -> Iterator[str]:
+    yield from _junction(summary)
+    yield from _errors(summary, "worst" * (summary["junction"]["points"] > 1))
 
 
 def _junction(summary: Summary, order: str = "") -> Iterator[str]:
@@ -296,7 +309,7 @@ def _degrees(summary: Summary) -> str:
 
 
 def objective_name(key: str) -> str:
-    return _LONGER_CAPTIONS.get(key, caption(key))
+    return GOALS[key].long_caption or GOALS[key].caption
 
 
 def _with_unit(units: Units, key: str, stored: Any, joint: str) -> str:

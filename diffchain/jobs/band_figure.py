@@ -14,14 +14,14 @@ from matplotlib.lines import Line2D
 
 from diffchain._jit import jit_static
 from diffchain.coupling.response import response
+from diffchain.jobs.cases import changes_chain, same_chain
 from diffchain.jobs.figures import STAGE_LOOKS, amount, axis_label, ideal_label
-from diffchain.jobs.mode_table import inv_alpha_extent
-from diffchain.jobs.model import Model, Values
-from diffchain.jobs.objective import same_chain
 from diffchain.plot._band_lines import Diagram, Places, trace_bands
 from diffchain.plot._band_roots import Points, Responses, wrapped
 from diffchain.plot._layout import legend_on_top, sheet
 from diffchain.plot._style import BLUE, GREY, RED, SHADE, style
+from diffchain.spec.keys import Values
+from diffchain.spec.model import Model
 
 # Every call has so many rows, so that one compiled program serves all.
 _BATCH = 32
@@ -48,10 +48,13 @@ def responses_along(
 
 def default_axis(model: Model, values: Values) -> tuple[str, tuple[float, float]]:
     """The quantity to show a chain's bands along, and a range about the chain's own value."""
-    if model.shape == "ideal":
-        return "inv_alpha", inv_alpha_extent(model, values)
-    low, high = model.nearby_wavelengths(values)
-    if low < high and (model.shape != "tmatrix" or model.lmax):
+    shape = model.shape
+    if not shape.physical:
+        return str(shape.tuned), shape.tuned_range(
+            values, float(model.kd(values)), model.polarization
+        )
+    low, high = np.clip(values["wavelength"] * np.array([0.85, 1.15]), *shape.known_wavelengths)
+    if low < high and shape.is_smooth:
         return "wavelength", (low, high)
     return "period", (float(values["period"]), 1.5 * float(values["period"]))
 
@@ -128,7 +131,7 @@ def determinant_map(arrays: xarray.Dataset, name: str, values: Values, model: Mo
     beside = figure.add_axes((box.x1 + 0.02, box.y0, 0.02, box.height))
     bar = figure.colorbar(mesh, cax=beside, label="log₁₀ |det M|")
     bar.ax.set_ylim(low, high)
-    signs = [1, -1] if model.is_isotropic else [1]
+    signs = [1, -1] if model.shape.isotropic else [1]
     turns = math.tau * np.arange(round(beta_d.min() / math.tau), round(beta_d.max() / math.tau) + 1)
     for turn in turns:
         for sign in (1, -1):
@@ -176,9 +179,7 @@ class _Axis:
 
     def diagram(self, values: Values, known: Mapping[float, Points]) -> Diagram:
         model, unit = self.model, self.model.units.of(self.key)
-        numbers = {
-            k: np.asarray(v) for k, v in values.items() if not k.startswith(("end_", "source_"))
-        }
+        numbers = {k: np.asarray(v) for k, v in values.items() if changes_chain([k])}
 
         def responses(places: Places) -> Responses:
             # Rounding must not step past the end of a material's table.
@@ -192,7 +193,7 @@ class _Axis:
             )
 
         return trace_bands(
-            responses, model.block, self.limits, even=model.is_isotropic, known=known
+            responses, model.block, self.limits, even=model.shape.isotropic, known=known
         )
 
 
@@ -283,7 +284,7 @@ def _changes(model: Model, values: Values, chains: Sequence[Values], axis: str) 
             or chains[0][name] == chains[-1][name]
         ):
             continue
-        length = "radius" in name or name in ("period", "wavelength")
+        length = name in ("period", "wavelength", *model.shape.sizes)
         key = name + "_nm" * length
         words.append(
             f"{model.units.name(key)} {amount(key, value, model.units, 4)}".replace("_", " ")

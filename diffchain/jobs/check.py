@@ -5,16 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffchain.design.long_chain import (
-    LongChainFit,
-    fading,
-    long_chain_reflection,
-    long_chain_source,
-)
+from diffchain.design.long_chain import LongChainFit, fading
 from diffchain.fields import far_field
 from diffchain.jobs.beam import Curve
-from diffchain.jobs.model import Values
-from diffchain.jobs.objective import Criterion, known_half
+from diffchain.jobs.objective import Criterion
+from diffchain.spec.keys import Values
 
 # A fit's amplitudes are good to some 1e-6 at worst. The faded chain of a pattern lacks the
 # radiation that creeps back along the chain.
@@ -24,7 +19,7 @@ _AMPLITUDE_SLACK, _PATTERN_SLACK = 1e-5, 0.02
 _SAFETY, _USEFUL, _NEGLIGIBLE = 10, 0.05, 1e-9
 # The change under a shorter fade estimates the check's own error.
 _SHORTER_FADE = 0.75
-DOUBTS = {
+WARNINGS = {
     "disagrees": "The independent check disagrees: do not rely on this.",
     "unresolved": (
         "The independent check cannot resolve this case, so it says nothing for or against the "
@@ -59,14 +54,12 @@ class Check(NamedTuple):
         return "agrees" if abs(self.value - expected) <= self.tolerance else "disagrees"
 
     def entries(self, expected: float) -> dict[str, Any]:
-        """What a summary says of it."""
-        verdict = self.verdict(expected)
+        """The summary's entries on this check."""
         return {
             "independent_objective": self.value,
             "difference": abs(self.value - expected),
             "tolerance": self.tolerance,
-            "agrees": verdict == "agrees",
-            "verdict": verdict,
+            "verdict": self.verdict(expected),
             "sites": self.fit.sites,
         }
 
@@ -77,26 +70,8 @@ def of_a_power(fit: LongChainFit) -> Check:
     return Check(value, fit.error, slack, fit)
 
 
-def long_fit(criterion: Criterion, values: Values) -> LongChainFit:
-    """The design on a long chain."""
-    model = criterion.model
-    chain, end = known_half(criterion, values) or model.chain(values), model.end(values)
-    options: dict[str, Any] = {
-        "gaps": model.gaps(values),
-        "max_width": float(criterion.options["max_width"]),
-        **model.block.options,
-    }
-    if criterion.name == "launch_efficiency":
-        return long_chain_source(chain, model.drive(values, 0), endless=True, **options)
-    if criterion.name == "returned_power":
-        return long_chain_source(chain, model.drive(values, criterion.site), end, **options)
-    return long_chain_reflection(chain, end, **options)
-
-
-def of_a_fit(criterion: Criterion, values: Values, fit: LongChainFit, angles: Curve) -> Check:
-    """The check. A criterion that is a directivity also gets its pattern, at the `angles`."""
-    if "polar" not in criterion.options:
-        return of_a_power(fit)
+def of_a_beam(criterion: Criterion, values: Values, fit: LongChainFit, angles: Curve) -> Check:
+    """The check of a directivity, with its pattern at the `angles`."""
     model = criterion.model
     chain = model.chain(values)
 
@@ -111,7 +86,7 @@ def of_a_fit(criterion: Criterion, values: Values, fit: LongChainFit, angles: Cu
         pattern = np.asarray(far.directivity)
         # The incident wave of the fit carries the power 1/2.
         return float(
-            pattern[-1] * (2 * far.radiated if criterion.name == "realized_gain" else 1)
+            pattern[-1] * (2 * far.radiated if criterion.goal.per_incident_mode else 1)
         ), pattern
 
     (value, pattern), (other, _) = beam(1), beam(_SHORTER_FADE)

@@ -15,9 +15,9 @@ from diffchain.coupling.chain import Chain
 from diffchain.design.guards import is_bound
 from diffchain.io.results import Result
 from diffchain.jobs import band_figure
+from diffchain.jobs.loading import load_model
 from diffchain.jobs.memory import check_dispersion_memory
 from diffchain.jobs.mode_table import forward_modes, mode_table, no_mode_message
-from diffchain.jobs.model import Model, Values, load_model
 from diffchain.jobs.output import SWEEP, Output
 from diffchain.jobs.ranges import ranges
 from diffchain.jobs.truncation import Figure, Headline, other_order, truncation, with_chosen_order
@@ -25,7 +25,9 @@ from diffchain.jobs.validity import strongest_quadrupole, validity
 from diffchain.jobs.watch import Watch
 from diffchain.modes import determinant, guided_modes
 from diffchain.parallel import sweep
+from diffchain.spec.keys import Values
 from diffchain.spec.load import blaming
+from diffchain.spec.model import Model
 from diffchain.spec.parameters import label
 from diffchain.spec.tables import DISPERSION_AXES, DispersionTable, Tables
 from diffchain.spec.units import Unit
@@ -42,7 +44,7 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
     """Run the spec's [dispersion] table. Of several processes, only the first has a result."""
     spec, table = output.spec, output.spec.tables.dispersion
     model, values = load_model(spec, "dispersion")
-    model = dataclasses.replace(model, end_names=())  # The infinite chain has no end.
+    model = dataclasses.replace(model, own=())  # The infinite chain has no end.
     values = {key: value for key, value in values.items() if not key.startswith("end_")}
     name, limits = _axis(table, model, values)
     axis = label(spec.tables, name)
@@ -51,7 +53,7 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
     with blaming(spec, f"dispersion.{name}"):
         for limit in limits:
             model.chain(values | {name: np.float64(limit)})
-    wavelengths: Any = rows if name == "wavelength" else []
+    wavelengths = rows if name == "wavelength" else np.zeros(0)
     compared = _spread(rows, _MOST_COMPARED)
     if name == "wavelength" and (peak := strongest_quadrupole(model, values, rows)[1]):
         compared = np.union1d(compared, np.abs(rows - peak).argmin())
@@ -95,7 +97,7 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
         )
     summary = {
         "command": "dispersion",
-        "materials": model.readings,
+        "materials": model.shape.readings,
         "status": "finished",
         "polarization": model.block.options.get("polarization"),
         "m": model.m,

@@ -8,18 +8,15 @@ from jaxtyping import Complex
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from diffchain.coupling.cell import contents
 from diffchain.design.long_chain import LongChainFit
 from diffchain.jobs.figures import amount
-from diffchain.jobs.model import Model, Values
-from diffchain.jobs.objective import Criterion
 from diffchain.jobs.resonance_model import Cavity
 from diffchain.jobs.resonance_search import Ringing
 from diffchain.plot._layout import sheet
 from diffchain.plot._style import style
 from diffchain.plot.field import FIELDS, Device, Sites, draw_devices, half_height
-from diffchain.spec.parameters import RADII
-from diffchain.spec.rules import SOURCE_OBJECTIVES
+from diffchain.spec.keys import Values
+from diffchain.spec.model import Model
 
 # In periods: the free space shown beyond an end, the uniform chain shown beside what was changed,
 # and the longest picture, in which a particle is still some pixels wide.
@@ -30,15 +27,11 @@ _INCHES = 5.4
 
 @style()
 def of_an_end(
-    criterion: Criterion,
-    titles: Sequence[str],
-    stages: Sequence[Values],
-    fits: Sequence[LongChainFit],
+    model: Model, stages: Mapping[str, Values], fits: Sequence[LongChainFit], source: int | None
 ) -> Figure:
-    """Each design on its long chain: under the first mode, or under the criterion's source."""
-    model, source = criterion.model, criterion.site if criterion.name in SOURCE_OBJECTIVES else None
+    """By title, each design on its long chain: under the first mode, or a source at that site."""
     devices, spans, marks = {}, [], []
-    for title, values, fit in zip(titles, stages, fits, strict=True):
+    for (title, values), fit in zip(stages.items(), fits, strict=True):
         title = title.replace("\n", " ") + _where(model, values)
         sizes = _sizes(model, values, len(fit.positions))
         device = _device(model, values, fit.dipoles[0], fit.positions, sizes)
@@ -76,17 +69,18 @@ def of_an_end(
 
 @style()
 def of_a_junction(model: Model, stages: Mapping[str, tuple[Values, LongChainFit]]) -> Figure:
-    """Likewise, under the first mode of the left chain, whose last particle lies at z = 0."""
+    """By title, each junction under the first mode of the left chain, which ends at z = 0."""
     devices, spans = {}, []
     for title, (values, fit) in stages.items():
-        left, middle = int((fit.positions <= 0).sum()), values["middle_radius"]
-        radii = np.full(len(fit.positions), float(values["right_radius"]))
-        radii[:left], radii[left : left + len(middle)] = values["radius"], middle
-        sizes = _sizes(model, values, len(radii)) | {"radius": radii}
+        left, middle = int((fit.positions <= 0).sum()), len(values["middle_gap"]) - 1
+        sizes = _sizes(model, values, len(fit.positions))
+        for key, size in sizes.items():
+            size[left:] = values[f"right_{key}"]
+            size[left : left + middle] = values[f"middle_{key}"]
         right = values | {"period": values["right_period"]}
         title = f"{title}transmission {np.sum(fit.power):.4g}{_where(model, values)}"
         devices[title] = _device(model, right, fit.dipoles[0], fit.positions, sizes)
-        last = fit.positions[left + len(middle)]
+        last = fit.positions[left + middle]
         spans.append(_in_reach(fit, -_UNIFORM / 2, last + _UNIFORM / 2, last))
     figure = _figure(*_faded(devices, [fit for _, fit in stages.values()], spans))
     for ax in figure.axes[: len(devices)]:
@@ -121,9 +115,9 @@ def _where(model: Model, values: Values) -> str:
 
 def _sizes(model: Model, values: Values, sites: int, mirrored: bool = False) -> dict[str, Sites]:
     """Each of the spec's radii, site by site and in nm."""
-    sizes = {name: np.full(sites, float(values[name])) for name in RADII if name in values}
+    sizes = {name: np.full(sites, float(values[name])) for name in model.shape.sizes}
     for name, size in sizes.items():
-        if f"end_{name}" in model.end_names:
+        if f"end_{name}" in model.own:
             end = np.asarray(values[f"end_{name}"])
             for view in (size, size[::-1])[: 1 + mirrored]:
                 view[: len(end)] = end
@@ -142,15 +136,9 @@ def _device(
             float(values["kd"]), model.block, dipoles, positions, 0 * positions, [], 1.0, "periods"
         )
     period, unit = float(values["period"]), model.units.length
-    kd = float(model.wavenumber(values)) * period
-    sizes = {name: size / period for name, size in sizes.items()}
-    outlines = [(sizes[name],) * 2 for name in ("radius", "core_radius") if name in sizes]
-    radii = np.max([0 * positions, *sizes.values()], axis=0)
-    if model.shape == "ellipsoid":
-        outlines = [(sizes["radius_z"], sizes["radius_x"])]
-    elif model.shape == "tmatrix":
-        size = contents(model.particle(values))[0].size_parameter
-        radii += 0 if size is None else float(size) / kd
+    kd, (radii, outlines) = float(model.kd(values)), model.shape.outlines(sizes)
+    radii = radii / period + 0 * positions
+    outlines = [(along / period, across / period) for along, across in outlines]
     return Device(
         kd, model.block, dipoles, positions, radii, outlines, unit.from_nm(period), unit.symbol
     )

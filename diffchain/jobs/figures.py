@@ -14,13 +14,13 @@ from diffchain.coupling.block import DIPOLES, Block, overlap
 from diffchain.coupling.pairs import PAIR_INDICES
 from diffchain.design import Design
 from diffchain.jobs.beam import Beam
-from diffchain.jobs.model import Model
-from diffchain.jobs.objective import caption
 from diffchain.plot._layout import legend_on_top, sheet
 from diffchain.plot._style import BLUE, GREY, LOOKS, ORANGE, RED, log_y
 from diffchain.plot.design import plot_convergence, plot_reflection_map
 from diffchain.plot.dipoles import COMPONENTS
 from diffchain.spec import parameters
+from diffchain.spec.goals import Goal
+from diffchain.spec.model import Model
 from diffchain.spec.tables import Tables
 from diffchain.spec.units import AREAS, Units
 
@@ -50,7 +50,7 @@ def components(block: Block) -> list[str]:
 
 @plot.style()
 def convergence(
-    design: Design, objective: str, tables: Tables, entries: Mapping[str, Any] | None = None
+    design: Design, goal: type[Goal], tables: Tables, entries: Mapping[str, Any] | None = None
 ) -> Figure:
     """The objective and, since a few per cent do not show to scale, each row of varied numbers.
 
@@ -66,7 +66,7 @@ def convergence(
         words = axis_label(key, units).replace("_", " ") + " (periods)" * (key == "end_gap")
         panel.set(xlabel="gap" if name.endswith("gap") else "site", ylabel=words)
         panel.locator_params("x", integer=True)
-    plot_convergence(design, ax=ax, label=caption(objective))
+    plot_convergence(design, ax=ax, label=goal.caption)
     if entries:
         _mark_orders(ax, entries["orders"], entries["quoted"])
     if legend := ax.get_legend():
@@ -158,7 +158,7 @@ def band(array: Any, quantity: str, units: Units) -> Figure:
     figure, (ax,) = sheet(*_PANEL)
     axis = array.dims[1]
     for spectrum, look in zip(array, (*STAGE_LOOKS, LOOKS[2]), strict=False):
-        name = caption(spectrum.design.item())
+        name = _words(spectrum.design.item())
         ax.plot(units.value(axis, array[axis]), spectrum, label=name, **look)
     if array.max() > 30 * array.min():
         log_y(ax)
@@ -205,7 +205,7 @@ def s_parameters(arrays: Any, units: Units) -> Figure:
     aims = {"initial": STAGE_LOOKS[0], "target": {"color": "0.8", "linewidth": 4, "zorder": 1}}
     for name, look in aims.items():
         if (key := f"{name}_transmission") in arrays:
-            power.plot(band, arrays[key], label=caption(key), **look)
+            power.plot(band, arrays[key], label=_words(key), **look)
     others = itertools.cycle([*LOOKS[1:3], *LOOKS[4:], LOOKS[0]])
     for wave in arrays["s"].sel(in_port="left0").T:
         port = wave.out_port.item()
@@ -295,7 +295,7 @@ def reflection_map(
         array.values,
         path=(path["inv_alpha"], path["delta"]),
         ax=ax,
-        normalization=model.normalization,
+        normalization=model.shape.normalization,
     )
     ax.set(xlabel=ideal_label("inv_alpha", model), ylabel=ideal_label("delta", model))
     return figure
@@ -309,6 +309,10 @@ def _marked(look: dict[str, Any], sites: int) -> dict[str, Any]:
     }
 
 
+def _words(name: str) -> str:
+    return name.replace("_", " ")
+
+
 def amount(key: str, stored: Any, units: Units, digits: int = 6) -> str:
     """Such as "1.55 µm"."""
     unit, number = units.of(key), f"{units.value(key, stored):.{digits}g}".replace("-", "−")
@@ -316,9 +320,9 @@ def amount(key: str, stored: Any, units: Units, digits: int = 6) -> str:
 
 
 def ideal_label(key: str, model: Model) -> str:
-    return f"{key} ({model.normalization.replace('pi', 'π')} units)"
+    return f"{key} ({model.shape.normalization.replace('pi', 'π')} units)"
 
 
 def axis_label(key: str, units: Units) -> str:
     unit = units.of(key)
-    return caption(key) if unit is None else f"{units.name(key)} ({unit.symbol})"
+    return _words(key) if unit is None else f"{units.name(key)} ({unit.symbol})"

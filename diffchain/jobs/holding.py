@@ -9,14 +9,14 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 import optax
 
-from diffchain.design import Design, StopReason, optimize
+from diffchain.design import Design, StopReason, Variable, optimize
 from diffchain.design.loop import begins_at
 from diffchain.design.merit import Objective
-from diffchain.jobs.model import Model, Values
 from diffchain.jobs.output import CHECKPOINT, LATER_CHECKPOINTS, Output
-from diffchain.jobs.start import variables
 from diffchain.jobs.truncation import SEVERAL, cause_of, factor_between
 from diffchain.jobs.watch import Watch
+from diffchain.spec.keys import Values
+from diffchain.spec.model import Model
 from diffchain.spec.parameters import label, method_name
 from diffchain.spec.tables import AUTO, STEP_FINDERS, DesignTable, Tables
 
@@ -91,6 +91,10 @@ def quoted(last: Round[Kept], lmax: int, value: float) -> dict[str, Any]:
     if lmax > last.model.block.lmax and factor >= SEVERAL:
         return {"lmax": lmax, "objective": value, "factor": factor}
     return {"lmax": last.model.block.lmax, "objective": last.design.value, "factor": 1.0}
+
+
+def variables(table: DesignTable, start: Values) -> dict[str, Variable]:
+    return {name: Variable(start[name], *bounds) for name, bounds in table.vary.items()}
 
 
 def _next_order(last: Round[Kept]) -> int | None:

@@ -10,9 +10,10 @@ from diffchain.coupling.block import WHOLE, Block
 from diffchain.design.gauss_newton import MOST_VARIABLES
 from diffchain.fields.far import rounded_up
 from diffchain.finite.choice import Workload
-from diffchain.jobs.model import Model, Values
 from diffchain.modes.guided import mode_slots
 from diffchain.semi_infinite.planes import unknowns
+from diffchain.spec.keys import Values
+from diffchain.spec.model import Model
 from diffchain.spec.parameters import method_name
 from diffchain.spec.spectral import as_written
 from diffchain.spec.tables import DesignTable, Tables
@@ -34,13 +35,12 @@ def design_passes(tables: Tables, table: DesignTable, start: Values) -> int:
 
 
 def check_design_memory(
-    model: Model, sites: int, *, chains: int, layouts: int, ends: int, passes: int
-) -> int:
-    """The bytes of so many half chains, and of sets of gaps and ends `passes` times over."""
+    model: Model, sites: int, key: str, *, chains: int, layouts: int, ends: int, passes: int
+) -> None:
+    """Refuse so many half chains, with sets of gaps and ends `passes` times over, if too large."""
     needed = chains * _half_chain_bytes(model.block)
     needed += passes * ends_bytes(model.block, sites, layouts, ends)
-    _require(model, needed, "This design", "fewer `band.points`, `errors.samples` or `end.sites`")
-    return needed
+    _require(model, needed, "This design", f"fewer `band.points`, `errors.samples` or {key}")
 
 
 def ends_bytes(block: Block, sites: int, layouts: int, ends: int) -> int:
@@ -90,6 +90,6 @@ def _half_chain_bytes(block: Block) -> int:
 def _require(model: Model, needed: float, what: str, fewer: str) -> None:
     if model.block.lmax > 1:
         what, fewer = f"{what} at lmax = {model.lmax}", f"a lower `particle.lmax` or {fewer}"
-        if model.whole:
+        if model.shape.mixes:
             what += ", with a T-matrix that couples the polarizations,"
     require_memory(needed, what, f"Use {fewer}.")

@@ -7,13 +7,13 @@ import numpy as np
 
 from diffchain._digits import apart
 from diffchain.design.guards import MAX_WIDTH, is_bound, width_in_wavelengths
-from diffchain.jobs.model import Model, Values
 from diffchain.jobs.ranges import ranges
 from diffchain.jobs.waves import other_waves, waves_name
-from diffchain.modes import guided_modes, one_way_window
+from diffchain.modes import guided_modes
 from diffchain.modes.guided import GuidedModes
-from diffchain.particles.particle import NORMALIZATIONS
 from diffchain.semi_infinite.passivity import overlaps
+from diffchain.spec.keys import Values
+from diffchain.spec.model import Model
 from diffchain.status import SolverError
 
 # The scan only words a hint, so it may miss a range narrower than its step.
@@ -61,8 +61,8 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
     """Why nothing is guided, and which values would guide."""
     kd = float(model.chain(values).kd)
     widths = [row["width_in_wavelengths"] for row in mode_table(model, values)]
-    name = "inv_alpha" if model.shape == "ideal" else "radius" if model.is_isotropic else None
-    units, key = model.units, "radius_nm" if name == "radius" else "inv_alpha"
+    name = model.shape.tuned
+    units, key = model.units, f"{name}{'_nm' * (name in model.shape.sizes)}"
     shown = apart(kd, np.pi)[0]
     where = f"at kd = {shown}"
     if "wavelength" in values:
@@ -90,32 +90,12 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
         modes = jax.device_get(guided_modes(chain, **model.block.options))
         return bool(is_bound(modes, kd, max_width).any())
 
-    if name == "radius":
-        grid = np.linspace(values.get("core_radius", 0), values["period"] / 2, _SCAN_POINTS)[1:]
-    else:
-        grid = np.linspace(*inv_alpha_extent(model, values), _SCAN_POINTS)
+    grid = np.linspace(*model.shape.tuned_range(values, kd, model.polarization), _SCAN_POINTS)
+    grid = grid[model.shape.physical :]  # A particle of no size is refused.
     spans = [units.span(key, limits, 5) for limits in ranges(guides, grid)]
     lines.append(
         f"The guided range of {name}, for a bound mode, is {' and '.join(spans)}."
         if spans
         else f"No {name} binds such a mode at this kd."
     )
-    if name == "inv_alpha" and model.polarization != "z" and values["delta"] == 0:
-        window = one_way_window(kd)
-        lower, upper = model.scale * float(window.lower), model.scale * float(window.upper)
-        lines += [f"The one-way window is from {lower:.5g} to {upper:.5g}."] * bool(window.exists)
-    if name == "inv_alpha" and model.normalization == "4pi":
-        lines.append(
-            'For a value taken from the paper, add normalization = "6pi" under [particle]: '
-            f"its {values[name]:g} is {values[name] / NORMALIZATIONS['6pi']:.5g} here."
-        )
-    return " ".join(lines) + others
-
-
-def inv_alpha_extent(model: Model, values: Values) -> tuple[float, float]:
-    """A range of inv_alpha, in the spec's units, that holds every bound mode."""
-    kd, delta = float(model.chain(values).kd), float(values["delta"])
-    # The lattice sums are at most ζ(3)/kd³ and ζ(2)/kd² times small factors, and a logarithm.
-    reach = model.scale * ((5 if model.polarization == "z" else 2.6) / kd**3 + 4 / kd**2 + 10 / kd)
-    shift = -delta if np.isfinite(delta) else 0
-    return min(shift, 0) - reach, max(shift, 0) + reach
+    return " ".join([*lines, *model.shape.hints(values, kd, model.polarization)]) + others

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from diffchain import __version__
 from diffchain._files import FORMATS, atomic
 from diffchain.io.results import ARRAYS, SUMMARY, Result, save_result
-from diffchain.jobs.model import input_digests
+from diffchain.jobs.loading import input_digests
 from diffchain.particles.multipoles import MAX_LMAX
 from diffchain.spec.load import Spec, load_spec
 from diffchain.spec.parameters import units_of

@@ -15,9 +15,11 @@ from jaxtyping import Array, Float
 
 from diffchain._digits import apart
 from diffchain.coupling.chain import Chain
-from diffchain.jobs.model import Model, Values, load_model
+from diffchain.jobs.loading import load_model
 from diffchain.particles import PoleModel
+from diffchain.spec.keys import Values
 from diffchain.spec.load import Spec, SpecError, blaming
+from diffchain.spec.model import Model
 from diffchain.spec.resonances import limits_nm
 from diffchain.spec.tables import ResonancesTable
 from diffchain.spec.units import unit_of
@@ -62,15 +64,15 @@ class Cavity(eqx.Module):
     mirrored: bool = eqx.field(static=True)
 
     def at_order_of(self, model: Model) -> "Cavity":
-        return dataclasses.replace(self, model=dataclasses.replace(self.model, lmax=model.lmax))
+        return dataclasses.replace(self, model=self.model.with_shape(lmax=model.lmax))
 
     def unfolded(self, values: Values) -> Values:
         """With the far end's numbers after the near end's, so that each can have its own error."""
-        names = self.model.end_names if self.mirrored else ()
+        names = self.model.own if self.mirrored else ()
         return values | {name: jnp.tile(values[name], 2) for name in names}
 
     def chain(self, frequency: Any, values: Values) -> Chain:
-        radii = [name.removeprefix("end_") for name in self.model.end_names if name != "end_gap"]
+        radii = [name.removeprefix("end_") for name in self.model.own if name != "end_gap"]
         each = {key: self._along(values[f"end_{key}"], values[key], 0) for key in radii}
         return self.model.chain(values | each | {"wavelength": values["wavelength"] / frequency})
 
@@ -83,15 +85,13 @@ class Cavity(eqx.Module):
 
     def kd(self, values: Values) -> float:
         """At the frequency 1."""
-        return float(self.model.wavenumber(values) * values["period"])
+        return float(self.model.kd(values))
 
     def known_range(self, values: Values) -> tuple[float, float]:
         """The moduli of the frequencies at which every material has a value."""
-        spans = [(0.0, math.inf)]
-        for fit in self.model.data.values():
-            shortest, longest = fit.wavelength_range_nm
-            spans.append((values["wavelength"] / longest, values["wavelength"] / shortest))
-        return max(low for low, _ in spans), min(high for _, high in spans)
+        shortest, longest = self.model.shape.known_wavelengths
+        own = float(values["wavelength"])
+        return own / longest, own / shortest if shortest else math.inf
 
     def _along(self, ends: Array, plain: Any, fewer: int) -> Float[Array, " n"]:
         assert self.sites is not None
@@ -121,13 +121,11 @@ def load_setup(spec: Spec) -> Setup:
     values["wavelength"] = middle = np.array((shortest + longest) / 2)
     region = Region(middle / longest, middle / shortest, table.wavelength and table.min_quality)
     fits = {}
-    for key, material in model.data.items():
+    for key, material in model.shape.data.items():
         with blaming(spec, f"particle.{key}"):
             fits[key] = _fitted(material, region, float(middle))
     beta_d = None if table.beta_d is None else jnp.asarray(np.float64(table.beta_d))
-    cavity = Cavity(
-        dataclasses.replace(model, data=fits), beta_d, table.sites, table.ends == "both"
-    )
+    cavity = Cavity(model.with_shape(data=fits), beta_d, table.sites, table.ends == "both")
     return Setup(table, model, cavity, values, region)
 
 

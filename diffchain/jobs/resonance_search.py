@@ -13,11 +13,11 @@ from jaxtyping import Complex
 
 from diffchain._jit import filter_jit
 from diffchain.coupling.block import Block, overlap
-from diffchain.jobs.model import Values
 from diffchain.jobs.resonance_model import Cavity, Region
 from diffchain.jobs.watch import Watch
 from diffchain.resonance import resonances
 from diffchain.resonance.disc import CLEARANCE
+from diffchain.spec.keys import Values
 from diffchain.status import Status
 
 # How near a light line the search goes, relative to its frequency.

@@ -12,15 +12,15 @@ import xarray
 from diffchain._files import atomic
 from diffchain.io.results import Result
 from diffchain.jobs import field_figure, figures
-from diffchain.jobs.model import Model, Values
 from diffchain.jobs.output import RESONANCES, Output
 from diffchain.jobs.resonance_model import Setup, load_setup
 from diffchain.jobs.resonance_search import LIGHT_LINE_GAP, Ringing, Search, counterparts, search
 from diffchain.jobs.truncation import Figure, Headline, other_order, truncation, with_chosen_order
 from diffchain.jobs.validity import validity
 from diffchain.jobs.watch import Watch
+from diffchain.spec.keys import Values
+from diffchain.spec.model import Model
 from diffchain.spec.resonances import limits_nm
-from diffchain.spec.tables import ParticleTable
 from diffchain.spec.units import Unit
 from diffchain.status import Status
 
@@ -45,9 +45,6 @@ class Orders:
             cavity, values = self.setup.cavity.at_order_of(model), self.setup.values
             self.searches[model.lmax] = search(cavity, values, self.setup.region, self.watch)
         return self.searches[model.lmax]
-
-    def chosen(self, table: ParticleTable) -> Model:
-        return with_chosen_order(self.setup.model, table, self.comparison(), self.watch)
 
     def comparison(self) -> Callable[[Model], Headline]:
         """A measure in which each resonance keeps the name that it had in the call before."""
@@ -111,8 +108,8 @@ def entry(values: Values, kd: float, one: Ringing) -> dict[str, Any]:
 
 def described(setup: Setup, model: Model, values: Values, compared: Any) -> dict[str, Any]:
     """The summary's entries on what was searched, and on how far the particle's model holds."""
-    table, fits, limits = setup.table, setup.cavity.model.data, limits_nm(setup.table)
-    entries = validity(model, values, limits, compared)
+    table, fits, limits = setup.table, setup.cavity.model.shape.data, limits_nm(setup.table)
+    entries = validity(model, values, np.array(limits), compared)
     entries["warnings"] += [
         f"The fit of the {key.replace('_', ' ')} misses its tolerance. Search a narrower range, or "
         "take other data."
@@ -121,7 +118,7 @@ def described(setup: Setup, model: Model, values: Values, compared: Any) -> dict
     ]
     return entries | {
         "units": model.units.entry,
-        "materials": model.readings,
+        "materials": model.shape.readings,
         "fits": {
             key: {
                 "wavelength_nm": fit.wavelength_range_nm,
@@ -149,7 +146,7 @@ def run_resonances(output: Output, watch: Watch) -> Result:
     """Run the spec's [resonances] table."""
     setup, particle = load_setup(output.spec), output.spec.tables.particle
     orders, values = Orders(setup, watch), setup.values
-    model = orders.chosen(particle)
+    model = with_chosen_order(setup.model, particle, orders.comparison(), watch)
     measure = orders.comparison()
     own, headline, compared = orders(model), measure(model), None
     if not own.failed:

@@ -15,16 +15,18 @@ from diffchain.infinite import infinite_response
 from diffchain.io.results import FRACTIONS, Result
 from diffchain.jobs import figures
 from diffchain.jobs.beam import Curve, find_beam
+from diffchain.jobs.loading import load_model
 from diffchain.jobs.memory import check_response_memory
 from diffchain.jobs.mode_table import forward_modes, mode_table, no_mode_message
-from diffchain.jobs.model import Model, Values, load_model
 from diffchain.jobs.output import Output, Part
 from diffchain.jobs.spectrum import Spectrum
 from diffchain.jobs.truncation import Figure, Headline, truncation, with_chosen_order
 from diffchain.jobs.validity import validity
 from diffchain.jobs.watch import Watch
 from diffchain.semi_infinite import half_chain, semi_infinite_response
+from diffchain.spec.keys import Values
 from diffchain.spec.load import Spec, SpecError
+from diffchain.spec.model import Model
 from diffchain.spec.parameters import has_single_response, has_spectrum
 from diffchain.status import Solution, SolverError
 
@@ -72,7 +74,7 @@ def run_response(output: Output, watch: Watch) -> Result:
     solved = solve(model) if single else None
     summary: dict[str, Any] = {
         "command": "response",
-        "materials": model.readings,
+        "materials": model.shape.readings,
         "status": "finished",
         "geometry": tables.response.geometry,
         "sites": tables.response.sites,
@@ -83,7 +85,7 @@ def run_response(output: Output, watch: Watch) -> Result:
         parts.append(spectrum.report())
         summary["own_value"] = values[spectrum.name] if single else None
     other = truncation(model, tables.particle, measure(model, solved), measure, watch)
-    summary |= validity(model, values, spectrum.band if spectrum else [], other)
+    summary |= validity(model, values, spectrum.band if spectrum else np.zeros(0), other)
     watch.stage("Drawing")
     output.clear()
     output.begin()

@@ -15,12 +15,13 @@ from diffchain.fields import cross_sections
 from diffchain.fields.far import rounded_up
 from diffchain.jobs import figures
 from diffchain.jobs.memory import check_response_memory
-from diffchain.jobs.model import Model, Values
 from diffchain.jobs.output import SPECTRUM, Output, Part
 from diffchain.jobs.sampling import STEPS, Missed, missed
 from diffchain.jobs.truncation import Figure
 from diffchain.jobs.watch import Watch
+from diffchain.spec.keys import Values
 from diffchain.spec.load import Spec, SpecError, blaming
+from diffchain.spec.model import Model
 from diffchain.spec.parameters import BROADSIDE, band_points, label
 from diffchain.spec.tables import MAX_BAND_POINTS
 from diffchain.spec.units import AREAS, Units

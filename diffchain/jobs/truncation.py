@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from diffchain._digits import apart, digits_apart
 from diffchain._memory import shortage
-from diffchain.jobs.model import Model
 from diffchain.jobs.watch import Watch
 from diffchain.jobs.waves import waves_name
+from diffchain.spec.model import Model
 from diffchain.spec.tables import AUTO, ParticleTable
 from diffchain.status import SolverError
 
@@ -62,10 +62,10 @@ Measure = Callable[[Model], Headline]
 
 def other_order(model: Model) -> int | None:
     """The order to compare with: twice the model's if there is one, and a lower one at the top."""
-    lmax, highest = model.block.lmax, model.highest_lmax
-    if model.lmax is None and model.shape not in ("sphere", "core_shell"):
+    lmax, highest = model.block.lmax, model.shape.highest_lmax
+    if model.lmax is None and not model.shape.has_multipoles:
         return None
-    step = 1 if model.whole else max(lmax, _LEAST_CHECK - lmax)  # Solving whole costs lmax⁶.
+    step = 1 if model.shape.mixes else max(lmax, _LEAST_CHECK - lmax)  # Solving whole costs lmax⁶.
     if lmax < highest:
         return min(lmax + step, highest)
     return max(lmax - min(step, 2), model.lowest_lmax) if lmax > model.lowest_lmax else None

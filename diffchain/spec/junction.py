@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float
 
-from diffchain.spec.parameters import band_points, is_junction, parameters, shape_of, units_of
-from diffchain.spec.rules import SpecError
-from diffchain.spec.tables import JUNCTION_OBJECTIVES, DesignTable, Tables, TargetTable
+from diffchain.spec.goals import GOALS, SpectrumError
+from diffchain.spec.keys import SpecError
+from diffchain.spec.parameters import band_points, is_junction
+from diffchain.spec.tables import Tables, TargetTable
 from diffchain.spec.units import unit_of
 
-_VARIABLES = ("middle_radius", "middle_gap")
+AlongBand = Float[np.ndarray, " points"]
 
 
 def check_junction(tables: Tables) -> None:
@@ -20,67 +22,41 @@ def check_junction(tables: Tables) -> None:
 
 def _faults(tables: Tables) -> Iterator[str]:
     design = tables.design
-    objective = design and (design.minimize or design.maximize)
-    if (objective == "spectrum_error") != (tables.target is not None):
+    goal = design.goal if design else None
+    if (goal is SpectrumError) != (tables.target is not None):
         yield 'the table [target] and `design.minimize` = "spectrum_error" need each other.'
     if not is_junction(tables):
-        if objective in JUNCTION_OBJECTIVES:
-            yield f'"{objective}" needs a junction. Add the table [middle] or [right].'
+        if goal and goal.device == "junction":
+            yield f'"{goal.name}" needs a junction. Add the table [middle] or [right].'
         if tables.junction is not None:
             yield "[junction] needs the table [middle] or [right]."
         return
     if tables.junction and tables.junction.max_width and design and design.max_width:
         yield "give only one of `junction.max_width` and `design.max_width`."
-    if shape_of(tables) not in ("sphere", "core_shell"):
-        yield 'a junction in a spec needs shape = "sphere" or "core_shell". For others, use Python.'
-    for name in ("end", "errors", "map"):
+    for name in ("end", "map"):
         if getattr(tables, name) is not None:
             yield f"[{name}] does not apply to a junction. Remove it, or [middle] and [right]."
-    values, sites = parameters(tables), tables.middle.sites if tables.middle else 0
-    for key, count in (("radius", sites), ("gap", sites + 1)):
-        if (given := len(values[f"middle_{key}"])) != count:
-            yield f"`middle.{key}` has {given} values, but {sites} `middle.sites` need {count}."
-    yield from _room(tables, values, values, "")
-    if design is not None:
-        yield from _design(tables, design, values)
+    if goal and goal.device != "junction":
+        ways = (
+            f'{"maximize" if each.maximize else "minimize"} = "{name}"'
+            for name, each in GOALS.items()
+            if each.device == "junction"
+        )
+        yield f"design a junction with {' or '.join(ways)}."
+    if design and "wavelength" in design.vary:
+        yield "`design.vary.wavelength` does not apply to a junction. Vary its sizes and periods."
     if tables.target is not None:
         yield from _target(tables, tables.target)
 
 
-def _design(tables: Tables, design: DesignTable, values: dict[str, np.ndarray]) -> Iterator[str]:
-    if (design.minimize or design.maximize) not in JUNCTION_OBJECTIVES:
-        yield 'design a junction with maximize = "transmission" or minimize = "spectrum_error".'
-    lowest, highest = dict(values), dict(values)
-    for name, bounds in design.vary.items():
-        if name not in _VARIABLES:
-            yield f"`design.vary.{name}`: in a junction only {' and '.join(_VARIABLES)} can vary."
-        if not values[name].size:
-            yield f"`design.vary.{name}` needs a [middle] table with `sites` of 1 or more."
-        lowest[name], highest[name] = (np.full(values[name].shape, bound) for bound in bounds)
-    yield from _room(tables, lowest, highest, " within the ranges of `design.vary`")
-
-
-def _room(
-    tables: Tables, lowest: dict[str, np.ndarray], highest: dict[str, np.ndarray], where: str
-) -> Iterator[str]:
-    length = units_of(tables).length.format
-    if 2 * highest["right_radius"] > lowest["right_period"]:
-        yield (
-            f"the right chain's particles overlap: `right.radius` of "
-            f"{length(highest['right_radius'])} is more than half of its period, "
-            f"{length(lowest['right_period'])}."
-        )
-    for table in ("right", "middle"):
-        if (lowest[f"{table}_radius"] < highest.get("core_radius", 0)).any():
-            yield f"`particle.core_radius` exceeds `{table}.radius`{where}."
-    radii = np.hstack([highest[name] for name in ("radius", "middle_radius", "right_radius")])
-    needed, gaps = radii[:-1] + radii[1:], lowest["middle_gap"]
-    for i in np.flatnonzero(needed > gaps):
-        yield (
-            f"particles {'can ' * bool(where)}overlap{where}: `middle.gap` is from centre to "
-            f"centre, and gap {i}, {length(gaps[i])}, is less than the sum of the radii beside "
-            f"it, {length(needed[i])}."
-        )
+def wanted(target: TargetTable, band: AlongBand) -> AlongBand:
+    """The target's transmission: a Lorentzian in its centre's unit, or values evenly spread."""
+    if target.transmission is not None:
+        listed = np.atleast_1d(target.transmission)
+        return np.interp(np.linspace(0, 1, len(band)), np.linspace(0, 1, len(listed)), listed)
+    points, centre, width = map(unit_of(target.centre).from_nm, (band, target.centre, target.width))
+    line = 1 / (1 + (2 * (points - centre) / width) ** 2)
+    return (target.peak or 1) * (line if target.filter == "band_pass" else 1 - line)
 
 
 def _target(tables: Tables, target: TargetTable) -> Iterator[str]:

@@ -14,9 +14,10 @@ from pydantic import ValidationError
 
 from diffchain.io.text import read_text
 from diffchain.spec.junction import check_junction
+from diffchain.spec.keys import SpecError
 from diffchain.spec.parameters import units_of
 from diffchain.spec.resonances import check_resonances
-from diffchain.spec.rules import SpecError, check_tables
+from diffchain.spec.rules import check_tables
 from diffchain.spec.scale import check_scale
 from diffchain.spec.spectral import as_written, in_wavelengths
 from diffchain.spec.tables import FORMAT_VERSION, Table, Tables

@@ -1,23 +1,27 @@
 """The numbers of a spec that a design can vary, under the flat names that `vary` uses."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from diffchain.spec.tables import AUTO, ORDER_KEYS, SHAPES, DesignTable, Tables
+from diffchain.spec.keys import Values
+from diffchain.spec.shapes import SHAPES, Shape
+from diffchain.spec.tables import AUTO, ORDER_KEYS, SIZES, DesignTable, Tables
 from diffchain.spec.units import BandMiddle, Units, unit_of
 
-RADII = ("radius", "core_radius", "radius_x", "radius_y", "radius_z")
+# The tables whose particles may differ from the chain's. Their parameters begin with these names.
+PARTS = ("end", "right", "middle")
 BROADSIDE = 90.0
 SOURCE_WEIGHTS = ("source_electric", "source_magnetic")
 
 
-def shape_of(tables: Tables) -> str:
+def shape_of(tables: Tables) -> type[Shape]:
     """The particle's shape: the one named, or else the one whose keys are given."""
+    if tables.particle.shape:
+        return SHAPES[tables.particle.shape]
     given = tables.particle.given().keys()
-    return tables.particle.shape or max(
-        SHAPES, key=lambda shape: len(given & {*SHAPES[shape][0], *SHAPES[shape][1]})
-    )
+    return max(SHAPES.values(), key=lambda shape: len(given & set(shape.own_keys())))
 
 
 def is_junction(tables: Tables) -> bool:
@@ -25,11 +29,11 @@ def is_junction(tables: Tables) -> bool:
 
 
 def is_length(tables: Tables, name: str) -> bool:
-    if name.startswith(("right_", "middle_")):
-        return True
-    if name == "end_gap":
-        return tables.chain.period is not None
-    return name.removeprefix("end_") in ("wavelength", "period", *RADII)
+    part, _, key = name.partition("_")
+    key = key if part in PARTS else name
+    return (
+        tables.chain.period is not None if key == "gap" else key in ("wavelength", "period", *SIZES)
+    )
 
 
 def label(tables: Tables, name: str) -> str:
@@ -69,10 +73,7 @@ def has_single_response(tables: Tables) -> bool:
 def chain_parameters(tables: Tables) -> dict[str, Any]:
     """The numbers that describe the periodic chain."""
     values = tables.chain.given() | tables.particle.given()
-    if shape_of(tables) == "ideal":
-        values.setdefault("delta", 0.0)
-    if "permittivity" in values:
-        values.setdefault("permeability", 1.0)
+    values |= {k: v for k, v in shape_of(tables).defaults(values).items() if k not in values}
     return {
         name: value
         for name, value in values.items()
@@ -80,42 +81,50 @@ def chain_parameters(tables: Tables) -> dict[str, Any]:
     }
 
 
-def plain_end(tables: Tables, chain: dict[str, Any]) -> dict[str, Any]:
-    """The value of each `end_` parameter that leaves the chain as it is."""
-    if tables.end is None:
-        return {}
-    values = {name: chain[name] for name in RADII if name in chain}
-    if shape_of(tables) == "ideal":
-        values |= {"detuning_e": 0.0, "detuning_m": 0.0}
-    values["gap"] = chain.get("period", 1.0)
-    return {f"end_{name}": value * np.ones(tables.end.sites) for name, value in values.items()}
+def followed(shape: type[Shape], values: Values, own: Collection[str]) -> Values:
+    """The values, with each parameter of an end or a junction that is not its `own` made plain.
+
+    A plain end or right chain is as the chain, and a plain middle is a linear taper between both.
+    """
+    values, site = dict(values), shape.plain_site(values)
+
+    def follow(part: str, plain: Values) -> None:
+        values.update({name: v for key, v in plain.items() if (name := f"{part}_{key}") not in own})
+
+    if "end_gap" in values:
+        ones = np.ones(len(values["end_gap"]))
+        follow("end", {k: v * ones for k, v in (site | {"gap": values.get("period", 1)}).items()})
+    if "middle_gap" in values:
+        follow("right", site | {"period": values["period"]})
+        steps = np.arange(1, gaps := len(values["middle_gap"]))
+        follow(
+            "middle", {k: v + steps * ((values[f"right_{k}"] - v) / gaps) for k, v in site.items()}
+        )
+        follow("middle", {"gap": values["right_period"] * np.ones(gaps)})
+    return values
 
 
-def junction_parameters(tables: Tables, left: dict[str, Any]) -> dict[str, Any]:
-    """The right chain is by default as the left, and the middle a linear taper at its period."""
-    if not is_junction(tables) or "radius" not in left:
-        return {}
-    right = left | (tables.right.given() if tables.right else {})
-    given = tables.middle.given() if tables.middle else {"sites": 0}
-    middle = {
-        "radius": np.linspace(left["radius"], right["radius"], given["sites"] + 2)[1:-1],
-        "gap": np.full(given["sites"] + 1, right["period"]),
-    }
-    for key in middle.keys() & given.keys():
-        listed = isinstance(given[key], tuple)
-        middle[key] = np.array(given[key]) if listed else np.full_like(middle[key], given[key])
-    return {f"right_{key}": right[key] for key in ("radius", "period")} | {
-        f"middle_{key}": value for key, value in middle.items()
-    }
+def plain_parts(tables: Tables) -> Values:
+    """The parameters of the chain, and of its end or junction if the spec set none of those."""
+    values = chain_parameters(tables)
+    if tables.end is not None:
+        values["end_gap"] = np.ones(tables.end.sites)
+    if is_junction(tables):
+        values["middle_gap"] = np.ones(1 + (tables.middle.sites if tables.middle else 0))
+    return followed(shape_of(tables), values, ())
+
+
+def given_parts(tables: Tables) -> Values:
+    """The parameters that [end], [right] and [middle] set, as they are written."""
+    parts = {part: table.given() for part in PARTS if (table := getattr(tables, part))}
+    return {f"{p}_{k}": v for p, given in parts.items() for k, v in given.items() if k != "sites"}
 
 
 def parameters(tables: Tables) -> dict[str, np.ndarray]:
     """Every parameter at its start. Lengths are in nm."""
-    values = chain_parameters(tables)
-    values |= junction_parameters(tables, values)
-    for name, plain in plain_end(tables, values).items():
-        given = getattr(tables.end, name.removeprefix("end_"))
-        values[name] = plain if given is None else np.broadcast_to(given, plain.shape)
+    values, given = plain_parts(tables), given_parts(tables)
+    values |= {name: np.broadcast_to(v, np.shape(values[name])) for name, v in given.items()}
+    values = followed(shape_of(tables), values, given)
     electric, magnetic = tables.source.electric, tables.source.magnetic
     if electric is None:
         electric = 1 if magnetic is None else 0
@@ -124,12 +133,11 @@ def parameters(tables: Tables) -> dict[str, np.ndarray]:
     return {name: np.array(value) for name, value in values.items()}
 
 
-def end_parameters_in_use(tables: Tables) -> set[str]:
-    """Those that the spec sets, varies or perturbs. The others follow the chain."""
-    names = {f"end_{key}" for key in tables.end.given() if key != "sites"} if tables.end else set()
-    names |= set(tables.design.vary if tables.design else ())
+def own_parameters(tables: Tables) -> set[str]:
+    """Those of an end or a junction that the spec sets, varies or perturbs."""
+    names = {*given_parts(tables), *(tables.design.vary if tables.design else ())}
     names |= set(tables.errors.sigma if tables.errors else ())
-    return {name for name in names if name.startswith("end_")}
+    return {name for name in names if name.partition("_")[0] in PARTS}
 
 
 def method_name(tables: Tables, design: DesignTable) -> str | None:

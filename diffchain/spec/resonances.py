@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from diffchain.spec.keys import SpecError
 from diffchain.spec.parameters import (
     SOURCE_WEIGHTS,
-    end_parameters_in_use,
     is_junction,
+    own_parameters,
     parameters,
     shape_of,
     units_of,
 )
-from diffchain.spec.rules import SpecError
-from diffchain.spec.tables import QUALITY, DesignTable, ResonancesTable, Tables
+from diffchain.spec.tables import DesignTable, ResonancesTable, Tables
 from diffchain.spec.units import unit_of
 
 
@@ -23,8 +23,8 @@ def check_resonances(tables: Tables) -> None:
         raise SpecError(fault)
 
 
-def is_for_quality(tables: Tables) -> bool:
-    return tables.design is not None and tables.design.maximize == QUALITY
+def is_for_cavity(tables: Tables) -> bool:
+    return tables.design is not None and tables.design.goal.device == "cavity"
 
 
 def limits_nm(table: ResonancesTable) -> tuple[float, float]:
@@ -39,13 +39,13 @@ def limits_nm(table: ResonancesTable) -> tuple[float, float]:
 
 def _faults(tables: Tables) -> Iterator[str]:
     if (table := tables.resonances) is None:
-        if is_for_quality(tables):
-            yield f'"{QUALITY}" needs the table [resonances], which says where to start.'
+        if tables.design is not None and is_for_cavity(tables):
+            yield f'"{tables.design.goal.name}" needs the table [resonances] to start from.'
         return
-    if (shape := shape_of(tables)) in ("ideal", "tmatrix"):
+    if not (shape := shape_of(tables)).analytic:
         yield (
             f"[resonances] needs a particle that is known at complex frequencies, which shape = "
-            f'"{shape}" is not. Use a sphere, a coated sphere or an ellipsoid.'
+            f'"{shape.name}" is not. Use a sphere, a coated sphere or an ellipsoid.'
         )
     if is_junction(tables):
         yield "[resonances] does not apply to a junction. Remove it, or [middle] and [right]."
@@ -54,7 +54,7 @@ def _faults(tables: Tables) -> Iterator[str]:
             yield f"`particle.{key}` has gain, but [resonances] seeks only modes that decay."
     yield from _region(table)
     yield from _geometry(tables, table)
-    if tables.design is not None and is_for_quality(tables):
+    if tables.design is not None and is_for_cavity(tables):
         yield from _design(tables, table, tables.design)
 
 
@@ -104,14 +104,14 @@ def _ends_meet(tables: Tables, table: ResonancesTable) -> bool:
 
 
 def _room_in_the_middle(tables: Tables) -> Iterator[str]:
-    values, used = parameters(tables), end_parameters_in_use(tables)
+    values, used = parameters(tables), own_parameters(tables)
     vary = tables.design.vary if tables.design else {}
 
     def extreme(name: str, follows: str, side: int) -> float:
         name = name if name in used else follows
         return vary[name][side] if name in vary else np.ravel(values[name])[-1]
 
-    key = "radius" if "radius" in values else "radius_z"
+    key = str(shape_of(tables).half_length)
     radius, gap = extreme(f"end_{key}", key, 1), extreme("end_gap", "period", 0)
     if 2 * radius > gap:
         length = units_of(tables).length.format
@@ -123,12 +123,12 @@ def _room_in_the_middle(tables: Tables) -> Iterator[str]:
 
 def _design(tables: Tables, table: ResonancesTable, design: DesignTable) -> Iterator[str]:
     if table.sites is None:
-        yield f'"{QUALITY}" needs a finite chain: give `resonances.sites` in place of `beta_d`.'
+        yield f'"{design.goal.name}" needs a finite chain: give `resonances.sites`, not `beta_d`.'
     if tables.errors is not None and tables.errors.use == "design":
-        yield f'`errors.use` = "design" does not apply to "{QUALITY}". Remove the line.'
+        yield f'`errors.use` = "design" does not apply to "{design.goal.name}". Remove the line.'
     idle = {"wavelength", *SOURCE_WEIGHTS}
     if _ends_meet(tables, table):  # No particle is then the chain's own.
-        used = end_parameters_in_use(tables)
+        used = own_parameters(tables)
         idle |= {"period" if name == "end_gap" else name.removeprefix("end_") for name in used}
     sigma = tables.errors.sigma if tables.errors else {}
     for place, names in (("design.vary", design.vary), ("errors.sigma", sigma)):

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from diffchain.spec.keys import SpecError
 from diffchain.spec.parameters import is_length
-from diffchain.spec.rules import SpecError
 from diffchain.spec.tables import Tables
 from diffchain.spec.units import BandMiddle, unit_of
 

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from diffchain.spec.rules import SpecError
+from diffchain.spec.keys import SpecError
 from diffchain.spec.tables import Table, Tables
 from diffchain.spec.units import BandMiddle, Nanometres, unit_of
 

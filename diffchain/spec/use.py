@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from diffchain.spec.parameters import (
     BROADSIDE,
     SOURCE_WEIGHTS,
-    end_parameters_in_use,
     has_single_response,
     has_spectrum,
+    own_parameters,
     shape_of,
 )
-from diffchain.spec.resonances import is_for_quality
-from diffchain.spec.rules import SOURCE_OBJECTIVES
+from diffchain.spec.resonances import is_for_cavity
 from diffchain.spec.tables import DesignTable, Tables
 
 # The commands that read each table besides [chain] and [particle].
@@ -24,7 +23,7 @@ READERS = {
     "middle": ("design", "junction"),
     "junction": ("design", "junction"),
     "target": ("design",),
-    "errors": ("design",),
+    "errors": ("design", "junction"),
     "map": ("design",),
     "dispersion": ("dispersion",),
     "response": ("response",),
@@ -44,13 +43,13 @@ def ignored(tables: Tables, command: str) -> dict[str, str]:
         reasons |= dict(_in_a_response(tables))
     if command == "resonances" and tables.resonances and tables.resonances.follow:
         reasons["resonances.follow"] = "it is for `diffchain design`"
-    if command == "design" and tables.design is not None and is_for_quality(tables):
+    if command == "design" and tables.design is not None and is_for_cavity(tables):
         del reasons["[resonances]"]
         reasons |= dict(_for_quality(tables, tables.design))
     elif command == "design" and tables.design is not None:
-        driven = (tables.design.minimize or tables.design.maximize) in SOURCE_OBJECTIVES
+        driven = tables.design.goal.driven
         reasons |= dict(_in_a_design(tables, tables.design, driven))
-    if tables.end is not None and "[end]" not in reasons and not end_parameters_in_use(tables):
+    if tables.end is not None and "[end]" not in reasons and not own_parameters(tables):
         reasons["[end]"] = "none of its keys is set, varied or given an error"
     reasons |= dict(_in_the_chain(tables, command, driven))
     return {
@@ -63,7 +62,7 @@ def _in_the_chain(tables: Tables, command: str, driven: bool) -> Iterator[tuple[
     particle = tables.particle
     if particle.wavelength_unit and not (particle.material or particle.core_material):
         yield "particle.wavelength_unit", "it is the unit of a `material` table, and none is named"
-    tensor = shape_of(tables) in ("ellipsoid", "tmatrix") and particle.lmax is None
+    tensor = not shape_of(tables).isotropic and particle.lmax is None
     if tensor and not driven and "polarization" in tables.chain.model_fields_set:
         yield "chain.polarization", "this particle couples all polarizations, so all are counted"
 
@@ -98,15 +97,15 @@ def _idle_seed(tables: Tables, design: DesignTable) -> Iterator[tuple[str, str]]
 
 
 def _in_a_design(tables: Tables, design: DesignTable, driven: bool) -> Iterator[tuple[str, str]]:
-    objective, errors = design.minimize or design.maximize, tables.errors
+    goal, errors = design.goal, tables.errors
     if not driven:
-        fed = f'"{objective}" is fed by a guided mode, not by a source'
+        fed = f'"{goal.name}" is fed by a guided mode, not by a source'
         if "source" in tables.model_fields_set:
             yield "[source]", fed
         for name in SOURCE_WEIGHTS:
             if errors is not None and name in errors.sigma:
                 yield f"errors.sigma.{name}", fed
-    if objective == "launch_efficiency" and tables.source.site is not None:
+    if goal.endless and tables.source.site is not None:
         yield "source.site", "all sites of an infinite chain are alike"
     one_case = tables.band is None and (errors is None or errors.use != "design")
     if one_case and "statistic" in design.model_fields_set:

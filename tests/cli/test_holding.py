@@ -10,7 +10,7 @@ import diffchain as dc
 from diffchain.cli.summary import describe
 from diffchain.jobs.design import outcome
 from diffchain.jobs.holding import Round, until_it_holds
-from diffchain.jobs.model import load_model
+from diffchain.jobs.loading import load_model
 from diffchain.jobs.output import CHECKPOINT, claim
 from diffchain.jobs.truncation import Figure, FinalObjective, Headline, truncation
 from diffchain.jobs.watch import Watch
@@ -76,7 +76,7 @@ class Toy:
         last, entries = until_it_holds(
             output, table, model, start, watch or Watch(), resume, at_order
         )
-        return outcome(spec, table, "reflection", last.model, last.design) | {
+        return outcome(spec.tables, table, last.model, last.design) | {
             "over": {"band_points": None, "samples": None, "modes": 1},
             "check": {"independent_objective": None},
             "truncation": last.compared,

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import diffchain as dc
-from diffchain.jobs.junction import _line
-from diffchain.jobs.junction_model import wanted
+from diffchain.jobs.devices.junction import filter_line
+from diffchain.spec.junction import wanted
 from diffchain.spec.load import parse_spec
 from diffchain.spec.parameters import parameters
 
@@ -32,7 +32,8 @@ NOTCH = 'filter = "notch"\ncentre = "1550 nm"\nwidth = "10 nm"\n'
         (MIDDLE + 'gap = "380 nm"', "gap 0, 380 nm"),
         ('[right]\nradius = "230 nm"', "right chain's particles overlap"),
         (MIDDLE + DESIGN.replace("220", "230"), "can overlap.*gap 1"),
-        (MIDDLE + DESIGN.replace("middle_", ""), "only middle_radius and middle_gap"),
+        (MIDDLE + DESIGN.replace("middle_", "right_").replace("220", "230"), "right chain's.*can"),
+        (MIDDLE + 'radius_x = "9 nm"', "`middle.radius_x` does not apply.*use radius, gap"),
         ("[right]\n" + DESIGN, "needs a .middle."),
         (MIDDLE + "[end]\nsites = 1", "end. does not apply"),
         (MIDDLE + DESIGN + "[target]\ntransmission = 1", "need each other"),
@@ -60,9 +61,9 @@ def test_the_middle_is_by_default_a_linear_taper():
 def test_a_target_has_its_centre_and_width(kind):
     band = np.linspace(1050, 2050, 4001)
     target = parse_spec(CHAIN + FIT + NOTCH.replace("notch", kind)).target
-    line = _line(band, wanted(target, band), kind)
+    line = filter_line(band, wanted(target, band), kind)
     assert (line["centre_nm"], line["width_nm"]) == pytest.approx((1550, 10), abs=1e-2)
-    assert _line(band[:2000], wanted(target, band[:2000]), kind)["width_nm"] is None
+    assert filter_line(band[:2000], wanted(target, band[:2000]), kind)["width_nm"] is None
 
 
 @pytest.mark.slow

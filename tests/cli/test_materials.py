@@ -3,7 +3,7 @@
 import pytest
 
 import diffchain as dc
-from diffchain.jobs.model import load_model
+from diffchain.jobs.loading import load_model
 from diffchain.spec.load import SpecError, load_spec
 
 SPHERE = '[chain]\nwavelength = "1550 nm"\nperiod = "450 nm"\n[particle]\nradius = "200 nm"\n'
@@ -29,7 +29,7 @@ def test_the_refusal_names_the_key_that_reads_the_table(model, keys, prefix):
         model(keys + 'wavelength_unit = "nm"')
     for columns in ('"nm, eps1, eps2"', '["nm", "eps1", "eps2"]'):
         found, values = model(f"{keys}{prefix}columns = {columns}")
-        assert found.index(values, prefix) == pytest.approx(3.48)
+        assert found.shape.index(values, prefix) == pytest.approx(3.48)
 
 
 def test_columns_need_their_table(model):

@@ -7,9 +7,10 @@ from support import treams
 
 import diffchain as dc
 from diffchain import _memory
-from diffchain.jobs.model import Model
 from diffchain.jobs.truncation import Figure, Headline, truncation, with_chosen_order
 from diffchain.jobs.watch import Watch
+from diffchain.spec.model import Model
+from diffchain.spec.shapes.solids import Sphere
 from diffchain.spec.tables import ParticleTable
 from diffchain.status import SolverError
 
@@ -19,7 +20,7 @@ MAP = '[dispersion]\nwavelength = ["1550 nm", "1600 nm"]\npoints = 3\nbeta_d_poi
 DESIGN = '[design]\nminimize = "reflection"\nvary.radius = ["190 nm", "208 nm"]\n'
 # Of that chain, from an independent NumPy code.
 BETA_D = {2: 2.709377956996, 4: 2.718494447828}
-SPHERES = Model({}, "sphere", "4pi", "x", ())
+SPHERES = Model(Sphere())
 
 
 @pytest.mark.parametrize(

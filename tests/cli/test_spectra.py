@@ -10,9 +10,11 @@ from support import treams
 import diffchain as dc
 from diffchain import _jit
 from diffchain.jobs import programs, spectrum
-from diffchain.jobs.model import Model, load_model
+from diffchain.jobs.loading import load_model
 from diffchain.jobs.watch import Watch
 from diffchain.spec.load import load_spec, parse_spec
+from diffchain.spec.model import Model
+from diffchain.spec.shapes.solids import Sphere
 from diffchain.spec.use import ignored
 
 slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
@@ -210,7 +212,7 @@ def test_a_failed_point_fails_the_run_and_each_point_is_counted(tmp_path, monkey
 @slow
 def test_a_sphere_of_the_host_s_own_index_does_not_resonate_once_compiled():
     values = {"wavelength": 516.600826805001, "period": 500, "radius": 40, "refractive_index": 1}
-    model = Model({}, "sphere", "4pi", "x", ())
+    model = Model(Sphere())
     values = {key: np.array(value, float) for key, value in values.items()}
     row = spectrum._cross_sections(model, values, None, np.pi / 2, 2, 17.0)
     assert row.status != 0 or row.areas[0] < 1e-20

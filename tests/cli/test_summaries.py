@@ -13,9 +13,10 @@ from diffchain.cli.summary import describe
 from diffchain.coupling.block import Block
 from diffchain.jobs.beam import find_beam
 from diffchain.jobs.check import Check
-from diffchain.jobs.model import Model
 from diffchain.jobs.validity import strongest_quadrupole
 from diffchain.spec.load import parse_spec
+from diffchain.spec.model import Model
+from diffchain.spec.shapes.solids import Sphere
 from diffchain.spec.tables import Tables
 from diffchain.spec.use import READERS, ignored
 
@@ -147,7 +148,7 @@ def test_a_check_that_could_not_see_a_fault_neither_agrees_nor_disagrees(found, 
 
 @pytest.mark.slow
 def test_the_quadrupole_ratio_counts_a_resonance_between_a_band_s_points():
-    model = Model({}, "sphere", "4pi", "x", ())
+    model = Model(Sphere())
     values = {"wavelength": 1550.0, "period": 800.0, "radius": 200.0, "refractive_index": 3.48}
     ratio, wavelength = strongest_quadrupole(model, values, [900.0, 1550.0])
     # A lossless sphere's b₂ reaches 1, near where j₂(mx) = 0, and no dipole exceeds 1.

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from support import treams
 
-from diffchain.jobs.model import load_model
+from diffchain.jobs.loading import load_model
 from diffchain.jobs.validity import validity
 from diffchain.spec.load import load_spec
 

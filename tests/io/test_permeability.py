@@ -8,7 +8,7 @@ import pytest
 from support import central_difference, treams
 
 import diffchain as dc
-from diffchain.jobs.model import load_model
+from diffchain.jobs.loading import load_model
 from diffchain.jobs.resonance_model import load_setup
 from diffchain.spec.load import SpecError, load_spec
 
@@ -110,7 +110,7 @@ def test_a_sphere_agrees_with_treams(spec):
     np.testing.assert_allclose(sphere.matrix, of_treams(2), atol=1e-12)
     for order, lmax in (("", 1), ("lmax = 2", 2)):
         model, values = load_model(spec(f'radius = "3 mm"\n{order}'))
-        found = model.particle(values)
+        found = model.shape.particle(values)
         found = found if order else dc.TMatrix.from_dipoles(found)
         np.testing.assert_allclose(found.matrix, of_treams(lmax), atol=1e-12)
 
@@ -130,7 +130,7 @@ def test_a_round_ellipsoid_has_the_static_polarizabilities(spec):
     model, values = load_model(spec("".join(f'radius_{axis} = "1 um"\n' for axis in "xyz")))
     contrast = np.array([EPS / HOST**2, MU])
     expected = (2 * np.pi * HOST * 1e3 / WAVELENGTH) ** 3 * (contrast - 1) / (contrast + 2)
-    np.testing.assert_allclose(model.particle(values).polarizability.diagonal()[::3], expected)
+    np.testing.assert_allclose(model.shape.particle(values).polarizability.diagonal()[::3], expected)
 
 
 def test_what_cannot_use_it_says_so(spec):

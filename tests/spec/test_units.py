@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import constants
 
-from diffchain.jobs.junction_model import wanted
-from diffchain.jobs.objective import make_cases
+from diffchain.jobs.cases import make_cases
+from diffchain.spec.junction import wanted
 from diffchain.spec.load import SpecError, parse_spec
 from diffchain.spec.parameters import band_points, parameters, units_of
 from diffchain.spec.units import Unit

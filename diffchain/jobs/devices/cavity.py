@@ -1,4 +1,4 @@
-"""The design job for Q: follow one resonance, raise its Q, and see whether that holds."""
+"""A finite chain that rings: follow one resonance, raise its Q, and see whether that holds."""
 
 import math
 from dataclasses import dataclass
@@ -8,20 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import xarray
 from jaxtyping import Array, Complex
 
 from diffchain._jit import filter_jit
 from diffchain.design import Merit, fabrication_errors, quality_factor
 from diffchain.design.quality import MIN_OVERLAP
 from diffchain.finite import finite_response
-from diffchain.io.results import Result
 from diffchain.jobs import field_figure, figures
-from diffchain.jobs.check import DOUBTS
-from diffchain.jobs.design import outcome
-from diffchain.jobs.holding import Optimize, Round, quoted, until_it_holds
-from diffchain.jobs.model import Model, Values
+from diffchain.jobs.check import WARNINGS
+from diffchain.jobs.devices.device import Device
+from diffchain.jobs.holding import Optimize, Round, quoted
 from diffchain.jobs.output import Output
+from diffchain.jobs.report import Entries, Report, Samples
 from diffchain.jobs.resonance_model import LEAST_MARGIN, Cavity, Region, Setup, load_setup
 from diffchain.jobs.resonance_search import Ringing, Search, counterparts, search
 from diffchain.jobs.resonances import Orders, described, entry, failure, figures_of
@@ -29,9 +27,10 @@ from diffchain.jobs.truncation import FinalObjective, Headline, other_order, tru
 from diffchain.jobs.watch import Watch
 from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.resonance import follow_resonance
+from diffchain.spec.keys import Values
 from diffchain.spec.load import Spec, SpecError
-from diffchain.spec.parameters import label
-from diffchain.spec.tables import QUALITY, DesignTable, ErrorsTable, ParticleTable, Tables
+from diffchain.spec.model import Model
+from diffchain.spec.tables import DesignTable, ErrorsTable, ParticleTable
 from diffchain.status import SolverError
 
 # How far another order may move the resonance, relative to its frequency.
@@ -40,6 +39,9 @@ _SHIFT = 0.03
 _UNRESOLVED = 0.1
 # The check's real frequencies, in half linewidths from the resonance.
 _DETUNINGS = np.linspace(-1, 1, 17)
+_WARNINGS = WARNINGS | {
+    "unresolved": "The independent check cannot resolve this line, so it says nothing of its Q."
+}
 
 
 class QualityObjective(eqx.Module):
@@ -56,96 +58,98 @@ class QualityObjective(eqx.Module):
         )
 
 
-def run_quality(output: Output, watch: Watch, table: DesignTable, *, resume: bool) -> Result:
-    """Run the [design] table of a spec that maximizes Q."""
-    spec, tables, setup = output.spec, output.spec.tables, load_setup(output.spec)
-    orders, start = Orders(setup, watch), setup.values
-    model = orders.chosen(tables.particle)
+class Resonator(Device[tuple[Ringing, "Ladder"]]):
+    """A round keeps the resonance at the start, and the ladder of the final one."""
+
+    name = "cavity"
+
+    def __init__(self, output: Output, watch: Watch, table: DesignTable) -> None:
+        super().__init__(output, watch, table)
+        self.setup = load_setup(output.spec)
+        self.model, self.start = self.setup.model, self.setup.values
+        self.orders = Orders(self.setup, watch)
+        self._measure = self.orders.comparison()
+        self._first: tuple[Model, Ringing] | None = None
+
+    def at_the_start(self, model: Model) -> Headline:
+        return self._measure(model)
 
     def at_order(
-        model: Model, table: DesignTable, optimize: Optimize
-    ) -> Round[tuple[Ringing, Ladder]]:
-        cavity, listed = setup.cavity.at_order_of(model), orders(model)
+        self, model: Model, table: DesignTable, optimize: Optimize
+    ) -> Round[tuple[Ringing, "Ladder"]]:
+        setup, start, listed = self.setup, self.start, self.orders(model)
         if listed.failed:
             raise SolverError(f"The search for the start failed. {failure(setup, listed)}")
-        if starts:  # A higher order goes on with the same resonance, even if another has passed it.
-            starts.append((model, _counterpart(*starts[-1], listed)))
+        if self._first:  # A higher order keeps to this resonance, even if another has passed it.
+            first = _counterpart(*self._first, listed)
         else:
-            starts.append((model, _chosen(spec, setup, listed.found)))
-        first = starts[-1][1]
-        watch.stage("Compiling the objective (the next run reuses it)")
+            first = _chosen(self.spec, setup, listed.found)
+        self._first, cavity = (model, first), setup.cavity.at_order_of(model)
+        self.watch.stage("Compiling the objective (the next run reuses it)")
         frequency = np.array(first.frequency)
         design = optimize(QualityObjective(cavity, *jax.device_put((start, frequency))))
         final = start | design.parameters
         last = _followed(cavity, cavity.unfolded(start), cavity.unfolded(final), first)
         if last is None:
             raise SolverError("The resonance could not be followed to the final design again.")
-        ladder = Ladder(setup, tables.particle, final, watch, [(model, last)])
+        ladder = Ladder(setup, self.tables.particle, final, self.watch, [(model, last)])
         return Round(model, design, ladder.climb(), (first, ladder))
 
-    starts: list[tuple[Model, Ringing]] = []
-    held, entries = until_it_holds(output, table, model, start, watch, resume, at_order)
-    model, design, compared, (first, ladder) = held
-    cavity, final, last = setup.cavity.at_order_of(model), ladder.values, ladder.rungs[0][1]
-    converged = ladder.converged(compared)
-    top, highest = ladder.top
-    # Between two Qs that are both past resolving, a factor says nothing.
-    resolved = min(last.quality_error, highest.quality_error) < _UNRESOLVED
-    entries["quoted"] = quoted(held, (top if resolved else model).block.lmax, highest.quality)
-
-    watch.stage("Checking the design at real frequencies")
-    check, doubts = _check(cavity, final, last)
-    summary = outcome(spec, table, QUALITY, model, design) | described(
-        setup, model, final, compared
-    )
-    summary["warnings"] += doubts
-    if not setup.region.low <= last.frequency.real <= setup.region.high:
-        summary["warnings"].append(
-            "The resonance has left the range of [resonances]."
-            + " It cannot leave that of the material's fit: widen the range." * bool(model.data)
-        )
-    summary |= entries | {
-        "over": {"statistic": table.statistic, "band_points": None, "samples": None},
-        "check": check,
-        "resonance": {
+    def examine(self, last: Round[tuple[Ringing, "Ladder"]], report: Report) -> None:
+        setup, start, model, (first, ladder) = self.setup, self.start, last.model, last.kept
+        cavity, final, reached = setup.cavity.at_order_of(model), ladder.values, ladder.rungs[0][1]
+        converged = ladder.converged(last.compared)
+        top, highest = ladder.top
+        # Between two Qs that are both past resolving, a factor says nothing.
+        resolved = min(reached.quality_error, highest.quality_error) < _UNRESOLVED
+        shown = quoted(last, (top if resolved else model).block.lmax, highest.quality)
+        report.add(described(setup, model, final, last.compared) | {"quoted": shown})
+        self.watch.stage("Checking the design at real frequencies")
+        report.add_check(_check(cavity, final, reached), _WARNINGS)
+        if not setup.region.low <= reached.frequency.real <= setup.region.high:
+            fitted = " It cannot leave that of the material's fit: widen the range."
+            fitted *= bool(model.shape.data)
+            report.warn(
+                f"The resonance has left the range of [resonances].{fitted}"
+            )
+        report.summary["resonance"] = {
             "initial": entry(start, cavity.kd(start), first),
-            "final": entry(final, cavity.kd(final), last),
-            "overlap": abs(np.vdot(first.vector, last.vector)),
-            "candidates": len(orders(model).found),
+            "final": entry(final, cavity.kd(final), reached),
+            "overlap": abs(np.vdot(first.vector, reached.vector)),
+            "candidates": len(self.orders(model).found),
             "converged": converged,
-        },
-    }
-    arrays = xarray.Dataset(
-        {
-            "objective": ("step", design.history),
-            "vector": (("stage", "site", "component"), np.stack([first.vector, last.vector])),
-        },
-        {
-            "step": np.arange(design.steps + 1),
-            "stage": ["initial", "final"],
-            "component": figures.components(model.block),
-        },
-    )
-    for name, path in design.path.items():
-        arrays[f"path_{label(tables, name)}"] = ("step", "end_site")[: path.ndim], path
-    if tables.errors is not None:
-        watch.stage("Trying fabrication errors")
-        samples = _with_errors(cavity, final, last, tables.errors, table.seed)
-        arrays["final_with_errors"] = "sample", samples
-        summary["errors"] = _spread(tables, tables.errors, samples)
-    output.plot("convergence", figures.convergence(design, QUALITY, tables, entries))
-    stages = {}
-    for stage, values, mode in (("initial", start, first), ("final", final, last)):
-        shown, order = mode, ""
-        if entries["quoted"]["lmax"] > model.block.lmax:
-            shown, lmax = (highest, top.block.lmax) if mode is last else (mode, model.block.lmax)
-            order = f", lmax {lmax}"
-        place = values["wavelength"] / shown.frequency.real
-        title = figures.resonance_title(place, shown.quality, model.units)
-        stages[f"{stage}: {title}{order}"] = values, mode
-    output.plot("resonances", figures.mode_shapes({k: v[1].vector for k, v in stages.items()}))
-    output.plot("field", field_figure.of_a_cavity(cavity, stages))
-    return output.finish(summary, arrays)
+        }
+        vectors = np.stack([first.vector, reached.vector])
+        report.arrays["vector"] = ("stage", "site", "component"), vectors
+        report.arrays.coords["stage"] = ["initial", "final"]
+        report.arrays.coords["component"] = figures.components(model.block)
+
+        stages, higher = {}, shown["lmax"] > model.block.lmax
+        for stage, values, mode in ("initial", start, first), ("final", final, reached):
+            order, named = (top, highest) if higher and mode is reached else (model, mode)
+            place = values["wavelength"] / named.frequency.real
+            title = figures.resonance_title(place, named.quality, model.units)
+            stages[f"{stage}: {title}" + f", lmax {order.block.lmax}" * higher] = values, mode
+        self.output.plot(
+            "resonances", figures.mode_shapes({k: v[1].vector for k, v in stages.items()})
+        )
+        self.output.plot("field", field_figure.of_a_cavity(cavity, stages))
+
+    def with_errors(
+        self, last: Round[tuple[Ringing, "Ladder"]], errors: ErrorsTable
+    ) -> dict[str, Samples]:
+        """Q in each sample, or NaN. The errors of a mirrored chain are not mirrored."""
+        ladder, cavity = last.kept[1], self.setup.cavity.at_order_of(last.model)
+        exact, mode = cavity.unfolded(ladder.values), ladder.rungs[0][1]
+        sigma = {name: np.full(exact[name].shape, value) for name, value in errors.sigma.items()}
+        drawn = jax.device_get(
+            fabrication_errors(sigma, samples=errors.samples, seed=self.table.seed)
+        )
+        found = [
+            _followed(cavity, exact, exact | {k: exact[k] + v[i] for k, v in drawn.items()}, mode)
+            for i in range(errors.samples)
+        ]
+        return {"final": np.array([np.nan if each is None else each.quality for each in found])}
 
 
 def _chosen(spec: Spec, setup: Setup, found: list[Ringing]) -> Ringing:
@@ -241,7 +245,7 @@ def _around(known: Ringing, lowest: float, highest: float) -> Region:
     return Region(low, high, quality)
 
 
-def _check(cavity: Cavity, values: Values, mode: Ringing) -> tuple[dict[str, Any], list[str]]:
+def _check(cavity: Cavity, values: Values, mode: Ringing) -> Entries:
     """Q as it is measured: from the line that the driven chain shows at real frequencies."""
     centre, half = mode.frequency.real, -mode.frequency.imag
     given = jax.tree.map(jnp.asarray, cavity.unfolded(values))
@@ -261,20 +265,14 @@ def _check(cavity: Cavity, values: Values, mode: Ringing) -> tuple[dict[str, Any
         value = fitted(8)
         tolerance = 10 * abs(fitted(7) - value) + (1e-6 + 10 * mode.quality_error) * mode.quality
     difference = abs(value - mode.quality)
-    verdict, doubts = (
-        ("agrees", []) if difference <= tolerance else ("disagrees", [DOUBTS["disagrees"]])
-    )
-    if not tolerance < 0.05 * mode.quality:
-        verdict = "unresolved"
-        doubts = ["The independent check cannot resolve this line, so it says nothing of its Q."]
+    verdict = "agrees" if difference <= tolerance else "disagrees"
     return check | {
         "case": {},
         "independent_objective": value,
         "difference": difference,
         "tolerance": tolerance,
-        "verdict": verdict,
-        "agrees": verdict == "agrees",
-    }, doubts
+        "verdict": verdict if tolerance < 0.05 * mode.quality else "unresolved",
+    }
 
 
 @filter_jit
@@ -282,27 +280,3 @@ def _signal(cavity: Cavity, values: Values, frequency: Any, shape: Any) -> Compl
     chain, options = cavity.chain(frequency, values), cavity.model.block.options
     response = finite_response(chain, shape, cavity.positions(values), **options)
     return jnp.vdot(shape, response.dipoles)
-
-
-def _with_errors(
-    cavity: Cavity, values: Values, mode: Ringing, errors: ErrorsTable, seed: int
-) -> Any:
-    """Q in each sample, or NaN. The errors of a mirrored chain are not mirrored."""
-    exact = cavity.unfolded(values)
-    sigma = {name: np.full(exact[name].shape, value) for name, value in errors.sigma.items()}
-    drawn = jax.device_get(fabrication_errors(sigma, samples=errors.samples, seed=seed))
-    found = [
-        _followed(cavity, exact, exact | {k: exact[k] + v[i] for k, v in drawn.items()}, mode)
-        for i in range(errors.samples)
-    ]
-    return np.array([np.nan if each is None else each.quality for each in found])
-
-
-def _spread(tables: Tables, errors: ErrorsTable, samples: Any) -> dict[str, Any]:
-    good = samples[~np.isnan(samples)]
-    statistics: dict[str, Any] = {"median": np.median, "worst": np.min, "best": np.max}
-    return {
-        "sigma": {label(tables, name): value for name, value in errors.sigma.items()},
-        "samples": errors.samples,
-        "failed": len(samples) - len(good),
-    } | {name: statistic(good) if good.size else None for name, statistic in statistics.items()}

@@ -1,0 +1,6 @@
+"""What a design can be of. Each device is one subclass of `Device`."""
+
+from diffchain.jobs.devices import cavity, end, junction  # noqa: F401
+from diffchain.jobs.devices.device import DEVICES
+
+__all__ = ["DEVICES"]

@@ -1,0 +1,224 @@
+"""A junction of two chains, with particles between them."""
+
+import contextlib
+
+import numpy as np
+
+from diffchain.circuit import SParameters, s_parameters
+from diffchain.circuit.band import PLANES, passivity_of
+from diffchain.coupling.cell import AnyParticle
+from diffchain.design.long_chain import LongChainFit
+from diffchain.jobs import field_figure, figures
+from diffchain.jobs.check import of_a_power
+from diffchain.jobs.devices.device import Driven, finer
+from diffchain.jobs.holding import Optimize, Round
+from diffchain.jobs.objective import Criterion, each_case
+from diffchain.jobs.output import TOUCHSTONE, Output
+from diffchain.jobs.report import Entries, Report, Samples
+from diffchain.jobs.truncation import Figure, FinalObjective, Headline, truncation
+from diffchain.jobs.validity import validity
+from diffchain.jobs.watch import Watch
+from diffchain.semi_infinite import junction
+from diffchain.semi_infinite.passivity import unwarned
+from diffchain.semi_infinite.ports import Junction as Scattering
+from diffchain.spec.junction import AlongBand, wanted
+from diffchain.spec.keys import Values
+from diffchain.spec.load import blaming
+from diffchain.spec.model import Model
+from diffchain.spec.parameters import band_points
+from diffchain.spec.tables import DesignTable, ErrorsTable
+from diffchain.status import SolverError
+
+# The criterion, and the S-parameters of the start and of the result.
+Solved = tuple[Criterion, SParameters, SParameters]
+
+
+class Junction(Driven[Solved]):
+    """`band` has the spec's wavelengths, and `shown` more between them."""
+
+    name = "junction"
+
+    def __init__(self, output: Output, watch: Watch, table: DesignTable) -> None:
+        super().__init__(output, watch, table)
+        tables, own = self.tables, np.atleast_1d(self.start["wavelength"])
+        self.max_width = (tables.junction and tables.junction.max_width) or self.max_width
+        self.band = self.shown = band_points(tables).get("wavelength", own)
+        if table.vary and len(self.band) > 1 and self.model.shape.is_smooth:
+            self.shown = band_points(tables, finer(len(self.band)))["wavelength"]
+        with blaming(self.spec, "band" if tables.band else "particle"):
+            for wavelength in self.band[[0, -1]]:  # A material's table may not reach so far.
+                self.model.chain(_at(self.start, wavelength))
+
+    def particles(self, model: Model, values: Values) -> tuple[AnyParticle | None, ...]:
+        return *(side.particle for side in model.sides(values)), model.middle(values)
+
+    def along(self, model: Model, values: Values, band: AlongBand) -> SParameters:
+        def solve(wavelength: float) -> Scattering:
+            there = _at(values, wavelength)
+            gaps, options = model.middle_gaps(there), model.block.options
+            return junction(*model.sides(there), model.middle(there), gaps=gaps, **options)
+
+        try:
+            with unwarned():  # The summary says it, of the final design.
+                return s_parameters(solve, band, max_width=self.max_width)
+        except SolverError as error:
+            message = str(error).replace("`max_width`", "`junction.max_width`")
+            raise SolverError(model.units.spectral.reworded(message)) from None
+
+    def headline(self, found: SParameters, points: slice = slice(None)) -> Headline:
+        band, power = found.wavelength_nm[points], _transmission(found)[points]
+        unit, alone = self.model.units.spectral, len(band) == 1
+        shares = {
+            f"transmission_{i}": Figure(f"transmission at {unit.format(place)}", share, True, alone)
+            for i, (place, share) in enumerate(zip(band, power, strict=True))
+        }
+        counts = zip(("in the left chain", "in the right chain"), _ports(found), strict=True)
+        return Headline(shares, dict(counts))
+
+    def at_the_start(self, model: Model) -> Headline:
+        return self.headline(self.along(model, self.start, self.band))
+
+    def at_order(self, model: Model, table: DesignTable, optimize: Optimize) -> Round[Solved]:
+        self.check_memory(model, table, "middle_gap", sides=2)
+        self.watch.stage("Solving the junction")
+        initial = self.along(model, self.start, self.shown)
+        arriving = _ports(initial)[0]
+        criterion = self.criterion(model).with_options(modes=min(_ports(initial)))
+        if self.tables.target is not None:
+            criterion = criterion.with_options(arriving=arriving)
+        design = optimize(self.objective(criterion))
+        reached = self.start | design.parameters
+        self.watch.stage("Computing the S-parameters")
+        final = self.along(model, reached, self.shown)
+
+        def judged(at: Model, found: SParameters, points: slice = slice(None)) -> Headline:
+            """The headline with the objective, which without errors needs no further solve."""
+            values = _transmission(found)[points]
+            if self.robust:
+                relaxed = criterion.with_model(at).with_options(modes=1)
+                values = each_case(relaxed, [reached], self.cases).ravel()
+            elif self.tables.target is not None:
+                values = (values - arriving * wanted(self.tables.target, self.band)) ** 2
+            if np.isnan(value := float(self.over_band(values))):
+                raise SolverError("A guard or a solver refuses the design in one of its samples.")
+            objective = FinalObjective.of_a_power(f"final {self.goal.caption}", value)
+            return self.headline(found, points)._replace(objective=objective)
+
+        def again(other: Model) -> Headline:
+            return judged(other, self.along(other, reached, self.band))
+
+        fitted = slice(None, None, max(1, (len(self.shown) - 1) // max(1, len(self.band) - 1)))
+        compared = truncation(
+            model, self.tables.particle, judged(model, final, fitted), again, self.watch
+        )
+        return Round(model, design, compared, (criterion, initial, final))
+
+    def examine(self, last: Round[Solved], report: Report) -> None:
+        model, (_, initial, final), target = last.model, last.kept, self.tables.target
+        spectra = {"initial": _transmission(initial)}
+        if target is not None:
+            spectra["target"] = _ports(initial)[0] * wanted(target, self.shown)
+            line = target.filter and filter_line(self.shown, _transmission(final), target.filter)
+            report.add({"filter": line})
+        for name, spectrum in spectra.items():
+            report.arrays[f"{name}_transmission"] = "wavelength_nm", spectrum
+        order = f", lmax {model.block.lmax}" * (report.summary["quoted"]["lmax"] > model.block.lmax)
+        reached = self.start | last.design.parameters
+        stages = {f"initial{order}: ": self.start, f"final{order}: ": reached}
+        self.describe(model, stages, final, last.compared, report)
+
+    def with_errors(self, last: Round[Solved], errors: ErrorsTable) -> dict[str, Samples]:
+        return self.sampled(last.kept[0], {"final": self.start | last.design.parameters}, errors)
+
+    def describe(
+        self,
+        model: Model,
+        stages: dict[str, Values],
+        found: SParameters,
+        compared: Entries | None,
+        report: Report,
+    ) -> None:
+        """Write the S-parameters `found` for the last of the titled `stages`, and check them."""
+        values, power = [*stages.values()][-1], _transmission(found)
+        found.write_touchstone(self.output.folder / TOUCHSTONE, overwrite=True)
+        report.arrays = found.to_xarray().assign(report.arrays.data_vars)
+        report.arrays["transmission"] = "wavelength_nm", power
+        if len(power) > 1:
+            self.output.plot("s-parameters", figures.s_parameters(report.arrays, model.units))
+        self.watch.stage("Checking the junction on a long finite chain")
+        self._check(model, stages, power, report)
+        report.add(validity(model, values, self.shown, compared))
+        judged = passivity_of(found)
+        if sentences := judged.sentences(model.units.spectral.format):
+            report.warn(" ".join(sentences))
+        report.summary["junction"] = {
+            "ports": list(found.ports),
+            "reference_planes": PLANES,
+            "length_nm": model.followed(values)["middle_gap"].sum(),
+            "wavelength_nm": np.sort(self.shown[[0, -1]]),
+            "points": len(power),
+            "transmission": [power.min(), power.max()],
+            "overlap": judged.overlap,
+            "singular_value_excess": judged.excess,
+            "touchstone_waves": "modes" if judged.power_waves is None else "power",
+        }
+
+    def _check(
+        self, model: Model, stages: dict[str, Values], power: AlongBand, report: Report
+    ) -> None:
+        """Check the point half way up the transmission, where a shift shows most, and draw it."""
+
+        def solved(values: Values, wavelength: float) -> tuple[Values, LongChainFit]:
+            there = model.followed(_at(values, wavelength))
+            return there, self.goal.long_fit(model, there, None, self.max_width)
+
+        point = np.abs(power - (power.min() + power.max()) / 2).argmin()
+        place, expected, final = self.shown[point], float(power[point]), [*stages.values()][-1]
+        entry = {"method": "long finite chain", "objective": expected}
+        entry["case"] = {"wavelength_nm": place}
+        try:
+            drawn = {"": solved(final, place)}
+        except (SolverError, ValueError) as error:
+            return report.add_failed_check(entry, error)
+        report.add_check(entry | of_a_power(drawn[""][1]).entries(expected))
+        if len(stages) > 1:
+            # A design is shown at the chain's own wavelength, which is a filter's centre.
+            own = np.clip(final["wavelength"], self.band.min(), self.band.max())
+            with contextlib.suppress(SolverError):  # Then the checked case stands alone.
+                drawn = {
+                    title: drawn[""] if each is final and own == place else solved(each, own)
+                    for title, each in stages.items()
+                }
+        self.output.plot("field", field_figure.of_a_junction(model, drawn))
+
+
+def _at(values: Values, wavelength: float) -> Values:
+    return values | {"wavelength": np.asarray(wavelength)}
+
+
+def _ports(found: SParameters) -> tuple[int, int]:
+    """The number of the left chain's ports, which come first, and of the right chain's."""
+    return (left := found.ports.index("right0")), len(found.ports) - left
+
+
+def _transmission(found: SParameters) -> AlongBand:
+    """What `transmitted_power` gives, at each wavelength."""
+    left = _ports(found)[0]
+    return (np.abs(found.s[:, left:, :left]) ** 2).sum(axis=(1, 2))
+
+
+def filter_line(band: AlongBand, power: AlongBand, kind: str) -> Entries:
+    """The peak or the dip: its full width at half height, and the middle of that.
+
+    A dip's height counts from the highest transmission in the band.
+    """
+    height = power if kind == "band_pass" else power.max() - power
+    top, excess = height.argmax(), height - height.max() / 2
+    crossings = np.flatnonzero(np.diff(excess > 0))
+    line = {"kind": kind, "extreme": power[top], "centre_nm": None, "width_nm": None}
+    below, above = crossings[crossings < top], crossings[crossings >= top]
+    if below.size and above.size:
+        i = np.array([below[-1], above[0]])
+        edges = band[i] + np.diff(band)[i] * excess[i] / (excess[i] - excess[i + 1])
+        line |= {"centre_nm": edges.mean(), "width_nm": np.ptp(edges)}
+    return line

@@ -1,0 +1,166 @@
+"""A spec's model, with its files read and checked against it."""
+
+import hashlib
+import math
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from diffchain.coupling.door import keeps_to
+from diffchain.io import load_material, load_tmatrix
+from diffchain.io.material import is_file_name
+from diffchain.io.tmatrix import UNKNOWN_SIZE
+from diffchain.particles import Material, TabulatedParticle
+from diffchain.spec.keys import SpecError, Values
+from diffchain.spec.load import Spec, blaming
+from diffchain.spec.model import Model
+from diffchain.spec.parameters import own_parameters, parameters, shape_of, units_of
+from diffchain.spec.shapes import Shape
+from diffchain.spec.tables import AUTO
+from diffchain.spec.units import unit_of
+
+# The lowest order that goes beyond dipoles.
+_FIRST_AUTO_ORDER = 2
+_DISTANCES = "period", "end_gap", "right_period", "middle_gap"
+
+
+def load_model(spec: Spec, table: str = "band") -> tuple[Model, Values]:
+    """The model with its files read, and the numbers at the start.
+
+    With lmax = "auto" it has the first order to try. Its units are those of `table`.
+    """
+    tables, kind, data = spec.tables, shape_of(spec.tables), {}
+    for key, source in _sources(spec).items():
+        with blaming(spec, f"particle.{key}"):
+            data[key] = _tmatrices(source) if key == "file" else _material(spec, key, source)
+    particle, lmax = tables.particle, tables.particle.lmax
+    mixes = not kind.isotropic and lmax is None
+    model = Model(
+        kind(data, None, mixes, particle.normalization or "4pi", particle.symmetry),
+        "z" if tables.chain.m == 0 else tables.chain.polarization,
+        tuple(sorted(own_parameters(tables))),
+        tables.chain.m,
+        units_of(tables, table),
+    )
+    if model.lowest_lmax > (highest := model.shape.highest_lmax):
+        raise SpecError(
+            f"{spec.path}: `chain.m` is {model.m}, but the file ends at degree {highest}."
+        )
+    if lmax is not None:
+        first = min(max(_FIRST_AUTO_ORDER, model.lowest_lmax), highest)
+        model = model.at_order(first if lmax == AUTO else int(lmax))
+    values = parameters(tables)
+    if "wavelength" in values:
+        _check_light(spec, model.shape, values)
+        _check_distances(spec, model.shape, values)
+    with blaming(spec, "particle"):
+        model.chain(values)
+        if not (kind.isotropic or mixes):
+            model = model.with_shape(mixes=_mixes_polarizations(model, values))
+    if model.shape.mixes and model.m is not None:
+        raise SpecError(
+            f"{spec.path}: `chain.m` does not apply, since this T-matrix mixes the orders m. If "
+            'it is round about z but for noise, set symmetry = "axial" under [particle].'
+        )
+    return model, values
+
+
+def _check_light(spec: Spec, shape: Shape, values: Values) -> None:
+    """Raise `SpecError` unless the shape is known at the spec's wavelengths, and in its host."""
+    tables, own = spec.tables, float(values["wavelength"])
+    sigma = tables.errors.sigma.get("wavelength") if tables.errors else None
+    unit = unit_of(sigma)
+    wanted = {
+        "band": tables.band and tables.band.wavelength,
+        "chain.wavelength": own,
+        "dispersion.wavelength": tables.dispersion.wavelength,
+        "design.vary.wavelength": tables.design and tables.design.vary.get("wavelength"),
+        "errors.sigma.wavelength": sigma
+        and unit.to_nm(unit.from_nm(own) + np.array([-1, 1]) * unit.from_nm(sigma)),
+    }
+    for key, wavelengths in wanted.items():
+        if wavelengths is not None:
+            with blaming(spec, key):
+                shape.check_wavelengths(np.asarray(wavelengths))
+    host = float(shape.host_index(values))
+    if not math.isclose(values.get("host_index", host), host, rel_tol=1e-6):
+        raise SpecError(
+            f"{spec.path}: `chain.host_index` is {values['host_index']:g}, but the T-matrix was "
+            f"computed in a host of index {host:.7g}. Remove the key."
+        )
+
+
+def _check_distances(spec: Spec, shape: Shape, values: Values) -> None:
+    """Raise `SpecError` if two centres can lie nearer than a file's particles allow."""
+    if shape.least_distance is None:
+        return
+    tables, (least, cause, width) = spec.tables, shape.least_distance
+    vary, length = tables.design.vary if tables.design else {}, units_of(tables).length.format
+    distances = {
+        "chain.period": values["period"],
+        **{name.replace("_", "."): values.get(name) for name in _DISTANCES[1:]},
+        "dispersion.period": tables.dispersion.period,
+        **{f"design.vary.{name}": vary.get(name) for name in _DISTANCES},
+    }
+    for key, distance in distances.items():
+        if distance is not None and np.min(distance) < least:
+            raise SpecError(
+                f"{spec.path}: {cause}: `{key}` is {length(np.min(distance))}, less than their "
+                f"{width} of {length(least)}."
+            )
+
+
+def _mixes_polarizations(model: Model, values: Values) -> bool:
+    """Whether the particle does so at any degree, so that every order counts the same modes."""
+    model = model.at_order(model.shape.highest_lmax)
+    particle = model.chain(values).particle
+    try:
+        return particle.symmetry == "none" or not keeps_to(particle, model.block)
+    except ValueError:  # It is round, but chiral.
+        return True
+
+
+def input_digests(spec: Spec) -> dict[str, str]:
+    """The SHA-256 of each file that the spec names."""
+    digests = {}
+    for source in _sources(spec).values():
+        if isinstance(source, Path) and source.is_file():
+            with source.open("rb") as file:
+                digests[str(source.resolve())] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests
+
+
+def _sources(spec: Spec) -> dict[str, Path | str]:
+    """Files lie relative to the spec; a material that is no file is a name in the database."""
+    sources: dict[str, Path | str] = {}
+    for key, name in spec.tables.particle.given().items():
+        if key == "file" or key.endswith("material"):
+            path = spec.path.parent / Path(name).expanduser()
+            # As a bare name, a file in the working folder would be read in place of a missing one.
+            is_file = key == "file" or is_file_name(name) or path.exists() or Path(name).is_file()
+            sources[key] = path if is_file else name
+    return sources
+
+
+def _tmatrices(source: Path | str) -> TabulatedParticle:
+    with warnings.catch_warnings():  # The summary says it.
+        warnings.filterwarnings("ignore", re.escape(UNKNOWN_SIZE))
+        return load_tmatrix(source)
+
+
+def _material(spec: Spec, key: str, source: Path | str) -> Material:
+    particle, option = spec.tables.particle, key.replace("material", "columns")
+    try:
+        material = load_material(
+            source, wavelength_unit=particle.wavelength_unit, columns=getattr(particle, option)
+        )
+    except ValueError as error:
+        raise ValueError(re.sub(r"\bcolumns(?=[`=])", option, str(error))) from None
+    if material.magnetic and not shape_of(spec.tables).magnetic:
+        raise ValueError(
+            f"{material.name} has a permeability, which only a plain sphere or an ellipsoid can "
+            f'have. To leave it out, name its columns "skip" in `particle.{option}`.'
+        )
+    return material

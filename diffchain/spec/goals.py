@@ -1,0 +1,183 @@
+"""What a design can minimize or maximize. Each goal is one subclass of `Goal`."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from diffchain.coupling.chain import Chain
+from diffchain.design import Merit, objectives, squared_error, transmitted_power
+from diffchain.design.long_chain import (
+    LongChainFit,
+    long_chain_junction,
+    long_chain_reflection,
+    long_chain_source,
+)
+from diffchain.semi_infinite import HalfChain, open_junction
+from diffchain.semi_infinite.junctions import OpenJunction
+from diffchain.spec.keys import Values
+
+if TYPE_CHECKING:
+    from diffchain.spec.model import Model
+
+# The keywords of the functions in `design`: the guards, and a beam's `polar`.
+Options = Mapping[str, Any]
+# What is solved once for a row of cases, since no variable changes it.
+Fixed = HalfChain | tuple[HalfChain, HalfChain] | tuple[OpenJunction, None] | None
+Factorize = Callable[[Chain], HalfChain]
+
+GOALS: dict[str, type["Goal"]] = {}
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """A figure of merit of a device. A subclass with a `name` is registered.
+
+    `site` is where a source begins, for a goal that is `driven` by one.
+    """
+
+    name: ClassVar[str]
+    device: ClassVar[str]
+    # Its name on an axis, and in a sentence if that differs.
+    caption: ClassVar[str]
+    long_caption: ClassVar[str] = ""
+    maximize: ClassVar[bool] = False
+    digits: ClassVar[int] = 4
+    # Whether a source feeds it in place of a mode, whether it is read in the far field, and
+    # whether its chain has no end.
+    driven: ClassVar[bool] = False
+    beam: ClassVar[bool] = False
+    endless: ClassVar[bool] = False
+    # Whether it is over the power of an incident mode, which loss makes uncertain.
+    per_incident_mode: ClassVar[bool] = False
+
+    site: int = 0
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            GOALS[cls.name] = cls
+
+    def fixed(
+        self, model: "Model", values: Values, varied: Collection[str], factorize: Factorize
+    ) -> Fixed:
+        """What `merit` can reuse while the `varied` names change, none of which is a chain's."""
+        return None
+
+    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
+        """The figure of one case. `fixed` is None if nothing could be reused."""
+        raise NotImplementedError(f'"{self.name}" has no merit of one case.')
+
+    def long_fit(self, model: "Model", values: Values, fixed: Any, width: float) -> LongChainFit:
+        """The same case on a long finite chain, with the modes up to this `width` fitted."""
+        raise NotImplementedError(f'"{self.name}" has no check on a long chain.')
+
+
+class OfAnEnd(Goal):
+    """A goal of the half chain that a guided mode feeds."""
+
+    device = "end"
+
+    def fixed(
+        self, model: "Model", values: Values, varied: Collection[str], factorize: Factorize
+    ) -> Fixed:
+        return None if self.endless else factorize(model.chain(values))
+
+    def ended(self, model: "Model", values: Values, fixed: HalfChain | None) -> dict[str, Any]:
+        """The keywords that describe the chain and its end to a solver."""
+        chain = {"chain": model.chain(values), **model.block.options} if fixed is None else {}
+        return {"chain": fixed} | chain | {"end": model.end(values), "gaps": model.gaps(values)}
+
+    def long_fit(self, model: "Model", values: Values, fixed: Any, width: float) -> LongChainFit:
+        return long_chain_reflection(**self.ended(model, values, fixed), max_width=width)
+
+
+class Reflection(OfAnEnd):
+    name, caption = "reflection", "reflected power"
+    per_incident_mode = True
+
+    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
+        keywords = self.ended(model, values, fixed) | dict(options)
+        return objectives.reflected_power(residuals=True, **keywords)
+
+
+class ReturnedPower(OfAnEnd):
+    name, caption = "returned_power", "returned fraction"
+    driven = True
+
+    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
+        keywords = self.ended(model, values, fixed) | dict(options)
+        drive = model.drive(values, self.site)
+        return objectives.returned_power(drive=drive, residuals=True, **keywords)
+
+    def long_fit(self, model: "Model", values: Values, fixed: Any, width: float) -> LongChainFit:
+        drive = model.drive(values, self.site)
+        return long_chain_source(drive=drive, **self.ended(model, values, fixed), max_width=width)
+
+
+class Directivity(OfAnEnd):
+    name = caption = "directivity"
+    maximize = beam = True
+
+    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
+        keywords = self.ended(model, values, fixed) | dict(options)
+        return objectives.end_directivity(realized=self.per_incident_mode, **keywords)
+
+
+class RealizedGain(Directivity):
+    name, caption = "realized_gain", "realized gain"
+    per_incident_mode = True
+
+
+class LaunchEfficiency(OfAnEnd):
+    name, caption, digits = "launch_efficiency", "launch efficiency", 6
+    maximize = driven = endless = True
+
+    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
+        keywords = model.block.options | dict(options)
+        return objectives.launch_efficiency(model.chain(values), model.drive(values, 0), **keywords)
+
+    def long_fit(self, model: "Model", values: Values, fixed: Any, width: float) -> LongChainFit:
+        chain, drive = model.chain(values), model.drive(values, 0)
+        return long_chain_source(chain, drive, endless=True, max_width=width, **model.block.options)
+
+
+class Transmission(Goal):
+    name = caption = "transmission"
+    device, digits, maximize = "junction", 6, True
+
+    def fixed(
+        self, model: "Model", values: Values, varied: Collection[str], factorize: Factorize
+    ) -> Fixed:
+        left, right = map(factorize, model.sides(values))
+        if "middle_gap" in varied:
+            return left, right
+        return open_junction(left, right, model.middle_gaps(values)), None
+
+    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
+        left, right = fixed or model.sides(values)
+        keywords: dict[str, Any] = dict(options) | ({} if fixed else model.block.options)
+        gaps = None if right is None else model.middle_gaps(values)
+        return transmitted_power(left, right, model.middle(values), gaps=gaps, **keywords)
+
+    def long_fit(self, model: "Model", values: Values, fixed: Any, width: float) -> LongChainFit:
+        middle, gaps = model.middle(values), model.middle_gaps(values)
+        return long_chain_junction(*model.sides(values), middle, gaps, width, model.block)
+
+
+class SpectrumError(Transmission):
+    """The squared miss of `values["target"]`, a share of what the `arriving` modes bring."""
+
+    name, caption = "spectrum_error", "spectrum error"
+    long_caption = "squared error of the transmission"
+    digits, maximize = 4, False
+
+    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
+        guards = dict(options)
+        target = guards.pop("arriving") * values["target"]
+        return squared_error(super().merit(model, values, fixed, guards), target)
+
+
+class QualityFactor(Goal):
+    """A resonance's Q. It is followed from the start, so the cavity itself gives its merit."""
+
+    name, caption, digits = "quality_factor", "quality factor", 6
+    device, maximize = "cavity", True

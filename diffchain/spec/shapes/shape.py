@@ -1,0 +1,160 @@
+"""What the commands know of a particle."""
+
+import abc
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffchain.coupling.cell import Single
+from diffchain.particles.multipoles import MAX_LMAX
+from diffchain.particles.particle import NORMALIZATIONS
+from diffchain.spec import keys
+from diffchain.spec.keys import Reader, Values
+from diffchain.spec.units import Unit
+
+Lengths = Float[np.ndarray, " n"]
+# The semi-axes of an ellipse on each site: along the chain, and across it.
+Outline = tuple[Lengths, Lengths]
+
+SHAPES: dict[str, type["Shape"]] = {}
+
+
+class Shape(eqx.Module):
+    """A kind of particle, with what its files hold. A subclass with a `name` is registered.
+
+    Attributes:
+        data: What each file holds, under the key of [particle] that names it.
+        lmax: The highest degree, or None for dipoles.
+        mixes: Whether the particle couples all polarizations.
+        normalization: That of the spec's inverse polarizabilities.
+        symmetry: The one that the spec states.
+    """
+
+    name: ClassVar[str]
+    # The lengths that [particle] must give. An end, a middle or a right chain may have its own.
+    sizes: ClassVar[tuple[str, ...]] = ()
+    # The size that is half the length along the chain, and pairs of an inner and an outer size.
+    half_length: ClassVar[str | None] = None
+    nested: ClassVar[tuple[tuple[str, str], ...]] = ()
+    # The other keys of [particle] with their readers, and those of them that must be given.
+    readers: ClassVar[dict[str, Reader]] = {}
+    needed: ClassVar[tuple[str, ...]] = ()
+    # The key to scan for values that guide, when nothing is guided.
+    tuned: ClassVar[str | None] = None
+
+    isotropic: ClassVar[bool] = True
+    takes_lmax: ClassVar[bool] = False
+    # Whether its higher multipoles are known even if the spec asks for dipoles.
+    has_multipoles: ClassVar[bool] = False
+    # Whether it is known at complex frequencies, in any host, and with a permeability.
+    analytic: ClassVar[bool] = False
+    takes_host: ClassVar[bool] = True
+    magnetic: ClassVar[bool] = True
+    # A particle that is not physical is a point dipole, and its chain may be given by kd alone.
+    physical: ClassVar[bool] = True
+
+    data: dict[str, Any] = eqx.field(default_factory=dict)
+    lmax: int | None = eqx.field(static=True, default=None)
+    mixes: bool = eqx.field(static=True, default=False)
+    normalization: str = eqx.field(static=True, default="4pi")
+    symmetry: str | None = eqx.field(static=True, default=None)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "name" in vars(cls):
+            SHAPES[cls.name] = cls
+
+    @classmethod
+    def own_keys(cls) -> tuple[str, ...]:
+        """Every key that [particle] takes for this shape."""
+        return *cls.sizes, *cls.readers, *("lmax", "lmax_tolerance") * cls.takes_lmax
+
+    @classmethod
+    def check(cls, given: Mapping[str, Any]) -> None:
+        """Raise `SpecError` unless the `given` keys of [particle] make sense together."""
+
+    @classmethod
+    def defaults(cls, given: Mapping[str, Any]) -> dict[str, float]:
+        """The numbers that a design can vary although [particle] leaves them out."""
+        return {}
+
+    @classmethod
+    def site_readers(cls) -> dict[str, Reader]:
+        """The keys in which one site can differ from the chain."""
+        return dict.fromkeys(cls.sizes, keys.size)
+
+    @classmethod
+    def plain_site(cls, values: Values) -> Values:
+        """The value of each of those keys on a site that is the chain's own."""
+        return {key: values[key] for key in cls.sizes}
+
+    def changed(self, values: Values, site: Values) -> Values:
+        """The values that describe a site with its own values of some of those keys."""
+        return values | site
+
+    @abc.abstractmethod
+    def particle(self, values: Values) -> Single:
+        """The particle at `values["wavelength"]`, differentiably. Arrays of sizes give several."""
+
+    def host_index(self, values: Values) -> Float[Array, ""]:
+        return values.get("host_index", 1)
+
+    def wavenumber(self, values: Values) -> Float[Array, ""]:
+        """The wavenumber in the host, per nanometre."""
+        return 2 * math.pi * self.host_index(values) / values["wavelength"]
+
+    @property
+    def highest_lmax(self) -> int:
+        return MAX_LMAX
+
+    @property
+    def scale(self) -> float:
+        """The spec's inverse polarizabilities over the library's."""
+        return NORMALIZATIONS[self.normalization]
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is worth solving between the wavelengths that a spec names."""
+        return True
+
+    @property
+    def readings(self) -> dict[str, str]:
+        """How each material's file was understood."""
+        return {}
+
+    @property
+    def known_wavelengths(self) -> tuple[float, float]:
+        """The range that every file holds, in nm."""
+        return 0.0, math.inf
+
+    def check_wavelengths(self, wavelengths: Lengths) -> None:
+        """Raise `ValueError` for a wavelength that `particle` would not refuse by itself."""
+
+    @property
+    def least_distance(self) -> tuple[float, str, str] | None:
+        """How near two centres may lie in nm, if a file says; what happens then; and its name."""
+        return None
+
+    def outlines(self, sizes: Mapping[str, Lengths]) -> tuple[Lengths | float, list[Outline]]:
+        """The radius of the sphere around each site, and what to draw, from its `sizes` in nm."""
+        return np.max([*sizes.values()], axis=0) if sizes else 0.0, []
+
+    def tuned_range(self, values: Values, kd: float, polarization: str) -> tuple[float, float]:
+        """A range of the `tuned` key that holds every bound mode."""
+        return max((values[inner] for inner, _ in self.nested), default=0), values["period"] / 2
+
+    def hints(self, values: Values, kd: float, polarization: str) -> Iterator[str]:
+        """Further sentences for a chain that guides nothing."""
+        return iter(())
+
+    def listed_quadrupole(self, wavelengths: Lengths) -> tuple[float, float] | None:
+        """The largest quadrupole-to-dipole ratio that a file gives there, and its wavelength."""
+        return None
+
+    def warnings(self, wavelengths: Lengths, unit: Unit) -> Iterator[str]:
+        """What a summary must say of the particle at these wavelengths."""
+        return iter(())

@@ -1,0 +1,127 @@
+"""A particle from a file of T-matrices."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffchain.io.tmatrix import UNKNOWN_SIZE
+from diffchain.particles import TabulatedParticle, TensorParticle, TMatrix
+from diffchain.particles.arguments import GainWarning
+from diffchain.particles.multipoles import polarizability_of
+from diffchain.particles.tabulated import COARSE, SAME_WAVELENGTH
+from diffchain.particles.tmatrix import Stored
+from diffchain.spec import keys
+from diffchain.spec import values as read
+from diffchain.spec.keys import Values, need
+from diffchain.spec.shapes.shape import Lengths, Outline, Shape
+from diffchain.spec.units import Unit
+
+
+class Tabulated(Shape):
+    name = "tmatrix"
+    readers: ClassVar = {"file": keys.text, "symmetry": read.choice("spherical", "axial")}
+    needed = ("file",)
+    takes_lmax = True
+    isotropic = takes_host = False
+
+    @classmethod
+    def check(cls, given: Mapping[str, Any]) -> None:
+        for key in ("symmetry", "lmax_tolerance"):
+            need(
+                key not in given or "lmax" in given,
+                f"`particle.{key}` needs `particle.lmax`: without it only the file's dipoles are "
+                "kept.",
+            )
+
+    @property
+    def table(self) -> TabulatedParticle:
+        return self.data["file"]
+
+    @property
+    def highest_lmax(self) -> int:
+        return self.table.lmax
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.lmax is not None
+
+    @property
+    def known_wavelengths(self) -> tuple[float, float]:
+        listed = np.asarray(self.table.wavelength_nm)
+        return listed.min(), listed.max()
+
+    def check_wavelengths(self, wavelengths: Lengths) -> None:
+        self.table.host(wavelengths)
+
+    @property
+    def least_distance(self) -> tuple[float, str, str] | None:
+        if self.lmax is None:
+            thickness, cause = self.table._thickness_nm, "the particles overlap"
+            return (thickness, cause, "thickness along the chain") if thickness else None
+        cause = "the spheres around the particles overlap, and multipoles do not converge there"
+        return (2 * self.table.radius_nm, cause, "diameter") if self.table.radius_nm else None
+
+    def host_index(self, values: Values) -> Float[Array, ""]:
+        return jnp.asarray(self.table.host(self._wavelength(values)).refractive_index)
+
+    def particle(self, values: Values) -> TensorParticle | TMatrix:
+        table, wavelength = self.table, values["wavelength"]
+        with warnings.catch_warnings():  # The summary says it, of the wavelengths in use.
+            warnings.filterwarnings("ignore", "The file's wavelengths lie too far apart")
+            particle = table.tmatrix(self._wavelength(values), self.lmax or 1)
+        if self.lmax is None:
+            # A listed row keeps its stored digits, and takes only its slope from the others.
+            row = jnp.abs(table.wavelength_nm - wavelength).argmin()
+            listed = jnp.abs(table.wavelength_nm[row] - wavelength) <= SAME_WAVELENGTH * wavelength
+            alpha = polarizability_of(particle.matrix)
+            stored = table.polarizability[row] + (alpha - jax.lax.stop_gradient(alpha))
+            with warnings.catch_warnings():  # `tmatrix` has warned of any gain.
+                warnings.simplefilter("ignore", GainWarning)
+                return TensorParticle(jnp.where(listed, stored, alpha))
+        size = particle.size_parameter
+        if self.symmetry is not None:
+            particle = TMatrix(particle.matrix, size_parameter=size, symmetry=self.symmetry)
+            # Under `jit` the lack of loss cannot be seen, and both must give one kind of particle.
+            round_one = Stored(particle.coefficients, self.lmax, particle.symmetry, False)
+            particle = TMatrix(round_one, size_parameter=size)
+        if self.mixes:
+            whole = Stored(particle.matrix, self.lmax, "none", particle.lossless)
+            particle = TMatrix(whole, size_parameter=size)
+        return particle
+
+    def outlines(self, sizes: Mapping[str, Lengths]) -> tuple[float, list[Outline]]:
+        return (self.lmax and self.table.radius_nm) or 0.0, []
+
+    def listed_quadrupole(self, wavelengths: Lengths) -> tuple[float, float] | None:
+        if self.table.quadrupole_ratio is None:
+            return None
+        listed, ratios = map(np.asarray, (self.table.wavelength_nm, self.table.quadrupole_ratio))
+        rows = np.abs(listed - wavelengths[:, None]).argmin(axis=1)
+        row = int(rows[ratios[rows].argmax()])
+        return float(ratios[row]), float(listed[row])
+
+    def warnings(self, wavelengths: Lengths, unit: Unit) -> Iterator[str]:
+        if self.least_distance is None:
+            yield UNKNOWN_SIZE
+        if (errors := np.asarray(self.table.interpolation_error(wavelengths))).max() > COARSE:
+            yield (
+                f"At {unit.format(wavelengths[errors.argmax()])} the interpolated T-matrix may be "
+                f"off by {errors.max():.2g} of its largest entry. Compute the file at more "
+                "wavelengths."
+            )
+        if self.mixes and self.lmax is not None:
+            advice = (
+                ' If it is round about z but for noise, set symmetry = "axial" under [particle].'
+            )
+            yield (
+                "This T-matrix couples the polarizations, so the modes of all are counted."
+                + advice * (self.symmetry is None)
+            )
+
+    def _wavelength(self, values: Values) -> Float[Array, ""] | None:
+        return values["wavelength"] if len(self.table.wavelength_nm) > 1 else None
