@@ -1,7 +1,7 @@
 """Every public name, from its layer. The package loads this when the first one is used."""
 
 # ruff: noqa: F401
-from diffchain._checks import PrecisionWarning
+from diffchain._base.checks import PrecisionWarning
 from diffchain.circuit import SParameters, s_parameters, sax_junction, sax_straight
 from diffchain.coupling import LatticeSums, lattice_sums
 from diffchain.coupling.cell import Cell

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from diffchain._table import Outcome, Printed, View
+from diffchain._base.table import Outcome, Printed, View
 
 __all__ = ["SolverError", "Status"]
 

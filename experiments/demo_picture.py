@@ -13,8 +13,8 @@ from gallery import save_small
 
 import diffchain as dc
 from diffchain import plot
-from diffchain.jobs import field_figure
 from diffchain.jobs.loading import load_model
+from diffchain.jobs.plots import field_figure
 from diffchain.spec.load import load_spec
 
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from diffchain._batching import each_matrix, in_turn
-from diffchain._linalg import eliminate
-from diffchain._products import each_product, thin_product
+from diffchain._base.batching import each_matrix, in_turn
+from diffchain._base.linalg import eliminate
+from diffchain._base.products import each_product, thin_product
 
 RANDOM = np.random.default_rng(0)
 

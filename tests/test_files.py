@@ -1,6 +1,6 @@
 import pytest
 
-from diffchain._files import atomic
+from diffchain._base.files import atomic
 
 
 def test_an_interrupted_write_leaves_the_old_file(tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import central_difference
 
-from diffchain import _linalg
+from diffchain._base import linalg as _linalg
 
 
 def random(*shape):

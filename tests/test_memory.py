@@ -3,8 +3,8 @@ from unittest import mock
 import jax
 import pytest
 
-from diffchain import _memory
-from diffchain._memory import host_memory
+from diffchain._base import memory as _memory
+from diffchain._base.memory import host_memory
 
 JOB = "system.slice/slurmstepd.scope/job_7"
 TREES = {

@@ -10,22 +10,8 @@ PACKAGE = Path(dc.__file__).parent
 
 # Each may import those in earlier rows, and none in its own.
 LAYERS = [
-    ["_digits", "_table"],
-    [
-        "__version__",
-        "_checks",
-        "_chunks",
-        "_files",
-        "_interrupt",
-        "_jit",
-        "_memory",
-        "_products",
-        "_pytree",
-        "_types",
-        "status",
-    ],
-    ["_batching"],
-    ["_linalg"],
+    ["__version__", "_base"],
+    ["status"],
     ["special"],
     ["particles"],
     ["coupling"],

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import diffchain as dc
-from diffchain._pytree import Pytree
+from diffchain._base.pytree import Pytree
 
 
 def test_every_public_pytree_with_methods_has_the_base_that_makes_them_hashable():

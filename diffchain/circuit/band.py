@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from diffchain._files import atomic
-from diffchain._table import Outcome, Printed, View, rows_where
-from diffchain._types import RealArray
+from diffchain._base.files import atomic
+from diffchain._base.table import Outcome, Printed, View, rows_where
+from diffchain._base.types import RealArray
 from diffchain.circuit.ports import SIDES, follow, port_names
 from diffchain.circuit.touchstone import touchstone
 from diffchain.design.guards import MAX_WIDTH

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._checks import as_real, known, require
-from diffchain._types import RealNumber
+from diffchain._base.checks import as_real, known, require
+from diffchain._base.types import RealNumber
 from diffchain.circuit.band import checked, port_overlaps
 from diffchain.circuit.ports import port_names
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
 from diffchain.design.guards import MAX_WIDTH
 from diffchain.design.transmission import bound_ports
 from diffchain.modes.guided import Modes, guided_modes
@@ -38,11 +38,11 @@ class _Scattered(NamedTuple):
     overlap: Float[Array, ""] | float = 0.0
 
 
-class _Default(float):
+class _DefaultWavelength(float):
     """A default, which stays recognizable when SAX passes it back."""
 
 
-_DEFAULT_WL = _Default(1.55)
+_DEFAULT_WL = _DefaultWavelength(1.55)
 _NO_WAVELENGTH = (
     f"The model got no `wl`, and gives NaN at its default of {_DEFAULT_WL} µm. That is harmless "
     "while `sax.circuit` learns its ports. Otherwise, give `wl`."
@@ -214,7 +214,7 @@ def _model(
             s = solve(**settings)
         except (SolverError, ValueError, MemoryError) as error:
             # The chain may be meant for another wavelength, and its material's table too.
-            if not isinstance(settings["wl"], _Default):
+            if not isinstance(settings["wl"], _DefaultWavelength):
                 raise
             if given:  # SAX learns a model's ports with no arguments at all.
                 warnings.warn(f"{_NO_WAVELENGTH} {error}", stacklevel=2)

@@ -1,6 +1,6 @@
 """The command line: argument parsing and printing only."""
 
-from diffchain._interrupt import take_over
+from diffchain._base.interrupt import take_over
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ from typing import Annotated, Any
 import typer
 
 from diffchain import __version__
-from diffchain._interrupt import INTERRUPTED, unwinding
+from diffchain._base.interrupt import INTERRUPTED, unwinding
 
 RUN_FAILED, BAD_INPUT = 1, 2
 _SHORT_CHAIN, _SHORT_SPECTRUM = 10_000, 200_000
@@ -192,8 +192,8 @@ def dispersion(
     """Map the chain's determinant and find its guided modes."""
     with _command(out):
         from diffchain.jobs.dispersion import run_dispersion
-        from diffchain.jobs.hosts import join_hosts
         from diffchain.jobs.output import SWEEP, claim
+        from diffchain.jobs.process.hosts import join_hosts
         from diffchain.spec.load import load_spec
 
         # Every process looks at the folder before they meet, and so before the first writes to it.
@@ -300,7 +300,7 @@ def _is_short_cavity(tables: Any) -> bool:
 
 
 def _start_jax(*, brief: bool) -> None:
-    from diffchain.jobs import runtime
+    from diffchain.jobs.process import runtime
 
     if not brief and gc.get_threshold()[0] == _OBJECTS_BETWEEN_COLLECTIONS:
         gc.set_threshold(_IN_A_LONG_JOB)
@@ -313,7 +313,7 @@ def _command(resumable: Path | None = None) -> Iterator[None]:
 
     `resumable` is the folder of a command that has --resume.
     """
-    from diffchain._memory import shortage
+    from diffchain._base.memory import shortage
     from diffchain.jobs.output import is_unfinished
     from diffchain.status import SolverError
 

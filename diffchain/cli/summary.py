@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from diffchain._digits import apart, digits_apart
+from diffchain._base.digits import apart, digits_apart
 from diffchain.cli import resonances
 from diffchain.io.results import FRACTIONS
 from diffchain.jobs.truncation import times_over

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffchain._checks import as_real, require
-from diffchain._pytree import Pytree
-from diffchain._types import SitePositions
+from diffchain._base.checks import as_real, require
+from diffchain._base.pytree import Pytree
+from diffchain._base.types import SitePositions
 from diffchain.coupling.block import Block
 from diffchain.coupling.geometry import Positions, check_geometry, heights, shifted
 from diffchain.particles import Particle, TensorParticle, TMatrix

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from diffchain._checks import as_inexact, require
-from diffchain._types import NumberArray
+from diffchain._base.checks import as_inexact, require
+from diffchain._base.types import NumberArray
 from diffchain.coupling.cell import AnyParticle, check_cell, contents, one_by_one
 from diffchain.coupling.geometry import Positions
 from diffchain.coupling.response import check_particle, is_defined

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from diffchain._checks import as_real
-from diffchain._jit import jit
+from diffchain._base.checks import as_real
+from diffchain._base.jit import jit
 from diffchain.coupling.pairs import CROSS, LONGITUDINAL, TRANSVERSE
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from diffchain._checks import require
-from diffchain._jit import jit_static
+from diffchain._base.checks import require
+from diffchain._base.jit import jit_static
 
 Positions = Float[Array, " sites"] | Float[Array, "sites 3"]
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from diffchain._checks import as_inexact, require
-from diffchain._jit import jit_static
-from diffchain._table import Printed
-from diffchain._types import NumberArray
+from diffchain._base.checks import as_inexact, require
+from diffchain._base.jit import jit_static
+from diffchain._base.table import Printed
+from diffchain._base.types import NumberArray
 from diffchain.coupling.pairs import CROSS, LONGITUDINAL, TRANSVERSE
 from diffchain.coupling.spherical import spherical_sums
 from diffchain.particles.multipoles import as_lmax

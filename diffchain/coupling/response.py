@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from diffchain._jit import jit
-from diffchain._linalg import pseudo_inverse
+from diffchain._base.jit import jit
+from diffchain._base.linalg import pseudo_inverse
 from diffchain.coupling.block import DIPOLES, Block
 from diffchain.coupling.cell import AnyBlock, AnyParticle, check_single, contents
 from diffchain.coupling.density import joined_blocks

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffchain._types import ArrayTree, RealArray, RealNumber
+from diffchain._base.types import ArrayTree, RealArray, RealNumber
 from diffchain.design.merit import Merit, Squares, as_merit
 
 _STATISTICS: dict[str, Callable[[Array], Array]] = {

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffchain._files import atomic
+from diffchain._base.files import atomic
 
 FORMAT_VERSION = 1
 # The first files of format 1 lack this part of the identity.

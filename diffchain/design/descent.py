@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffchain._jit import filter_jit
+from diffchain._base.jit import filter_jit
 from diffchain.design import steps
 from diffchain.design.cases import map_leading
 from diffchain.design.optimizers import Optax

@@ -22,7 +22,7 @@ _FIRST_RADIUS = 0.2
 _POOR, _GOOD = 0.25, 0.7
 
 
-class Region(NamedTuple):
+class TrustRegion(NamedTuple):
     """The model about the current point, and how far it is trusted."""
 
     model: Surrogate
@@ -46,7 +46,7 @@ class GaussNewton:
         states = []
         for start in range(len(points.value)):
             point, model = _row(first, start)
-            region = Region(model, np.array(_FIRST_RADIUS))
+            region = TrustRegion(model, np.array(_FIRST_RADIUS))
             zero: Any = np.int32(0)
             state = State(point, point, point.angles, region, zero, zero, zero == 0, point.fault)
             states.append(state if point.fault else self._propose(state))
@@ -72,7 +72,7 @@ class GaussNewton:
             gain = value - candidate.value(step)
             if gain > max(self.tolerance, 4 * eps) * value and np.abs(step).max() > eps:
                 trial = np.arcsin(np.clip(here + step, -1, 1)).astype(state.trial.dtype)
-                region = Region(candidate, radius)
+                region = TrustRegion(candidate, radius)
                 return state._replace(trial=trial, optimizer=region, stalled=np.False_)
         return state._replace(stalled=np.True_)
 
@@ -83,7 +83,9 @@ def _judge(state: Any, new: Any, there: Surrogate) -> State:
     step = _sines(new.angles) - _sines(old.angles)
     length = np.linalg.norm(step)
     if new.fault:
-        return state._replace(optimizer=Region(model, min(radius, length) / 3), fault=new.fault)
+        return state._replace(
+            optimizer=TrustRegion(model, min(radius, length) / 3), fault=new.fault
+        )
     accept = bool(new.value < old.value)
     predicted, gain = model.value(0 * step) - model.value(step), old.value - new.value
     # A guard is what stops the run only as long as the region that it shrank holds the step back.
@@ -93,7 +95,7 @@ def _judge(state: Any, new: Any, there: Surrogate) -> State:
     elif gain > _GOOD * predicted:
         radius = max(radius, 2 * length)
     curvature = learnt(model, there, step, moving=accept).astype(model.curvature.dtype)
-    region = Region((there if accept else model)._replace(curvature=curvature), radius)
+    region = TrustRegion((there if accept else model)._replace(curvature=curvature), radius)
     point = new if accept else old
     steps = state.steps + np.int32(accept)
     return state._replace(point=point, best=point, optimizer=region, steps=steps, fault=fault)

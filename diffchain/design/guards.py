@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from diffchain._jit import jit
+from diffchain._base.jit import jit
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.cell import AnyParticle, contents
 from diffchain.coupling.response import response

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from diffchain._table import Printed, View
-from diffchain._types import RealList, SiteVectors
+from diffchain._base.table import Printed, View
+from diffchain._base.types import RealList, SiteVectors
 from diffchain.coupling.block import WHOLE, Block
+from diffchain.coupling.block_choice import X, block_of, check_drive, site_block
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X, block_of, check_drive, site_block
 from diffchain.coupling.response import response
 from diffchain.design.guards import MAX_WIDTH, is_bound
 from diffchain.design.wave_fit import KAISER, Dipoles, GuidedWaves, Stretch
@@ -348,7 +348,7 @@ def _opened(
     if not isinstance(chain, HalfChain):
         return chain, block_of(chain.particle, polarization, m), None
     half = as_half_chain(chain, polarization, m)
-    return half.chain, half.symbol.block.inner, its_modes(half)
+    return half.chain, half.bloch.block.inner, its_modes(half)
 
 
 def _warn_of_mismatch(end: AnyParticle | None, gaps: RealList | None, block: Block) -> None:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffchain._types import Optimizer
+from diffchain._base.types import Optimizer
 from diffchain.design.checkpoint import (
     SETTINGS,
     has_identity,

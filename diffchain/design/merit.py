@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from diffchain._table import View
+from diffchain._base.table import View
 from diffchain.status import Solution, Status, first_failure
 
 Objective = Callable[[dict[str, Any]], Any]

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffchain._checks import as_inexact, as_real
-from diffchain._jit import jit_static
-from diffchain._types import RealList, RealNumber, SiteVectors
+from diffchain._base.checks import as_inexact, as_real
+from diffchain._base.jit import jit_static
+from diffchain._base.types import RealList, RealNumber, SiteVectors
+from diffchain.coupling.block_choice import X, block_of, check_drive, is_named, site_block
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X, block_of, check_drive, is_named, site_block
 from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, is_bound, is_bound_pole, loss_ratio
 from diffchain.design.merit import Merit, guarded, with_residuals
 from diffchain.fields import end_far_field
@@ -213,7 +213,7 @@ def end_directivity(
     half = as_half_chain(chain, polarization, m)
     result = end_far_field(half, polar, end=end, gaps=gaps)
     periodic = _periodic(chain)
-    arriving = is_bound(describe(half.symbol, half.incident), periodic.kd, max_width)
+    arriving = is_bound(describe(half.bloch, half.incident), periodic.kd, max_width)
     value = 4 * math.pi * result.intensity if realized else result.directivity
     return guarded(value, result.error, *_guards(result, periodic, end, arriving, modes, max_loss))
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from diffchain._table import Outcome, Printed, View
+from diffchain._base.table import Outcome, Printed, View
 
 
 class StopReason(enum.StrEnum):

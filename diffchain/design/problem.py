@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from diffchain._jit import filter_jit
+from diffchain._base.jit import filter_jit
 from diffchain.design.cases import map_leading
 from diffchain.design.merit import Merit, Objective, Squares, as_merit
 from diffchain.design.steps import NOT_FINITE, Point

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from diffchain._types import ArrayTree, Number, RealNumber, SitePositions
+from diffchain._base.types import ArrayTree, Number, RealNumber, SitePositions
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
 from diffchain.design.merit import Merit, guarded
 from diffchain.resonance.follow import as_values, follow_resonance
 from diffchain.status import Status

@@ -40,7 +40,7 @@ class Point(NamedTuple):
         return self._replace(value=self.value / scale, gradient=self.gradient / scale)
 
 
-class Search(NamedTuple):
+class LineSearch(NamedTuple):
     """A line search in progress: the step `length` is on trial, within (`short`, `long`)."""
 
     memory: Any
@@ -120,7 +120,7 @@ def advance(
     )
 
 
-def _new_search(point: Point, memory: Any) -> Search:
+def _new_search(point: Point, memory: Any) -> LineSearch:
     ascent, memory = _LBFGS.update(point.gradient, memory, point.angles)
     reach = jnp.maximum(jnp.max(jnp.abs(ascent)), jnp.finfo(ascent.dtype).tiny)
     # Without a memory of the curvature, the size of the direction means nothing.
@@ -128,7 +128,7 @@ def _new_search(point: Point, memory: Any) -> Search:
         _is_fresh(memory), _FIRST_STEP / reach, jnp.minimum(1, _LONGEST_STEP / reach)
     )
     zero = jnp.zeros_like(length)
-    return Search(memory, -ascent, length, zero, zero + jnp.inf, jnp.zeros((), jnp.int32))
+    return LineSearch(memory, -ascent, length, zero, zero + jnp.inf, jnp.zeros((), jnp.int32))
 
 
 def _is_fresh(memory: Any) -> Bool[Array, ""]:
@@ -137,7 +137,7 @@ def _is_fresh(memory: Any) -> Bool[Array, ""]:
 
 def _judge_trial(
     state: State, new: Point
-) -> tuple[Bool[Array, ""], Bool[Array, ""], Int[Array, ""], Search]:
+) -> tuple[Bool[Array, ""], Bool[Array, ""], Int[Array, ""], LineSearch]:
     """One trial of a bracketing line search: (accepted, failed for good, fault, next search).
 
     The weak Wolfe conditions can be met at a kink too, so L-BFGS also minimizes a worst case.
@@ -163,7 +163,7 @@ def _judge_trial(
     following = select(
         accept | exhausted,
         _new_search(select(accept, new, old), memory),
-        Search(search.memory, search.direction, length, short, long, search.trials + 1),
+        LineSearch(search.memory, search.direction, length, short, long, search.trials + 1),
     )
     fault = jnp.where(lower, jnp.where(search.trials > 0, state.fault, 0), new.fault)
     return accept, exhausted & _is_fresh(search.memory), fault, following

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Bool
 
-from diffchain._checks import as_real
-from diffchain._types import RealList, RealNumber
+from diffchain._base.checks import as_real
+from diffchain._base.types import RealList, RealNumber
 from diffchain.coupling.cell import Single
 from diffchain.coupling.chain import Chain
 from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, is_bound, loss_ratio

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from diffchain._types import NumberArray
+from diffchain._base.types import NumberArray
 
 # The sine is flat on a bound, so a start there moves inside by this angle (3e-7 of the range).
 _OFF_THE_BOUND = 1e-3

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from diffchain._checks import as_inexact, as_real
+from diffchain._base.checks import as_inexact, as_real
 from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import block_of_width, named_block
 from diffchain.coupling.chain import Chain, check_is_chain, without_cells
-from diffchain.coupling.door import block_of_width, named_block
 from diffchain.coupling.geometry import Positions
 from diffchain.particles.arguments import as_positive, as_spectral, check, common_shape
 

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from diffchain._checks import warn_if_float32
-from diffchain._chunks import map_in_chunks
-from diffchain._jit import jit, jit_static
-from diffchain._types import Number, NumberList, Points
+from diffchain._base.checks import warn_if_float32
+from diffchain._base.chunks import map_in_chunks
+from diffchain._base.jit import jit, jit_static
+from diffchain._base.types import Number, NumberList, Points
 from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain, check_is_chain, without_cells
 from diffchain.coupling.cylinder import cylinder_weights, radial_waves
-from diffchain.coupling.door import X
 from diffchain.coupling.geometry import in_space
 from diffchain.coupling.translation import dipole_fields, turning
 from diffchain.fields.arguments import as_kd, as_points, is_physical, radiating_block
@@ -116,7 +116,7 @@ def _mode_field(
     if offset is not None:
         valid &= _offset_agrees(kd, beta_d, offset)
     kd, beta_d, offset, vector, points = frozen_unless(valid, (kd, beta_d, offset, vector, points))
-    axial, radial, doubt = _wavenumbers(kd, beta_d, offset, terms)
+    axial, radial, uncertainty = _wavenumbers(kd, beta_d, offset, terms)
     scalar = cylinder_weights(block.lmax + 1, axial) * (2 / kd)
     weights = jnp.einsum(
         "ptq,cpqi->ctqi", scalar, jax.vmap(dipole_fields, (None, 0))(block, vector)
@@ -131,7 +131,7 @@ def _mode_field(
         # The tail is bounded by a geometric series: the terms go as m^(lmax + ½)·exp(−2πmρ).
         ratio = jnp.exp(-2 * jnp.pi * rho) * (1 + 1 / (terms - 0.5)) ** (block.lmax + 0.5)
         tail = jnp.where(ratio < 1, (sizes[:, 0] + sizes[:, -1]) * ratio / (1 - ratio), jnp.inf)
-        noise = eps * (16 + jnp.abs(beta_d * chunk[:, 2])) * sizes.sum(1) + sizes @ doubt
+        noise = eps * (16 + jnp.abs(beta_d * chunk[:, 2])) * sizes.sum(1) + sizes @ uncertainty
         nearest = chunk.at[:, 2].add(-jnp.round(chunk[:, 2]))
         hit = on_particle(nearest, radius, jnp.abs(chunk[:, 2]))
         return jnp.tensordot(waves, weights, 2), tail, noise, hit
@@ -168,11 +168,11 @@ def _wavenumbers(
         ahead = jnp.where((order == 0) & (beta_d.real < 0), -offset, ahead)
         rounding = jnp.where(order == 0, 0, rounding)
     nearest = jnp.minimum(jnp.abs(behind), jnp.abs(ahead))
-    doubt = jnp.where(nearest == 0, jnp.inf, rounding / nearest)
+    uncertainty = jnp.where(nearest == 0, jnp.inf, rounding / nearest)
     behind, ahead = (jnp.where(nearest == 0, 1, side) for side in (behind, ahead))
     # The cuts run up from βd = kd and down from −kd, as those of the lattice sums do.
     radial = jnp.sqrt(1j * behind) * jnp.sqrt(-1j * ahead) / kd
-    return theta / kd, radial, jax.lax.stop_gradient(doubt)
+    return theta / kd, radial, jax.lax.stop_gradient(uncertainty)
 
 
 def _cylinder_waves(

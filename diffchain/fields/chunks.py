@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from diffchain._chunks import map_in_chunks, split
+from diffchain._base.chunks import map_in_chunks, split
 
 # Pairs of a point and a source that are held at once.
 PAIRS = 2**14

@@ -5,20 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from diffchain._checks import require, resolve_tolerance
-from diffchain._chunks import map_in_chunks
-from diffchain._jit import exact, jit
-from diffchain._linalg import eigenpairs, solve
-from diffchain._memory import require_memory
-from diffchain._table import View, rows_where
-from diffchain._types import RealNumber, SitePositions, Vectors
+from diffchain._base.checks import require, resolve_tolerance
+from diffchain._base.chunks import map_in_chunks
+from diffchain._base.jit import exact, jit
+from diffchain._base.linalg import eigenpairs, solve
+from diffchain._base.memory import require_memory
+from diffchain._base.table import View, rows_where
+from diffchain._base.types import RealNumber, SitePositions, Vectors
 from diffchain.coupling.dyad import dyad_at
 from diffchain.coupling.geometry import Positions, check_geometry, in_space
 from diffchain.fields.arguments import as_kd, is_physical
 from diffchain.fields.chunks import PAIRS
-from diffchain.fields.lit import as_site_positions
+from diffchain.fields.illumination import as_site_positions
 from diffchain.fields.pattern import unit
-from diffchain.modes.symbol import first_that_matters, unit_scale
+from diffchain.modes.bloch_matrix import first_that_matters, unit_scale
 from diffchain.particles.arguments import as_finite
 from diffchain.particles.particle import RADIATION_DAMPING
 from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless

@@ -5,17 +5,17 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from diffchain._checks import known, require, resolve_tolerance
-from diffchain._jit import jit, jit_static
-from diffchain._table import View
-from diffchain._types import Moment, Point, RealNumber, SitePositions
+from diffchain._base.checks import known, require, resolve_tolerance
+from diffchain._base.jit import jit, jit_static
+from diffchain._base.table import View
+from diffchain._base.types import Moment, Point, RealNumber, SitePositions
 from diffchain.coupling.block import DIPOLES, WHOLE, Block
 from diffchain.coupling.chain import Chain, without_cells
 from diffchain.coupling.geometry import Positions, in_space
 from diffchain.coupling.response import absorption, loss_matrix
 from diffchain.fields.far import Extent, bound_extent, check_max_size, radiated_power, rounded_up
+from diffchain.fields.illumination import as_chain_sites, illuminated, worst_of
 from diffchain.fields.infinite_emitter import ALONE, power_beside_infinite_chain
-from diffchain.fields.lit import as_chain_sites, lit, worst_of
 from diffchain.fields.near import Field, near_field
 from diffchain.fields.pattern import unit
 from diffchain.fields.power import BALANCE, Power, budget, shares
@@ -88,7 +88,7 @@ def purcell_factor(
     if sites is None:
         return _over_alone(power_beside_infinite_chain(chain, location, moment, max_size, limit))
     drive = dipole_source(chain, sites, location, moment)
-    _, dipoles, solved = lit(chain, drive, sites, tolerance, limit)
+    _, dipoles, solved = illuminated(chain, drive, sites, tolerance, limit)
     echo = near_field(chain, dipoles, location, positions=sites)
     each, dipoles, places = without_cells(chain, "dipoles", dipoles, sites)
     assert places is not None

@@ -8,18 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from diffchain._checks import resolve_tolerance
-from diffchain._jit import jit
-from diffchain._types import RealArray, RealList, RealNumber, SiteVectors
+from diffchain._base.checks import resolve_tolerance
+from diffchain._base.jit import jit
+from diffchain._base.types import RealArray, RealList, RealNumber, SiteVectors
 from diffchain.coupling.block import Block
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.response import absorption, loss_matrix
 from diffchain.fields.arguments import as_angles, is_physical
-from diffchain.fields.pattern import Angles, FarField, rows_at
-from diffchain.fields.power import BALANCE, Power, budget
-from diffchain.fields.quadrature import Panels
-from diffchain.fields.zone import (
+from diffchain.fields.light_cone import (
     TOLERANCE,
     cone_and_angles,
     cone_nodes,
@@ -27,6 +24,9 @@ from diffchain.fields.zone import (
     far_field_in_cone,
     radiated_into_cone,
 )
+from diffchain.fields.pattern import Angles, FarField, rows_at
+from diffchain.fields.power import BALANCE, Power, budget
+from diffchain.fields.quadrature import Panels
 from diffchain.infinite.absorption import bulk_loss, loss_if_any
 from diffchain.semi_infinite import HalfChain, semi_infinite_response
 from diffchain.semi_infinite.half import as_half_chain, names_block
@@ -78,7 +78,7 @@ def end_far_field(
     """
     half = as_half_chain(chain, polarization, m)
     tolerance = resolve_tolerance("end_far_field", tolerance, TOLERANCE, half.chain.kd)
-    slots, block = len(half.incident.found), half.symbol.block.inner
+    slots, block = len(half.incident.found), half.bloch.block.inner
     if not isinstance(mode, int | np.integer) or not 0 <= mode < slots:
         raise ValueError(f"`mode` must be a Python integer from 0 to {slots - 1}, not {mode!r}.")
     if drive is not None and mode:
@@ -127,7 +127,7 @@ def semi_infinite_power(
         0.5366 0.4634
     """
     half = as_half_chain(chain, polarization, m)
-    bulk, block = half.chain, half.symbol.block.inner
+    bulk, block = half.chain, half.bloch.block.inner
     tolerance = resolve_tolerance("semi_infinite_power", tolerance, BALANCE, bulk.kd)
     if drive is None:
         raise ValueError("Give a `drive`. For an incident mode, use `end_far_field`.")

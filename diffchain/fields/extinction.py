@@ -7,24 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._checks import known, require, resolve_tolerance
-from diffchain._jit import jit, jit_static
-from diffchain._table import View
-from diffchain._types import Pair, RealNumber, SitePositions
+from diffchain._base.checks import known, require, resolve_tolerance
+from diffchain._base.jit import jit, jit_static
+from diffchain._base.table import View
+from diffchain._base.types import Pair, RealNumber, SitePositions
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain, check_chain
 from diffchain.coupling.response import absorption
 from diffchain.fields.arguments import as_angles, is_physical
 from diffchain.fields.far import bound_width, check_max_size
-from diffchain.fields.lit import as_chain_sites, lit, worst_of
+from diffchain.fields.illumination import as_chain_sites, illuminated, worst_of
+from diffchain.fields.light_cone import radiating
 from diffchain.fields.pattern import power_per_polar_angle, unit
 from diffchain.fields.power import BALANCE, Power, budget, finite_power
 from diffchain.fields.sources import plane_wave
-from diffchain.fields.zone import radiating
 from diffchain.infinite.absorption import bulk_loss
-from diffchain.modes.general import MatrixSymbol
-from diffchain.modes.symbol import Symbol, light_line_status
+from diffchain.modes.bloch_matrix import BlochMatrix, light_line_status
+from diffchain.modes.general import GeneralBlochMatrix
 from diffchain.particles.arguments import as_finite
 from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
 
@@ -133,7 +133,7 @@ def cross_sections(
         orders = max(_ORDERS, 0 if bound is None else math.ceil(bound / math.pi))
         width = bound_width(chain.kd, contents(chain.particle)[1], max_size)
         return _per_period(chain, drive[0], polar, check_chain(chain), limit, orders, width)
-    drive, dipoles, solved = lit(chain, drive, sites, tolerance, limit)
+    drive, dipoles, solved = illuminated(chain, drive, sites, tolerance, limit)
     power = finite_power(chain, drive, dipoles, positions=sites, max_size=max_size, tolerance=limit)
     return _areas(worst_of(solved, power, limit), drive, dipoles)
 
@@ -164,33 +164,33 @@ def _per_period(
     # A wave along the axis is all in the channel whose lattice sum diverges, so it excites nothing.
     axial = jnp.abs(jnp.sin(polar)) < 2 * eps
 
-    def solve(inputs: tuple, nudge: Array) -> tuple[Symbol, Array, Array, Array]:
+    def solve(inputs: tuple, nudge: Array) -> tuple[BlochMatrix, Array, Array, Array]:
         chain, drive, polar = inputs
         kd = jnp.where(valid, chain.kd, 1)
         beta_d = kd * jnp.cos(polar)
-        symbol = MatrixSymbol.of(chain.particle, jnp.where(axial, 1, kd * nudge), block, valid)
+        bloch = GeneralBlochMatrix.of(chain.particle, jnp.where(axial, 1, kd * nudge), block, valid)
         drive = jnp.where(axial | ~valid, 0, drive)
-        return symbol, beta_d, drive, symbol.resolvent(jnp.where(axial, 0, beta_d)) @ drive
+        return bloch, beta_d, drive, bloch.resolvent(jnp.where(axial, 0, beta_d)) @ drive
 
     # Moving the light lines by a few roundings shows how much their logarithms magnify one.
     inputs, nudges = (chain, drive, polar), 1 + jnp.arange(2, dtype=chain.kd.dtype) * 4 * eps
     fixed = jax.lax.stop_gradient(inputs)
     trials, (beta_d, _), _, (first, moved) = jax.vmap(solve, (None, 0))(fixed, nudges)
     change, size = (jnp.abs(x * trials.scale[0]).max() for x in (moved - first, first))
-    doubt = change / jnp.where(size == 0, 1, 2 * size)
+    uncertainty = change / jnp.where(size == 0, 1, 2 * size)
     beyond = (beta_d + 2 * math.pi * (orders + 1) * jnp.array([-1, 1])) / fixed[0].kd
     status = first_failure(
         (valid, Status.INVALID_INPUT),
         ((jnp.abs(beyond) >= 1).all(), Status.TOO_FEW_TERMS),
-        (doubt <= tolerance, light_line_status(fixed[0].kd, beta_d)),
+        (uncertainty <= tolerance, light_line_status(fixed[0].kd, beta_d)),
     )
 
     chain, _, _ = inputs = frozen_unless(status == Status.OK, inputs)
-    symbol, beta_d, drive, dipoles = solve(inputs, nudges[0])
+    bloch, beta_d, drive, dipoles = solve(inputs, nudges[0])
     harmonics = beta_d + 2 * math.pi * order.astype(beta_d.dtype)
     found = jnp.abs(harmonics) < chain.kd
     angles = jnp.arccos(jnp.where(found, harmonics / chain.kd, 0))
-    waves, rows = radiating(symbol, harmonics, jnp.tile(dipoles[None], (len(order), 1)))
+    waves, rows = radiating(bloch, harmonics, jnp.tile(dipoles[None], (len(order), 1)))
     rows = rows._replace(width=width)
     # For each period, the squared transform of a Bloch wave is 2π·δ(βd − kd·cos θ).
     weights = jnp.where(found, 2 * math.pi / (chain.kd * jnp.sin(angles)), 0)
@@ -202,7 +202,7 @@ def _per_period(
     areas = _areas(power, drive, dipoles)
     return PeriodCrossSections(
         areas.status,
-        jnp.maximum(areas.error, doubt),
+        jnp.maximum(areas.error, uncertainty),
         areas.extinction,
         areas.scattering,
         areas.absorption,

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from diffchain._checks import known
-from diffchain._chunks import map_in_chunks
-from diffchain._jit import jit_static
-from diffchain._types import RealArray, SitePositions, SiteVectors
+from diffchain._base.checks import known
+from diffchain._base.chunks import map_in_chunks
+from diffchain._base.jit import jit_static
+from diffchain._base.types import RealArray, SitePositions, SiteVectors
 from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
 from diffchain.coupling.geometry import in_space
 from diffchain.fields.arguments import Positions, as_angles, as_finite_chain, is_physical
 from diffchain.fields.chunks import PAIRS, sum_over_sources

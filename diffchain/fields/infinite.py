@@ -5,18 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from diffchain._checks import resolve_tolerance
-from diffchain._jit import jit
-from diffchain._types import RealArray, RealNumber, SiteVectors
+from diffchain._base.checks import resolve_tolerance
+from diffchain._base.jit import jit
+from diffchain._base.types import RealArray, RealNumber, SiteVectors
 from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import X, block_of, check_drive, is_named, site_block
 from diffchain.coupling.chain import Chain, check_is_chain
-from diffchain.coupling.door import X, block_of, check_drive, is_named, site_block
 from diffchain.fields.arguments import as_angles, as_kd, as_site_vectors, is_physical
 from diffchain.fields.far import axial_transform
-from diffchain.fields.pattern import Angles, FarField
-from diffchain.fields.power import BALANCE, Power, budget
-from diffchain.fields.quadrature import Panels
-from diffchain.fields.zone import (
+from diffchain.fields.light_cone import (
     TOLERANCE,
     cone_and_angles,
     cone_nodes,
@@ -25,9 +22,12 @@ from diffchain.fields.zone import (
     radiated_into_cone,
     radiating,
 )
+from diffchain.fields.pattern import Angles, FarField
+from diffchain.fields.power import BALANCE, Power, budget
+from diffchain.fields.quadrature import Panels
 from diffchain.infinite.absorption import loss_if_any
 from diffchain.infinite.launch import Launch, launch
-from diffchain.modes.matrix import checked_symbol, symbol_of
+from diffchain.modes.matrix import bloch_matrix_of, checked_bloch_matrix
 from diffchain.status import Status, first_failure, frozen_unless
 
 Drive = Inexact[Array, "sites n"]
@@ -125,14 +125,14 @@ def _checked(
             "Round particles take one pair at a time, or one order: give `polarization` or `m`."
         )
     check_drive(site.size, site, is_named(polarization, m))
-    return drive, block, checked_symbol(chain, **block.options)[1]
+    return drive, block, checked_bloch_matrix(chain, **block.options)[1]
 
 
 def _transform(
     chain: Chain, drive: Drive, beta_d: Float[Array, "..."], block: Block
 ) -> Complex[Array, "... n"]:
     forcing = axial_transform(beta_d, drive)[..., None, :]
-    return (symbol_of(chain, block).resolvent(beta_d) * forcing).sum(-1)
+    return (bloch_matrix_of(chain, block).resolvent(beta_d) * forcing).sum(-1)
 
 
 @jit
@@ -151,7 +151,7 @@ def _far_field(
     dark = jnp.abs(jnp.cos(polar)) == 1
     beta_d = cone_and_angles(chain.kd, cone, jnp.where(dark, 1, polar))
     transform, rows = radiating(
-        symbol_of(chain, block), beta_d, _transform(chain, drive, beta_d, block)
+        bloch_matrix_of(chain, block), beta_d, _transform(chain, drive, beta_d, block)
     )
     status = first_failure((valid, Status.INVALID_INPUT))
     return far_field_in_cone(cone, transform, polar, azimuth, dark, status, 0, tolerance, rows)
@@ -169,6 +169,8 @@ def _power(
     chain, drive = frozen_unless(launched.ok, (chain, drive))
     beta_d = cone_nodes(chain.kd, cone)
     transform = _transform(chain, drive, beta_d, block)
-    radiated, _ = radiated_into_cone(cone, *radiating(symbol_of(chain, block), beta_d, transform))
+    radiated, _ = radiated_into_cone(
+        cone, *radiating(bloch_matrix_of(chain, block), beta_d, transform)
+    )
     parts = launched.delivered, launched.guided, radiated, launched.absorbed
     return budget(*parts, launched.status, tolerance)

@@ -19,14 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from diffchain._checks import known
-from diffchain._chunks import map_in_chunks
-from diffchain._jit import jit, jit_static
+from diffchain._base.checks import known
+from diffchain._base.chunks import map_in_chunks
+from diffchain._base.jit import jit, jit_static
 from diffchain.coupling.block import DIPOLES, WHOLE, Block
+from diffchain.coupling.block_choice import site_block
 from diffchain.coupling.cell import AnyParticle, CellBlock, contents
 from diffchain.coupling.cell_sum import CellSum
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import site_block
 from diffchain.coupling.geometry import by_row, in_space
 from diffchain.coupling.response import absorption
 from diffchain.coupling.translation import assemble
@@ -38,10 +38,10 @@ from diffchain.fields.quadrature import Panels, adapted_panels, integrate, nodes
 from diffchain.fields.sources import dipole_source
 from diffchain.finite.components import split_orders
 from diffchain.infinite.absorption import bulk_loss, carried_power, loss_if_any
+from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.double_poles import folded, unfolded
-from diffchain.modes.matrix import checked_symbol, symbol_of
+from diffchain.modes.matrix import bloch_matrix_of, checked_bloch_matrix
 from diffchain.modes.poles import Poles, find_poles
-from diffchain.modes.symbol import Symbol
 from diffchain.particles.particle import RADIATION_DAMPING
 from diffchain.status import Status, first_failure, frozen_unless
 
@@ -62,7 +62,7 @@ _CHUNK = 128
 
 
 class _Path(NamedTuple):
-    """Points in the chart of a `Symbol`, the same for both sides."""
+    """Points in the chart of a `BlochMatrix`, the same for both sides."""
 
     log_offset: Complex[Array, "..."]
     slope: Complex[Array, "..."]  # dβd/d(angle), with βd rising.
@@ -89,8 +89,8 @@ def power_beside_infinite_chain(
     kd, width = known(chain.kd), bound_width(chain.kd, places, max_size)
     cones = int((max_size or (16 if kd is None else kd)) / math.pi) + 1
     blocks = [block for block, _ in _orders(chain.particle)]
-    checked = [checked_symbol(chain, **block.options) for block in blocks]
-    found = [_find_poles(symbol) for symbol, _ in checked]
+    checked = [checked_bloch_matrix(chain, **block.options) for block in blocks]
+    found = [_find_poles(bloch) for bloch, _ in checked]
     return _power(chain, places, moment, nearby, found, checked[0][1], tolerance, width, cones)
 
 
@@ -133,18 +133,18 @@ def _panels(
     degree = site_block(chain.particle, Block(WHOLE, chain.particle.lmax)).degree
     strength = squared_length(nearby.T)[None]
     strength = jnp.where(np.unique(degree)[:, None] == degree, strength, 0).max(-1)
-    symbols = [symbol_of(chain, block) for block, _ in _orders(chain.particle)]
+    bloch_matrices = [bloch_matrix_of(chain, block) for block, _ in _orders(chain.particle)]
 
-    def of_block(symbol: Symbol, path: _Path) -> Real:
-        side = jnp.array([1] if symbol.reciprocal else [1, -1])[:, None, None]
-        inverse = symbol.inverse(side, path.log_offset[None])
-        weight = strength[symbol.block.degree - 1]
+    def of_block(bloch: BlochMatrix, path: _Path) -> Real:
+        side = jnp.array([1] if bloch.reciprocal else [1, -1])[:, None, None]
+        inverse = bloch.inverse(side, path.log_offset[None])
+        weight = strength[bloch.block.degree - 1]
         work = (jnp.diagonal(inverse, axis1=-2, axis2=-1) @ weight * path.slope[None]).imag
-        return jnp.where(path.bound[None] & symbol.lossless, 0, work).mean(0)
+        return jnp.where(path.bound[None] & bloch.lossless, 0, work).mean(0)
 
     def density(angle: Real) -> Real:
         path = _path(chain.kd, depth, angle)
-        return jnp.stack([of_block(symbol, path) for symbol in symbols]).sum(0)
+        return jnp.stack([of_block(bloch, path) for bloch in bloch_matrices]).sum(0)
 
     return adapted_panels(density, 3, width // 4, _SPLITS, chain.kd.dtype, _ENOUGH)
 
@@ -192,7 +192,7 @@ def _respond(
     dipoles, lost = jnp.zeros_like(drive), jnp.zeros(len(drive), drive.real.dtype)
     for block, parts in _orders(chain.particle):
         parts = parts.astype(drive.dtype)
-        inverse = symbol_of(chain, block).inverse(side, log_offset)
+        inverse = bloch_matrix_of(chain, block).inverse(side, log_offset)
         pieces = jnp.einsum("xij,xcj->xci", inverse, jnp.einsum("cjs,xs->xcj", parts, drive))
         dipoles += jnp.einsum("cis,xci->xs", parts.conj(), pieces)
         lost += absorption(bulk_loss(chain, block), pieces).sum(-1)
@@ -258,7 +258,9 @@ def _guided_power(
     phase = jnp.where(every.found, every.beta_d(chain.kd), 0) * (height + every.direction)
     strength = every.normalization * jnp.exp(1j * phase)
     amplitudes = jnp.einsum("p,pj,pcj->pc", strength, every.roots.dual, drive)
-    return carried_power(symbol_of(chain, block), loss_if_any(chain, block), poles, amplitudes)
+    return carried_power(
+        bloch_matrix_of(chain, block), loss_if_any(chain, block), poles, amplitudes
+    )
 
 
 def _matters(poles: Poles) -> Bool[Array, " poles"]:

@@ -6,20 +6,20 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffchain._checks import resolve_tolerance
-from diffchain._jit import jit_static
-from diffchain._types import RealArray, RealList, RealNumber
+from diffchain._base.checks import resolve_tolerance
+from diffchain._base.jit import jit_static
+from diffchain._base.types import RealArray, RealList, RealNumber
 from diffchain.coupling.cell import Single
 from diffchain.coupling.chain import Chain
 from diffchain.fields.arguments import as_angles, is_physical
+from diffchain.fields.light_cone import TOLERANCE, cone_and_angles, cone_panels, far_field_in_cone
 from diffchain.fields.pattern import Angles, FarField, rows_at
 from diffchain.fields.quadrature import Panels
-from diffchain.fields.zone import TOLERANCE, cone_and_angles, cone_panels, far_field_in_cone
+from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain
 from diffchain.semi_infinite.junctions import Filled, OpenJunction, filled
 from diffchain.semi_infinite.ports import check_mode, one_mode
 from diffchain.semi_infinite.reflected import verdict
-from diffchain.semi_infinite.rule import Rule
 from diffchain.semi_infinite.scattering import Surroundings, on_both_rules
 from diffchain.semi_infinite.transform import bulk_transform, rows_of, whole_transform
 from diffchain.status import Status, first_failure
@@ -86,10 +86,10 @@ def _far_field(
     mode: int,
 ) -> FarField:
     scene, (around, exists) = joined.opened.scene, one_mode(joined, port, mode)
-    kd, dark = scene.sides[1].half.symbol.kd, jnp.abs(jnp.cos(polar)) == 1
+    kd, dark = scene.sides[1].half.bloch.kd, jnp.abs(jnp.cos(polar)) == 1
     beta_d = cone_and_angles(kd, cone, jnp.where(dark, 1, polar))
 
-    def transform(rules: Sequence[Rule], around: Surroundings) -> Array:
+    def transform(rules: Sequence[Discretization], around: Surroundings) -> Array:
         state, sides = joined.solve(rules, around)
         bulks = [bulk_transform(solved, beta_d * solved.side.period) for solved in sides]
         return whole_transform(scene, state.dipoles, bulks, beta_d)[..., 0]

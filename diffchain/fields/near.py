@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from diffchain._jit import jit
-from diffchain._table import View
-from diffchain._types import Points, SitePositions, SiteVectors
+from diffchain._base.jit import jit
+from diffchain._base.table import View
+from diffchain._base.types import Points, SitePositions, SiteVectors
 from diffchain.coupling.block import DIPOLES, Block
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
 from diffchain.coupling.geometry import in_space
 from diffchain.coupling.translation import translation
 from diffchain.fields.arguments import (

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from diffchain._jit import jit
-from diffchain._table import View
+from diffchain._base.jit import jit
+from diffchain._base.table import View
 from diffchain.coupling.angular import plane_waves
 from diffchain.coupling.block import Block
 from diffchain.special.elementary import square_size

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from diffchain._checks import resolve_tolerance
-from diffchain._jit import jit_static
-from diffchain._table import View
-from diffchain._types import RealNumber, SitePositions, SiteVectors
+from diffchain._base.checks import resolve_tolerance
+from diffchain._base.jit import jit_static
+from diffchain._base.table import View
+from diffchain._base.types import RealNumber, SitePositions, SiteVectors
 from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
 from diffchain.coupling.response import absorption, is_defined, loss_matrix
 from diffchain.fields.arguments import Positions, as_finite_chain, as_site_vectors, is_physical
 from diffchain.fields.far import Extent, bound_extent, radiated_power

@@ -7,13 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from diffchain._checks import as_inexact
-from diffchain._jit import exact, jit, jit_static
-from diffchain._types import Moment, NumberList, Pair, Pairs, Point, Points, RealList, RealNumber
+from diffchain._base.checks import as_inexact
+from diffchain._base.jit import exact, jit, jit_static
+from diffchain._base.types import (
+    Moment,
+    NumberList,
+    Pair,
+    Pairs,
+    Point,
+    Points,
+    RealList,
+    RealNumber,
+)
 from diffchain.coupling.block import DIPOLES, WHOLE, Block
+from diffchain.coupling.block_choice import X, is_named, named_block
 from diffchain.coupling.cell import contents, one_by_one
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X, is_named, named_block
 from diffchain.coupling.geometry import in_space
 from diffchain.coupling.pairs import PAIR_ORDER, check_polarization
 from diffchain.coupling.translation import translation

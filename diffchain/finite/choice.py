@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import numpy as np
 
-from diffchain._checks import known
-from diffchain._memory import format_bytes
+from diffchain._base.checks import known
+from diffchain._base.memory import format_bytes
 from diffchain.coupling.cell import AnyBlock, AnyParticle
 from diffchain.finite.circulant import DISPLACED_KRYLOV, KRYLOV, sample
 from diffchain.finite.dense import DENSE

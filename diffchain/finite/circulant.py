@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from diffchain._chunks import map_in_chunks
+from diffchain._base.chunks import map_in_chunks
 from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.density import coupling, joined_blocks, mutual_coupling
 from diffchain.coupling.geometry import separations

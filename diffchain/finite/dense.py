@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from diffchain._linalg import lu_factor, lu_solve
+from diffchain._base.linalg import lu_factor, lu_solve
 from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.translation import translation
 from diffchain.finite.system import (

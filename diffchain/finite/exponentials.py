@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from diffchain._chunks import map_in_chunks
+from diffchain._base.chunks import map_in_chunks
 from diffchain.coupling.axial import largest_rate, widest_step
 from diffchain.coupling.cell import AnyBlock
 from diffchain.finite.dense import coupling_matrix
@@ -36,7 +36,7 @@ def node_count(block: AnyBlock) -> int:
     return 144 + 8 * max(0, block.lmax - 4)
 
 
-class Run(NamedTuple):
+class SiteRun(NamedTuple):
     """The tables of one run. Edge 0 is its left one.
 
     Attributes:
@@ -50,22 +50,22 @@ class Run(NamedTuple):
     decay: Float[Array, "2 length nodes"]
 
 
-class Expansion(NamedTuple):
+class Exponentials(NamedTuple):
     """The coupling in runs. Direction 0 is +z.
 
     Attributes:
-        runs: Arrays with one row for each run, from which `tables` gives its `Run`.
+        runs: Arrays with one row for each run, from which `tables` gives its `SiteRun`.
         across: exp((i·kd − t)·width) of each run.
     """
 
     runs: Any
-    tables: Callable[[Any], Run]
+    tables: Callable[[Any], SiteRun]
     across: Complex[Array, "runs nodes"]
     receive: Complex[Array, "2 n rank nodes"]
     emit: Complex[Array, "2 rank n nodes"]
 
 
-def expand(system: System, stored: bool = False) -> Expansion:
+def expand(system: System, stored: bool = False) -> Exponentials:
     """Cut the chain into runs. The last is filled up with copies of the last position."""
     kd, block = system.kd, system.block
     length, nodes = run_length(block), node_count(block)
@@ -84,19 +84,19 @@ def expand(system: System, stored: bool = False) -> Expansion:
     rates = jnp.exp(s - jnp.exp(-s)) / span
     ports = system.axial.ports(kd, rates, step * rates * (1 + jnp.exp(-s)))
 
-    def tables(run: tuple[Array, Array, Array, Array]) -> Run:
+    def tables(run: tuple[Array, Array, Array, Array]) -> SiteRun:
         z, left, right, count = run
         distance = jnp.stack([z - left, right - z])
         decay = _decay(distance[..., None] * rates[None, None])
-        return Run(coupling_matrix(system, z, count), jnp.exp(1j * kd * distance), decay)
+        return SiteRun(coupling_matrix(system, z, count), jnp.exp(1j * kd * distance), decay)
 
     runs = positions, edges[:-1], edges[1:], system.sites - length * jnp.arange(len(positions))
     width = jnp.diff(edges)[:, None]
     across = jnp.exp(1j * kd * width) * _decay(width * rates[None])
     receive, emit = (part.transpose(0, 2, 3, 1) for part in ports)
     if stored or _table_bytes(system.sites, block) <= _STORED:
-        return Expansion(jax.vmap(tables)(runs), lambda run: run, across, receive, emit)
-    return Expansion(runs, tables, across, receive, emit)
+        return Exponentials(jax.vmap(tables)(runs), lambda run: run, across, receive, emit)
+    return Exponentials(runs, tables, across, receive, emit)
 
 
 def to_runs(values: Array, length: int, fill: int = 0) -> Complex[Array, "runs rows n length"]:
@@ -115,7 +115,7 @@ def coupling(system: System, stored: bool = False) -> LinearMap:
     """The product Π → GΠ. Its tables are kept if they are small, or if they are to be `stored`."""
     runs, tables, across, receive, emit = expand(system, stored)
     length = run_length(system.block)
-    whole = isinstance(runs, Run)
+    whole = isinstance(runs, SiteRun)
     chunk = len(across) if whole else max(1, _CHUNK // _table_bytes(length, system.block))
 
     def leaving(arguments: tuple) -> tuple[Array, Array]:

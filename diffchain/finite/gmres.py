@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffchain._linalg import solve_triangular
+from diffchain._base.linalg import solve_triangular
 from diffchain.special.elementary import square_size
 
 Vector = Complex[Array, " size"]

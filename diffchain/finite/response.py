@@ -9,13 +9,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Num
 
-from diffchain._checks import as_inexact, as_real, known, require, resolve_tolerance
-from diffchain._jit import jit_static
-from diffchain._memory import memory_limit
-from diffchain._types import RealNumber, SitePositions
+from diffchain._base.checks import as_inexact, as_real, known, require, resolve_tolerance
+from diffchain._base.jit import jit_static
+from diffchain._base.memory import memory_limit
+from diffchain._base.types import RealNumber, SitePositions
+from diffchain.coupling.block_choice import (
+    X,
+    block_of_width,
+    check_drive,
+    is_named,
+    keeps_to,
+    site_block,
+)
 from diffchain.coupling.cell import AnyBlock, common_offsets, contents
 from diffchain.coupling.chain import Chain, check_chain, check_is_chain, without_cells
-from diffchain.coupling.door import X, block_of_width, check_drive, is_named, keeps_to, site_block
 from diffchain.coupling.geometry import check_geometry, equal_spacing
 from diffchain.finite.choice import MAX_DENSE_ROWS, MAX_DISORDERED_ROWS, Workload, method_for
 from diffchain.finite.components import coupled_block, mixes_orders, solve_components

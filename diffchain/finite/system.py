@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from diffchain._linalg import invert
+from diffchain._base.linalg import invert
 from diffchain.coupling.axial import Axial
 from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.geometry import Positions

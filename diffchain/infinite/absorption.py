@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from diffchain._jit import jit
+from diffchain._base.jit import jit
 from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import site_block
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import site_block
 from diffchain.coupling.response import loss_matrix, outer, response, wave_scale
 from diffchain.infinite.expansion import offsets, one_minus_exp
+from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.brackets import derivative
 from diffchain.modes.double_poles import folded, unfolded
 from diffchain.modes.poles import Poles
-from diffchain.modes.symbol import Symbol
 from diffchain.special.elementary import exp, square_size
 
 Loss = Inexact[Array, "n n"]
@@ -40,7 +40,10 @@ def loss_if_any(chain: Chain, block: Block) -> Loss | None:
 
 
 def carried_power(
-    symbol: Symbol, loss: Loss | None, poles: Poles, amplitudes: Complex[Array, "unfolded cases"]
+    bloch: BlochMatrix,
+    loss: Loss | None,
+    poles: Poles,
+    amplitudes: Complex[Array, "unfolded cases"],
 ) -> Float[Array, " 2"]:
     """The power that the guided modes carry into a site, towards +z and −z, summed over the cases.
 
@@ -49,7 +52,7 @@ def carried_power(
     ways = poles.guided[None] & (poles.direction[None] == np.array([[1], [-1]]))
     if loss is None:
         return jnp.where(ways, square_size(folded(amplitudes, poles)).sum(-1)[None] / 2, 0).sum(-1)
-    eps, every = float(jnp.finfo(symbol.kd.dtype).eps), unfolded(poles, "dual")
+    eps, every = float(jnp.finfo(bloch.kd.dtype).eps), unfolded(poles, "dual")
     copies = len(amplitudes) // poles.side.size
     own = jnp.tile(jax.lax.stop_gradient(poles.roots.log_offset), copies)
     ways = jnp.tile(ways, (1, copies))
@@ -60,8 +63,8 @@ def carried_power(
     at = jnp.where(counts, every.roots.log_offset, -1 - 1j)
     every = every._replace(roots=every.roots._replace(log_offset=at))
     vectors = every.roots.vector + 0j
-    heat = vectors.conj() @ (loss + 0j) @ vectors.T / _denominators(symbol, every, pairs & ~close)
-    power = jnp.where(close, _flux(symbol, every, pairs & close), heat)
+    heat = vectors.conj() @ (loss + 0j) @ vectors.T / _denominators(bloch, every, pairs & ~close)
+    power = jnp.where(close, _flux(bloch, every, pairs & close), heat)
     waves = jnp.where(counts[:, None], every.normalization[:, None] * amplitudes, 0)
     each = jnp.where(pairs, power * (waves.conj() @ waves.T), 0).real.sum(-1)
     return jnp.where(ways, each[None], 0).sum(-1)
@@ -93,17 +96,17 @@ def _differences(phases: Complex[Array, " waves"]) -> Complex[Array, "waves wave
 
 
 def _denominators(
-    symbol: Symbol, poles: Poles, wanted: Bool[Array, "poles poles"]
+    bloch: BlochMatrix, poles: Poles, wanted: Bool[Array, "poles poles"]
 ) -> Complex[Array, "poles poles"]:
     """1 − exp(i(φ′ − φ*)) for the `wanted` pairs, exact beside either light line."""
-    ahead, behind = offsets(symbol.kd, poles, poles.direction)
+    ahead, behind = offsets(bloch.kd, poles, poles.direction)
     backward = outer(poles.side != poles.direction)
     gaps = jnp.where(backward, _differences(behind), _differences(ahead))
     return one_minus_exp(jnp.where(wanted, gaps, 1j))
 
 
 def _flux(
-    symbol: Symbol, poles: Poles, wanted: Bool[Array, "poles poles"]
+    bloch: BlochMatrix, poles: Poles, wanted: Bool[Array, "poles poles"]
 ) -> Complex[Array, "poles poles"]:
     """A matrix whose Hermitian part is the heat of the `wanted` pairs, where that is nearly 0/0.
 
@@ -111,7 +114,7 @@ def _flux(
     comes from the first two derivatives at both ends, by Hermite's rule.
     """
     at, vectors = poles.roots.log_offset, poles.roots.vector + 0j
-    slope = derivative(lambda at: symbol.lattice_field(poles.side, at, vectors))
+    slope = derivative(lambda at: bloch.lattice_field(poles.side, at, vectors))
     first, second = (vectors.conj() @ x.T for x in jax.jvp(slope, (at,), (jnp.ones_like(at),)))
     step = jnp.where(wanted, _differences(at), 0)
     # dφ/d(log offset), as a mean over the step.

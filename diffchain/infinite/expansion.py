@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
-from diffchain._batching import in_turn
+from diffchain._base.batching import in_turn
 from diffchain.coupling.lattice import mirrored_offset
 from diffchain.coupling.response import outer
+from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.double_poles import unfolded
 from diffchain.modes.poles import Poles, find_poles, joined
-from diffchain.modes.symbol import Symbol
 from diffchain.special.clausen import reduce_angle
 from diffchain.special.elementary import exp, log, reciprocal, square_size
 
@@ -45,7 +45,7 @@ class Waves(NamedTuple):
     behind: Complex[Array, " waves"]
     weight: Complex[Array, "waves n n"]
     guided: Complex[Array, " waves"]
-    doubt: Float[Array, " waves"]  # The relative uncertainty of `weight`.
+    uncertainty: Float[Array, " waves"]  # The relative uncertainty of `weight`.
     drift: Float[Array, " waves"]  # The uncertainty of the phase, for each period.
 
 
@@ -103,10 +103,10 @@ def superpose(
     return jax.lax.map(jax.checkpoint(at), steps, batch_size=_CHUNK)
 
 
-def expand_green(symbol: Symbol) -> Expansion:
+def expand_green(bloch: BlochMatrix) -> Expansion:
     """The waves that a source at one site excites in the infinite chain."""
-    kd = symbol.kd
-    poles, _, status = find_poles(symbol)
+    kd = bloch.kd
+    poles, _, status = find_poles(bloch)
     ways, signs = poles.both_ways(poles.found), np.array([[1], [-1]])
     going = jax.vmap(lambda part: unfolded(part, "dual"))(ways)
     ahead, behind = offsets(kd, going, signs)
@@ -118,7 +118,7 @@ def expand_green(symbol: Symbol) -> Expansion:
         jnp.where(shifted, b, a).astype(turn.dtype)
         for a, b in zip(_nodes(0.0, kd.dtype), _nodes(0.5, kd.dtype), strict=True)
     )
-    inverse = symbol.inverse(jnp.asarray(signs), log_offset[None])
+    inverse = bloch.inverse(jnp.asarray(signs), log_offset[None])
     nodes, probed = exp(log_offset)[_PROBES.size :], inverse[:, : _PROBES.size]
 
     whole = 1 - jnp.where(shifted, -1, 1) * turn
@@ -140,15 +140,15 @@ def expand_green(symbol: Symbol) -> Expansion:
     of_cut = Waves(nodes, -mirrored_offset(kd, nodes), weight, exact + 0j, exact, exact)
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), of_poles, of_cut)
 
-    units = outer(symbol.scale)[None, None]
+    units = outer(bloch.scale)[None, None]
     judged = both._replace(weight=both.weight * units), probed * units
     scale, error = _check(*jax.lax.stop_gradient(judged))
     return Expansion(ways, *each_way(both), scale, error, status)
 
 
-def scaled(symbol: Symbol, waves: Waves) -> Waves:
+def scaled(bloch: BlochMatrix, waves: Waves) -> Waves:
     """The waves in the units of `wave_scale`, in which errors are judged."""
-    return waves._replace(weight=waves.weight * outer(symbol.scale)[None])
+    return waves._replace(weight=waves.weight * outer(bloch.scale)[None])
 
 
 def _nodes(

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._checks import as_inexact, as_sites, known, require, resolve_tolerance
-from diffchain._jit import jit
-from diffchain._table import View
-from diffchain._types import RealArray, RealNumber, SiteVectors
+from diffchain._base.checks import as_inexact, as_sites, known, require, resolve_tolerance
+from diffchain._base.jit import jit
+from diffchain._base.table import View
+from diffchain._base.types import RealArray, RealNumber, SiteVectors
+from diffchain.coupling.block_choice import X, check_drive, describe, is_named
 from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X, check_drive, describe, is_named
 from diffchain.infinite.expansion import (
     Expansion,
     Waves,
@@ -21,10 +21,10 @@ from diffchain.infinite.expansion import (
     scaled,
     superpose,
 )
+from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.complex_plane import PoleList, list_poles
 from diffchain.modes.double_poles import folded, unfolded
-from diffchain.modes.matrix import checked_symbol
-from diffchain.modes.symbol import Symbol
+from diffchain.modes.matrix import checked_bloch_matrix
 from diffchain.status import Solution, SolverError, Status, first_failure, nan_unless
 
 # Far above the rule's own error, so that only a chain at a cut-off or a band edge is refused.
@@ -91,9 +91,9 @@ def green(
         >>> print(abs(far[:, 0, 0]).round(3))  # The guided wave does not decay.
         [0.152 0.152]
     """
-    symbol, valid = checked_symbol(chain, polarization, m)
-    tolerance = resolve_tolerance("green", tolerance, TOLERANCE, symbol.kd)
-    total, status = _green(symbol, valid, as_sites(sites), tolerance)
+    bloch, valid = checked_bloch_matrix(chain, polarization, m)
+    tolerance = resolve_tolerance("green", tolerance, TOLERANCE, bloch.kd)
+    total, status = _green(bloch, valid, as_sites(sites), tolerance)
     code = known(status)
     if code is not None and code != Status.OK:
         raise SolverError(f"`green` failed. {Status(int(code)).message}")
@@ -128,9 +128,9 @@ def green_parts(
         >>> print(f"{near:.1e} {far:.1e}")
         1.8e-03 7.8e-05
     """
-    symbol, valid = checked_symbol(chain, polarization, m)
-    tolerance = resolve_tolerance("green_parts", tolerance, TOLERANCE, symbol.kd)
-    return _green_parts(symbol, valid, as_sites(sites), tolerance)
+    bloch, valid = checked_bloch_matrix(chain, polarization, m)
+    tolerance = resolve_tolerance("green_parts", tolerance, TOLERANCE, bloch.kd)
+    return _green_parts(bloch, valid, as_sites(sites), tolerance)
 
 
 def infinite_response(
@@ -166,11 +166,11 @@ def infinite_response(
         >>> print(abs(response.dipoles[:, 0]).round(4))
         [0.3898 0.152 ]
     """
-    symbol, valid = checked_symbol(chain, polarization, m)
-    tolerance = resolve_tolerance("infinite_response", tolerance, TOLERANCE, symbol.kd)
-    drive, finite = checked_drive(symbol.block, drive, is_named(polarization, m))
+    bloch, valid = checked_bloch_matrix(chain, polarization, m)
+    tolerance = resolve_tolerance("infinite_response", tolerance, TOLERANCE, bloch.kd)
+    drive, finite = checked_drive(bloch.block, drive, is_named(polarization, m))
     sites = jnp.arange(len(drive)) if sites is None else as_sites(sites)
-    return _infinite_response(symbol, valid & finite, drive, sites, tolerance)
+    return _infinite_response(bloch, valid & finite, drive, sites, tolerance)
 
 
 def checked_drive(
@@ -190,21 +190,27 @@ def checked_drive(
 
 @jit
 def _green(
-    symbol: Symbol, valid: Bool[Array, ""], sites: Int[Array, "..."], tolerance: Float[Array, ""]
+    bloch: BlochMatrix,
+    valid: Bool[Array, ""],
+    sites: Int[Array, "..."],
+    tolerance: Float[Array, ""],
 ) -> tuple[Complex[Array, "... n n"], Int[Array, ""]]:
-    parts = _green_parts(symbol, valid, sites, tolerance)
+    parts = _green_parts(bloch, valid, sites, tolerance)
     return parts.total, parts.status
 
 
 @jit
 def _green_parts(
-    symbol: Symbol, valid: Bool[Array, ""], sites: Int[Array, "..."], tolerance: Float[Array, ""]
+    bloch: BlochMatrix,
+    valid: Bool[Array, ""],
+    sites: Int[Array, "..."],
+    tolerance: Float[Array, ""],
 ) -> GreenParts:
-    return parts_of(symbol, expand_green(symbol), valid, sites, tolerance)
+    return parts_of(bloch, expand_green(bloch), valid, sites, tolerance)
 
 
 def parts_of(
-    symbol: Symbol,
+    bloch: BlochMatrix,
     expansion: Expansion,
     valid: Bool[Array, ""],
     sites: Int[Array, "..."],
@@ -213,20 +219,20 @@ def parts_of(
     """`green_parts` for a known expansion."""
     flat = sites.ravel()
     forward, backward = (
-        superpose(bloch_phase(symbol.kd, waves.ahead), waves.weight, jnp.abs(flat))
+        superpose(bloch_phase(bloch.kd, waves.ahead), waves.weight, jnp.abs(flat))
         for waves in (expansion.forward, expansion.backward)
     )
     total = jnp.where(flat[:, None, None] >= 0, forward, backward)
 
     modes, every = (
-        list_poles(symbol.kd, poles)
+        list_poles(bloch.kd, poles)
         for poles in (expansion.poles, unfolded(expansion.poles, "dual"))
     )
     reaches = every.direction[:, None] == jnp.where(flat >= 0, 1, -1)[None]
     factor = reaches * jnp.exp(1j * every.beta_d[:, None] * (reaches * flat[None]))
     poles = folded(factor[..., None, None] * every.residue[:, None], expansion.poles).swapaxes(0, 1)
 
-    status, error = _verdict(symbol, expansion, valid, jnp.abs(flat).max(initial=0), tolerance)
+    status, error = _verdict(bloch, expansion, valid, jnp.abs(flat).max(initial=0), tolerance)
     total, poles, cut = (
         part.reshape(sites.shape + part.shape[1:]) for part in (total, poles, total - poles.sum(1))
     )
@@ -248,19 +254,19 @@ def along_drive(
 
 @jit
 def _infinite_response(
-    symbol: Symbol,
+    bloch: BlochMatrix,
     valid: Bool[Array, ""],
     drive: Complex[Array, "k n"],
     sites: Int[Array, "..."],
     tolerance: Float[Array, ""],
 ) -> InfiniteResponse:
-    expansion, flat, last = expand_green(symbol), sites.ravel(), len(drive) - 1
+    expansion, flat, last = expand_green(bloch), sites.ravel(), len(drive) - 1
     drive = drive.astype(expansion.forward.weight.dtype)
 
     def from_behind(waves: Waves, drive: Array, places: Array) -> Array:
         """The dipoles at `places` due to the driven sites strictly behind them."""
-        within, amplitudes = along_drive(symbol.kd, waves, drive)
-        phase = bloch_phase(symbol.kd, waves.ahead)
+        within, amplitudes = along_drive(bloch.kd, waves, drive)
+        phase = bloch_phase(bloch.kd, waves.ahead)
         beyond = superpose(phase, amplitudes, jnp.maximum(places - last - 1, 0))
         return jnp.where(places[:, None] > last, beyond, within[jnp.clip(places, 0, last)])
 
@@ -270,13 +276,13 @@ def _infinite_response(
         expansion.backward, drive[::-1], last - flat
     )
     farthest = jnp.maximum(flat, last - flat).max(initial=0)
-    status, error = _verdict(symbol, expansion, valid, farthest, tolerance)
+    status, error = _verdict(bloch, expansion, valid, farthest, tolerance)
     dipoles = dipoles.reshape(sites.shape + drive.shape[1:])
     return InfiniteResponse(status, error, nan_unless(status == Status.OK, dipoles))
 
 
 def _verdict(
-    symbol: Symbol,
+    bloch: BlochMatrix,
     expansion: Expansion,
     valid: Bool[Array, ""],
     farthest: Int[Array, ""],
@@ -287,8 +293,8 @@ def _verdict(
     def from_poles(waves: Waves) -> Array:
         # A decaying wave's phase error n·drift·|Z|ⁿ is largest at its decay length.
         reach = jnp.minimum(farthest, 1 / jnp.abs(waves.ahead.imag))
-        size = jnp.abs(scaled(symbol, waves).weight).max(axis=(1, 2))
-        return size @ (waves.doubt + reach * waves.drift)
+        size = jnp.abs(scaled(bloch, waves).weight).max(axis=(1, 2))
+        return size @ (waves.uncertainty + reach * waves.drift)
 
     expansion = jax.lax.stop_gradient(expansion)
     rounding = jnp.maximum(from_poles(expansion.forward), from_poles(expansion.backward))

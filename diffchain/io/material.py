@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from diffchain._types import PathLike
+from diffchain._base.types import PathLike
 from diffchain.io.material_names import Name, parse_columns
 from diffchain.io.material_numbers import Column
 from diffchain.io.material_table import read_table
@@ -14,7 +14,7 @@ from diffchain.io.text import read_text
 from diffchain.io.wavelength import find_unit
 from diffchain.particles import Material
 from diffchain.particles.arguments import warn_of_gain
-from diffchain.particles.curves import Formula, Table
+from diffchain.particles.curves import Formula, SampledCurve
 
 # Far beyond any table of optical constants, so that a wrong file is refused and not parsed.
 MAX_BYTES = 2**24
@@ -86,7 +86,9 @@ def load_material(
                 if curve.values.max() <= 0 or curve.values.min() < _CLEAR_GAIN:
                     warn_of_gain(f"{role} is negative in {name}")
             cubic = interpolation == "cubic"
-            tables[role] = curve if isinstance(curve, Formula) else Table(*curve, cubic=cubic)
+            tables[role] = (
+                curve if isinstance(curve, Formula) else SampledCurve(*curve, cubic=cubic)
+            )
         mu = (tables["mu1"], tables.get("mu2")) if "mu1" in tables else None
         return Material(name, tables["n"], tables.get("k"), reading=reading, permeability=mu)
     except ValueError as error:

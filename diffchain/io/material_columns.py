@@ -6,7 +6,7 @@ from typing import Any
 
 from diffchain.io import material_names as naming
 from diffchain.io.material_header import Header, Remarks, stated_units
-from diffchain.io.material_lines import Block
+from diffchain.io.material_lines import Paragraph
 from diffchain.io.material_names import AXIS, CONSTANTS, PARTNERS, SKIP, Name, refusal
 from diffchain.io.material_numbers import NumberReader, is_value
 from diffchain.io.wavelength import kind_of
@@ -17,7 +17,9 @@ _SETS = [["n", "k"], ["eps1", "eps2"], ["eps1", "loss tangent"], ["n"], ["eps1"]
 _MAGNETIC = re.compile(r"permeab|magnetic|\b((mu|μ)r?\d?\b|u['12]|^u$)(?!.*(/|-1))")
 
 
-def choose_columns(names: list[Name], block: Block, said: Remarks, place: str) -> dict[int, Name]:
+def choose_columns(
+    names: list[Name], block: Paragraph, said: Remarks, place: str
+) -> dict[int, Name]:
     """The axis and the constants, by position. No loss or μ is dropped without a word."""
     numeric = {
         position: name
@@ -64,7 +66,7 @@ def choose_columns(names: list[Name], block: Block, said: Remarks, place: str) -
     return {position: numeric[position] for position in sorted([found[AXIS][0], *used])}
 
 
-def _cells(block: Block, position: int) -> list[str]:
+def _cells(block: Paragraph, position: int) -> list[str]:
     return ["".join(row.cells[position : position + 1]) for row in block.rows]
 
 
@@ -107,7 +109,7 @@ def without_guesses(header: Header) -> Header:
 
 def axis_unit(
     chosen: dict[int, Name],
-    block: Block,
+    block: Paragraph,
     header: Header | None,
     said: Remarks,
     given: str | None,

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from diffchain.io.material_lines import COLUMN_MAP, Block, Line, cells_of
+from diffchain.io.material_lines import COLUMN_MAP, Line, Paragraph, cells_of
 from diffchain.io.material_names import (
     AXIS,
     AXIS_KINDS,
@@ -57,7 +57,7 @@ class Remarks(NamedTuple):
     kinds: dict[str, int]
 
 
-def find_header(block: Block) -> Header | None:
+def find_header(block: Paragraph) -> Header | None:
     """The most explicit statement of the columns, or None if the text is only a title."""
     lines = [line for line in block.above[-_MOST_LINES:] if len(line.text) <= _LONGEST_HEADER]
     counts = {block.width, max(len(_trimmed(row.cells)) for row in block.rows)}
@@ -99,7 +99,7 @@ def starts_table(gap: list[Line], width: int) -> bool:
     return False
 
 
-def stated_units(block: Block, header: Header | None) -> dict[int | None, str]:
+def stated_units(block: Paragraph, header: Header | None) -> dict[int | None, str]:
     """Units on a line of their own, by column. The key None is for one that names no column."""
     units: dict[int | None, str] = {}
     for line in block.above[-_MOST_LINES:]:
@@ -118,7 +118,7 @@ def stated_units(block: Block, header: Header | None) -> dict[int | None, str]:
     return units
 
 
-def remarks(block: Block, header: Header | None) -> Remarks:
+def remarks(block: Paragraph, header: Header | None) -> Remarks:
     """What the text mentions outside the header."""
     found = Remarks({}, {}, {})
     for line in block.above[-_MOST_LINES:]:

@@ -31,7 +31,7 @@ class Line(NamedTuple):
     comment: bool
 
 
-class Block(NamedTuple):
+class Paragraph(NamedTuple):
     """Rows of numbers with the text above them. `width` reaches to the last column of numbers."""
 
     above: list[Line]
@@ -40,11 +40,11 @@ class Block(NamedTuple):
     usual_unit: str | None = None
 
 
-def split_blocks(text: str, starts_table: Callable[[list[Line], int], bool]) -> list[Block]:
+def split_blocks(text: str, starts_table: Callable[[list[Line], int], bool]) -> list[Paragraph]:
     """The tables in a file. `starts_table` says if the text between two rows is a new header."""
     if re.search(r'^[ "]*DATA1\*', text, re.MULTILINE | re.IGNORECASE):
         header = Line(0, "x n k", ["x", "n", "k"], False)
-        return [Block([header], _split(_unwrap_records(text)), 3, "nm")]
+        return [Paragraph([header], _split(_unwrap_records(text)), 3, "nm")]
     lines = _split(text.translate(_FULL_WIDTH))
     numeric = list(map(_numeric, lines))
     if all(len(places) < 2 for places in numeric):
@@ -56,14 +56,14 @@ def split_blocks(text: str, starts_table: Callable[[list[Line], int], bool]) -> 
     usual = max(votes, key=lambda places: (votes[places], len(places)))
     width = usual[-1] + 1
 
-    blocks: list[Block] = []
+    blocks: list[Paragraph] = []
     gap: list[Line] = []
     for line, places in zip(lines, numeric, strict=True):
         if places != usual and not _is_row(line, places, usual):
             gap.append(line)
             continue
         if not blocks or (gap and starts_table(gap, width)):
-            blocks.append(Block(gap, [], width))
+            blocks.append(Paragraph(gap, [], width))
         else:  # Text amid the rows may be a damaged row, so it is left to fail as one.
             blocks[-1].rows.extend(line for line in gap if not line.comment)
         blocks[-1].rows.append(line)
@@ -78,7 +78,7 @@ def is_damaged_row(line: Line, width: int) -> bool:
     return count >= width or (count > 1 and count + 1 == width == len(line.cells))
 
 
-def has_hole(line: Line, block: Block) -> bool:
+def has_hole(line: Line, block: Paragraph) -> bool:
     """Whether blanks stand for a missing cell, which would shift the later ones to the left."""
     text = line.text.rstrip()
     if len(line.cells) >= block.width or line.cells != text.split():
@@ -103,7 +103,7 @@ def _is_row(line: Line, places: tuple[int, ...], usual: tuple[int, ...]) -> bool
     return len(line.cells) == usual[-1] + 1 and places[0] == usual[0] and len(places) > 1
 
 
-def _without_count(block: Block) -> Block:
+def _without_count(block: Paragraph) -> Paragraph:
     """Take off a short first line that counts the rows, as dust codes and Sopra write one."""
     first, *rows = block.rows
     cells = list(filter(None, first.cells))
@@ -119,7 +119,7 @@ def _without_count(block: Block) -> Block:
             row._replace(cells=[x.replace(".", mark), *row.cells])
             for x, row in zip(axis, rows, strict=True)
         ]
-        return Block([Line(first.number, f"{unit} n k", [unit, "n", "k"], False)], rows, 3)
+        return Paragraph([Line(first.number, f"{unit} n k", [unit, "n", "k"], False)], rows, 3)
     if cells[0].isdigit() and len(first.cells) < block.width:
         if numbers[0] != len(rows):
             raise ValueError(

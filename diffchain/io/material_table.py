@@ -10,7 +10,7 @@ from jaxtyping import Bool, Complex, Float
 from diffchain.io import material_physics as physics
 from diffchain.io.material_columns import axis_unit, choose_columns, without_guesses
 from diffchain.io.material_header import Remarks, contradiction, find_header, remarks, starts_table
-from diffchain.io.material_lines import Block, has_hole, is_damaged_row, split_blocks
+from diffchain.io.material_lines import Paragraph, has_hole, is_damaged_row, split_blocks
 from diffchain.io.material_names import AXIS, PARTNERS, SKIP, Name, parse_name, refusal
 from diffchain.io.material_numbers import Column, NumberReader, is_number, is_value
 from diffchain.io.wavelength import kind_of, to_nanometres
@@ -63,7 +63,7 @@ def read_table(
     return found, " ".join(sentences)
 
 
-def _without_preamble(blocks: list[Block]) -> list[Block]:
+def _without_preamble(blocks: list[Paragraph]) -> list[Paragraph]:
     """A few lines of numbers above the first header are settings, not a table."""
     first, *others = blocks
     full = [row for row in first.rows if sum(map(is_value, row.cells)) == first.width]
@@ -73,7 +73,7 @@ def _without_preamble(blocks: list[Block]) -> list[Block]:
 
 
 def _read_block(
-    block: Block, given_unit: str | None, columns: list[Name] | None, read: NumberReader
+    block: Paragraph, given_unit: str | None, columns: list[Name] | None, read: NumberReader
 ) -> tuple[dict[str, Column], str]:
     header = find_header(block)
     said = remarks(block, header)
@@ -136,7 +136,7 @@ def _in_spectrum(axis: Float[np.ndarray, " rows"], unit: str) -> Bool[np.ndarray
     return kept
 
 
-def _assumed(block: Block) -> list[Name]:
+def _assumed(block: Paragraph) -> list[Name]:
     """Bare numbers are the axis, n and k, if the physics agrees."""
     first = block.rows[0].cells
     places = [i for i in range(block.width) if any("".join(r.cells[i : i + 1]) for r in block.rows)]
@@ -154,7 +154,7 @@ def _assumed(block: Block) -> list[Name]:
 
 
 def _read_cells(
-    block: Block, chosen: dict[int, Name], count: int, read: NumberReader, is_headed: bool
+    block: Paragraph, chosen: dict[int, Name], count: int, read: NumberReader, is_headed: bool
 ) -> _Cells:
     table = np.full((len(chosen), len(block.rows)), np.nan, complex)
     for row, line in enumerate(block.rows):

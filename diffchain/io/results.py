@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from diffchain._files import atomic
-from diffchain._table import Outcome, Printed, View
+from diffchain._base.files import atomic
+from diffchain._base.table import Outcome, Printed, View
 from diffchain.io.text import read_text, regular_file
 
 FORMAT_VERSION = 1

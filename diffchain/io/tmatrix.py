@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from diffchain._types import PathLike
+from diffchain._base.types import PathLike
 from diffchain.io.text import regular_file
 from diffchain.io.tmatrix_geometry import read_size
 from diffchain.io.tmatrix_hdf5 import find, first_of, numbers, real_numbers, text
-from diffchain.io.tmatrix_modes import Modes, corner, in_parity_basis, read_modes
+from diffchain.io.tmatrix_modes import WaveLabels, corner, in_parity_basis, read_modes
 from diffchain.io.wavelength import find_unit, is_angular, kind_of, to_nanometres
 from diffchain.particles import TabulatedParticle
 from diffchain.particles.arguments import warn_at_caller
@@ -107,7 +107,7 @@ def _read(file: Any) -> TabulatedParticle:
 
 
 def _quadrupole_ratio(
-    matrices: Complex[np.ndarray, "count rows columns"], rows: Modes, columns: Modes
+    matrices: Complex[np.ndarray, "count rows columns"], rows: WaveLabels, columns: WaveLabels
 ) -> Float[Array, " count"] | None:
     if not (rows.degree == 2).any():
         return None
@@ -123,7 +123,7 @@ def _quadrupole_ratio(
 
 
 def _all_degrees(
-    dataset: Any, rows: Modes, columns: Modes
+    dataset: Any, rows: WaveLabels, columns: WaveLabels
 ) -> tuple[Complex[np.ndarray, "count n n"], str]:
     """The matrices to the highest degree that can be used, and why if that is not the file's.
 
@@ -145,7 +145,7 @@ def _all_degrees(
 
 
 def _matrices(
-    dataset: Any, rows: Modes, columns: Modes, lmax: int
+    dataset: Any, rows: WaveLabels, columns: WaveLabels, lmax: int
 ) -> Complex[np.ndarray, "count rows columns"]:
     size = corner(rows, columns, lmax)
     return numbers(dataset, size).reshape(-1, *size)

@@ -18,7 +18,7 @@ _POLARIZATIONS = {
 }
 
 
-class Modes(NamedTuple):
+class WaveLabels(NamedTuple):
     """The rows or the columns of a file's matrix.
 
     Attributes:
@@ -34,7 +34,7 @@ class Modes(NamedTuple):
     parts: Float[np.ndarray, "pairs 2 2"]
 
 
-def read_modes(file: Any, side: str) -> Modes:
+def read_modes(file: Any, side: str) -> WaveLabels:
     """The "scattered" or the "incident" waves. The dipoles at least must be complete."""
     found = []
     for name in ("l", "m", "polarization"):
@@ -68,16 +68,19 @@ def read_modes(file: Any, side: str) -> Modes:
             "centre are needed, each once. Expand a cluster with several centres about one."
         )
     places = places[: wave_count(complete)]
-    return Modes(degree, complete, places, parts[places].reshape(-1, 2, 2))
+    return WaveLabels(degree, complete, places, parts[places].reshape(-1, 2, 2))
 
 
-def corner(rows: Modes, columns: Modes, lmax: int) -> tuple[int, ...]:
+def corner(rows: WaveLabels, columns: WaveLabels, lmax: int) -> tuple[int, ...]:
     """How many of the file's rows and columns hold all the waves up to `lmax`."""
     return tuple(int(np.flatnonzero(side.degree <= lmax)[-1]) + 1 for side in (rows, columns))
 
 
 def in_parity_basis(
-    matrices: Complex[np.ndarray, "count rows columns"], rows: Modes, columns: Modes, lmax: int
+    matrices: Complex[np.ndarray, "count rows columns"],
+    rows: WaveLabels,
+    columns: WaveLabels,
+    lmax: int,
 ) -> Complex[np.ndarray, "count n n"]:
     """The file's matrices up to `lmax`, with the rows and columns of `TMatrix`."""
     size = wave_count(lmax)

@@ -4,10 +4,10 @@ import numpy as np
 
 from diffchain.design import Design, StopReason
 from diffchain.io.results import Result
-from diffchain.jobs import figures
 from diffchain.jobs.devices import DEVICES
 from diffchain.jobs.holding import until_it_holds
 from diffchain.jobs.output import Output
+from diffchain.jobs.plots import figures
 from diffchain.jobs.report import Entries, Report
 from diffchain.jobs.watch import Watch
 from diffchain.spec.keys import SpecError

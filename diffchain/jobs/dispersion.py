@@ -14,11 +14,11 @@ from jaxtyping import Array, Bool, Float, Int
 from diffchain.coupling.chain import Chain
 from diffchain.design.guards import is_bound
 from diffchain.io.results import Result
-from diffchain.jobs import band_figure
 from diffchain.jobs.loading import load_model
 from diffchain.jobs.memory import check_dispersion_memory
 from diffchain.jobs.mode_table import forward_modes, mode_table, no_mode_message
 from diffchain.jobs.output import SWEEP, Output
+from diffchain.jobs.plots import band_figure
 from diffchain.jobs.ranges import ranges
 from diffchain.jobs.truncation import Figure, Headline, other_order, truncation, with_chosen_order
 from diffchain.jobs.validity import strongest_quadrupole, validity

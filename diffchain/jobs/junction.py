@@ -1,7 +1,7 @@
 """The junction job: the S-parameters of a spec's junction as it stands."""
 
 from diffchain.io.results import Result
-from diffchain.jobs.devices.junction import Junction
+from diffchain.jobs.devices.junction import JoinedChains
 from diffchain.jobs.output import Output
 from diffchain.jobs.report import Report
 from diffchain.jobs.truncation import truncation
@@ -18,7 +18,7 @@ def run_junction(output: Output, watch: Watch) -> Result:
         raise SpecError(f"{spec.path}: a junction needs the table [middle] or [right].")
     kept = {key: v for key, v in tables.design or () if key in ("seed", "max_width")}
     table = DesignTable(maximize="transmission", vary={}).model_copy(update=kept)
-    device = Junction(output, watch, table)
+    device = JoinedChains(output, watch, table)
     model, values = device.chosen_model(), device.start
     watch.stage("Solving the junction")
     found = device.along(model, values, device.band)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from diffchain.coupling.door import keeps_to
+from diffchain.coupling.block_choice import keeps_to
 from diffchain.io import load_material, load_tmatrix
 from diffchain.io.material import is_file_name
 from diffchain.io.tmatrix import UNKNOWN_SIZE

@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 
-from diffchain._memory import require_memory
+from diffchain._base.memory import require_memory
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.design.gauss_newton import MOST_VARIABLES
 from diffchain.fields.far import rounded_up
@@ -56,14 +56,16 @@ def check_dispersion_memory(model: Model, values: Values, points: int) -> None:
     _require(model, 2 * size * points, "This map", "fewer `dispersion.points`")
 
 
-def check_response_memory(model: Model, values: Values, tables: Tables, *, lit: bool) -> None:
-    """The least that any solver needs. A chain that is `lit` by a plane wave has all its waves."""
+def check_response_memory(
+    model: Model, values: Values, tables: Tables, *, illuminated: bool
+) -> None:
+    """Refuse a response that no solver fits. An `illuminated` chain has all its waves."""
     sites, block = tables.response.sites, model.block
     if tables.response.geometry != "finite":
         needed = _COMPLEX * sites * block.size
         needed += _half_chain_bytes(block) * (tables.response.geometry == "semi_infinite")
     else:
-        width = (Block(WHOLE, block.lmax) if lit else block).size
+        width = (Block(WHOLE, block.lmax) if illuminated else block).size
         placed, chain = model.gaps(values) is not None, model.chain(values)
         work = Workload(chain.particle, sites, block, sites * width, 1, placed, False, math.inf)
         needed = min(map(work.memory, work.solvers("auto")))

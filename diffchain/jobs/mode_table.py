@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from diffchain._digits import apart
+from diffchain._base.digits import apart
 from diffchain.design.guards import MAX_WIDTH, is_bound, width_in_wavelengths
 from diffchain.jobs.ranges import ranges
 from diffchain.jobs.waves import other_waves, waves_name

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from diffchain._jit import filter_jit
+from diffchain._base.jit import filter_jit
 from diffchain.design import Merit, over_cases
 from diffchain.jobs.cases import Cases, changes_chain, perturbed, same_chain
 from diffchain.jobs.half_chains import recent_half_chain

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from diffchain import __version__
-from diffchain._files import FORMATS, atomic
+from diffchain._base.files import FORMATS, atomic
 from diffchain.io.results import ARRAYS, SUMMARY, Result, save_result
 from diffchain.jobs.loading import input_digests
 from diffchain.particles.multipoles import MAX_LMAX

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffchain._digits import apart
+from diffchain._base.digits import apart
 from diffchain.coupling.chain import Chain
 from diffchain.jobs.loading import load_model
 from diffchain.particles import PoleModel

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex
 
-from diffchain._jit import filter_jit
+from diffchain._base.jit import filter_jit
 from diffchain.coupling.block import Block, overlap
 from diffchain.jobs.resonance_model import Cavity, Region
 from diffchain.jobs.watch import Watch

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray
 
-from diffchain._files import atomic
+from diffchain._base.files import atomic
 from diffchain.io.results import Result
-from diffchain.jobs import field_figure, figures
 from diffchain.jobs.output import RESONANCES, Output
+from diffchain.jobs.plots import field_figure, figures
 from diffchain.jobs.resonance_model import Setup, load_setup
 from diffchain.jobs.resonance_search import LIGHT_LINE_GAP, Ringing, Search, counterparts, search
 from diffchain.jobs.truncation import Figure, Headline, other_order, truncation, with_chosen_order

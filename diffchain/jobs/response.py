@@ -13,12 +13,12 @@ from diffchain.coupling.block import WHOLE, Block
 from diffchain.finite import finite_response
 from diffchain.infinite import infinite_response
 from diffchain.io.results import FRACTIONS, Result
-from diffchain.jobs import figures
 from diffchain.jobs.beam import Curve, find_beam
 from diffchain.jobs.loading import load_model
 from diffchain.jobs.memory import check_response_memory
 from diffchain.jobs.mode_table import forward_modes, mode_table, no_mode_message
 from diffchain.jobs.output import Output, Part
+from diffchain.jobs.plots import figures
 from diffchain.jobs.spectrum import Spectrum
 from diffchain.jobs.truncation import Figure, Headline, truncation, with_chosen_order
 from diffchain.jobs.validity import validity
@@ -44,15 +44,15 @@ def run_response(output: Output, watch: Watch) -> Result:
     """Run the spec's [response] table: at the chain's own wavelength, along its band, or both."""
     spec, tables = output.spec, output.spec.tables
     model, values = load_model(spec)
-    single, lit = has_single_response(tables), tables.source.plane_wave_degrees is not None
-    if lit or not single:
+    single, illuminated = has_single_response(tables), tables.source.plane_wave_degrees is not None
+    if illuminated or not single:
         model = dataclasses.replace(model, m=None)
     site = tables.response.sites // 2 if tables.source.site is None else tables.source.site
     _check(spec, values, site)
     spectrum = Spectrum(spec, model, values, watch) if has_spectrum(tables) else None
 
     def solve(model: Model) -> _Solved:
-        check_response_memory(model, values, tables, lit=lit)
+        check_response_memory(model, values, tables, illuminated=illuminated)
         solvers = {"finite": _finite, "semi_infinite": _semi_infinite, "infinite": _infinite}
         return solvers[tables.response.geometry](spec, model, values, site)
 
@@ -78,7 +78,7 @@ def run_response(output: Output, watch: Watch) -> Result:
         "status": "finished",
         "geometry": tables.response.geometry,
         "sites": tables.response.sites,
-        "source_site": site if single and not lit else None,
+        "source_site": site if single and not illuminated else None,
     }
     parts = [] if solved is None else [_single(model, values, solved, summary["source_site"])]
     if spectrum:
@@ -103,8 +103,8 @@ def _check(spec: Spec, values: Values, site: int) -> None:
     ):
         if wrong:
             raise SpecError(f"{spec.path}: {message} `response.sites`, which is {table.sites}.")
-    lit = spec.tables.source.plane_wave_degrees is not None
-    if lit and table.geometry != "finite" and not has_spectrum(spec.tables):
+    illuminated = spec.tables.source.plane_wave_degrees is not None
+    if illuminated and table.geometry != "finite" and not has_spectrum(spec.tables):
         raise SpecError(
             f'{spec.path}: `source.plane_wave_degrees` needs geometry = "finite", or "infinite" '
             "with a [band]."

@@ -9,13 +9,13 @@ import numpy as np
 import xarray
 from jaxtyping import Array, Float
 
-from diffchain._files import atomic
-from diffchain._jit import jit_static
+from diffchain._base.files import atomic
+from diffchain._base.jit import jit_static
 from diffchain.fields import cross_sections
 from diffchain.fields.far import rounded_up
-from diffchain.jobs import figures
 from diffchain.jobs.memory import check_response_memory
 from diffchain.jobs.output import SPECTRUM, Output, Part
+from diffchain.jobs.plots import figures
 from diffchain.jobs.sampling import STEPS, Missed, missed
 from diffchain.jobs.truncation import Figure
 from diffchain.jobs.watch import Watch
@@ -168,7 +168,9 @@ class Spectrum:
         if caption:
             self.watch.count(caption, 0, len(places))
             highest = places[self._flipped(places).argmax()]
-            check_response_memory(model, self.values | {self.name: highest}, self.tables, lit=True)
+            check_response_memory(
+                model, self.values | {self.name: highest}, self.tables, illuminated=True
+            )
         positions = None if sites is None else model.positions(self.values, sites)
         length = (sites or 1) if positions is None else float(positions[-1])
         # The bound is part of the program, and so would a Python number be.

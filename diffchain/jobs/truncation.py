@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from diffchain._digits import apart, digits_apart
-from diffchain._memory import shortage
+from diffchain._base.digits import apart, digits_apart
+from diffchain._base.memory import shortage
 from diffchain.jobs.watch import Watch
 from diffchain.jobs.waves import waves_name
 from diffchain.spec.model import Model

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffchain._jit import jit
+from diffchain._base.jit import jit
 from diffchain.particles.validity import MAX_QUADRUPOLE_RATIO
 from diffchain.spec.keys import Values
 from diffchain.spec.model import Model

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffchain._checks import as_real
-from diffchain._table import View, rows_where
-from diffchain._types import RealList
+from diffchain._base.checks import as_real
+from diffchain._base.table import View, rows_where
+from diffchain._base.types import RealList
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
 from diffchain.modes.guided import GuidedModes, guided_modes
 from diffchain.status import nan_unless
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from diffchain._checks import as_real
-from diffchain._jit import jit
-from diffchain._table import Printed
-from diffchain._types import RealArray
+from diffchain._base.checks import as_real
+from diffchain._base.jit import jit
+from diffchain._base.table import Printed
+from diffchain._base.types import RealArray
 from diffchain.coupling.lattice import check_kd, sums_at, sums_off_light_line
 from diffchain.modes.brackets import derivative, implicit_zero, monotonic_samples
 from diffchain.special.clausen import reduce_angle

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._checks import as_real, require, warn_if_float32
-from diffchain._jit import jit
-from diffchain._table import Printed, View, rows_where
-from diffchain._types import RealNumber
+from diffchain._base.checks import as_real, require, warn_if_float32
+from diffchain._base.jit import jit
+from diffchain._base.table import Printed, View, rows_where
+from diffchain._base.types import RealNumber
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
-from diffchain.modes.matrix import checked_symbol
+from diffchain.modes.bloch_matrix import BlochMatrix
+from diffchain.modes.matrix import checked_bloch_matrix
 from diffchain.modes.poles import HEIGHT, ModeKind, Poles, find_poles, joined
-from diffchain.modes.symbol import Symbol
 from diffchain.status import Solution, Status, first_failure, nan_unless
 
 # A wave beyond falls by 10⁴³ in a period, so it has no meaning on a lattice.
@@ -88,40 +88,42 @@ def complex_modes(
         >>> print(dc.ModeKind(poles.kind[1]).name, f"{poles.beta_d[1]:.3f}")
         LEAKY -0.414+2.514j
     """
-    symbol, valid = checked_symbol(chain, polarization, m)
-    warn_if_float32("complex_modes", symbol.kd)
+    bloch, valid = checked_bloch_matrix(chain, polarization, m)
+    warn_if_float32("complex_modes", bloch.kd)
     max_imag = as_real("max_imag", max_imag)
-    highest = _HIGHEST if symbol.block.inner is symbol.block else HEIGHT
+    highest = _HIGHEST if bloch.block.inner is bloch.block else HEIGHT
     valid &= require(
         (max_imag > 0) & (max_imag <= highest) & (max_imag.ndim == 0),
         f"`max_imag` must be one number above 0 and at most {highest:g}.",
     )
-    return _complex_modes(symbol, valid, jax.lax.stop_gradient(max_imag))
+    return _complex_modes(bloch, valid, jax.lax.stop_gradient(max_imag))
 
 
 @jit
 def _complex_modes(
-    symbol: Symbol, valid: Bool[Array, ""], max_imag: Float[Array, ""]
+    bloch: BlochMatrix, valid: Bool[Array, ""], max_imag: Float[Array, ""]
 ) -> ComplexModes:
     # The count is taken far from the real axis, where the phase is smooth, and then narrowed.
     poles, count, status = find_poles(
-        symbol, jnp.maximum(HEIGHT, jnp.where(valid, 1.1 * max_imag, 0))
+        bloch, jnp.maximum(HEIGHT, jnp.where(valid, 1.1 * max_imag, 0))
     )
     fixed = jax.lax.stop_gradient(poles)
     margin = max_imag - jnp.abs(fixed.offset.imag)
     wanted = poles.found & (margin > 0)
     on_cut = jnp.abs(jnp.abs(fixed.roots.log_offset.imag + jnp.pi / 2) - jnp.pi) < fixed.uncertainty
     on_edge = (jnp.abs(margin) < 2 * poles.rounding) | (wanted & on_cut & (fixed.offset != 0))
-    doubt = jnp.where(wanted & (fixed.offset != 0), fixed.uncertainty * (fixed.sensitivity - 1), 0)
+    uncertainty = jnp.where(
+        wanted & (fixed.offset != 0), fixed.uncertainty * (fixed.sensitivity - 1), 0
+    )
     status = first_failure(
         (valid, Status.INVALID_INPUT),
         (status == Status.OK, status),
         (~(poles.found & on_edge).any(), Status.UNRESOLVED),
-        (doubt.max() < 1e-3, Status.INACCURATE),  # Two poles within rounding of each other.
+        (uncertainty.max() < 1e-3, Status.INACCURATE),  # Two poles within rounding of each other.
     )
     count -= (poles.found & ~wanted).sum()
     wanted &= status == Status.OK
-    listed = list_poles(symbol.kd, joined(poles.both_ways(wanted)))
+    listed = list_poles(bloch.kd, joined(poles.both_ways(wanted)))
     return ComplexModes(
         status=status,
         error=jnp.where(margin > 0, poles.rounding, 0).max(),

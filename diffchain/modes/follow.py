@@ -11,17 +11,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._checks import as_inexact, warn_if_float32
-from diffchain._jit import jit
-from diffchain._types import Number
+from diffchain._base.checks import as_inexact, warn_if_float32
+from diffchain._base.jit import jit
+from diffchain._base.types import Number
+from diffchain.coupling.block_choice import X, block_of, keeps_to
 from diffchain.coupling.cell import member
 from diffchain.coupling.chain import Chain, check_is_chain
-from diffchain.coupling.door import X, block_of, keeps_to
+from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.complex_plane import PoleList, list_poles
-from diffchain.modes.matrix import checked_symbol
+from diffchain.modes.matrix import checked_bloch_matrix
 from diffchain.modes.poles import classify, find_poles
 from diffchain.modes.search import on_own_side, on_principal_sheet, seen_from_other_side
-from diffchain.modes.symbol import Symbol
 from diffchain.modes.winding import TAIL, wrap
 from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
 
@@ -82,46 +82,50 @@ def follow_mode(
             f"but their shapes are {list(shape)} and {list(beta_d.shape)}."
         )
 
-    def at(index: Int[Array, ""]) -> tuple[Symbol, Bool[Array, ""]]:
+    def at(index: Int[Array, ""]) -> tuple[BlochMatrix, Bool[Array, ""]]:
         chain = eqx.tree_at(
             lambda chain: (chain.particle, chain.kd),
             chains,
             (member(chains.particle, index), jnp.broadcast_to(chains.kd, shape)[index]),
         )
-        return checked_symbol(chain, polarization, m)
+        return checked_bloch_matrix(chain, polarization, m)
 
     keeps_to(chains.particle, block_of(chains.particle, polarization, m))
-    symbols, valid = jax.vmap(at)(jnp.arange(shape[0]))
-    warn_if_float32("follow_mode", symbols.kd)
-    return _follow(symbols, valid & jnp.isfinite(beta_d), beta_d)
+    bloch_matrices, valid = jax.vmap(at)(jnp.arange(shape[0]))
+    warn_if_float32("follow_mode", bloch_matrices.kd)
+    return _follow(bloch_matrices, valid & jnp.isfinite(beta_d), beta_d)
 
 
 @jit
-def _follow(symbols: Symbol, valid: Bool[Array, " sweep"], beta_d: Array) -> FollowedMode:
-    first = jax.tree.map(lambda field: jax.lax.stop_gradient(field[0]), symbols)
+def _follow(
+    bloch_matrices: BlochMatrix, valid: Bool[Array, " sweep"], beta_d: Array
+) -> FollowedMode:
+    first = jax.tree.map(lambda field: jax.lax.stop_gradient(field[0]), bloch_matrices)
     poles, _, status = find_poles(first)
     apart = wrap(poles.beta_d(first.kd) - beta_d)
     nearest = jnp.where(poles.found, jnp.abs(apart), jnp.inf).argmin()
     pole = jax.tree.map(lambda field: field[nearest], poles)
-    if symbols.splits:
-        which = jnp.asarray(symbols.block.magnetic > 0, int)[jnp.abs(pole.roots.vector).argmax()]
-        parts = jax.vmap(type(symbols).electric_and_magnetic)(symbols)
-        symbols = jax.tree.map(lambda field: field[:, which], parts)
+    if bloch_matrices.splits:
+        which = jnp.asarray(bloch_matrices.block.magnetic > 0, int)[
+            jnp.abs(pole.roots.vector).argmax()
+        ]
+        parts = jax.vmap(type(bloch_matrices).electric_and_magnetic)(bloch_matrices)
+        bloch_matrices = jax.tree.map(lambda field: field[:, which], parts)
 
-    fixed = jax.lax.stop_gradient(symbols)
+    fixed = jax.lax.stop_gradient(bloch_matrices)
     previous = jax.tree.map(lambda field: jnp.concatenate([field[:1], field[:-1]]), fixed)
     start = _Place(pole.side, pole.roots.log_offset, pole.found)
     places = jax.lax.scan(
         lambda place, ends: (_track(*ends, place),) * 2, start, (previous, fixed)
     )[1]
 
-    def examine(symbol: Symbol, place: _Place) -> tuple[PoleList, Float[Array, ""]]:
-        symbol, found = frozen_unless(place.alive, symbol), place.alive[None]
+    def examine(bloch: BlochMatrix, place: _Place) -> tuple[PoleList, Float[Array, ""]]:
+        bloch, found = frozen_unless(place.alive, bloch), place.alive[None]
         side, at = place.side[None], jnp.where(found, place.log_offset[None], -1 - 1j)
-        here = classify(symbol, side, symbol.roots(side, at, found), found)
-        return jax.tree.map(lambda field: field[0], (list_poles(symbol.kd, here), here.rounding))
+        here = classify(bloch, side, bloch.roots(side, at, found), found)
+        return jax.tree.map(lambda field: field[0], (list_poles(bloch.kd, here), here.rounding))
 
-    modes, error = jax.vmap(examine)(symbols, places)
+    modes, error = jax.vmap(examine)(bloch_matrices, places)
     kept = (modes.direction == pole.direction) & modes.found & on_principal_sheet(places.log_offset)
     status = first_failure(
         (valid, Status.INVALID_INPUT),
@@ -134,19 +138,19 @@ def _follow(symbols: Symbol, valid: Bool[Array, " sweep"], beta_d: Array) -> Fol
     return FollowedMode(status=status, error=error, **fields)
 
 
-def _track(start: Symbol, end: Symbol, place: _Place) -> _Place:
+def _track(start: BlochMatrix, end: BlochMatrix, place: _Place) -> _Place:
     """Carry a pole from one chain to the next, in steps that Newton's method takes at once."""
 
     def sound(share: Float[Array, ""], place: _Place) -> tuple[Array, Array, Array]:
         """kd at this share of the way, the pole that Newton's method finds there, and its moves."""
-        symbol = start.towards(end, share)
+        bloch = start.towards(end, share)
 
         def newton(at: Array, _: None) -> tuple[Array, Array]:
-            value, rate = symbol.logarithmic_derivative(place.side, at)
+            value, rate = bloch.logarithmic_derivative(place.side, at)
             move = jnp.where(value == 0, 0, -1 / rate)
             return at + move, jnp.abs(move)
 
-        return symbol.kd, *jax.lax.scan(newton, place.log_offset, length=5)
+        return bloch.kd, *jax.lax.scan(newton, place.log_offset, length=5)
 
     def attempt(state: tuple) -> tuple:
         tries, done, length, place = state

@@ -13,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffchain._linalg import determinant, invert, invert_with_phase
+from diffchain._base.linalg import determinant, invert, invert_with_phase
 from diffchain.coupling.bloch import BlochSum, Matrices
 from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import site_block
 from diffchain.coupling.cell import AnyBlock, CellBlock, contents
 from diffchain.coupling.cell_sum import bloch_sum
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import site_block
 from diffchain.coupling.lattice import phases_at
 from diffchain.coupling.response import outer, response, wave_scale
+from diffchain.modes.bloch_matrix import BlochMatrix, Roots, Sides, Values, phase_setter, unit_roots
 from diffchain.modes.brackets import implicit_zero
-from diffchain.modes.symbol import Roots, Sides, Symbol, Values, phase_setter, unit_roots
 from diffchain.particles.particle import RADIATION_DAMPING
 
 
-class MatrixSymbol(Symbol):
+class GeneralBlochMatrix(BlochMatrix):
     """M(βd) for a `TensorParticle`, a `TMatrix` or a `Cell`."""
 
     polarizability: Complex[Array, "n n"]
@@ -66,8 +66,8 @@ class MatrixSymbol(Symbol):
 
     @staticmethod
     def matrices(chain: Chain, beta_d: Values, block: Block) -> Matrices:
-        def unframed(symbol: MatrixSymbol, scattering: Matrices) -> Matrices:
-            lattice = symbol.lattice
+        def unframed(bloch: GeneralBlochMatrix, scattering: Matrices) -> Matrices:
+            lattice = bloch.lattice
             return _one_minus(lattice.unframe.conj().T @ scattering @ lattice.frame.conj().T)
 
         return _broadcast(unframed, "(n,n)", chain, beta_d, block)
@@ -184,16 +184,16 @@ def _between(left: Values, matrices: Values, right: Values) -> Values:
 def _broadcast(
     function: Callable, shape: str, chain: Chain, beta_d: Values, block: Block
 ) -> Values:
-    """`function(symbol, A·Λ)` at every point of the broadcast arguments."""
+    """`function(bloch, A·Λ)` at every point of the broadcast arguments."""
     alpha, offsets = response(chain.particle, block), contents(chain.particle)[1]
     dtype = jnp.result_type(alpha, chain.kd, beta_d)
     kd = jnp.where(chain.kd.real > 0, chain.kd, jnp.nan).astype(dtype)
 
     def at(alpha: Matrices, kd: Values, beta_d: Values, *offsets: Array) -> Values:
-        symbol = MatrixSymbol(
+        bloch = GeneralBlochMatrix(
             alpha, kd, CellBlock(block, *offsets) if offsets else block, False, False
         )
-        return function(symbol, symbol.scattering.at(phases_at(kd, beta_d)))
+        return function(bloch, bloch.scattering.at(phases_at(kd, beta_d)))
 
     places = [] if offsets is None else [offsets]
     own = "".join(",(p)" if x.ndim == alpha.ndim - 1 else ",(p,3)" for x in places)

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from diffchain._checks import warn_if_float32
-from diffchain._jit import jit
-from diffchain._table import Printed, View, rows_where
+from diffchain._base.checks import warn_if_float32
+from diffchain._base.jit import jit
+from diffchain._base.table import Printed, View, rows_where
 from diffchain.coupling.block import DIPOLES
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
+from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.brackets import real_zeros
-from diffchain.modes.matrix import checked_symbol
+from diffchain.modes.matrix import checked_bloch_matrix
 from diffchain.modes.poles import Poles, classify, find_poles, joined, with_mirror_images
-from diffchain.modes.symbol import Symbol
 from diffchain.special.elementary import exp, sqrt
 from diffchain.status import Solution, Status, first_failure, nan_unless
 
@@ -91,30 +91,30 @@ def guided_modes(chain: Chain, *, polarization: str = X, m: int | None = None) -
         >>> print(modes.beta_d[modes.found].round(4))
         [ 2.6786 -2.6786]
     """
-    symbol, valid = checked_symbol(chain, polarization, m)
-    if not symbol.real:
-        warn_if_float32("guided_modes", symbol.kd)
-    return _guided_modes(symbol, valid)
+    bloch, valid = checked_bloch_matrix(chain, polarization, m)
+    if not bloch.real:
+        warn_if_float32("guided_modes", bloch.kd)
+    return _guided_modes(bloch, valid)
 
 
 @jit
-def _guided_modes(symbol: Symbol, valid: Bool[Array, ""]) -> GuidedModes:
-    has_room = symbol.block.guides(symbol.kd)
-    if symbol.real:
-        symbol = eqx.tree_at(lambda s: s.kd, symbol, jnp.where(has_room, symbol.kd, 1))
-        poles, status = _real_poles(symbol)
+def _guided_modes(bloch: BlochMatrix, valid: Bool[Array, ""]) -> GuidedModes:
+    has_room = bloch.block.guides(bloch.kd)
+    if bloch.real:
+        bloch = eqx.tree_at(lambda s: s.kd, bloch, jnp.where(has_room, bloch.kd, 1))
+        poles, status = _real_poles(bloch)
     else:
-        poles, _, status = find_poles(symbol)
-        ways, fit = guided_ones(symbol, poles.both_ways(poles.found))
+        poles, _, status = find_poles(bloch)
+        ways, fit = guided_ones(bloch, poles.both_ways(poles.found))
         poles = joined(ways)
         status = first_failure((status == Status.OK, status), (fit, Status.UNRESOLVED))
     status = first_failure(
         (valid, Status.INVALID_INPUT), (~has_room | (status == Status.OK), status)
     )
-    return judged_modes(symbol, poles._replace(direction=poles.direction * has_room), status)
+    return judged_modes(bloch, poles._replace(direction=poles.direction * has_room), status)
 
 
-def judged_modes(symbol: Symbol, poles: Poles, status: Int[Array, ""]) -> GuidedModes:
+def judged_modes(bloch: BlochMatrix, poles: Poles, status: Int[Array, ""]) -> GuidedModes:
     """The result of a search that found these guided poles, and ended with this `status`."""
     error = poles.rounding.max()
     status = first_failure(
@@ -123,7 +123,7 @@ def judged_modes(symbol: Symbol, poles: Poles, status: Int[Array, ""]) -> Guided
         (error < jnp.finfo(error.dtype).eps ** 0.5, Status.INACCURATE),
     )
     ok = status == Status.OK
-    modes = nan_unless(ok, describe(symbol, poles._replace(direction=poles.direction * ok)))
+    modes = nan_unless(ok, describe(bloch, poles._replace(direction=poles.direction * ok)))
     return GuidedModes(status=status, error=error, **vars(modes))
 
 
@@ -133,60 +133,60 @@ def mode_slots(block: AnyBlock) -> int:
     return single + 2 * (block.count - 1)
 
 
-def guided_ones(symbol: Symbol, ways: Poles) -> tuple[Poles, Bool[Array, ""]]:
+def guided_ones(bloch: BlochMatrix, ways: Poles) -> tuple[Poles, Bool[Array, ""]]:
     """The guided poles, which head the lists of `both_ways`, and whether they fit their slots."""
-    slots = mode_slots(symbol.block)
+    slots = mode_slots(bloch.block)
     first = jax.tree.map(lambda field: field[:, :slots], ways.only(ways.guided))
     return first, ~ways.guided[:, slots:].any()
 
 
-def _real_poles(symbol: Any) -> tuple[Poles, Int[Array, ""]]:
-    """The guided poles of a symbol with a real determinant, without leaving the real axis."""
+def _real_poles(bloch: Any) -> tuple[Poles, Int[Array, ""]]:
+    """The guided poles of a Bloch matrix with a real determinant, without leaving the real axis."""
 
-    def solve(symbol: Any, slots: int) -> tuple[Poles, Bool[Array, ""]]:
-        fixed, side = jax.lax.stop_gradient(symbol), jnp.ones(slots, int)
+    def solve(bloch: Any, slots: int) -> tuple[Poles, Bool[Array, ""]]:
+        fixed, side = jax.lax.stop_gradient(bloch), jnp.ones(slots, int)
         zeros, found, fit = real_zeros(
             fixed.determinant, fixed.kd, slots, diverges=not fixed.splits
         )
         harmless = jnp.log((math.pi - fixed.kd) / 2)
-        roots = symbol.roots(side, jnp.where(found, zeros, harmless), found)
-        return classify(symbol, side, roots, found), fit
+        roots = bloch.roots(side, jnp.where(found, zeros, harmless), found)
+        return classify(bloch, side, roots, found), fit
 
-    slots = mode_slots(symbol.block)
-    if symbol.splits:
-        poles, fit = jax.vmap(lambda one: solve(one, slots // 2))(symbol.electric_and_magnetic())
+    slots = mode_slots(bloch.block)
+    if bloch.splits:
+        poles, fit = jax.vmap(lambda one: solve(one, slots // 2))(bloch.electric_and_magnetic())
         poles = joined(poles)
         poles = poles.select(poles.found, slots)
     else:
-        poles, fit = solve(symbol, slots)
-    return with_mirror_images(symbol, poles), first_failure((fit.all(), Status.UNRESOLVED))
+        poles, fit = solve(bloch, slots)
+    return with_mirror_images(bloch, poles), first_failure((fit.all(), Status.UNRESOLVED))
 
 
-def describe(symbol: Symbol, poles: Poles) -> Modes:
+def describe(bloch: BlochMatrix, poles: Poles) -> Modes:
     """What users see of guided poles."""
-    if symbol.lossless:
+    if bloch.lossless:
         real = jax.tree.map(jnp.real, poles.roots)
-        vector = real.vector if symbol.real else poles.roots.vector
+        vector = real.vector if bloch.real else poles.roots.vector
         poles = poles._replace(roots=real._replace(vector=vector))
     found, vector = poles.found, poles.roots.vector
     log_offset = poles.roots.log_offset
     # The flux and width of a light-line mode can pass the largest float. They become infinite
     # only at the end, so that the other modes' gradients stay finite.
-    floor = 0.9 * math.log(jnp.finfo(symbol.kd.dtype).tiny)
+    floor = 0.9 * math.log(jnp.finfo(bloch.kd.dtype).tiny)
     overflows = log_offset.real < floor
     capped = jnp.where(overflows | ~found, 0, log_offset)
     flux = poles.side * poles.roots.slope * exp(-capped)
-    decay = sqrt(2 * symbol.kd + exp(capped)) * exp(capped / 2)
+    decay = sqrt(2 * bloch.kd + exp(capped)) * exp(capped / 2)
 
-    dipoles = symbol.block.inner.converted(
-        vector.reshape(len(found), symbol.block.count, -1), DIPOLES
+    dipoles = bloch.block.inner.converted(
+        vector.reshape(len(found), bloch.block.count, -1), DIPOLES
     )
     spin = (
         dipoles[..., 0] * dipoles[..., 4].conj() - dipoles[..., 1] * dipoles[..., 3].conj()
     ).sum(1)
-    mixed = jnp.abs(spin.real) > 1e3 * jnp.finfo(symbol.kd.dtype).eps
+    mixed = jnp.abs(spin.real) > 1e3 * jnp.finfo(bloch.kd.dtype).eps
     modes = Modes(
-        beta_d=poles.beta_d(symbol.kd),
+        beta_d=poles.beta_d(bloch.kd),
         found=found,
         direction=poles.direction,
         light_line_offset=poles.offset,

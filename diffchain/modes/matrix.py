@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
 
-from diffchain._checks import as_inexact, as_real
-from diffchain._jit import jit
-from diffchain._memory import require_memory
-from diffchain._types import NumberArray
+from diffchain._base.checks import as_inexact, as_real
+from diffchain._base.jit import jit
+from diffchain._base.memory import require_memory
+from diffchain._base.types import NumberArray
 from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import X, block_of, keeps_to, site_block
 from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.chain import Chain, check_chain, check_is_chain
-from diffchain.coupling.door import X, block_of, keeps_to, site_block
-from diffchain.modes.general import MatrixSymbol
-from diffchain.modes.pair import PairSymbol
-from diffchain.modes.symbol import Symbol, Values
+from diffchain.modes.bloch_matrix import BlochMatrix, Values
+from diffchain.modes.general import GeneralBlochMatrix
+from diffchain.modes.pair import PairBlochMatrix
 from diffchain.particles import Particle
 from diffchain.status import nan_unless
 
@@ -80,9 +80,9 @@ def _checked(chain: Chain, beta_d: Any, polarization: Any, m: Any) -> tuple[Valu
     return as_inexact("beta_d", beta_d), block, None if closed is True else closed
 
 
-def _form(chain: Chain) -> type[Symbol]:
+def _form(chain: Chain) -> type[BlochMatrix]:
     """An isotropic pair of dipoles has a closed form, which is faster."""
-    return PairSymbol if isinstance(chain.particle, Particle) else MatrixSymbol
+    return PairBlochMatrix if isinstance(chain.particle, Particle) else GeneralBlochMatrix
 
 
 @jit
@@ -97,10 +97,10 @@ def _determinant(chain: Chain, beta_d: Values, block: Block, closed: Array | Non
     return values if closed is None else nan_unless(closed, values)
 
 
-def checked_symbol(
+def checked_bloch_matrix(
     chain: Chain, polarization: Any = None, m: Any = None
-) -> tuple[Symbol, Bool[Array, ""]]:
-    """The symbol of one uniform chain, and whether the chain is physical."""
+) -> tuple[BlochMatrix, Bool[Array, ""]]:
+    """The Bloch matrix of one uniform chain, and whether the chain is physical."""
     check_is_chain(chain)
     block = block_of(chain.particle, polarization, m)
     if chain.particle.shape != () or chain.kd.shape != ():
@@ -113,7 +113,7 @@ def checked_symbol(
         size = site_block(chain.particle, block).size
         check_memory(block, 16 * size**2 * (128 * size + 4000))
     valid = check_chain(chain) & keeps_to(chain.particle, block)
-    return symbol_of(chain, block, valid), valid
+    return bloch_matrix_of(chain, block, valid), valid
 
 
 def check_memory(block: AnyBlock, needed: float) -> None:
@@ -126,7 +126,9 @@ def check_memory(block: AnyBlock, needed: float) -> None:
 
 
 @jit
-def symbol_of(chain: Chain, block: Block, valid: Bool[Array, ""] | bool = True) -> Symbol:
+def bloch_matrix_of(
+    chain: Chain, block: Block, valid: Bool[Array, ""] | bool = True
+) -> BlochMatrix:
     """An invalid chain is swapped for a harmless one, so that a batch's loops still end."""
     real = jnp.result_type(*(leaf.real for leaf in jax.tree.leaves(chain)))
     valid = jnp.asarray(valid)

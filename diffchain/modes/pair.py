@@ -16,8 +16,15 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 from diffchain.coupling.block import Block
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.lattice import sums_at, sums_off_light_line
+from diffchain.modes.bloch_matrix import (
+    BlochMatrix,
+    Roots,
+    Sides,
+    Values,
+    first_that_matters,
+    unit_scale,
+)
 from diffchain.modes.brackets import implicit_zero
-from diffchain.modes.symbol import Roots, Sides, Symbol, Values, first_that_matters, unit_scale
 from diffchain.particles import Particle
 from diffchain.particles.particle import RADIATION_DAMPING
 from diffchain.special.elementary import exp
@@ -27,7 +34,7 @@ from diffchain.special.elementary import exp
 _NO_TIE = 0.0731
 
 
-class PairSymbol(Symbol):
+class PairBlochMatrix(BlochMatrix):
     """M(βd) for a `Particle`. The block's order is the sign of B."""
 
     particle: Particle

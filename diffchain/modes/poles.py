@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
+from diffchain.modes.bloch_matrix import BlochMatrix, Roots
 from diffchain.modes.rings import ring_roots
 from diffchain.modes.search import find_zeros, seen_from_other_side
-from diffchain.modes.symbol import Roots, Symbol
 from diffchain.special.clausen import reduce_angle
 from diffchain.special.elementary import exp, sqrt
 from diffchain.status import Status, first_failure, frozen_unless
@@ -125,58 +125,58 @@ def _slack(kd: Float[Array, ""]) -> float:
     return 16 * float(jnp.finfo(kd.dtype).eps)
 
 
-def _slots(symbol: Symbol) -> int:
+def _slots(bloch: BlochMatrix) -> int:
     """Room for the poles of one search. Of the random multipolar chains, none fills it."""
-    block = symbol.block
-    if symbol.reciprocal:
-        return block.size // 2 + 2 if symbol.splits else block.size + 4
+    block = bloch.block
+    if bloch.reciprocal:
+        return block.size // 2 + 2 if bloch.splits else block.size + 4
     return 2 * (block.size + 2 * block.inner.rank + 4 * block.count - 2)
 
 
-def find_poles(symbol: Symbol, height: Array | float = HEIGHT) -> tuple[Poles, Array, Array]:
+def find_poles(bloch: BlochMatrix, height: Array | float = HEIGHT) -> tuple[Poles, Array, Array]:
     """Every pole with |Im βd| < `height`, their number by the argument principle, and a status."""
-    height = jnp.asarray(height, symbol.kd.dtype)
-    if symbol.splits:
-        parts = symbol.electric_and_magnetic()
+    height = jnp.asarray(height, bloch.kd.dtype)
+    if bloch.splits:
+        parts = bloch.electric_and_magnetic()
         poles, count, status = jax.vmap(_find_poles, (0, None))(parts, height)
         return joined(poles), count.sum(), status.max()
-    return _find_poles(symbol, height)
+    return _find_poles(bloch, height)
 
 
-def _find_poles(symbol: Symbol, height: Float[Array, ""]) -> tuple[Poles, Array, Array]:
-    zeros = find_zeros(jax.lax.stop_gradient(symbol), height, _slots(symbol))
-    apart = jnp.abs(reduce_angle(symbol.kd, symbol.kd)[0]) > 0
+def _find_poles(bloch: BlochMatrix, height: Float[Array, ""]) -> tuple[Poles, Array, Array]:
+    zeros = find_zeros(jax.lax.stop_gradient(bloch), height, _slots(bloch))
+    apart = jnp.abs(reduce_angle(bloch.kd, bloch.kd)[0]) > 0
     status = first_failure((apart, Status.UNRESOLVED), (zeros.status == Status.OK, zeros.status))
-    symbol = frozen_unless(status == Status.OK, symbol)
+    bloch = frozen_unless(status == Status.OK, bloch)
     at, found = zeros.log_offset, zeros.found & (status == Status.OK)
-    across = seen_from_other_side(jax.lax.stop_gradient(symbol.kd), at)
+    across = seen_from_other_side(jax.lax.stop_gradient(bloch.kd), at)
     same = jnp.where(
         found[None] & ~jnp.eye(at.size, dtype=bool), jnp.abs(at[None] - at[:, None]), jnp.inf
     )
     other = jnp.where(found[None], jnp.abs(across[None] - at[:, None]), jnp.inf)
-    if symbol.reciprocal:
+    if bloch.reciprocal:
         side, distance = jnp.ones_like(zeros.side), jnp.minimum(same, other)
     else:
         side = zeros.side
         same = distance = jnp.where(side[:, None] == side[None], same, other)
-    if symbol.block.whole:
-        roots, room = ring_roots(symbol, side, at, found, distance)
+    if bloch.block.whole:
+        roots, room = ring_roots(bloch, side, at, found, distance)
     else:
-        roots, room = symbol.roots(side, at, found), distance.min(axis=1)
-    poles = classify(symbol, side, roots, found)._replace(sensitivity=1 + 1 / room)
+        roots, room = bloch.roots(side, at, found), distance.min(axis=1)
+    poles = classify(bloch, side, roots, found)._replace(sensitivity=1 + 1 / room)
     # A zero that was accepted twice would hide a missing one from the count.
-    distinct = (same.min(axis=1) > 4 * poles.uncertainty) | ~found | symbol.block.whole
+    distinct = (same.min(axis=1) > 4 * poles.uncertainty) | ~found | bloch.block.whole
     status = first_failure((status == Status.OK, status), (distinct.all(), Status.INACCURATE))
-    if symbol.reciprocal:
-        return with_mirror_images(symbol, poles), 2 * zeros.enclosed, status
+    if bloch.reciprocal:
+        return with_mirror_images(bloch, poles), 2 * zeros.enclosed, status
     return poles, zeros.enclosed, status
 
 
-def with_mirror_images(symbol: Symbol, poles: Poles) -> Poles:
+def with_mirror_images(bloch: BlochMatrix, poles: Poles) -> Poles:
     """The poles that go to +z, then their images in the same order."""
     both = joined(jax.tree.map(lambda field: jax.lax.broadcast(field, (2,)), poles))
     flip = jnp.concatenate([poles.direction < 0, poles.direction > 0])
-    sign, roots = jnp.where(flip, -1, 1), symbol.mirror(both.roots, flip)
+    sign, roots = jnp.where(flip, -1, 1), bloch.mirror(both.roots, flip)
     return both._replace(side=sign * both.side, roots=roots, direction=sign * both.direction)
 
 
@@ -186,25 +186,25 @@ def joined(lists: Poles) -> Poles:
 
 
 def classify(
-    symbol: Symbol, side: Int[Array, " poles"], roots: Roots, found: Bool[Array, " poles"]
+    bloch: BlochMatrix, side: Int[Array, " poles"], roots: Roots, found: Bool[Array, " poles"]
 ) -> Poles:
     """Give each pole its kind and direction; put those within rounding of the real axis on it."""
-    symbol, fixed = jax.lax.stop_gradient((symbol, roots))
-    angle, uncertainty = fixed.log_offset.imag, symbol.uncertainty(side, fixed)
+    bloch, fixed = jax.lax.stop_gradient((bloch, roots))
+    angle, uncertainty = fixed.log_offset.imag, bloch.uncertainty(side, fixed)
     real = jnp.abs(jnp.sin(angle)) <= 4 * uncertainty
     # Well before the decay is lost in rounding, the flux is the safer guide to the direction.
     level = jnp.abs(jnp.sin(angle)) <= jnp.minimum(_MARGIN * uncertainty, 0.1)
-    outside = (jnp.cos(angle) > 0) & symbol.block.guides(symbol.kd)
+    outside = (jnp.cos(angle) > 0) & bloch.block.guides(bloch.kd)
 
     # First-order theory gives a guided wave's attenuation as absorption over flux. At a band edge
     # that explains a share cos(arg(βd − edge)) of it, so the band ends where the share is 1/√2.
-    absorption = symbol.absorption(side, fixed)
+    absorption = bloch.absorption(side, fixed)
     explained = jnp.abs(absorption / fixed.slope) > jnp.abs(jnp.sin(angle)) / math.sqrt(2)
-    if symbol.block.lmax > 1:
+    if bloch.block.lmax > 1:
         attenuation = jnp.abs(exp(fixed.log_offset).imag)
-        explained &= attenuation < _MOST_ATTENUATION * symbol.block.count
+        explained &= attenuation < _MOST_ATTENUATION * bloch.block.count
     guided = outside & (real | level | explained)
-    real |= outside & level & symbol.lossless
+    real |= outside & level & bloch.lossless
     flux = (
         side
         * (fixed.slope * jnp.cos(angle)).real
@@ -213,7 +213,7 @@ def classify(
     decay = side * jnp.sin(angle) * jnp.where(guided & (absorption < 0), -1, 1)
     direction = jnp.where(jnp.where(real | (level & outside), flux, decay) > 0, 1, -1)
 
-    hugging = (fixed.log_offset.real < jnp.log(0.01 * symbol.kd)) & (direction == side)
+    hugging = (fixed.log_offset.real < jnp.log(0.01 * bloch.kd)) & (direction == side)
     bound = jnp.where(
         hugging, ModeKind.LIGHT_LINE, jnp.where(real, ModeKind.GUIDED, ModeKind.LOSSY)
     )

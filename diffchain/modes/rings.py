@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from diffchain.coupling.lattice import mirrored_offset
 from diffchain.coupling.response import outer
-from diffchain.modes.symbol import Partner, Roots, Symbol, unit_roots
+from diffchain.modes.bloch_matrix import BlochMatrix, Partner, Roots, unit_roots
 
 # The next pole is 8 radii away or more, so 16 points leave an error of 8⁻¹⁶, or 4e-15.
 _RING = np.exp(1j * math.tau * (np.arange(16) + 0.5) / 16)
@@ -20,7 +20,7 @@ _SAME_RING = 3e-5  # Poles this close share a ring.
 
 
 def ring_roots(
-    symbol: Symbol,
+    bloch: BlochMatrix,
     side: Int[Array, " poles"],
     log_offset: Complex[Array, " poles"],
     found: Bool[Array, " poles"],
@@ -37,21 +37,21 @@ def ring_roots(
     # A pair must be split the same way, so both use the first one's ring.
     owner = jnp.where(second & (side == side[close.argmax(axis=1)]), close.argmax(axis=1), index)
     room = jnp.where(close, jnp.inf, distance).min(axis=1)
-    clear = jnp.minimum(room, _to_other_cut(jax.lax.stop_gradient(symbol.kd), log_offset))
+    clear = jnp.minimum(room, _to_other_cut(jax.lax.stop_gradient(bloch.kd), log_offset))
     radius = jnp.minimum(clear / 8, 0.02 * scale)[owner]
     centre = log_offset[owner]
 
     ring = radius[:, None] * jnp.asarray(_RING, centre.dtype)[None]
-    inverse = symbol.inverse(side[:, None], centre[:, None] + ring)
+    inverse = bloch.inverse(side[:, None], centre[:, None] + ring)
     residue, moment = (
-        jnp.einsum("pr,prij->pij", ring**k, inverse) * outer(symbol.scale)[None] / _RING.size
+        jnp.einsum("pr,prij->pij", ring**k, inverse) * outer(bloch.scale)[None] / _RING.size
         for k in (1, 2)
     )
-    stand_in = jnp.diag(jnp.arange(symbol.block.size, 0, -1)).astype(residue.dtype)[None]
+    stand_in = jnp.diag(jnp.arange(bloch.block.size, 0, -1)).astype(residue.dtype)[None]
     residue = jnp.where(found[:, None, None], residue, stand_in)
     shift, right, left, partner = jax.vmap(_split)(residue, moment, paired & found, second)
 
-    back = 1 / symbol.scale[None]
+    back = 1 / bloch.scale[None]
     partner = partner._replace(vector=partner.vector * back, dual=partner.dual * back)
     at = centre + jnp.where(found, shift, 0)
     return unit_roots(Roots(at, right * back, left * back, jnp.ones_like(at), partner)), room

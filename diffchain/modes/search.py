@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from diffchain.coupling.lattice import mirrored_offset
-from diffchain.modes.symbol import Symbol
+from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.winding import (
     TAIL,
     Boundary,
@@ -39,7 +39,7 @@ _SPLITS_A_ROUND, _SPARE = 2, 64
 
 
 class Zeros(NamedTuple):
-    """Zeros on the principal sheet. For a reciprocal symbol, one of each pair ±βd."""
+    """Zeros on the principal sheet. For a reciprocal Bloch matrix, one of each pair ±βd."""
 
     side: Int[Array, " slots"]
     log_offset: Complex[Array, " slots"]
@@ -94,16 +94,16 @@ def _images(kd: Float[Array, ""], log_offset: Complex[Array, ""]) -> Complex[Arr
     return jnp.append(log_offset, principal_log(first - turns))
 
 
-def find_zeros(symbol: Symbol, height: Float[Array, ""], slots: int) -> Zeros:
+def find_zeros(bloch: BlochMatrix, height: Float[Array, ""], slots: int) -> Zeros:
     """The zeros with |Im βd| < `height`, each charted on its own side."""
-    kd = symbol.kd
-    sides = jnp.array([1] if symbol.reciprocal else [1, -1])[:, None]
+    kd = bloch.kd
+    sides = jnp.array([1] if bloch.reciprocal else [1, -1])[:, None]
     # Across a wide cell a leaky wave's phase turns fast, with zeros all along the cut.
-    path = boundary_points(height, 5 if symbol.block.in_space else 1)
+    path = boundary_points(height, 5 if bloch.block.in_space else 1)
     path = jnp.broadcast_to(path, (sides.size, *path.shape))
-    samples = Samples(path, *symbol.logarithmic_derivative(sides[..., None], path))
+    samples = Samples(path, *bloch.logarithmic_derivative(sides[..., None], path))
     # A sphere's few zeros never crowd the path.
-    boundary = Boundary.through(samples, 0 if symbol.reciprocal else _SPARE)
+    boundary = Boundary.through(samples, 0 if bloch.reciprocal else _SPARE)
 
     def inside(swarm: _Swarm) -> Bool[Array, " room"]:
         low = jnp.abs(exp(swarm.zeros[0]).imag) < height
@@ -114,20 +114,18 @@ def find_zeros(symbol: Symbol, height: Float[Array, ""], slots: int) -> Zeros:
 
         def step(count: Array, state: tuple[_Swarm, Samples]) -> tuple[_Swarm, Samples]:
             swarm, first = state
-            here = Samples(swarm.points, *symbol.logarithmic_derivative(sides, swarm.points))
+            here = Samples(swarm.points, *bloch.logarithmic_derivative(sides, swarm.points))
             first = jax.tree.map(lambda new, old: jnp.where(count == 0, new, old), here, first)
-            return _advance(symbol, sides, height, swarm, here), first
+            return _advance(bloch, sides, height, swarm, here), first
 
         return jax.lax.fori_loop(0, _STEPS_A_ROUND, step, (swarm, Samples(*[swarm.points] * 3)))
 
     def search_round(state: _Search) -> _Search:
-        if symbol.reciprocal:
+        if bloch.reciprocal:
             swarm, path = advanced(state.swarm)[0], boundary
         else:
             swarm, path = _refined(state, advanced)
-        shares, resolved, roughness = enclosed_zeros(
-            path, swarm.zeros, _known(symbol, sides, swarm)
-        )
+        shares, resolved, roughness = enclosed_zeros(path, swarm.zeros, _known(bloch, sides, swarm))
         count = shares.sum()
         status = first_failure(
             (resolved, Status.UNRESOLVED), (inside(swarm).sum() == count, Status.COUNT_MISMATCH)
@@ -138,7 +136,7 @@ def find_zeros(symbol: Symbol, height: Float[Array, ""], slots: int) -> Zeros:
         hopeful = jnp.isfinite(samples.value).all() & (state.swarm.steps < _ROUNDS * _STEPS_A_ROUND)
         return (state.status != Status.OK) & hopeful
 
-    points = _seeds(symbol, sides.size, 0, height).astype(path.dtype)
+    points = _seeds(bloch, sides.size, 0, height).astype(path.dtype)
     room, age = jnp.zeros(2 * slots, int), jnp.zeros(points.shape, int)
     none, smooth = jnp.zeros((3, room.size), path.dtype), jnp.zeros_like(boundary.start.points.real)
     swarm = _Swarm(points, age, jnp.full_like(points.real, jnp.inf), none, room, room[0])
@@ -183,7 +181,7 @@ def _refined(
 
 
 def _seeds(
-    symbol: Symbol, sides: int, steps: Int[Array, ""] | int, height: Float[Array, ""]
+    bloch: BlochMatrix, sides: int, steps: Int[Array, ""] | int, height: Float[Array, ""]
 ) -> Points:
     """Fresh starting points from a low-discrepancy sequence, most of them at ordinary scales."""
     index = np.arange(sides * _SWARM).reshape(sides, _SWARM)
@@ -193,18 +191,18 @@ def _seeds(
     depth = 7 * radial + 4 * radial**4 + 2 * TAIL * radial**24
     around = log(height) - depth + 1j * (6.8 * (angular - 0.5) - math.pi / 2)
     # Far from the real axis a large determinant is steep, and its zeros draw only from nearby.
-    across = math.pi * (1.1 * radial - 0.05) - symbol.kd % math.pi
+    across = math.pi * (1.1 * radial - 0.05) - bloch.kd % math.pi
     even = principal_log(jnp.asarray(across + 2.3j * height * (angular - 0.5)))
-    return jnp.where((index % 2 == 0) & ((steps > 16) | (symbol.block.size > 2)), even, around)
+    return jnp.where((index % 2 == 0) & ((steps > 16) | (bloch.block.size > 2)), even, around)
 
 
 def _known(
-    symbol: Symbol, sides: Int[Array, "sides 1"], swarm: _Swarm
+    bloch: BlochMatrix, sides: Int[Array, "sides 1"], swarm: _Swarm
 ) -> Bool[Array, "sides 3 room"]:
     """Which images of the zeros found so far lie in each side's chart."""
     used = (swarm.zero_side != 0)[None]
-    own = used if symbol.reciprocal else swarm.zero_side[None] == sides
-    other = used if symbol.reciprocal else swarm.zero_side[None] == -sides
+    own = used if bloch.reciprocal else swarm.zero_side[None] == sides
+    other = used if bloch.reciprocal else swarm.zero_side[None] == -sides
     other &= on_principal_sheet(swarm.zeros[:1])
     return jnp.stack([own, other, other], axis=1)
 
@@ -214,7 +212,7 @@ def _size(points: Points) -> Float[Array, "..."]:
 
 
 def _advance(
-    symbol: Symbol,
+    bloch: BlochMatrix,
     sides: Int[Array, "sides 1"],
     height: Float[Array, ""],
     swarm: _Swarm,
@@ -222,7 +220,7 @@ def _advance(
 ) -> _Swarm:
     """One Newton step of the swarm, which accepts at most one zero."""
     (points, value, rate), eps = here, float(jnp.finfo(swarm.points.dtype).eps)
-    known = _known(symbol, sides, swarm).reshape(len(sides), 1, -1)
+    known = _known(bloch, sides, swarm).reshape(len(sides), 1, -1)
     apart = points[..., None] - swarm.zeros.reshape(1, 1, -1)
     square = square_size(apart)
     # Each zero is divided out only nearby; otherwise points would flee to infinity.
@@ -238,7 +236,7 @@ def _advance(
     # Beside a second zero a small step is not enough: go on until the next would be rounding.
     exact = (size**3 <= eps * swarm.last**2) | (size > 0.7 * swarm.last) | (size <= eps)
     # The poles of a whole block are polished later, by their rings.
-    settled = close & jnp.isfinite(swarm.last) & (exact | symbol.block.whole)
+    settled = close & jnp.isfinite(swarm.last) & (exact | bloch.block.whole)
     offset = exp(points)
     within = (
         on_principal_sheet(points, 0.7 + jnp.maximum(0, -points.real - TAIL / 2))
@@ -246,9 +244,9 @@ def _advance(
         & (jnp.abs(offset.imag) < 1.3 * height)
         & (points.real > -deepest(points.dtype))
     )
-    wanted = settled & within & (on_own_side(symbol.kd, points, 1.3) | ~on_principal_sheet(points))
+    wanted = settled & within & (on_own_side(bloch.kd, points, 1.3) | ~on_principal_sheet(points))
     winner, slot = jnp.argmax(wanted.ravel()), (swarm.zero_side != 0).sum()
-    zero, side = _images(symbol.kd, points.ravel()[winner]), jnp.where(winner < _SWARM, 1, -1)
+    zero, side = _images(bloch.kd, points.ravel()[winner]), jnp.where(winner < _SWARM, 1, -1)
     accepted = wanted.any() & (jnp.arange(swarm.zero_side.size) == slot)
 
     # Points at the new zero, in any chart, would accept it again. Nudged off, they come back
@@ -256,7 +254,7 @@ def _advance(
     scale = 1 + 1e-3 * _size(points)
     apart = points[None] - zero[:, None, None]
     nudged = wanted.any() & (square_size(apart).min(axis=0) < eps**0.4 * scale**2)
-    seeds = _seeds(symbol, sides.size, swarm.steps + 1, height).astype(points.dtype)
+    seeds = _seeds(bloch, sides.size, swarm.steps + 1, height).astype(points.dtype)
     points += jnp.where(nudged, 0.03 * scale * exp(1j * seeds.imag), 0)
     # A point that still creeps, as towards a double zero, is given longer.
     stale = swarm.age > jnp.where(size < 0.03 * scale, 80, 16)

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffchain._checks import as_real, require
-from diffchain._jit import jit
-from diffchain._linalg import hermitian_eigenpairs, pseudo_inverse
-from diffchain._types import RealNumber
+from diffchain._base.checks import as_real, require
+from diffchain._base.jit import jit
+from diffchain._base.linalg import hermitian_eigenpairs, pseudo_inverse
+from diffchain._base.types import RealNumber
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
 from diffchain.coupling.lattice import phases_at
 from diffchain.coupling.response import outer
-from diffchain.modes.general import MatrixSymbol
-from diffchain.modes.matrix import checked_symbol
-from diffchain.modes.symbol import Symbol
+from diffchain.modes.bloch_matrix import BlochMatrix
+from diffchain.modes.general import GeneralBlochMatrix
+from diffchain.modes.matrix import checked_bloch_matrix
 from diffchain.modes.winding import wrap
 from diffchain.status import Solution, Status, first_failure, nan_unless
 
@@ -58,22 +58,22 @@ def zak_phase(
         0.00
         1.00
     """
-    symbol, valid = checked_symbol(chain, polarization, m)
+    bloch, valid = checked_bloch_matrix(chain, polarization, m)
     beta_d = as_real("beta_d", beta_d)
     valid &= require(jnp.isfinite(beta_d) & (beta_d.ndim == 0), "`beta_d` must be one real number.")
-    return _zak_phase(symbol, valid, beta_d)
+    return _zak_phase(bloch, valid, beta_d)
 
 
 @jit
-def _zak_phase(symbol: Symbol, valid: Bool[Array, ""], beta_d: Float[Array, ""]) -> ZakPhase:
-    kd, scale = symbol.kd, outer(symbol.scale)
-    lattice = MatrixSymbol(symbol.polarizability, kd, symbol.block, False, False).lattice
-    alpha = symbol.polarizability * scale
+def _zak_phase(bloch: BlochMatrix, valid: Bool[Array, ""], beta_d: Float[Array, ""]) -> ZakPhase:
+    kd, scale = bloch.kd, outer(bloch.scale)
+    lattice = GeneralBlochMatrix(bloch.polarizability, kd, bloch.block, False, False).lattice
+    alpha = bloch.polarizability * scale
     inverse = pseudo_inverse(alpha)
     responds = alpha @ inverse
     zone = (jnp.arange(_POINTS, dtype=kd.dtype) + 0.5) * (math.tau / _POINTS)
     points = jnp.append(jnp.where(valid, beta_d, 1).astype(kd.dtype), zone)
-    frame = responds @ (lattice.frame / symbol.scale[:, None])
+    frame = responds @ (lattice.frame / bloch.scale[:, None])
     sums = lattice.at(phases_at(jnp.broadcast_to(kd, points.shape), points))
     matrices = inverse[None] - jnp.einsum("ia,pab,jb->pij", frame, sums, frame.conj())
     # What does not respond goes above every band.

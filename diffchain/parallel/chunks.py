@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int, Shaped
 
-from diffchain._memory import memory_limit
+from diffchain._base.memory import memory_limit
 from diffchain.parallel.layout import Layout
 
 # Larger chunks are no faster on a CPU, and they make progress and checkpoints coarser.

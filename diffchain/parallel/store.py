@@ -19,8 +19,8 @@ import jax
 import numpy as np
 from jaxtyping import Shaped
 
-from diffchain._files import PARTIAL, atomic, is_held_open, try_lock
-from diffchain._types import PathLike
+from diffchain._base.files import PARTIAL, atomic, is_held_open, try_lock
+from diffchain._base.types import PathLike
 from diffchain.io.text import read_text
 from diffchain.parallel.chunks import Evaluator
 from diffchain.parallel.identity import Program, same_result

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Shaped
 
-from diffchain._types import NumberList, PathLike
+from diffchain._base.types import NumberList, PathLike
 from diffchain.parallel.chunks import Evaluator
 from diffchain.parallel.identity import Program
 from diffchain.parallel.layout import Layout, as_axes, trace_layout

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from diffchain._checks import as_inexact, as_real, known
+from diffchain._base.checks import as_inexact, as_real, known
 from diffchain.status import frozen_unless
 
 

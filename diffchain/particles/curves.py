@@ -25,7 +25,7 @@ _COUNTS = {
 }
 
 
-class Table(eqx.Module):
+class SampledCurve(eqx.Module):
     """Tabulated values in any order, joined by cubics that never overshoot them, or by lines."""
 
     knots_nm: Float[Array, "knots"]

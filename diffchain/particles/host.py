@@ -6,9 +6,9 @@ from typing import Any, overload
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from diffchain._checks import as_inexact
-from diffchain._pytree import Pytree
-from diffchain._types import NumberArray, Points, RealArray, Rotation
+from diffchain._base.checks import as_inexact
+from diffchain._base.pytree import Pytree
+from diffchain._base.types import NumberArray, Points, RealArray, Rotation
 from diffchain.particles.arguments import (
     as_finite,
     as_non_negative,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from diffchain._jit import jit, jit_static
+from diffchain._base.jit import jit, jit_static
 from diffchain.particles import multipoles
 from diffchain.particles.multipoles import SYMMETRIES, Symmetry
 from diffchain.particles.particle import RADIATION_DAMPING
@@ -30,7 +30,7 @@ class Interpolant(eqx.Module):
     Attributes:
         weights: For each interval, what each row of its window adds to the value at either end, and
             to the slope at either end times the interval's length.
-        doubt: How far those two slopes move when only four rows give them, over the largest entry.
+        slope_error: How far those slopes move when only four rows give them, over the top entry.
         gain: The largest `relative_gain` and its wavelength, if some row has gain.
         passive: Whether no row is far from passive, so that its power can be balanced.
         coarsest: The largest estimated error, and the two wavelengths that it lies between.
@@ -40,7 +40,7 @@ class Interpolant(eqx.Module):
     host_index: Float[Array, "rows"]
     coefficients: Complex[Array, "rows ..."]
     weights: Float[Array, "intervals 4 window"]
-    doubt: Float[Array, "intervals 2"]
+    slope_error: Float[Array, "intervals 2"]
     lmax: int = eqx.field(static=True)
     symmetry: Symmetry = eqx.field(static=True)
     lossless: bool = eqx.field(static=True)
@@ -74,13 +74,13 @@ class Interpolant(eqx.Module):
                 wavelength_nm[order],
                 multipoles.pack(matrices, lmax, self.symmetry)[order],
             )
-            weights, doubt = _pieces(knots, rows.reshape(len(rows), -1))
-        worst = int(doubt.sum(1).argmax())
+            weights, slope_error = _pieces(knots, rows.reshape(len(rows), -1))
+        worst = int(slope_error.sum(1).argmax())
         ends = knots[worst], knots[min(worst + 1, len(knots) - 1)]
-        self.coarsest = float(doubt[worst].sum() / 8), float(ends[0]), float(ends[1])
+        self.coarsest = float(slope_error[worst].sum() / 8), float(ends[0]), float(ends[1])
         self.range_nm = float(knots[0]), float(knots[-1])
-        self.knots_nm, self.host_index, self.coefficients, self.weights, self.doubt = map(
-            jnp.asarray, (knots, host_index[order], rows, weights, doubt)
+        self.knots_nm, self.host_index, self.coefficients, self.weights, self.slope_error = map(
+            jnp.asarray, (knots, host_index[order], rows, weights, slope_error)
         )
 
     def is_lossless(self, lmax: int) -> bool:
@@ -91,7 +91,7 @@ class Interpolant(eqx.Module):
 def _pieces(
     knots: Float[np.ndarray, " rows"], values: Complex[np.ndarray, "rows entries"]
 ) -> tuple[Float[np.ndarray, "intervals 4 window"], Float[np.ndarray, "intervals 2"]]:
-    """The `weights` and the `doubt` of a `Interpolant`."""
+    """The `weights` and the `slope_error` of a `Interpolant`."""
     count, left = len(knots), np.arange(len(knots) - 1)
     if count == 1:
         return np.eye(4, 1)[None], np.zeros((1, 2))
@@ -108,12 +108,12 @@ def _pieces(
     slopes = np.stack([slope(end, end - 2, fine) for end in ends], 1)
     rougher = np.stack([slope(end, left - (fine == 5), fine - 1) for end in ends], 1)
     largest = np.maximum(abs(values).max(1), np.finfo(float).tiny)
-    doubt = [
+    slope_error = [
         abs(change @ values[rows[0] : rows[-1] + 1]).max(1) / largest[i : i + 2].max()
         for i, (change, rows) in enumerate(zip(slopes - rougher, window, strict=True))
     ]
     at_ends = np.stack([window == end[:, None] for end in ends], 1)
-    return np.concatenate([at_ends, slopes], 1), np.array(doubt)
+    return np.concatenate([at_ends, slopes], 1), np.array(slope_error)
 
 
 def _slope_weights(places: np.ndarray, used: np.ndarray, node: np.ndarray) -> np.ndarray:
@@ -135,7 +135,7 @@ def _locate(
     rise = t * t * (3 - 2 * t)
     hermite = jnp.stack([1 - rise, rise, t * (1 - t) ** 2, t * t * (t - 1)])
     rows = jnp.clip(left - 2, 0, len(knots) - width) + jnp.arange(width)
-    return rows, hermite @ spectrum.weights[left], abs(hermite[2:]) @ spectrum.doubt[left]
+    return rows, hermite @ spectrum.weights[left], abs(hermite[2:]) @ spectrum.slope_error[left]
 
 
 @jit

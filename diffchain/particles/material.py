@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from diffchain._checks import as_inexact, known
-from diffchain._jit import jit
-from diffchain._pytree import Pytree
-from diffchain._table import Printed
-from diffchain._types import RealArray, RealList
+from diffchain._base.checks import as_inexact, known
+from diffchain._base.jit import jit
+from diffchain._base.pytree import Pytree
+from diffchain._base.table import Printed
+from diffchain._base.types import RealArray, RealList
 from diffchain.particles.arguments import warn_at_caller
-from diffchain.particles.curves import Formula, Table
+from diffchain.particles.curves import Formula, SampledCurve
 from diffchain.particles.oscillators import Data, fit_oscillators
 from diffchain.particles.pole_model import NM_PER_UM, PoleModel
 
@@ -31,9 +31,9 @@ class Material(Printed, Pytree):
         reading: How the file was understood, in words: its columns, its unit, and what says so.
     """
 
-    _n: Table | Formula = eqx.field(repr=False)
-    _k: Table | None = eqx.field(repr=False)
-    _mu: tuple[Table, Table | None] | None = eqx.field(repr=False)
+    _n: SampledCurve | Formula = eqx.field(repr=False)
+    _k: SampledCurve | None = eqx.field(repr=False)
+    _mu: tuple[SampledCurve, SampledCurve | None] | None = eqx.field(repr=False)
     _coverage: str = eqx.field(static=True, repr=False)
     name: str = eqx.field(static=True)
     wavelength_range_nm: tuple[float, float] = eqx.field(static=True)
@@ -42,11 +42,11 @@ class Material(Printed, Pytree):
     def __init__(
         self,
         name: str,
-        n: Table | Formula,
-        k: Table | None = None,
+        n: SampledCurve | Formula,
+        k: SampledCurve | None = None,
         *,
         reading: str = "",
-        permeability: tuple[Table, Table | None] | None = None,
+        permeability: tuple[SampledCurve, SampledCurve | None] | None = None,
     ) -> None:
         # n + ik is the root of ε alone, so it is the index only where μ = 1.
         self.name, self._n, self._k, self.reading = name, n, k, reading
@@ -109,7 +109,7 @@ class Material(Printed, Pytree):
         return root * jnp.sqrt(self.permeability(wavelength_nm) + 0j)
 
     def _at(
-        self, real: Table | Formula, imaginary: Table | None, wavelength_nm: RealArray
+        self, real: SampledCurve | Formula, imaginary: SampledCurve | None, wavelength_nm: RealArray
     ) -> Inexact[Array, "..."]:
         wavelength = as_inexact("wavelength_nm", wavelength_nm)
         if jnp.iscomplexobj(wavelength):
@@ -235,7 +235,7 @@ class Material(Printed, Pytree):
     ) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
         """Falling wavelengths for a fit, and the distance between the rows at each, in 1/µm."""
         even = np.geomspace(shortest, longest, _SAMPLES)
-        tables = [curve for curve in (self._n, self._k) if isinstance(curve, Table)]
+        tables = [curve for curve in (self._n, self._k) if isinstance(curve, SampledCurve)]
         rows = np.unique(
             np.concatenate([np.asarray(t.knots_nm) for t in tables] or [even]).astype(float)
         )
@@ -259,7 +259,7 @@ def _as_range(range_nm: Any) -> tuple[float, float]:
 
 @jit
 def _evaluate(
-    n: Table | Formula, k: Table | None, wavelength: Float[Array, "*shape"]
+    n: SampledCurve | Formula, k: SampledCurve | None, wavelength: Float[Array, "*shape"]
 ) -> tuple[Inexact[Array, "*shape"], tuple[Bool[Array, "*shape"], ...]]:
     # A change of unit can round the first or last wavelength to just outside the data.
     slack = 8 * max(jnp.finfo(x.dtype).eps for x in (wavelength, n.range_nm)) * wavelength
@@ -267,7 +267,7 @@ def _evaluate(
     inside = clear = jnp.isfinite(wavelength)
     for curve in (n, k or n):
         inside &= (above >= curve.range_nm[0]) & (below <= curve.range_nm[1])
-        if isinstance(curve, Table):
+        if isinstance(curve, SampledCurve):
             clear &= ~curve.is_disputed(below, above)
     wavelength = jnp.where(inside, wavelength, n.range_nm[0])
     index = n(wavelength) if k is None else n(wavelength) + 1j * k(wavelength)

@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact, Int
 
-from diffchain._jit import jit, jit_static
+from diffchain._base.jit import jit, jit_static
 from diffchain.particles.arguments import broadcast_apart
 from diffchain.special.elementary import exp, reciprocal, sqrt
 from diffchain.special.series import powers

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
-from diffchain._checks import as_inexact, known
-from diffchain._pytree import Pytree
-from diffchain._types import NumberArray, RealArray
+from diffchain._base.checks import as_inexact, known
+from diffchain._base.pytree import Pytree
+from diffchain._base.types import NumberArray, RealArray
 from diffchain.particles import spheres
 from diffchain.particles.arguments import (
     as_finite,

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from diffchain._checks import as_inexact, known
-from diffchain._jit import jit
-from diffchain._pytree import Pytree
-from diffchain._table import Outcome, Printed, View, rows_where
-from diffchain._types import NumberArray
+from diffchain._base.checks import as_inexact, known
+from diffchain._base.jit import jit
+from diffchain._base.pytree import Pytree
+from diffchain._base.table import Outcome, Printed, View, rows_where
+from diffchain._base.types import NumberArray
 from diffchain.particles.oscillators import Oscillators, evaluate
 
 NM_PER_UM = 1000.0

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from diffchain._jit import jit
-from diffchain._types import RealArray
+from diffchain._base.jit import jit
+from diffchain._base.types import RealArray
 from diffchain.particles.arguments import (
     as_non_negative,
     as_positive,

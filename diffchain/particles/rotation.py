@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from diffchain._checks import as_real
-from diffchain._jit import exact, jit_static
+from diffchain._base.checks import as_real
+from diffchain._base.jit import exact, jit_static
 from diffchain.particles.arguments import apart, as_square, checked
 from diffchain.particles.multipoles import multipoles
 from diffchain.special.wigner import wigner_matrices

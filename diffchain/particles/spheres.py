@@ -14,7 +14,7 @@ from diffchain.particles.arguments import (
 from diffchain.particles.mie import Layer
 
 
-class Sphere(NamedTuple):
+class MieLayers(NamedTuple):
     """k times the outer radius, the outer (ε, μ), and a core's (size, ε, μ)."""
 
     size: Inexact[Array, "..."]
@@ -22,27 +22,27 @@ class Sphere(NamedTuple):
     core: Layer | None = None
 
 
-def plain(size_parameter: Any, refractive_index: Any) -> Sphere:
+def plain(size_parameter: Any, refractive_index: Any) -> MieLayers:
     """A non-magnetic sphere."""
     size = as_spectral("size_parameter", size_parameter, zero=True)
     index = as_index("refractive_index", refractive_index, size)
     common_shape(size_parameter=size, refractive_index=index)
-    return Sphere(size, (index**2, 1.0))
+    return MieLayers(size, (index**2, 1.0))
 
 
-def magnetodielectric(size_parameter: Any, permittivity: Any, permeability: Any) -> Sphere:
+def magnetodielectric(size_parameter: Any, permittivity: Any, permeability: Any) -> MieLayers:
     """A sphere with any ε and μ."""
     size = as_spectral("size_parameter", size_parameter, zero=True)
     eps, mu = as_finite("permittivity", permittivity), as_finite("permeability", permeability)
     common_shape(size_parameter=size, permittivity=eps, permeability=mu)
-    return Sphere(size, (eps, mu))
+    return MieLayers(size, (eps, mu))
 
 
-def coated(core_size: Any, size_parameter: Any, core_index: Any, shell_index: Any) -> Sphere:
+def coated(core_size: Any, size_parameter: Any, core_index: Any, shell_index: Any) -> MieLayers:
     """A non-magnetic sphere with one concentric shell."""
     inner = as_spectral("core_size", core_size, zero=True)
     size = as_spectral("size_parameter", size_parameter, zero=True)
     core = as_index("core_index", core_index, size)
     shell = as_index("shell_index", shell_index, size)
     common_shape(core_size=inner, size_parameter=size, core_index=core, shell_index=shell)
-    return Sphere(size, (shell**2, 1.0), (within_sphere(inner, size), core**2, 1.0))
+    return MieLayers(size, (shell**2, 1.0), (within_sphere(inner, size), core**2, 1.0))

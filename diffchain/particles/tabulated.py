@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from diffchain._checks import known
-from diffchain._pytree import Pytree
-from diffchain._table import Printed, View
-from diffchain._types import RealArray
+from diffchain._base.checks import known
+from diffchain._base.pytree import Pytree
+from diffchain._base.table import Printed, View
+from diffchain._base.types import RealArray
 from diffchain.particles.arguments import as_positive, checked, warn_at_caller
 from diffchain.particles.host import Host
 from diffchain.particles.interpolant import Interpolant, host_and_error, interpolate

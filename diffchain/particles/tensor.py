@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from diffchain._checks import as_inexact, known
-from diffchain._jit import jit
-from diffchain._linalg import invert
-from diffchain._pytree import Pytree
-from diffchain._types import NumberArray, Rotation, Tensors, Vectors
+from diffchain._base.checks import as_inexact, known
+from diffchain._base.jit import jit
+from diffchain._base.linalg import invert
+from diffchain._base.pytree import Pytree
+from diffchain._base.types import NumberArray, Rotation, Tensors, Vectors
 from diffchain.particles.arguments import (
     GainWarning,
     apart,

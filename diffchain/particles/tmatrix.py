@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Inexact, Num
 
-from diffchain._checks import known
-from diffchain._pytree import Pytree
-from diffchain._types import Indices, NumberArray, Rotation
+from diffchain._base.checks import known
+from diffchain._base.pytree import Pytree
+from diffchain._base.types import Indices, NumberArray, Rotation
 from diffchain.particles import multipoles, spheres
 from diffchain.particles.arguments import as_finite, as_size, common_shape, warn_of_gain
 from diffchain.particles.mie import mie_coefficients, quotient

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from diffchain._table import Outcome, Printed
-from diffchain._types import NumberArray, RealArray
+from diffchain._base.table import Outcome, Printed
+from diffchain._base.types import NumberArray, RealArray
 from diffchain.particles.arguments import (
     as_finite,
     as_index,

@@ -70,7 +70,7 @@ def trace_bands(
         even: Whether each mode has an image at −βd. Only those with Re βd ≥ 0 are then listed.
         known: Places that must be rows, each with any modes that are known there.
     """
-    search = _Search(responses, block, even)
+    search = _BandSearch(responses, block, even)
     first = {float(place): np.zeros(0, complex) for place in np.linspace(*limits, _ROWS)}
     search.add(first | dict(known), fresh=first.keys() | known.keys())
     for halving in range(_HALVINGS):
@@ -91,7 +91,7 @@ def trace_bands(
     return Diagram(search.bands(), places, np.array([search.rows[place].kd for place in places]))
 
 
-class _Search:
+class _BandSearch:
     def __init__(self, responses: Callable[[Places], Responses], block: Block, even: bool) -> None:
         self.responses, self.block, self.even = responses, block, even
         self.rows: dict[float, _Row] = {}

@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from diffchain._types import RealArray, RealList
+from diffchain._base.types import RealArray, RealList
 from diffchain.design.outcome import Design
 from diffchain.plot._layout import legend_above
 from diffchain.plot._style import BLUE, SHADE, axes_or_new, inv_alpha_label, log_y, style

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
-from diffchain._types import RealList, SiteVectors
+from diffchain._base.types import RealList, SiteVectors
 from diffchain.coupling.pairs import PAIR_INDICES, check_polarization
 from diffchain.plot._layout import legend_above
 from diffchain.plot._style import LOOKS, axes_or_new, log_y, style

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
-from diffchain._types import Number, RealNumber
+from diffchain._base.types import Number, RealNumber
 from diffchain.coupling.lattice import lattice_sums
 from diffchain.coupling.pairs import check_polarization
 from diffchain.modes import dispersion_branches, one_way_window

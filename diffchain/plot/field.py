@@ -11,11 +11,11 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.image import AxesImage
 
-from diffchain._types import SitePositions, SiteVectors
+from diffchain._base.types import SitePositions, SiteVectors
 from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
 from diffchain.fields.arguments import as_finite_chain
 from diffchain.plot._field_grid import field_strength, pixel_centres
 from diffchain.plot._style import axes_or_new, style
@@ -31,7 +31,7 @@ _TOO_NEAR = 0.45
 Sites = Float[np.ndarray, " sites"]
 
 
-class Device(NamedTuple):
+class Drawing(NamedTuple):
     """Particles along z with their multipoles. Lengths are in periods.
 
     Attributes:
@@ -110,7 +110,7 @@ def plot_field(
     kd, size = complex(chain.kd), contents(chain.particle)[0].size_parameter
     radii = np.broadcast_to(0.0 if size is None else (np.asarray(size) / kd).real, along.shape)
     outlines = [(radii, radii)] * (chain.particle.symmetry == "spherical")
-    device = Device(kd, block, np.asarray(moments), along, radii, outlines, period, unit)
+    device = Drawing(kd, block, np.asarray(moments), along, radii, outlines, period, unit)
     ax = axes_or_new(ax, inches=(6.4, 2.0))
     (image,) = draw_devices([ax], [device], (low * period, high * period), field)
     ax.figure.colorbar(
@@ -119,13 +119,13 @@ def plot_field(
     return ax
 
 
-def half_height(devices: Sequence[Device], span: tuple[float, float]) -> float:
+def half_height(devices: Sequence[Drawing], span: tuple[float, float]) -> float:
     """Of the picture, in the unit of the axes."""
     return max((span[1] - span[0]) / (2 * _SHAPE), *(1.5 * each.period for each in devices))
 
 
 def draw_devices(
-    axes: Sequence[Axes], devices: Sequence[Device], span: tuple[float, float], field: str
+    axes: Sequence[Axes], devices: Sequence[Drawing], span: tuple[float, float], field: str
 ) -> list[AxesImage]:
     """Each device on its axes, all with one scale of length and one of colour."""
     height = half_height(devices, span)
@@ -149,7 +149,7 @@ def draw_devices(
 
 
 def _picture(
-    device: Device, span: tuple[float, float], height: float, magnetic: bool
+    device: Drawing, span: tuple[float, float], height: float, magnetic: bool
 ) -> tuple[Float[np.ndarray, "x z"], tuple[float, ...], float]:
     """The field's strength, its extent, and the value that should be brightest."""
     period = device.period
@@ -180,7 +180,7 @@ def _picture(
     return strength, tuple(period * edge for edge in (*cells, -rows, rows)), float(brightest)
 
 
-def _draw_particles(ax: Axes, device: Device, span: tuple[float, float]) -> None:
+def _draw_particles(ax: Axes, device: Drawing, span: tuple[float, float]) -> None:
     z, radii = device.period * device.positions, device.period * device.radii
     seen = (z + radii > span[0]) & (z - radii < span[1])
     if (points := seen & (radii == 0)).any():

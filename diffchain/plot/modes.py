@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from diffchain._types import RealNumber
+from diffchain._base.types import RealNumber
 from diffchain.coupling.chain import Chain
 from diffchain.fields import mode_field
 from diffchain.modes import guided_modes

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from diffchain._files import FORMATS
+from diffchain._base.files import FORMATS
 from diffchain.coupling.chain import Chain
 from diffchain.particles import Particle
 from diffchain.plot._style import PANEL_INCHES, new_figure, save_figure, style

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.projections.polar import PolarAxes
 from matplotlib.ticker import MaxNLocator
 
-from diffchain._types import RealList
+from diffchain._base.types import RealList
 from diffchain.plot._layout import legend_above
 from diffchain.plot._style import LOOKS, axes_or_new, style
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 from matplotlib.axes import Axes
 
-from diffchain._types import NumberArray
+from diffchain._base.types import NumberArray
 from diffchain.coupling.chain import Chain
 from diffchain.fields import point_source
 from diffchain.finite import finite_response

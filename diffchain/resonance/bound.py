@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffchain._checks import as_real, resolve_tolerance
-from diffchain._jit import exact
-from diffchain._types import Number, RealNumber
+from diffchain._base.checks import as_real, resolve_tolerance
+from diffchain._base.jit import exact
+from diffchain._base.types import Number, RealNumber
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
 from diffchain.modes.brackets import derivative, implicit_zero
-from diffchain.resonance.model import Model, as_frequency
+from diffchain.resonance.model import Resonator, as_frequency
 from diffchain.resonance.newton import ACCURACY, Resonant, Root, describe, with_derivatives
 from diffchain.resonance.trail import Trail, advance, begin
 from diffchain.special.clausen import reduce_angle
@@ -76,7 +76,7 @@ def bound_state(
         >>> print(state.bound, f"{state.beta_d:.4f} {state.frequency.real:.4f}")
         True 1.2067 3.6506
     """
-    model = Model(lambda frequency, _: chain_at(frequency), None, lambda beta_d: beta_d)
+    model = Resonator(lambda frequency, _: chain_at(frequency), None, lambda beta_d: beta_d)
     frequency = as_frequency("frequency", frequency)
     start = jax.lax.stop_gradient(as_real("beta_d", beta_d).astype(frequency.real.dtype))
     tolerance = resolve_tolerance("bound_state", tolerance, ACCURACY, start)

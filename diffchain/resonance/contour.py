@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffchain._linalg import eigenpairs, singular_triplets
+from diffchain._base.linalg import eigenpairs, singular_triplets
 
 # A pole beyond 1.5 radii then falls below the threshold of rank.
 NODES = 64

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._checks import as_real, require, resolve_tolerance
-from diffchain._jit import jit, jit_static
-from diffchain._linalg import lu_factor, lu_solve
-from diffchain._table import View, rows_where
-from diffchain._types import Number, RealNumber, SitePositions
+from diffchain._base.checks import as_real, require, resolve_tolerance
+from diffchain._base.jit import jit, jit_static
+from diffchain._base.linalg import lu_factor, lu_solve
+from diffchain._base.table import View, rows_where
+from diffchain._base.types import Number, RealNumber, SitePositions
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
 from diffchain.resonance.contour import CIRCLE, NODES, integral, poles_of, probes, weight
 from diffchain.resonance.equations import (
     Frame,
@@ -26,7 +26,7 @@ from diffchain.resonance.equations import (
     settings_at,
     with_rate,
 )
-from diffchain.resonance.model import Model, as_frequency
+from diffchain.resonance.model import Resonator, as_frequency
 from diffchain.resonance.newton import (
     ACCURACY,
     Resonant,
@@ -114,7 +114,7 @@ def resonances(
     """
     if not callable(chain_at):
         raise TypeError("`chain_at` must be a function from a complex frequency to a Chain.")
-    model = Model(lambda frequency, _: chain_at(frequency), positions, beta_d)
+    model = Resonator(lambda frequency, _: chain_at(frequency), positions, beta_d)
     centre, radius = as_frequency("centre", centre), as_real("radius", radius)
     if radius.ndim or (slots := operator.index(max_count)) < 1:
         raise ValueError("`radius` must be one number, and `max_count` at least 1.")

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from diffchain._linalg import invert
+from diffchain._base.linalg import invert
 from diffchain.coupling.block import Block
 from diffchain.coupling.cell import CellBlock, Single
 from diffchain.coupling.cell_sum import bloch_sum

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 from jaxtyping import Array, Complex
 
-from diffchain._checks import as_inexact, resolve_tolerance
-from diffchain._jit import exact
-from diffchain._types import ArrayTree, Number, RealNumber, SitePositions
+from diffchain._base.checks import as_inexact, resolve_tolerance
+from diffchain._base.jit import exact
+from diffchain._base.types import ArrayTree, Number, RealNumber, SitePositions
+from diffchain.coupling.block_choice import X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X
-from diffchain.resonance.model import Model, as_frequency
+from diffchain.resonance.model import Resonator, as_frequency
 from diffchain.resonance.newton import ACCURACY, Resonant, Root, describe, with_derivatives
 from diffchain.resonance.trail import Trail, advance, begin
 from diffchain.status import Status, first_failure
@@ -63,7 +63,7 @@ def follow_resonance(
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(values)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError("Every array in `values` needs the sweep as its first axis.")
-    model, frequency = Model(chain_at, positions, beta_d), as_frequency("frequency", frequency)
+    model, frequency = Resonator(chain_at, positions, beta_d), as_frequency("frequency", frequency)
     tolerance = resolve_tolerance("follow_resonance", tolerance, ACCURACY, frequency.real)
     fixed = jax.lax.stop_gradient(values)
     first = jax.tree.map(lambda leaf: leaf[0], fixed)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex
 
-from diffchain._checks import as_inexact, as_real, require
-from diffchain._jit import jit
-from diffchain._memory import require_memory
+from diffchain._base.checks import as_inexact, as_real, require
+from diffchain._base.jit import jit
+from diffchain._base.memory import require_memory
 from diffchain.coupling.block import WHOLE, Block
+from diffchain.coupling.block_choice import block_of, is_named, keeps_to
 from diffchain.coupling.cell import contents, one_by_one
 from diffchain.coupling.chain import Chain, check_chain
-from diffchain.coupling.door import block_of, is_named, keeps_to
 from diffchain.coupling.geometry import check_geometry
 from diffchain.coupling.response import outer, response
 from diffchain.resonance.equations import Frame, Setting, frame_of
@@ -34,7 +34,7 @@ def as_frequency(name: str, value: Any) -> Complex[Array, ""]:
 
 
 @dataclasses.dataclass
-class Model:
+class Resonator:
     """A chain that depends on the frequency and on a value, as `positions` and `beta_d` may."""
 
     chain_at: Callable[[Any, Any], Chain]

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffchain._jit import jit, jit_static
-from diffchain._linalg import Factors, lu_factor, lu_solve
-from diffchain.modes.symbol import first_that_matters, unit_scale
+from diffchain._base.jit import jit, jit_static
+from diffchain._base.linalg import Factors, lu_factor, lu_solve
+from diffchain.modes.bloch_matrix import first_that_matters, unit_scale
 from diffchain.resonance.equations import Frame, Frequency, Setting, matrix, settings_at, with_rate
 from diffchain.status import Solution, Status, frozen_unless, nan_unless
 

@@ -20,10 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._types import ArrayTree
+from diffchain._base.types import ArrayTree
 from diffchain.resonance.contour import probes
 from diffchain.resonance.equations import Frame, settings_at
-from diffchain.resonance.model import Model
+from diffchain.resonance.model import Resonator
 from diffchain.resonance.newton import Root, beside, first_guess, newton_step
 
 # The golden section, so that a path with a simple period cannot look the same there.
@@ -73,7 +73,7 @@ def begin(frame: Frame, frequency: Complex[Array, ""], value: ArrayTree) -> Trai
     return Trail(value, guess, jnp.array(False), jnp.array(True))
 
 
-def advance(model: Model, frame: Frame, trail: Trail, target: ArrayTree) -> Trail:
+def advance(model: Resonator, frame: Frame, trail: Trail, target: ArrayTree) -> Trail:
     """The trail at the `target`. One that is lost keeps its last good root."""
 
     def trial(walk: _Walk) -> _Walk:
@@ -105,7 +105,7 @@ def advance(model: Model, frame: Frame, trail: Trail, target: ArrayTree) -> Trai
 
 
 def _sound(
-    model: Model, frame: Frame, trail: Trail, target: ArrayTree, walk: _Walk, share: Array
+    model: Resonator, frame: Frame, trail: Trail, target: ArrayTree, walk: _Walk, share: Array
 ) -> tuple[Root, Bool[Array, ""]]:
     """The root at this `share` of the way, and whether it is the one that the walk leads to."""
     last, done = walk.root, walk.shares[0]
@@ -186,7 +186,7 @@ def _turn(start: Complex[Array, " n"], end: Complex[Array, " n"]) -> Complex[Arr
 
 
 def _converge(
-    model: Model, frame: Frame, value: ArrayTree, root: Root, started: Array, most: Array
+    model: Resonator, frame: Frame, value: ArrayTree, root: Root, started: Array, most: Array
 ) -> tuple[Root, Bool[Array, ""]]:
     """At `most` so many of Newton's steps, and whether two or more reached rounding."""
     seeking = jnp.where(started, 0, _SEEKING)

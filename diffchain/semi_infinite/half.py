@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from diffchain._checks import warn_if_float32
-from diffchain._jit import jit
-from diffchain._table import Outcome, Printed, View
+from diffchain._base.checks import warn_if_float32
+from diffchain._base.jit import jit
+from diffchain._base.table import Outcome, Printed, View
+from diffchain.coupling.block_choice import X, describe, is_named, named_block
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import X, describe, is_named, named_block
 from diffchain.infinite.expansion import each_way, expand_green, offsets
+from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.guided import GuidedModes, guided_ones, judged_modes
-from diffchain.modes.matrix import check_memory, checked_symbol
+from diffchain.modes.matrix import check_memory, checked_bloch_matrix
 from diffchain.modes.poles import ModeKind, Poles
-from diffchain.modes.symbol import Symbol
+from diffchain.semi_infinite.discretization import Discretization, factorized, make_rules
 from diffchain.semi_infinite.planes import around_poles, interleaved_nodes, unknowns
-from diffchain.semi_infinite.rule import Rule, factorized, make_rules
 from diffchain.status import Status, first_failure, frozen_unless, outcome_of
 
 
@@ -32,10 +32,10 @@ class HalfChain(Printed, eqx.Module):
 
     status: Int[Array, ""]
     chain: Chain
-    symbol: Symbol
+    bloch: BlochMatrix
     incident: Poles
     outgoing: Poles
-    rules: Rule
+    rules: Discretization
     error: Float[Array, ""]
     inverted: bool = eqx.field(static=True, default=False)  # If so, it is the image of `chain`.
 
@@ -79,7 +79,7 @@ def half_chain(
     if direction not in (1, -1):
         raise ValueError(f"`direction` must be 1 or -1, not {direction!r}.")
     half = _made(chain, polarization, m, direction < 0)
-    warn_if_float32("half_chain", half.symbol.kd)
+    warn_if_float32("half_chain", half.bloch.kd)
     rules = half.rules._replace(factors=factorized(half.rules.equation))
     return dataclasses.replace(half, rules=rules)
 
@@ -92,7 +92,7 @@ def as_half_chain(
         return _made(chain, polarization, m, inverted)
     if chain.status.shape != ():
         raise ValueError("This call needs one half chain. Use jax.vmap for a batch of them.")
-    block = chain.symbol.block.inner
+    block = chain.bloch.block.inner
     if is_named(polarization, m) and polarization != block.name:
         asked = named_block(block.lmax, polarization, m)
         if asked != block:
@@ -100,7 +100,7 @@ def as_half_chain(
                 f"This half chain was made for {describe(block)}, not {describe(asked)}. Give "
                 "`polarization` or `m` to `half_chain`."
             )
-    if chain.inverted != inverted and not chain.symbol.reciprocal:
+    if chain.inverted != inverted and not chain.bloch.reciprocal:
         raise ValueError(
             "This half chain runs the other way, and is not its own image. Make it with "
             f"half_chain(chain, direction={-1 if inverted else 1})."
@@ -112,7 +112,7 @@ def as_half_chain(
 def its_modes(half: HalfChain) -> GuidedModes:
     """`guided_modes` of a chain that runs to +z, without another search."""
     poles = jax.tree.map(lambda *ways: jnp.concatenate(ways), half.outgoing, half.incident)
-    return judged_modes(half.symbol, poles, half.status)
+    return judged_modes(half.bloch, poles, half.status)
 
 
 def names_block(chain: Chain | HalfChain, polarization: Any, m: Any) -> bool:
@@ -121,22 +121,22 @@ def names_block(chain: Chain | HalfChain, polarization: Any, m: Any) -> bool:
 
 
 def _made(chain: Chain, polarization: Any, m: Any, inverted: bool) -> HalfChain:
-    symbol, valid = checked_symbol(chain, polarization, m)
-    check_memory(symbol.block, 12 * 16 * unknowns(symbol.block, symbol.kd.dtype) ** 2)
-    if inverted and not symbol.reciprocal:
-        symbol = _inverted(symbol)
-    return dataclasses.replace(_factorize(chain, symbol, valid), inverted=inverted)
+    bloch, valid = checked_bloch_matrix(chain, polarization, m)
+    check_memory(bloch.block, 12 * 16 * unknowns(bloch.block, bloch.kd.dtype) ** 2)
+    if inverted and not bloch.reciprocal:
+        bloch = _inverted(bloch)
+    return dataclasses.replace(_factorize(chain, bloch, valid), inverted=inverted)
 
 
 @jit
-def _inverted(symbol: Symbol) -> Symbol:
-    return symbol.inverted()
+def _inverted(bloch: BlochMatrix) -> BlochMatrix:
+    return bloch.inverted()
 
 
 @jit
-def _factorize(chain: Chain, symbol: Symbol, valid: Bool[Array, ""]) -> HalfChain:
-    expansion = expand_green(symbol)
-    guided, fit = guided_ones(symbol, expansion.ways)
+def _factorize(chain: Chain, bloch: BlochMatrix, valid: Bool[Array, ""]) -> HalfChain:
+    expansion = expand_green(bloch)
+    guided, fit = guided_ones(bloch, expansion.ways)
     outgoing, incident = each_way(guided)
     status = first_failure(
         (valid, Status.INVALID_INPUT),
@@ -144,14 +144,14 @@ def _factorize(chain: Chain, symbol: Symbol, valid: Bool[Array, ""]) -> HalfChai
         (fit, Status.UNRESOLVED),
         (jnp.isfinite(expansion.error), Status.INACCURATE),
     )
-    symbol = frozen_unless(status == Status.OK, symbol)
-    nodes = interleaved_nodes(symbol.block, symbol.kd.dtype)
-    if not (symbol.lossless or symbol.block.whole):  # A whole block's poles may be double.
-        poles = 1j * offsets(symbol.kd, incident, 1)[1]
-        nodes = jax.vmap(lambda own: around_poles(symbol.block, own, poles, incident.found))(nodes)
-    rules = make_rules(symbol, expansion.forward, expansion.backward, nodes)
+    bloch = frozen_unless(status == Status.OK, bloch)
+    nodes = interleaved_nodes(bloch.block, bloch.kd.dtype)
+    if not (bloch.lossless or bloch.block.whole):  # A whole block's poles may be double.
+        poles = 1j * offsets(bloch.kd, incident, 1)[1]
+        nodes = jax.vmap(lambda own: around_poles(bloch.block, own, poles, incident.found))(nodes)
+    rules = make_rules(bloch, expansion.forward, expansion.backward, nodes)
     error = expansion.error + _mixing(incident) + _mixing(outgoing)
-    return HalfChain(status, chain, symbol, incident, outgoing, rules, error)
+    return HalfChain(status, chain, bloch, incident, outgoing, rules, error)
 
 
 def _mixing(poles: Poles) -> Float[Array, ""]:

@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffchain._checks import as_real, require
-from diffchain._jit import jit
-from diffchain._table import Outcome, Printed, View
-from diffchain._types import RealList
+from diffchain._base.checks import as_real, require
+from diffchain._base.jit import jit
+from diffchain._base.table import Outcome, Printed, View
+from diffchain._base.types import RealList
 from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import describe, keeps_to
 from diffchain.coupling.cell import Single, check_single
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.door import describe, keeps_to
 from diffchain.coupling.geometry import clearances, heights, in_space, shifted
 from diffchain.modes.matrix import check_memory
 from diffchain.semi_infinite import planes, scattering
+from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain, as_half_chain
-from diffchain.semi_infinite.rule import Rule
 from diffchain.semi_infinite.scattering import Excited, Scene, Side, Surroundings
 from diffchain.semi_infinite.termination import MOST_ROWS, check_free, laid_out, warn_of_lengths
 from diffchain.status import Status, first_failure, outcome_of
@@ -43,12 +43,12 @@ class OpenJunction(Printed, eqx.Module):
 
     @property
     def block(self) -> Block:
-        return self.scene.sides[0].half.symbol.block.inner
+        return self.scene.sides[0].half.bloch.block.inner
 
     @property
     def middle(self) -> slice:
         """The middle's place among the free particles."""
-        left, right = (side.lead * side.half.symbol.block.count for side in self.scene.sides)
+        left, right = (side.lead * side.half.bloch.block.count for side in self.scene.sides)
         return slice(left, len(self.sizes) - right)
 
     def _batch(self) -> tuple[int, ...]:
@@ -76,7 +76,7 @@ class Filled(NamedTuple):
     valid: Bool[Array, ""]
 
     def solve(
-        self, rules: Sequence[Rule], around: Surroundings
+        self, rules: Sequence[Discretization], around: Surroundings
     ) -> tuple[Excited, list[scattering.Solved]]:
         """The solution for each incident mode of the left side, and then of the right."""
         scene = self.opened.scene
@@ -119,9 +119,9 @@ def open_junction(
     options: dict[str, Any] = {"polarization": polarization, "m": m}
     given = [chain for chain in (left, right) if isinstance(chain, HalfChain)]
     if given and polarization is None and m is None:
-        options |= given[0].symbol.block.options
-    halves = as_half_chain(left, **options, inverted=True), as_half_chain(right, **options)
-    first, second = (half.symbol.block for half in halves)
+        options |= given[0].bloch.block.options
+    half_chains = as_half_chain(left, **options, inverted=True), as_half_chain(right, **options)
+    first, second = (half.bloch.block for half in half_chains)
     if first.inner != second.inner or first.in_space != second.in_space:
         raise ValueError(
             f"The left chain is solved for {describe(first)} up to degree {first.lmax}, and the "
@@ -137,29 +137,29 @@ def open_junction(
             f"A middle of {gaps.size - 1} particles needs about {rows**2 * 128e-9:.0f} GB. "
             "Cascade shorter junctions, or use `finite_response`."
         )
-    waves = sum(planes.unknowns(half.symbol.block, half.symbol.kd.dtype) for half in halves)
+    waves = sum(planes.unknowns(half.bloch.block, half.bloch.kd.dtype) for half in half_chains)
     check_memory(second, 12 * 16 * waves**2)
     apart = require(
         (gaps > 0) & jnp.isfinite(gaps),
         "`gaps` must be positive and finite: two particles cannot share a position.",
     )
-    return _open(halves, gaps, apart)
+    return _open(half_chains, gaps, apart)
 
 
 @jit
 def _open(
-    halves: tuple[HalfChain, HalfChain], gaps: Float[Array, " gaps"], apart: Bool[Array, ""]
+    half_chains: tuple[HalfChain, HalfChain], gaps: Float[Array, " gaps"], apart: Bool[Array, ""]
 ) -> OpenJunction:
-    halves = _with_ports(halves[0]), _with_ports(halves[1])
-    kd, space = halves[1].symbol.kd, halves[1].symbol.block.in_space
+    half_chains = _with_ports(half_chains[0]), _with_ports(half_chains[1])
+    kd, space = half_chains[1].bloch.kd, half_chains[1].bloch.block.in_space
     along = jnp.cumsum(jnp.where(apart, gaps, 1).astype(kd.dtype))
     # The first sites count as free, so that no half chain has a stranger close by.
     lead = planes.NEAR_CELLS if space else 1
     sides, parts = [], []
-    for half, sign, edge in zip(halves, (-1, 1), (0 * along[-1], along[-1]), strict=True):
-        symbol = half.symbol
-        alpha, _, sizes = laid_out(half.chain.particle, symbol.block, lead, kd)
-        period, own = sign * symbol.kd / kd, jnp.asarray(symbol.block.offsets, kd.dtype)
+    for half, sign, edge in zip(half_chains, (-1, 1), (0 * along[-1], along[-1]), strict=True):
+        bloch = half.bloch
+        alpha, _, sizes = laid_out(half.chain.particle, bloch.block, lead, kd)
+        period, own = sign * bloch.kd / kd, jnp.asarray(bloch.block.offsets, kd.dtype)
         start = edge - period * heights(own).min()
         origins = start + period * jnp.arange(lead, dtype=kd.dtype)
         places = shifted(jnp.broadcast_to(period * own, (lead, *own.shape)), origins)
@@ -173,10 +173,10 @@ def _open(
     )
     alpha, sizes, positions = map(jnp.concatenate, zip(parts[0], middle, parts[1], strict=True))
     scene = Scene(tuple(sides), positions)
-    slots = [half.incident.side.size for half in halves]
+    slots = [half.incident.side.size for half in half_chains]
     each = jnp.split(jnp.eye(sum(slots), dtype=alpha.dtype), slots[:1])
     around = jax.vmap(lambda rules: scattering.surround(scene, rules, each))(
-        tuple(half.rules for half in halves)
+        tuple(half.rules for half in half_chains)
     )
     return OpenJunction(scene, around, alpha, sizes, apart)
 
@@ -227,7 +227,7 @@ def filled(left: Any, right: Any, middle: Any, gaps: Any, polarization: Any, m: 
 
 @jit
 def _fill(opened: OpenJunction, middle: Single | None) -> tuple[Array, Array, Array]:
-    alpha, sizes, kd = opened.polarizability, opened.sizes, opened.scene.sides[1].half.symbol.kd
+    alpha, sizes, kd = opened.polarizability, opened.sizes, opened.scene.sides[1].half.bloch.kd
     defined = jnp.asarray(True)
     if middle is not None:
         own, _, size = laid_out(middle, opened.block, middle.shape[0], kd)

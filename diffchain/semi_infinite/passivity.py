@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from diffchain._checks import known
-from diffchain._jit import jit
+from diffchain._base.checks import known
+from diffchain._base.jit import jit
 from diffchain.coupling.cell import AnyBlock, AnyParticle
 from diffchain.coupling.response import loss_matrix
 from diffchain.modes.guided import Modes
@@ -58,10 +58,10 @@ def at_a_port(
 ) -> Inexact[Array, "2 slots 2 slots"]:
     """The `overlaps` of a half chain's modes, as [incident or outgoing, slot] twice."""
     shape = 2 * (2, len(incident.found))
-    if half.symbol.lossless:
+    if half.bloch.lossless:
         return jnp.zeros(shape, incident.vector.dtype)
     both = jax.tree.map(lambda *ways: jnp.concatenate(ways), incident, outgoing)
-    return overlaps(half.chain.particle, half.symbol.block, both).reshape(shape)
+    return overlaps(half.chain.particle, half.bloch.block, both).reshape(shape)
 
 
 def among_power_waves(

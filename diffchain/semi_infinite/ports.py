@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._checks import as_sites, known, require, resolve_tolerance
-from diffchain._jit import jit, jit_static
-from diffchain._table import View
-from diffchain._types import RealArray, RealList, RealNumber
+from diffchain._base.checks import as_sites, known, require, resolve_tolerance
+from diffchain._base.jit import jit, jit_static
+from diffchain._base.table import View
+from diffchain._base.types import RealArray, RealList, RealNumber
 from diffchain.coupling.cell import Single
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.response import absorption, loss_matrix
 from diffchain.modes.guided import Modes, describe
 from diffchain.modes.poles import Poles
+from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain
 from diffchain.semi_infinite.junctions import Filled, OpenJunction, filled
 from diffchain.semi_infinite.passivity import at_a_port, warn_unless_passive
 from diffchain.semi_infinite.reflected import TOLERANCE, amplitude_error, verdict
 from diffchain.semi_infinite.response import relative
-from diffchain.semi_infinite.rule import Rule
 from diffchain.semi_infinite.scattering import Scene, Surroundings, on_both_rules, phase_error
 from diffchain.special.elementary import square_size
 from diffchain.status import Solution, Status, first_failure, nan_unless
@@ -136,7 +136,7 @@ def junction(
         [0.1303 0.811 ]
     """
     joined = filled(left, right, middle, gaps, polarization, m)
-    kd = joined.opened.scene.sides[1].half.symbol.kd
+    kd = joined.opened.scene.sides[1].half.bloch.kd
     result = _junction(joined, resolve_tolerance("junction", tolerance, TOLERANCE, kd))
     amplitude, mixed = known(result.amplitude), known(result._overlaps)
     if amplitude is not None and mixed is not None:
@@ -184,7 +184,7 @@ def junction_response(
         [0.4151 0.354 ]
     """
     joined = filled(left, right, middle, gaps, polarization, m)
-    kd, sites = joined.opened.scene.sides[1].half.symbol.kd, as_sites(sites)
+    kd, sites = joined.opened.scene.sides[1].half.bloch.kd, as_sites(sites)
     tolerance = resolve_tolerance("junction_response", tolerance, TOLERANCE, kd)
     valid = require(sites >= 0, "`sites` must be 0 or more: they count into each chain.")
     check_mode(joined.opened.scene, port, mode)
@@ -203,12 +203,12 @@ def check_mode(scene: Scene, port: Any, mode: Any) -> None:
 def as_seen(half: HalfChain, poles: Poles) -> tuple[Modes, Float[Array, " slots"]]:
     """A half chain's modes as users see them, and the sign that each vector takes for that."""
     if not half.inverted:
-        return describe(half.symbol, poles), jnp.ones(poles.side.shape, half.symbol.kd.dtype)
-    roots = half.symbol.mirror(poles.roots._replace(partner=None), jnp.ones_like(poles.found))
-    turned = poles.roots.vector * half.symbol.block.parity.astype(np.int8)[None]
+        return describe(half.bloch, poles), jnp.ones(poles.side.shape, half.bloch.kd.dtype)
+    roots = half.bloch.mirror(poles.roots._replace(partner=None), jnp.ones_like(poles.found))
+    turned = poles.roots.vector * half.bloch.block.parity.astype(np.int8)[None]
     sign = jnp.where((roots.vector.conj() * turned).sum(-1).real < 0, -1, 1)
     image = poles._replace(side=-poles.side, direction=-poles.direction, roots=roots)
-    return describe(half.symbol, image), sign.astype(half.symbol.kd.dtype)
+    return describe(half.bloch, image), sign.astype(half.bloch.kd.dtype)
 
 
 def one_mode(joined: Filled, port: int, mode: int) -> tuple[Surroundings, Bool[Array, ""]]:
@@ -227,17 +227,17 @@ def one_mode(joined: Filled, port: int, mode: int) -> tuple[Surroundings, Bool[A
 @jit
 def _junction(joined: Filled, tolerance: Float[Array, ""]) -> Junction:
     opened = joined.opened
-    scene, halves = opened.scene, [side.half for side in opened.scene.sides]
+    scene, half_chains = opened.scene, [side.half for side in opened.scene.sides]
 
-    def scatter(rules: Sequence[Rule], around: Surroundings) -> tuple[Array, Array]:
+    def scatter(rules: Sequence[Discretization], around: Surroundings) -> tuple[Array, Array]:
         state, sides = joined.solve(rules, around)
         return jnp.concatenate([side.outgoing() for side in sides]), state.dipoles[opened.middle]
 
     (amplitude, dipoles), (spread, _) = on_both_rules(scene, scatter, opened.around)
     error = amplitude_error(scene, amplitude, spread)
     status = verdict(scene, joined.valid, error, tolerance, needs_mode=True)
-    incident, into = zip(*(as_seen(half, half.incident) for half in halves), strict=True)
-    outgoing, out_of = zip(*(as_seen(half, half.outgoing) for half in halves), strict=True)
+    incident, into = zip(*(as_seen(half, half.incident) for half in half_chains), strict=True)
+    outgoing, out_of = zip(*(as_seen(half, half.outgoing) for half in half_chains), strict=True)
     amplitude *= jnp.outer(jnp.concatenate(out_of), jnp.concatenate(into))
 
     absorbed = jnp.zeros_like(amplitude[0].real)
@@ -254,7 +254,7 @@ def _junction(joined: Filled, tolerance: Float[Array, ""]) -> Junction:
     matrices = [jnp.pad(matrix, (0, 1))[entries] for matrix in (power, amplitude)]
     shares = [jnp.pad(share, (0, 1))[place] for share in (absorbed, radiated)]
     mixed = jnp.zeros((2, 2, len(index), 2, len(index)), amplitude.dtype)
-    for port, (half, count) in enumerate(zip(halves, slots, strict=True)):
+    for port, (half, count) in enumerate(zip(half_chains, slots, strict=True)):
         entering = (1 - 2 * port) * at_a_port(half, incident[port], outgoing[port])
         mixed = mixed.at[port, :, :count, :, :count].set(entering)
     *figures, mixed = nan_unless(status == Status.OK, [*matrices, *shares, mixed])
@@ -270,11 +270,11 @@ def _response(
     scene, (around, exists) = opened.scene, one_mode(joined, port, mode)
     first = slice(opened.middle.start), slice(opened.middle.stop, None)
 
-    def respond(rules: Sequence[Rule], around: Surroundings) -> tuple[list[Array], Array]:
+    def respond(rules: Sequence[Discretization], around: Surroundings) -> tuple[list[Array], Array]:
         state, sides = joined.solve(rules, around)
         waves = []
         for solved, free in zip(sides, first, strict=True):
-            lead, count = solved.side.lead, solved.side.half.symbol.block.count
+            lead, count = solved.side.lead, solved.side.half.bloch.block.count
             far = (
                 solved.dipoles(jnp.maximum(flat - lead, 0))[..., 0] * solved.side.signs(count)[None]
             )

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._checks import known, resolve_tolerance
-from diffchain._jit import jit
-from diffchain._table import View
-from diffchain._types import RealList, RealNumber
+from diffchain._base.checks import known, resolve_tolerance
+from diffchain._base.jit import jit
+from diffchain._base.table import View
+from diffchain._base.types import RealList, RealNumber
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.modes.guided import Modes, describe
@@ -99,10 +99,10 @@ def reflection(
         0.0636
     """
     half = as_half_chain(chain, polarization, m)
-    tolerance = resolve_tolerance("reflection", tolerance, TOLERANCE, half.symbol.kd)
+    tolerance = resolve_tolerance("reflection", tolerance, TOLERANCE, half.bloch.kd)
     termination = checked_termination(half, end, gaps)
     result = _reflection(termination, tolerance)
-    if not half.symbol.lossless and (mixed := known(result._overlaps)) is not None:
+    if not half.bloch.lossless and (mixed := known(result._overlaps)) is not None:
         ways = (np.asarray(known(modes.beta_d)) for modes in (result.incident, result.reflected))
         growth = float(np.exp(termination.sites * sum(abs(beta_d.imag).max() for beta_d in ways)))
         warn_unless_passive(result.amplitude, result.error, np.abs(mixed).max(), growth=growth)
@@ -116,7 +116,7 @@ def _reflection(end: Termination, tolerance: Float[Array, ""]) -> Reflection:
     amplitude, spread = on_both_rules(end.scene, lambda rules: end.solve(rules, each)[1].outgoing())
     error = amplitude_error(end.scene, amplitude, spread)
     status = verdict(end.scene, end.valid, error, tolerance, needs_mode=True)
-    incident, reflected = (describe(half.symbol, poles) for poles in (half.incident, half.outgoing))
+    incident, reflected = (describe(half.bloch, poles) for poles in (half.incident, half.outgoing))
     figures = square_size(amplitude), amplitude, at_a_port(half, incident, reflected)
     power, amplitude, mixed = nan_unless(status == Status.OK, figures)
     # The modes stay, so that a caller can see why it failed.
@@ -142,15 +142,18 @@ def verdict(
     needs_mode: bool,
 ) -> Int[Array, ""]:
     """The status of a result on these half chains."""
-    halves = [side.half for side in scene.sides]
+    half_chains = [side.half for side in scene.sides]
     return first_failure(
-        *((valid & (half.status != Status.INVALID_INPUT), Status.INVALID_INPUT) for half in halves),
+        *(
+            (valid & (half.status != Status.INVALID_INPUT), Status.INVALID_INPUT)
+            for half in half_chains
+        ),
         *(
             check
-            for half in halves
+            for half in half_chains
             for check in (
                 (
-                    half.symbol.block.guides(half.symbol.kd) | (not needs_mode),
+                    half.bloch.block.guides(half.bloch.kd) | (not needs_mode),
                     Status.NO_GUIDED_MODE,
                 ),
                 (half.status == Status.OK, half.status),

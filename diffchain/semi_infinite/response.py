@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._checks import as_inexact, as_sites, require, resolve_tolerance
-from diffchain._jit import jit
-from diffchain._table import View, rows_where
-from diffchain._types import NumberList, RealArray, RealList, RealNumber, SiteVectors
+from diffchain._base.checks import as_inexact, as_sites, require, resolve_tolerance
+from diffchain._base.jit import jit
+from diffchain._base.table import View, rows_where
+from diffchain._base.types import NumberList, RealArray, RealList, RealNumber, SiteVectors
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.infinite.response import checked_drive
 from diffchain.modes.guided import Modes, describe
 from diffchain.semi_infinite import scattering
+from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain, as_half_chain, names_block
 from diffchain.semi_infinite.reflected import TOLERANCE, verdict
-from diffchain.semi_infinite.rule import Rule
 from diffchain.semi_infinite.termination import Termination, checked_termination
 from diffchain.special.elementary import square_size
 from diffchain.status import Solution, Status, nan_unless
@@ -86,7 +86,7 @@ def semi_infinite_response(
         0.5366
     """
     half = as_half_chain(chain, polarization, m)
-    tolerance = resolve_tolerance("semi_infinite_response", tolerance, TOLERANCE, half.symbol.kd)
+    tolerance = resolve_tolerance("semi_infinite_response", tolerance, TOLERANCE, half.bloch.kd)
     if drive is None and incident is None:
         raise ValueError("Nothing excites the chain: give a `drive` or `incident` amplitudes.")
     if drive is None and sites is None:
@@ -115,9 +115,9 @@ def driven_termination(
     if drive is None:
         termination = checked_termination(half, end, gaps)
         return termination, jnp.zeros(
-            (termination.sites, half.symbol.block.size), termination.polarizability.dtype
+            (termination.sites, half.bloch.block.size), termination.polarizability.dtype
         )
-    drive, finite = checked_drive(half.symbol.block, drive, named)
+    drive, finite = checked_drive(half.bloch.block, drive, named)
     termination = checked_termination(half, end, gaps, len(drive))
     drive = jnp.pad(drive, ((0, termination.sites - len(drive)), (0, 0)))
     return termination._replace(valid=termination.valid & finite), drive
@@ -141,7 +141,7 @@ def _response(
     # The termination's sites and the next are always solved for: they set the scale of the error.
     every = jnp.concatenate([jnp.arange(count + 1), sites.ravel()])
 
-    def respond(rules: Sequence[Rule]) -> tuple[Array, Array]:
+    def respond(rules: Sequence[Discretization]) -> tuple[Array, Array]:
         own, solved = end.solve(rules, incident[:, None], drive[..., None])
         dipoles = solved.dipoles(jnp.maximum(every - count, 0))[..., 0]
         if count:
@@ -162,5 +162,5 @@ def _response(
         square_size(leaving) / 2,
         (drive.conj() * dipoles[:count]).imag.sum(),
     )
-    modes = describe(half.symbol, half.outgoing)
+    modes = describe(half.bloch, half.outgoing)
     return SemiInfiniteResponse(status, error, *nan_unless(status == Status.OK, results), modes)

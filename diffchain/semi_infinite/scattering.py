@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from diffchain import _linalg
-from diffchain._products import each_product
+from diffchain._base import linalg as _linalg
+from diffchain._base.products import each_product
 from diffchain.coupling.density import mutual_coupling
 from diffchain.coupling.geometry import Positions, separations
 from diffchain.coupling.response import wave_scale
@@ -23,8 +23,8 @@ from diffchain.infinite.expansion import bloch_phase, offsets, superpose
 from diffchain.modes.double_poles import folded, unfolded
 from diffchain.modes.poles import Poles
 from diffchain.semi_infinite import planes
+from diffchain.semi_infinite.discretization import Discretization, behind_sums, geometric, pair_sums
 from diffchain.semi_infinite.half import HalfChain
-from diffchain.semi_infinite.rule import Rule, behind_sums, geometric, pair_sums
 from diffchain.special.elementary import exp
 
 Tree = TypeVar("Tree")
@@ -51,12 +51,12 @@ class Side(eqx.Module):
 
     def first_cell(self) -> Positions:
         """The places of its first particles."""
-        own = jnp.asarray(self.half.symbol.block.offsets, self.period.dtype)
+        own = jnp.asarray(self.half.bloch.block.offsets, self.period.dtype)
         return own * self.period + self._origin(own)
 
     def signs(self, particles: int) -> Int[np.ndarray, " rows"]:
         """What turns the components of so many particles into the half chain's, and back."""
-        parity = self.half.symbol.block.inner.parity.astype(np.int8)
+        parity = self.half.bloch.block.inner.parity.astype(np.int8)
         return np.tile(parity if self.half.inverted else abs(parity), particles)
 
     def _origin(self, like: Positions) -> Array:
@@ -71,7 +71,7 @@ class Scene(NamedTuple):
 
     @property
     def within_reach(self) -> Bool[Array, ""]:
-        each = (planes.reaches(s.half.symbol.block, s.local(self.positions)) for s in self.sides)
+        each = (planes.reaches(s.half.bloch.block, s.local(self.positions)) for s in self.sides)
         return jnp.stack(list(each)).all()
 
 
@@ -106,16 +106,18 @@ def on_both_rules(scene: Scene, function: Callable[..., Tree], *more: Any) -> tu
 
 def advance(half: HalfChain, poles: Poles, sites: Array | int) -> Complex[Array, " modes"]:
     """Zⁿ for each mode, and 1 in the unused slots."""
-    return exp(1j * jnp.where(poles.found, poles.beta_d(half.symbol.kd), 0) * sites)
+    return exp(1j * jnp.where(poles.found, poles.beta_d(half.bloch.kd), 0) * sites)
 
 
 def _offsets(half: HalfChain, poles: Poles) -> tuple[Array, Array]:
     """βd ∓ kd, harmless in the unused slots."""
-    ahead, behind = offsets(half.symbol.kd, poles, 1)
+    ahead, behind = offsets(half.bloch.kd, poles, 1)
     return jnp.where(poles.found, ahead, 1), jnp.where(poles.found, behind, 1)
 
 
-def rates(scene: Scene, rules: Sequence[Rule], index: int) -> list[Inexact[Array, " nodes"]]:
+def rates(
+    scene: Scene, rules: Sequence[Discretization], index: int
+) -> list[Inexact[Array, " nodes"]]:
     """The t of each of a side's `received` fields, in its own periods."""
     own, other = scene.sides[index], scene.sides[index - 1]
     across = rules[index - 1].nodes.t * jnp.abs(own.period / other.period)
@@ -123,12 +125,14 @@ def rates(scene: Scene, rules: Sequence[Rule], index: int) -> list[Inexact[Array
 
 
 def surround(
-    scene: Scene, rules: Sequence[Rule], amplitudes: Sequence[Complex[Array, "modes cases"]]
+    scene: Scene,
+    rules: Sequence[Discretization],
+    amplitudes: Sequence[Complex[Array, "modes cases"]],
 ) -> Surroundings:
     """The half chains' response, for incident modes of these `amplitudes` on each."""
     sides, count, cases = scene.sides, len(scene.positions), amplitudes[0].shape[1]
-    symbol = sides[-1].half.symbol
-    rows = count * symbol.block.inner.size
+    bloch = sides[-1].half.bloch
+    rows = count * bloch.block.inner.size
     incident, sources, rights = zip(
         *(_excite(*each, scene.positions) for each in zip(sides, rules, amplitudes, strict=True)),
         strict=True,
@@ -146,19 +150,22 @@ def surround(
     if count == 0:
         return Surroundings(jnp.zeros((0, cases), waves[0].dtype), arms)
     apart = separations(scene.positions, scene.positions)
-    field = jnp.pad(mutual_coupling(symbol.block.inner, symbol.kd, apart), ((0, 0), (cases, 0)))
+    field = jnp.pad(mutual_coupling(bloch.block.inner, bloch.kd, apart), ((0, 0), (cases, 0)))
     for side, rule, y in zip(sides, rules, waves, strict=True):
-        own = side.half.symbol
+        own = side.half.bloch
         seen = planes.seen_at(own.block, own.kd, rule.nodes, side.local(scene.positions))
         field += side.signs(count).reshape(rows, 1) * jnp.einsum("tia,tac->ic", seen, y)
     return Surroundings(field, arms)
 
 
 def _excite(
-    side: Side, rule: Rule, amplitudes: Complex[Array, "modes cases"], positions: Positions
+    side: Side,
+    rule: Discretization,
+    amplitudes: Complex[Array, "modes cases"],
+    positions: Positions,
 ) -> tuple[Array, Complex[Array, "nodes n free"], Complex[Array, "nodes rank excitations"]]:
     """The incident modes, the free particles' field, and the right side of the half chain."""
-    half, symbol = side.half, side.half.symbol
+    half, bloch = side.half, side.half.bloch
     poles = unfolded(half.incident, "vector")
     strength = poles.normalization * advance(half, poles, side.lead)
     amplitudes = jnp.tile(amplitudes, (len(strength) // len(amplitudes), 1))
@@ -166,10 +173,10 @@ def _excite(
     moments = jnp.tensordot(geometric(rule.nodes.t, _offsets(half, poles)[1]), incident, 1)
     if not len(positions):
         return incident, moments[..., :0], each_product(rule.leaving, moments)
-    sources = planes.arriving(symbol.block, symbol.kd, rule.nodes, side.local(positions))
+    sources = planes.arriving(bloch.block, bloch.kd, rule.nodes, side.local(positions))
     sources *= side.signs(len(positions))[None, None]
     # The infinite chain's response to Σ λ′ᵐ·source on its sites m ≥ 0.
-    pairs = pair_sums(symbol.kd, rule.nodes.t, rule.nodes.t)
+    pairs = pair_sums(bloch.kd, rule.nodes.t, rule.nodes.t)
     driven = each_product(rule.forward, jnp.tensordot(pairs, sources, 1))
     driven += jnp.tensordot(pairs, each_product(rule.backward, sources), 1)
     return (
@@ -179,19 +186,21 @@ def _excite(
     )
 
 
-def _across(scene: Scene, rules: Sequence[Rule], rights: Sequence[Array]) -> tuple[list, list]:
+def _across(
+    scene: Scene, rules: Sequence[Discretization], rights: Sequence[Array]
+) -> tuple[list, list]:
     """The waves that leave two half chains that light each other, and the field each receives."""
     links, couplings, own = [], [], [rule.equation.matrix() for rule in rules]
     for index, (side, rule) in enumerate(zip(scene.sides, rules, strict=True)):
-        other, symbol = scene.sides[index - 1], side.half.symbol
-        places, theirs = other.local(side.first_cell()), other.half.symbol
+        other, bloch = scene.sides[index - 1], side.half.bloch
+        places, theirs = other.local(side.first_cell()), other.half.bloch
         link = planes.seen_at(theirs.block, theirs.kd, rules[index - 1].nodes, places, near=False)
         link *= (side.signs(len(places)) * other.signs(len(places)))[None, :, None]
         t = rates(scene, rules, index)[-1]
         backward = behind_sums(rule.waves[1], t)
         coupling = jnp.einsum("tai,sib->tasb", rule.leaving @ rule.forward, link)
         coupling += jnp.einsum("tai,sib->tasb", rule.leaving, backward @ link)
-        coupling *= pair_sums(symbol.kd, rule.nodes.t, t)[:, None, :, None]
+        coupling *= pair_sums(bloch.kd, rule.nodes.t, t)[:, None, :, None]
         links.append(link)
         couplings.append(-coupling.reshape(len(own[index]), -1))
     matrix = jnp.block([[own[0], couplings[0]], [couplings[1], own[1]]])
@@ -208,7 +217,7 @@ def solve(
     drive: Complex[Array, "k n cases"] | None = None,
 ) -> Excited:
     """The response with these particles in place, under the incident waves and a `drive`."""
-    (count, width, _), symbol = polarizability.shape, scene.sides[-1].half.symbol
+    (count, width, _), bloch = polarizability.shape, scene.sides[-1].half.bloch
     rows, columns = around.field.shape
     cases = columns - rows
     if count == 0:
@@ -216,7 +225,7 @@ def solve(
     field = around.field.reshape(count, width, columns)
     local = field[..., :cases] if drive is None else field[..., :cases] + drive
     coupling = (polarizability @ field[..., cases:]).reshape(rows, rows)
-    scale = wave_scale(polarizability, symbol.block.inner, symbol.kd).reshape(rows, 1)
+    scale = wave_scale(polarizability, bloch.block.inner, bloch.kd).reshape(rows, 1)
     matrix = scale * (jnp.eye(rows, dtype=coupling.dtype) - coupling)
     dipoles = _linalg.solve(matrix, scale * (polarizability @ local).reshape(rows, cases))
     arms = jax.tree.map(
@@ -229,7 +238,7 @@ class Solved(NamedTuple):
     """One half chain of a solution, with what it takes to read its waves."""
 
     side: Side
-    rule: Rule
+    rule: Discretization
     rates: list[Inexact[Array, " nodes"]]
     arm: Arm
 
@@ -237,7 +246,7 @@ class Solved(NamedTuple):
         self, ahead: Complex[Array, " p"], behind: Complex[Array, " p"]
     ) -> Complex[Array, "p n cases"]:
         """The transform, at βd = ±kd + (ahead, behind), of the infinite chain's drive."""
-        hop = exp(1j * (behind - self.side.half.symbol.kd))
+        hop = exp(1j * (behind - self.side.half.bloch.kd))
         missing = geometric(self.rule.nodes.t, behind) * hop[None]
         total = -jnp.tensordot(missing.T, self.arm.emitted, 1)
         for t, field in zip(self.rates, self.arm.received, strict=True):
@@ -270,7 +279,7 @@ class Solved(NamedTuple):
 
     def dipoles(self, sites: Int[Array, " sites"]) -> Complex[Array, "sites n cases"]:
         """The multipoles at any sites, counted from the half chain's first."""
-        kd, poles = self.side.half.symbol.kd, unfolded(self.side.half.incident, "vector")
+        kd, poles = self.side.half.bloch.kd, unfolded(self.side.half.incident, "vector")
         ahead, weights = self.leaving()
         phases = jnp.append(bloch_phase(kd, ahead), jnp.where(poles.found, poles.beta_d(kd), 0))
         return superpose(phases, jnp.concatenate([weights, self.arm.incident]), sites)
@@ -278,7 +287,7 @@ class Solved(NamedTuple):
     def power(self, loss: Loss | None) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """What the guided modes carry in under one drive, and the rest of the heat."""
         half = self.side.half
-        carried = carried_power(half.symbol, loss, half.outgoing, self.launched())[0]
+        carried = carried_power(half.bloch, loss, half.outgoing, self.launched())[0]
         if loss is None:
             return carried, jnp.zeros_like(carried)
         (ahead, weights), guided = self.leaving(), self.rule.waves[0].guided
@@ -286,7 +295,7 @@ class Solved(NamedTuple):
         return carried, absorbed_beside_modes(loss, ahead, guided, weights[..., 0])
 
 
-def solved_sides(scene: Scene, rules: Sequence[Rule], excited: Excited) -> list[Solved]:
+def solved_sides(scene: Scene, rules: Sequence[Discretization], excited: Excited) -> list[Solved]:
     """Each half chain's part of a solution."""
     each = enumerate(zip(scene.sides, rules, excited.arms, strict=True))
     return [Solved(side, rule, rates(scene, rules, i), arm) for i, (side, rule, arm) in each]

@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffchain._checks import as_real, known, require
-from diffchain._jit import jit_static
-from diffchain._types import RealList
+from diffchain._base.checks import as_real, known, require
+from diffchain._base.jit import jit_static
+from diffchain._base.types import RealList
 from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import keeps_to
 from diffchain.coupling.cell import AnyBlock, AnyParticle, contents
 from diffchain.coupling.chain import check_frequency
-from diffchain.coupling.door import keeps_to
 from diffchain.coupling.geometry import clearances, heights, shifted
 from diffchain.coupling.response import check_particle, response
 from diffchain.particles import TMatrix
 from diffchain.particles.arguments import warn_at_caller
 from diffchain.semi_infinite import scattering
+from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain
-from diffchain.semi_infinite.rule import Rule
 from diffchain.semi_infinite.scattering import Scene, Side, Solved
 
 # The free particles are solved densely, and this is 1 GB for each copy of their matrix.
@@ -42,7 +42,7 @@ class Termination(NamedTuple):
 
     def solve(
         self,
-        rules: Sequence[Rule],
+        rules: Sequence[Discretization],
         amplitudes: Complex[Array, "modes cases"],
         drive: Complex[Array, "sites n cases"] | None = None,
     ) -> tuple[Complex[Array, "k n cases"], Solved]:
@@ -56,7 +56,7 @@ class Termination(NamedTuple):
 
 def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -> Termination:
     """The termination that holds the `end`, its `gaps` and the first `driven` sites."""
-    block = half.symbol.block
+    block = half.bloch.block
     if end is not None:
         check_free("end", end, block.inner)
         _check_like_the_chain(end, half.chain.particle, block)
@@ -76,7 +76,7 @@ def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -
             f"The end and the drive span {count} sites and need about {rows**2 * 128e-9:.0f} GB. "
             "For a source that far from the end use `infinite_response`, or `finite_response`."
         )
-    arguments = half.chain.particle, half.symbol.kd, block, end, gaps
+    arguments = half.chain.particle, half.bloch.kd, block, end, gaps
     alpha, positions, (valid, defined, apart, clear) = _terminate(*arguments, count)
     require(defined, "The polarizability of `end` is NaN.")
     require(apart, "`gaps` must be positive and finite: two particles cannot share a position.")
@@ -85,7 +85,7 @@ def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -
     )
     if end is not None and (closed := keeps_to(end, block)) is not True:
         valid &= closed
-    origin, period = (jnp.asarray(x, half.symbol.kd.dtype) for x in (count, 1))
+    origin, period = (jnp.asarray(x, half.bloch.kd.dtype) for x in (count, 1))
     return Termination(Scene((Side(half, origin, period, count),), positions), alpha, valid)
 
 

@@ -6,19 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from diffchain._checks import as_real, require, resolve_tolerance
-from diffchain._jit import jit_static
+from diffchain._base.checks import as_real, require, resolve_tolerance
+from diffchain._base.jit import jit_static
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import Positions, by_row
 from diffchain.infinite.absorption import Loss
+from diffchain.modes.bloch_matrix import light_line_offsets
 from diffchain.modes.guided import Modes, describe
-from diffchain.modes.symbol import light_line_offsets
 from diffchain.semi_infinite import scattering
+from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain, as_half_chain
 from diffchain.semi_infinite.reflected import TOLERANCE, verdict
 from diffchain.semi_infinite.response import driven_termination, relative
-from diffchain.semi_infinite.rule import Rule
 from diffchain.semi_infinite.scattering import Scene, Solved
 from diffchain.semi_infinite.termination import Termination
 from diffchain.status import Solution, Status, nan_unless
@@ -63,7 +63,7 @@ def end_transform(
     arguments are those of `semi_infinite_response`.
     """
     half = as_half_chain(chain, polarization, m)
-    tolerance = resolve_tolerance("end_transform", tolerance, TOLERANCE, half.symbol.kd)
+    tolerance = resolve_tolerance("end_transform", tolerance, TOLERANCE, half.bloch.kd)
     termination, padded = driven_termination(half, end, gaps, drive)
     beta_d = as_real("beta_d", beta_d)
     finite = require(jnp.isfinite(beta_d), "`beta_d` holds a NaN or an infinity.")
@@ -80,9 +80,9 @@ def bulk_transform(
     solved: Solved, beta_d: Float[Array, " points"]
 ) -> Complex[Array, "points n cases"]:
     """The transform over one half chain's sites, in its own frame."""
-    symbol = solved.side.half.symbol
-    ahead, behind = light_line_offsets(symbol.kd, beta_d)
-    return symbol.resolvent(beta_d) @ solved.equivalent_drive(ahead + 0j, behind + 0j)
+    bloch = solved.side.half.bloch
+    ahead, behind = light_line_offsets(bloch.kd, beta_d)
+    return bloch.resolvent(beta_d) @ solved.equivalent_drive(ahead + 0j, behind + 0j)
 
 
 def whole_transform(
@@ -112,10 +112,10 @@ def _transform(
     driven: bool,
 ) -> EndTransform:
     half = end.scene.sides[0].half
-    flat = beta_d.ravel().astype(half.symbol.kd.dtype)
+    flat = beta_d.ravel().astype(half.bloch.kd.dtype)
     each = jnp.eye(half.incident.side.size, dtype=end.polarizability.dtype)
 
-    def transform(rules: Sequence[Rule]) -> tuple[Array, tuple[Array, Array]]:
+    def transform(rules: Sequence[Discretization]) -> tuple[Array, tuple[Array, Array]]:
         excitation = (0 * each[:, :1], drive[..., None]) if driven else (each, None)
         dipoles, solved = end.solve(rules, *excitation)
         value = whole_transform(end.scene, dipoles, [bulk_transform(solved, flat)], flat)
@@ -126,7 +126,7 @@ def _transform(
     status = verdict(end.scene, end.valid, error, tolerance, needs_mode=not driven)
     value = value[..., 0] if driven else value.swapaxes(1, 2)
     results = value.reshape(beta_d.shape + value.shape[1:]), *power
-    modes = describe(half.symbol, half.incident)
+    modes = describe(half.bloch, half.incident)
     return EndTransform(
         status, error, *nan_unless(status == Status.OK, results), modes, rows_of(end.scene)
     )

@@ -90,7 +90,7 @@ class OfAnEnd(Goal):
         return long_chain_reflection(**self.ended(model, values, fixed), max_width=width)
 
 
-class Reflection(OfAnEnd):
+class ReflectedPower(OfAnEnd):
     name, caption = "reflection", "reflected power"
     per_incident_mode = True
 

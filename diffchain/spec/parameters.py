@@ -63,8 +63,8 @@ def has_spectrum(tables: Tables) -> bool:
 
 def has_single_response(tables: Tables) -> bool:
     """Whether `response` computes the dipoles at the wavelength of [chain]."""
-    lit = tables.source.plane_wave_degrees is not None
-    endless = lit and tables.response.geometry == "infinite"
+    illuminated = tables.source.plane_wave_degrees is not None
+    endless = illuminated and tables.response.geometry == "infinite"
     return not (
         has_spectrum(tables) and (endless or isinstance(tables.chain.wavelength, BandMiddle))
     )

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from diffchain._checks import as_inexact
-from diffchain._types import NumberArray
+from diffchain._base.checks import as_inexact
+from diffchain._base.types import NumberArray
 from diffchain.special import elementary
 from diffchain.special.series import (
     MAX_ORDER,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from diffchain._jit import jit_static
+from diffchain._base.jit import jit_static
 
 # The spherical unit vectors of order −1, 0 and 1, one in each row.
 SPHERICAL_VECTORS = np.array([[1, -1j, 0], [0, 0, math.sqrt(2)], [-1, -1j, 0]]) / math.sqrt(2)

@@ -21,7 +21,7 @@ from mkdocs.structure.files import File, Files
 from nbclient import NotebookClient
 from nbformat import NotebookNode
 
-from diffchain.jobs.runtime import quick_compile_flags
+from diffchain.jobs.process.runtime import quick_compile_flags
 
 ROOT = Path(__file__).parents[2]
 CACHE = ROOT / ".notebook_cache"

@@ -9,8 +9,8 @@ from support import figure_faults
 from typer.testing import CliRunner
 
 from diffchain.cli.commands import app
-from diffchain.jobs import runtime
 from diffchain.jobs.output import Output
+from diffchain.jobs.process import runtime
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import zlib
 
 import pytest
 
-from diffchain.jobs import cache
+from diffchain.jobs.process import cache
 
 ENTRY = zlib.compress(bytes(range(256)))
 posix = pytest.mark.skipif(os.name == "nt", reason="Windows has no mode bits")
@@ -61,7 +61,7 @@ def test_the_folder_must_be_ours_and_then_shields_what_is_inside(folder, monkeyp
 @pytest.mark.slow
 def test_jax_writes_a_truncated_entry_again(folder):
     code = (
-        "import jax; from diffchain.jobs.runtime import start_jax; "
+        "import jax; from diffchain.jobs.process.runtime import start_jax; "
         "start_jax(brief=False); jax.jit(jax.numpy.sin)(1.0)"
     )
     clean = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}

@@ -11,9 +11,9 @@ from support import REFERENCE
 from typer.testing import CliRunner
 
 import diffchain as dc
-from diffchain import _memory
+from diffchain._base import memory as _memory
 from diffchain.cli.commands import _command, app
-from diffchain.jobs import runtime
+from diffchain.jobs.process import runtime
 from diffchain.spec.load import load_spec
 
 IDEAL = "[chain]\nkd = 0.2\n[particle]\ninv_alpha = 0\n"

@@ -9,7 +9,7 @@ from unittest import mock
 
 import pytest
 
-from diffchain.jobs import hosts
+from diffchain.jobs.process import hosts
 
 NAMES = {"debian": "127.0.1.1", "node1": "192.0.2.7", "localhost": "127.0.0.1"}
 NAMES |= {address: address for address in ("127.0.0.1", "::1")}
@@ -92,7 +92,7 @@ def test_sigterm_ends_a_process_that_has_joined():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     code = (
-        "import signal; from diffchain.jobs.hosts import join_hosts; "
+        "import signal; from diffchain.jobs.process.hosts import join_hosts; "
         f"join_hosts({address!r}, 1, 0); signal.raise_signal(signal.SIGTERM)"
     )
     assert subprocess.run([sys.executable, "-c", code], timeout=300).returncode == -signal.SIGTERM

@@ -6,7 +6,7 @@ from support import REFERENCE
 
 import diffchain as dc
 from diffchain.cli import watch
-from diffchain.spec.goals import Reflection
+from diffchain.spec.goals import ReflectedPower
 
 
 def finished(out):
@@ -131,12 +131,12 @@ def beside_the_chain(image):
 
 
 def test_the_check_can_fail(run, out, specs, monkeypatch):
-    honest = Reflection.long_fit
+    honest = ReflectedPower.long_fit
 
     def shifted(goal, model, values, *rest):
         return honest(goal, model, values | {"delta": values["delta"] + 0.01}, *rest)
 
-    monkeypatch.setattr(Reflection, "long_fit", shifted)
+    monkeypatch.setattr(ReflectedPower, "long_fit", shifted)
     assert "do NOT agree" in run("design", specs / "imbalance.toml").stdout
     assert dc.load_result(out).summary["warnings"]
 

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from diffchain import _interrupt
+from diffchain._base import interrupt as _interrupt
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="SIGINT cannot be sent there.")
 

@@ -6,7 +6,7 @@ import pytest
 from support import treams
 
 import diffchain as dc
-from diffchain import _memory
+from diffchain._base import memory as _memory
 from diffchain.jobs.truncation import Figure, Headline, truncation, with_chosen_order
 from diffchain.jobs.watch import Watch
 from diffchain.spec.model import Model

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from diffchain import _memory
-from diffchain.jobs import programs
+from diffchain._base import memory as _memory
+from diffchain.jobs.process import programs
 
 MATRIX, VECTOR = np.array([[2.0, 1.0], [1.0, 3.0]]), np.array([1.0, -2.0])
 traces = []

@@ -8,9 +8,10 @@ from scipy.constants import c as NM_GHZ
 from support import treams
 
 import diffchain as dc
-from diffchain import _jit
-from diffchain.jobs import programs, spectrum
+from diffchain._base import jit as _jit
+from diffchain.jobs import spectrum
 from diffchain.jobs.loading import load_model
+from diffchain.jobs.process import programs
 from diffchain.jobs.watch import Watch
 from diffchain.spec.load import load_spec, parse_spec
 from diffchain.spec.model import Model

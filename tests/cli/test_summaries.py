@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import diffchain as dc
-from diffchain._digits import apart
+from diffchain._base.digits import apart
 from diffchain.cli.summary import describe
 from diffchain.coupling.block import Block
 from diffchain.jobs.beam import find_beam

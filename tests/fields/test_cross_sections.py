@@ -160,7 +160,7 @@ def test_a_sharp_resonance_keeps_its_accuracy():
 @exhaustive
 @pytest.mark.parametrize("margin", [0.1, 0.0])
 def test_gmres_and_the_dense_solver_behind_it_give_the_same(monkeypatch, margin):
-    monkeypatch.setattr("diffchain.fields.lit._MARGIN", margin)
+    monkeypatch.setattr("diffchain.fields.illumination._MARGIN", margin)
 
     def extinction(kd, positions):
         return lit(dc.Chain(dc.TMatrix.sphere(0.45 * kd, 3.48, 2), kd), positions).extinction

@@ -6,7 +6,7 @@ import pytest
 from finite import equations
 from finite.equations import distance
 
-from diffchain._checks import PrecisionWarning
+from diffchain._base.checks import PrecisionWarning
 from diffchain.coupling.block import Block
 from diffchain.coupling.chain import Chain
 from diffchain.finite import finite_response
@@ -39,7 +39,7 @@ def test_spheres_may_touch():
 
 
 def test_float32_warns_and_gives_a_rough_answer(monkeypatch):
-    monkeypatch.setattr("diffchain._checks._warned_of_float32", set())
+    monkeypatch.setattr("diffchain._base.checks._warned_of_float32", set())
     drive = np.ones((200, 2))
     with jax.enable_x64(False), pytest.warns(PrecisionWarning, match="jax_enable_x64"):
         result = finite_response(Chain(Particle(2.0, 1.0), 1.0), drive)

@@ -130,7 +130,9 @@ def test_a_round_ellipsoid_has_the_static_polarizabilities(spec):
     model, values = load_model(spec("".join(f'radius_{axis} = "1 um"\n' for axis in "xyz")))
     contrast = np.array([EPS / HOST**2, MU])
     expected = (2 * np.pi * HOST * 1e3 / WAVELENGTH) ** 3 * (contrast - 1) / (contrast + 2)
-    np.testing.assert_allclose(model.shape.particle(values).polarizability.diagonal()[::3], expected)
+    np.testing.assert_allclose(
+        model.shape.particle(values).polarizability.diagonal()[::3], expected
+    )
 
 
 def test_what_cannot_use_it_says_so(spec):

@@ -8,7 +8,7 @@ from support import REFERENCE, central_difference, chain_of, exact_sums
 import diffchain as dc
 from diffchain import ModeKind, Status
 from diffchain.modes import search
-from diffchain.modes.matrix import checked_symbol
+from diffchain.modes.matrix import checked_bloch_matrix
 
 PAPER = chain_of(REFERENCE["leaky_pole"])
 
@@ -78,8 +78,8 @@ def test_meeting_branch_points_and_a_double_pole_are_refused():
 def test_a_search_cut_short_reports_the_mismatch(monkeypatch):
     monkeypatch.setattr(search, "_ROUNDS", 1)
     monkeypatch.setattr(search, "_STEPS_A_ROUND", 1)
-    symbol, _ = checked_symbol(PAPER)
-    zeros = jax.jit(lambda symbol: search.find_zeros(symbol, jnp.array(8.0), 6))(symbol)
+    bloch, _ = checked_bloch_matrix(PAPER)
+    zeros = jax.jit(lambda bloch: search.find_zeros(bloch, jnp.array(8.0), 6))(bloch)
     assert zeros.status == Status.COUNT_MISMATCH and zeros.enclosed == 2
 
 

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import diffchain as dc
-from diffchain import _files, _memory
+from diffchain._base import files as _files
+from diffchain._base import memory as _memory
 from diffchain.parallel import chunks, layout, sweeps
 
 GRID = {"x": np.linspace(0, 1, 5), "n": [1, 2, 3]}

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import diffchain as dc
-from diffchain._table import Printed
+from diffchain._base.table import Printed
 
 
 def merits(values, statuses=0):

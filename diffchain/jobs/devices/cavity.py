@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from diffchain._jit import filter_jit
+from diffchain._base.jit import filter_jit
 from diffchain.design import Merit, fabrication_errors, quality_factor
 from diffchain.design.quality import MIN_OVERLAP
 from diffchain.finite import finite_response
-from diffchain.jobs import field_figure, figures
 from diffchain.jobs.check import WARNINGS
 from diffchain.jobs.devices.device import Device
 from diffchain.jobs.holding import Optimize, Round, quoted
 from diffchain.jobs.output import Output
+from diffchain.jobs.plots import field_figure, figures
 from diffchain.jobs.report import Entries, Report, Samples
 from diffchain.jobs.resonance_model import LEAST_MARGIN, Cavity, Region, Setup, load_setup
 from diffchain.jobs.resonance_search import Ringing, Search, counterparts, search
@@ -58,7 +58,7 @@ class QualityObjective(eqx.Module):
         )
 
 
-class Resonator(Device[tuple[Ringing, "Ladder"]]):
+class RingingChain(Device[tuple[Ringing, "Ladder"]]):
     """A round keeps the resonance at the start, and the ladder of the final one."""
 
     name = "cavity"
@@ -109,9 +109,7 @@ class Resonator(Device[tuple[Ringing, "Ladder"]]):
         if not setup.region.low <= reached.frequency.real <= setup.region.high:
             fitted = " It cannot leave that of the material's fit: widen the range."
             fitted *= bool(model.shape.data)
-            report.warn(
-                f"The resonance has left the range of [resonances].{fitted}"
-            )
+            report.warn(f"The resonance has left the range of [resonances].{fitted}")
         report.summary["resonance"] = {
             "initial": entry(start, cavity.kd(start), first),
             "final": entry(final, cavity.kd(final), reached),

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from diffchain._digits import apart
+from diffchain._base.digits import apart
 from diffchain.coupling.cell import AnyParticle
 from diffchain.design import reflection_map
-from diffchain.jobs import band_figure, field_figure, figures
 from diffchain.jobs.beam import Curve, pattern_angles
 from diffchain.jobs.cases import make_cases, same_chain
 from diffchain.jobs.check import Check, of_a_beam, of_a_power
@@ -13,6 +12,7 @@ from diffchain.jobs.devices.device import Driven, finer
 from diffchain.jobs.holding import Optimize, Round
 from diffchain.jobs.mode_table import count_bound, mode_table, no_mode_message
 from diffchain.jobs.objective import Criterion, each_case
+from diffchain.jobs.plots import band_figure, field_figure, figures
 from diffchain.jobs.report import Entries, Report, Samples
 from diffchain.jobs.truncation import Figure, FinalObjective, Headline, truncation
 from diffchain.jobs.validity import validity

@@ -8,19 +8,19 @@ from diffchain.circuit import SParameters, s_parameters
 from diffchain.circuit.band import PLANES, passivity_of
 from diffchain.coupling.cell import AnyParticle
 from diffchain.design.long_chain import LongChainFit
-from diffchain.jobs import field_figure, figures
 from diffchain.jobs.check import of_a_power
 from diffchain.jobs.devices.device import Driven, finer
 from diffchain.jobs.holding import Optimize, Round
 from diffchain.jobs.objective import Criterion, each_case
 from diffchain.jobs.output import TOUCHSTONE, Output
+from diffchain.jobs.plots import field_figure, figures
 from diffchain.jobs.report import Entries, Report, Samples
 from diffchain.jobs.truncation import Figure, FinalObjective, Headline, truncation
 from diffchain.jobs.validity import validity
 from diffchain.jobs.watch import Watch
 from diffchain.semi_infinite import junction
 from diffchain.semi_infinite.passivity import unwarned
-from diffchain.semi_infinite.ports import Junction as Scattering
+from diffchain.semi_infinite.ports import Junction
 from diffchain.spec.junction import AlongBand, wanted
 from diffchain.spec.keys import Values
 from diffchain.spec.load import blaming
@@ -33,7 +33,7 @@ from diffchain.status import SolverError
 Solved = tuple[Criterion, SParameters, SParameters]
 
 
-class Junction(Driven[Solved]):
+class JoinedChains(Driven[Solved]):
     """`band` has the spec's wavelengths, and `shown` more between them."""
 
     name = "junction"
@@ -53,7 +53,7 @@ class Junction(Driven[Solved]):
         return *(side.particle for side in model.sides(values)), model.middle(values)
 
     def along(self, model: Model, values: Values, band: AlongBand) -> SParameters:
-        def solve(wavelength: float) -> Scattering:
+        def solve(wavelength: float) -> Junction:
             there = _at(values, wavelength)
             gaps, options = model.middle_gaps(there), model.block.options
             return junction(*model.sides(there), model.middle(there), gaps=gaps, **options)

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact, Int
 
-from diffchain._batching import each_matrix, singly_on_cpu
-from diffchain._jit import exact
+from diffchain._base.batching import each_matrix, singly_on_cpu
+from diffchain._base.jit import exact
 
 Factors = tuple[Complex[Array, "n n"], Int[Array, " n"]]
 Matrices = Inexact[Array, "... n n"]

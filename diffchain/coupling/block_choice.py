@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from diffchain._checks import require
-from diffchain._jit import jit
+from diffchain._base.checks import require
+from diffchain._base.jit import jit
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.cell import AnyBlock, AnyParticle, CellBlock, common_offsets, contents
 from diffchain.coupling.pairs import check_polarization

@@ -19,13 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from diffchain._batching import in_turn
-from diffchain._jit import jit
-from diffchain._linalg import Factors, eliminate, lu_factor, solve
-from diffchain._products import each_product, thin_product
+from diffchain._base.batching import in_turn
+from diffchain._base.jit import jit
+from diffchain._base.linalg import Factors, eliminate, lu_factor, solve
+from diffchain._base.products import each_product, thin_product
 from diffchain.coupling.cell import AnyBlock
 from diffchain.infinite.expansion import Waves, geometric_sums
-from diffchain.modes.symbol import Symbol
+from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.semi_infinite import planes
 from diffchain.special.elementary import exp
 
@@ -51,7 +51,7 @@ class Equation(NamedTuple):
         return jnp.where(diagonal, limit, kernel).reshape(nodes * rank, -1).T
 
 
-class Rule(NamedTuple):
+class Discretization(NamedTuple):
     """The equation, and what goes into it. It has `factors` only if it is to be solved often."""
 
     nodes: planes.Nodes
@@ -89,23 +89,27 @@ def _factors(equation: Equation) -> Factors:
     return lu_factor(equation.matrix())
 
 
-def make_rules(symbol: Symbol, forward: Waves, backward: Waves, nodes: planes.Nodes) -> Rule:
+def make_rules(
+    bloch: BlochMatrix, forward: Waves, backward: Waves, nodes: planes.Nodes
+) -> Discretization:
     """The rule on each of two sets of `nodes`, for a Green's function with these waves.
 
     The two push the poles' weights to either side, by their rounding error.
     """
 
-    def one(nodes: planes.Nodes, push: Array) -> Rule:
+    def one(nodes: planes.Nodes, push: Array) -> Discretization:
         both = forward, backward
-        pushed = (w._replace(weight=w.weight * (1 + push * w.doubt)[:, None, None]) for w in both)
-        return _rule(symbol.kd, symbol.block, *pushed, nodes=nodes)
+        pushed = (
+            w._replace(weight=w.weight * (1 + push * w.uncertainty)[:, None, None]) for w in both
+        )
+        return _rule(bloch.kd, bloch.block, *pushed, nodes=nodes)
 
     return jax.vmap(one)(nodes, jnp.array([1, -1]))
 
 
 def _rule(
     kd: Float[Array, ""], block: AnyBlock, forward: Waves, backward: Waves, *, nodes: planes.Nodes
-) -> Rule:
+) -> Discretization:
     t = nodes.t
     offsets = jnp.asarray(block.offsets, kd.dtype)
     before = offsets.at[:, 2].add(-1) if block.in_space else offsets - 1
@@ -119,7 +123,7 @@ def _rule(
         1 / jnp.where(np.eye(t.size, dtype=bool), 1, jnp.expm1(t[:, None] - t[None])),
     )
     ahead = exp(1j * kd - t)[:, None, None] * sums + forward.weight.sum(axis=0)[None]
-    return Rule(
+    return Discretization(
         nodes, emit, receive, (forward, backward), ahead, behind_sums(backward, t), equation
     )
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import jax
 import jaxlib
 
-from diffchain import _jit
-from diffchain.jobs.cache import is_private, prepare_cache
-from diffchain.jobs.programs import Programs
+from diffchain._base import jit as _jit
+from diffchain.jobs.process.cache import is_private, prepare_cache
+from diffchain.jobs.process.programs import Programs
 
 
 def start_jax(*, brief: bool) -> None:

@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from diffchain.design.long_chain import LongChainFit
-from diffchain.jobs.figures import amount
+from diffchain.jobs.plots.figures import amount
 from diffchain.jobs.resonance_model import Cavity
 from diffchain.jobs.resonance_search import Ringing
 from diffchain.plot._layout import sheet
 from diffchain.plot._style import style
-from diffchain.plot.field import FIELDS, Device, Sites, draw_devices, half_height
+from diffchain.plot.field import FIELDS, Drawing, Sites, draw_devices, half_height
 from diffchain.spec.keys import Values
 from diffchain.spec.model import Model
 
@@ -130,16 +130,16 @@ def _device(
     dipoles: Complex[np.ndarray, "sites n"],
     positions: Sites,
     sizes: dict[str, Sites],
-) -> Device:
+) -> Drawing:
     if "period" not in values:  # Ideal particles are points.
-        return Device(
+        return Drawing(
             float(values["kd"]), model.block, dipoles, positions, 0 * positions, [], 1.0, "periods"
         )
     period, unit = float(values["period"]), model.units.length
     kd, (radii, outlines) = float(model.kd(values)), model.shape.outlines(sizes)
     radii = radii / period + 0 * positions
     outlines = [(along / period, across / period) for along, across in outlines]
-    return Device(
+    return Drawing(
         kd, model.block, dipoles, positions, radii, outlines, unit.from_nm(period), unit.symbol
     )
 
@@ -151,8 +151,8 @@ def _in_reach(fit: LongChainFit, low: float, high: float, last: float) -> tuple[
 
 
 def _faded(
-    devices: dict[str, Device], fits: Sequence[LongChainFit], spans: list[tuple[float, float]]
-) -> tuple[dict[str, Device], tuple[float, float]]:
+    devices: dict[str, Drawing], fits: Sequence[LongChainFit], spans: list[tuple[float, float]]
+) -> tuple[dict[str, Drawing], tuple[float, float]]:
     """The chains faded out beyond a span that suits all, since a cut would radiate into it."""
     lows, highs = (np.array(spans) * [[each.period] for each in devices.values()]).T
     span, faded = (lows.max(), highs.min()), {}
@@ -172,7 +172,7 @@ def _faded(
     return faded, span
 
 
-def _figure(devices: dict[str, Device], span: tuple[float, float]) -> Figure:
+def _figure(devices: dict[str, Drawing], span: tuple[float, float]) -> Figure:
     listed = list(devices.values())
     tall = _INCHES * 2 * half_height(listed, span) / (span[1] - span[0])
     figure, axes = sheet([_INCHES], [tall] * len(listed), titled=True, right=0.8)

@@ -12,10 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from diffchain._jit import jit_static
+from diffchain._base.jit import jit_static
 from diffchain.coupling.response import response
 from diffchain.jobs.cases import changes_chain, same_chain
-from diffchain.jobs.figures import STAGE_LOOKS, amount, axis_label, ideal_label
+from diffchain.jobs.plots.figures import STAGE_LOOKS, amount, axis_label, ideal_label
 from diffchain.plot._band_lines import Diagram, Places, trace_bands
 from diffchain.plot._band_roots import Points, Responses, wrapped
 from diffchain.plot._layout import legend_on_top, sheet

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from diffchain._checks import known
-from diffchain._jit import jit
+from diffchain._base.checks import known
+from diffchain._base.jit import jit
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain, check_is_chain
@@ -60,7 +60,7 @@ def as_site_positions(positions: Any) -> Positions:
     return positions
 
 
-def lit(
+def illuminated(
     chain: Chain, drive: Vectors, positions: Positions, tolerance: Any, limit: Float[Array, ""]
 ) -> tuple[Vectors, Vectors, Solution]:
     """The drive and its multipoles, which are both 0 if the solver failed, and its verdict."""

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffchain._checks import known
-from diffchain._jit import jit, jit_static
+from diffchain._base.checks import known
+from diffchain._base.jit import jit, jit_static
 from diffchain.coupling.block import Block
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import by_row
@@ -25,8 +25,8 @@ from diffchain.fields.pattern import (
     rows_at,
 )
 from diffchain.fields.quadrature import Panels, adapted_panels, integrate, nodes
-from diffchain.modes.matrix import symbol_of
-from diffchain.modes.symbol import Symbol
+from diffchain.modes.bloch_matrix import BlochMatrix
+from diffchain.modes.matrix import bloch_matrix_of
 from diffchain.status import Status, first_failure, frozen_unless
 
 Real = Float[Array, "..."]
@@ -40,21 +40,21 @@ _SPLITS_PER_ORDER = 80
 
 
 def radiating(
-    symbol: Symbol, beta_d: Real, vectors: Complex[Array, "... n"]
+    bloch: BlochMatrix, beta_d: Real, vectors: Complex[Array, "... n"]
 ) -> tuple[Complex[Array, "... rows"], Rows]:
     """A chain's transform at βd, whose axes are the last of its leading ones, as radiating rows."""
-    block = symbol.block
+    block = bloch.block
     if block.inner is block:
         return vectors, Rows(block.inner)
     places, shape = jnp.asarray(block.offsets), vectors.shape[:-1]
     each = vectors.reshape(-1, block.count, block.inner.size)
     values = by_row(jnp.broadcast_to(beta_d, shape).ravel(), each, places)
-    return values.reshape(*shape, -1), rows_at(block.inner, symbol.kd, places)
+    return values.reshape(*shape, -1), rows_at(block.inner, bloch.kd, places)
 
 
-def _responses(symbol: Symbol, beta_d: Real) -> Complex[Array, "n ... n"]:
+def _responses(bloch: BlochMatrix, beta_d: Real) -> Complex[Array, "n ... n"]:
     """The multipoles under each wave of the block, at the strength of `wave_scale`."""
-    return jnp.moveaxis(symbol.resolvent(beta_d) * symbol.scale[(None,) * (beta_d.ndim + 1)], -1, 0)
+    return jnp.moveaxis(bloch.resolvent(beta_d) * bloch.scale[(None,) * (beta_d.ndim + 1)], -1, 0)
 
 
 def cone_panels(block: Block, sites: int, *chains: Chain) -> Panels:
@@ -73,17 +73,17 @@ def cone_nodes(kd: Float[Array, ""], panels: Panels) -> Real:
 
 @jit_static("initial", "splits")
 def _cone_panels(chains: tuple[Chain, ...], initial: int, splits: int, block: Block) -> Panels:
-    symbols = [symbol_of(chain, block) for chain in jax.lax.stop_gradient(chains)]
+    bloch_matrices = [bloch_matrix_of(chain, block) for chain in jax.lax.stop_gradient(chains)]
 
-    def density(symbol: Symbol, polar: Array) -> Array:
-        beta_d = symbol.kd * jnp.cos(polar)
-        waves, rows = radiating(symbol, beta_d, _responses(symbol, beta_d))
+    def density(bloch: BlochMatrix, polar: Array) -> Array:
+        beta_d = bloch.kd * jnp.cos(polar)
+        waves, rows = radiating(bloch, beta_d, _responses(bloch, beta_d))
         return power_per_polar_angle(waves, polar, rows).sum(0)
 
     def total(polar: Array) -> Array:
-        return jnp.stack([density(symbol, polar) for symbol in symbols]).sum(0)
+        return jnp.stack([density(bloch, polar) for bloch in bloch_matrices]).sum(0)
 
-    return adapted_panels(total, 1, initial, splits, symbols[0].kd.dtype)
+    return adapted_panels(total, 1, initial, splits, bloch_matrices[0].kd.dtype)
 
 
 def radiated_into_cone(

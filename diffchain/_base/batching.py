@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from diffchain._jit import Function, exact
+from diffchain._base.jit import Function, exact
 
 _FEW = 2  # So many members, such as a half chain's two rules, are cheaper without a loop.
 

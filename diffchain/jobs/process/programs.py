@@ -25,9 +25,9 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from diffchain._files import atomic
-from diffchain._memory import default_device, memory_limit
-from diffchain.jobs.cache import SEALED
+from diffchain._base.files import atomic
+from diffchain._base.memory import default_device, memory_limit
+from diffchain.jobs.process.cache import SEALED
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
 _DIGEST_BYTES = 32
@@ -109,7 +109,7 @@ def _name(function: Callable, outline: Any) -> str | None:
 @functools.cache
 def _setting() -> bytes:
     """A digest of all else that shapes a program: the code, JAX's settings and the machine."""
-    device, package = default_device(), Path(__file__).parents[1]
+    device, package = default_device(), Path(__file__).parents[2]
     idle = "cache", "log_compiles"
     flags = {k: v for k, v in jax.config.values.items() if not any(word in k for word in idle)}
     facts = (

@@ -51,7 +51,7 @@ class Roots(NamedTuple):
     partner: Partner | None = None
 
 
-class Symbol(eqx.Module):
+class BlochMatrix(eqx.Module):
     """What every solver of a uniform chain asks of M.
 
     Attributes:
@@ -81,7 +81,7 @@ class Symbol(eqx.Module):
     @classmethod
     @abc.abstractmethod
     def of(cls, particle: Any, kd: Float[Array, ""], block: Block, valid: Bool[Array, ""]) -> Self:
-        """The symbol in the precision of `kd`. Unless `valid`, that of a harmless particle."""
+        """The matrix in the precision of `kd`. Unless `valid`, that of a harmless particle."""
 
     @staticmethod
     @abc.abstractmethod
@@ -107,7 +107,7 @@ class Symbol(eqx.Module):
 
     @abc.abstractmethod
     def mirror(self, roots: Roots, flip: Bool[Array, " poles"]) -> Roots:
-        """Where `flip`, the same poles of the `inverted` symbol, at −βd."""
+        """Where `flip`, the same poles of the `inverted` matrix, at −βd."""
 
     @abc.abstractmethod
     def lattice_field(
@@ -125,15 +125,15 @@ class Symbol(eqx.Module):
 
     @abc.abstractmethod
     def electric_and_magnetic(self) -> Self:
-        """A batch of two symbols, whose particles keep one kind of multipole each."""
+        """A batch of two matrices, whose particles keep one kind of multipole each."""
 
     @abc.abstractmethod
     def towards(self, end: Self, share: Float[Array, ""]) -> Self:
-        """The symbol a `share` of the way to another, with the extra loss of `detour`."""
+        """The matrix a `share` of the way to another, with the extra loss of `detour`."""
 
     @abc.abstractmethod
     def inverted(self) -> Self:
-        """The symbol of the chain's image in the origin."""
+        """The matrix of the chain's image in the origin."""
 
     @property
     def reciprocal(self) -> bool:

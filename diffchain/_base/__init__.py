@@ -1,0 +1,1 @@
+"""What every layer uses: checks, compilation, linear algebra, files and printing."""

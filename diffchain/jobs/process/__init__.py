@@ -1,0 +1,1 @@
+"""A command's process: JAX's settings, kept programs, and several hosts."""
