@@ -175,7 +175,7 @@ class Particle(Pytree):
         return cls._mie(spheres.coated(core_size, size_parameter, core_index, shell_index))
 
     @classmethod
-    def _mie(cls, sphere: spheres.Sphere) -> "Particle":
+    def _mie(cls, sphere: spheres.MieLayers) -> "Particle":
         return cls(*mie_inv_alpha(*sphere), size_parameter=sphere.size)
 
     @classmethod

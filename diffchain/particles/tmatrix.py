@@ -168,7 +168,7 @@ class TMatrix(Pytree):
         return cls._mie(spheres.coated(core_size, size_parameter, core_index, shell_index), lmax)
 
     @classmethod
-    def _mie(cls, sphere: spheres.Sphere, lmax: int) -> "TMatrix":
+    def _mie(cls, sphere: spheres.MieLayers, lmax: int) -> "TMatrix":
         lmax = as_lmax(lmax)
         mie = mie_coefficients(lmax, *sphere)
         lossless = not any(map(jnp.iscomplexobj, jax.tree.leaves(sphere)))
