@@ -29,6 +29,8 @@ from diffchain.status import Solution, Status, first_failure, frozen_unless, nan
 _LONGEST_STEP = 0.25
 # The share of a step over which the pole's slope is measured.
 _EARLY = 0.02
+# Two poles that pass each other within this share of the way count as crossing.
+_CROSSING = 1e-5
 # A backstop. A mode that needs more steps between two chains counts as lost.
 _ATTEMPTS = 2000
 
@@ -141,14 +143,14 @@ def _follow(
 def _track(start: BlochMatrix, end: BlochMatrix, place: _Place) -> _Place:
     """Carry a pole from one chain to the next, in steps that Newton's method takes at once."""
 
-    def sound(share: Float[Array, ""], place: _Place) -> tuple[Array, Array, Array]:
-        """kd at this share of the way, the pole that Newton's method finds there, and its moves."""
+    def sound(share: Float[Array, ""], place: _Place) -> tuple[Array, Array, tuple[Array, Array]]:
+        """kd at this share of the way, the pole there, and Newton's moves and slopes of det M."""
         bloch = start.towards(end, share)
 
-        def newton(at: Array, _: None) -> tuple[Array, Array]:
+        def newton(at: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             value, rate = bloch.logarithmic_derivative(place.side, at)
             move = jnp.where(value == 0, 0, -1 / rate)
-            return at + move, jnp.abs(move)
+            return at + move, (jnp.abs(move), value * rate)
 
         return bloch.kd, *jax.lax.scan(newton, place.log_offset, length=5)
 
@@ -156,7 +158,7 @@ def _track(start: BlochMatrix, end: BlochMatrix, place: _Place) -> _Place:
         tries, done, length, place = state
         share = jnp.minimum(done + length, 1)
         shares = jnp.stack([done + _EARLY * (share - done), share])
-        (_, kd), (early, at), (_, moves) = jax.lax.map(lambda share: sound(share, place), shares)
+        (_, kd), (early, at), ((_, moves), slopes) = jax.lax.map(lambda s: sound(s, place), shares)
         # The ratio of the first two moves is about the step over the distance to the next pole.
         floor = jnp.finfo(kd.dtype).eps ** 0.5 * (1 + jnp.abs(at))
         short = (moves[0] < 0.3) | (jnp.maximum(at.real, place.log_offset.real) < -TAIL / 2)
@@ -165,6 +167,9 @@ def _track(start: BlochMatrix, end: BlochMatrix, place: _Place) -> _Place:
         # by much of the step, and of the distance between the two.
         miss = jnp.abs((early - place.log_offset) / _EARLY - (at - place.log_offset))
         good &= (miss < 0.3 * moves[0] + floor / _EARLY) | (miss * moves[1] < 0.03 * moves[0] ** 2)
+        # The slope of det M changes its sign if another pole has passed. A step may then have
+        # jumped an avoided crossing, along the straight line that neither branch takes.
+        good &= ~((slopes[0, 0] * slopes[1, 0].conj()).real < 0) | (length < _CROSSING)
         crosses = ~on_own_side(kd, at) & on_principal_sheet(at)
         moved = _Place(
             jnp.where(crosses, -place.side, place.side),

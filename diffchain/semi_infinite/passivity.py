@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from diffchain._base.checks import known
 from diffchain._base.jit import jit
@@ -55,11 +55,11 @@ def overlaps(particle: AnyParticle, block: AnyBlock, modes: Modes) -> Complex[Ar
 
 def at_a_port(
     half: HalfChain, incident: Modes, outgoing: Modes
-) -> Inexact[Array, "2 slots 2 slots"]:
+) -> Complex[Array, "2 slots 2 slots"]:
     """The `overlaps` of a half chain's modes, as [incident or outgoing, slot] twice."""
     shape = 2 * (2, len(incident.found))
     if half.bloch.lossless:
-        return jnp.zeros(shape, incident.vector.dtype)
+        return jnp.zeros(shape, incident.vector.dtype) + 0j
     both = jax.tree.map(lambda *ways: jnp.concatenate(ways), incident, outgoing)
     return overlaps(half.chain.particle, half.bloch.block, both).reshape(shape)
 

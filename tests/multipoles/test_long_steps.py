@@ -97,7 +97,7 @@ def test_a_long_step_finds_a_very_sharp_resonance_again(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [80, 187, 299, 490, 752])
+@pytest.mark.parametrize("seed", [80, 187, 299, 490, 752, 10027])
 def test_a_mode_is_not_swapped_where_another_comes_close(seed):
     """On these paths another pole takes the mode's place, or a wide detour would lead to one."""
     verdict = long_steps.CALLS["follow_mode, dipoles"](np.random.default_rng(seed))
