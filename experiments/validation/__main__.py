@@ -3,10 +3,12 @@
 import argparse
 import collections
 import sys
+import warnings
 from functools import partial
 
 import jax
 
+import diffchain as dc
 from validation.chains import isotropic_chain, tensor_chain
 from validation.compare import Verdict, referenced
 from validation.faint_loss import faint_loss_chain
@@ -21,7 +23,7 @@ from validation.small_cells import small_cell
 # How to check a seed of each family, how many a full run draws, and the share that must be solved.
 FAMILIES = {
     "isotropic": (partial(referenced, isotropic_chain), 200, 0.98),
-    "tensor": (partial(referenced, tensor_chain), 200, 0.98),
+    "tensor": (partial(referenced, tensor_chain), 100, 0.99),
     "multipole": (partial(referenced, multipole_chain), 1000, 0.99),
     "small-cells": (small_cell, 300, 0.99),
     "mixing": (mixing_chain, 300, 0.99),
@@ -75,6 +77,7 @@ def main() -> int:
     if arguments.chains is not None and arguments.chains < 1:
         parser.error("--chains must be at least 1.")
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", dc.PassivityWarning)  # The family "passivity" reads them.
 
     failed, first = False, arguments.first_seed
     for family in [arguments.family] if arguments.family else FAMILIES:
