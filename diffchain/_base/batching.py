@@ -1,15 +1,14 @@
-"""How the members of a `vmap` run on a CPU. Any other device takes them all at once."""
+"""How the members of a `vmap` run on a CPU. PyTree other device takes them all at once."""
 
 from collections.abc import Callable
-from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from diffchain._base.jit import Function, exact
+from diffchain._base.jit import P, R, exact
 
 _FEW = 2  # So many members, such as a half chain's two rules, are cheaper without a loop.
 
@@ -20,7 +19,7 @@ def singly_on_cpu(function: Callable, singly: Callable | None = None) -> Callabl
     return lambda *arguments: jax.lax.platform_dependent(*arguments, cpu=cpu, default=function)
 
 
-def in_turn(function: Function, on_cpu: Callable | None = None) -> Function:
+def in_turn(function: Callable[P, R], on_cpu: Callable | None = None) -> Callable[P, R]:
     """As `singly_on_cpu`, for one whose work space would fall out of the cache in a batch.
 
     The work space is that of the first argument, so members that share it are taken at once. Under
@@ -31,12 +30,12 @@ def in_turn(function: Function, on_cpu: Callable | None = None) -> Function:
     singly = singly_on_cpu(plain, _looped(plain if on_cpu is None else exact(on_cpu)))
     looped = jax.custom_jvp(lambda *arguments: _batch_first(singly(*arguments)))
 
-    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         leaves, structure = jax.tree.flatten(primals)
         changes = dict(enumerate(jax.tree.leaves(tangents)))
         changes = {k: v for k, v in changes.items() if not isinstance(v, SymbolicZero)}
 
-        def of_changed(changed: dict[int, Array]) -> Any:
+        def of_changed(changed: dict[int, Array]) -> PyTree:
             whole = [changed.get(*each) for each in enumerate(leaves)]
             return plain(*jax.tree.unflatten(structure, whole))
 
@@ -44,14 +43,14 @@ def in_turn(function: Function, on_cpu: Callable | None = None) -> Function:
         return _batch_first(result), change
 
     looped.defjvp(rule, symbolic_zeros=True)
-    return cast(Function, looped)
+    return looped
 
 
 def _looped(function: Callable) -> Callable:
     looped = jax.custom_batching.custom_vmap(function)
 
     @looped.def_vmap
-    def batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    def batch(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
         if size > _FEW and any(jax.tree.leaves(batched[0])):
             own, shared = eqx.partition(list(arguments), batched)
             results = jax.lax.map(lambda each: looped(*eqx.combine(each, shared)), own)
@@ -64,12 +63,12 @@ def _looped(function: Callable) -> Callable:
 
 
 @jax.custom_batching.custom_vmap
-def _moved(tree: Any) -> Any:
+def _moved(tree: PyTree) -> PyTree:
     return tree
 
 
 @_moved.def_vmap
-def _move(size: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
+def _move(size: int, batched: list[PyTree], tree: PyTree) -> tuple[PyTree, PyTree]:
     return _moved(_for_each_member(size, batched[0], tree)), jax.tree.map(lambda _: True, tree)
 
 
@@ -79,7 +78,7 @@ _batch_first = jax.custom_jvp(lambda tree: _moved(tree))
 _batch_first.defjvp(lambda primals, tangents: (_batch_first(*primals), *tangents))
 
 
-def _for_each_member(size: int, batched: Any, tree: Any) -> Any:
+def _for_each_member(size: int, batched: PyTree, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda own, x: x if own else jax.lax.broadcast(x, (size,)), batched, tree)
 
 
@@ -90,7 +89,7 @@ def each_matrix(function: Callable) -> Callable:
     """
 
     @jax.custom_batching.custom_vmap
-    def stacked(*arrays: Array) -> Any:
+    def stacked(*arrays: Array) -> PyTree:
         if not (lead := arrays[0].shape[:-2]):
             return function(*arrays)
         flat = [jax.lax.collapse(array, 0, len(lead)) for array in arrays]
@@ -102,7 +101,7 @@ def each_matrix(function: Callable) -> Callable:
         return jax.tree.map(lambda result: result.reshape(lead + result.shape[1:]), results)
 
     @stacked.def_vmap
-    def batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+    def batch(size: int, batched: list[bool], *arrays: Array) -> tuple[PyTree, PyTree]:
         if batched[0]:
             results = stacked(*_for_each_member(size, batched, list(arrays)))
             return results, jax.tree.map(lambda _: True, results)

@@ -1,12 +1,11 @@
 """Argument checks: an error where the values are known, a flag where they are traced."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 _warned_of_float32: set[str] = set()
 
@@ -15,7 +14,7 @@ class PrecisionWarning(UserWarning):
     """A routine ran in float32, where it cannot hold its stated accuracy."""
 
 
-def as_inexact(name: str, value: Any) -> Inexact[Array, "..."]:
+def as_inexact(name: str, value: object) -> Inexact[Array, "..."]:
     """Turn numbers, lists and NumPy arrays into a real or complex JAX array."""
     try:
         array = jnp.asarray(value)
@@ -27,7 +26,7 @@ def as_inexact(name: str, value: Any) -> Inexact[Array, "..."]:
     return jnp.asarray(array, array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else float)
 
 
-def as_real(name: str, value: Any) -> Inexact[Array, "..."]:
+def as_real(name: str, value: object) -> Inexact[Array, "..."]:
     """As `as_inexact`, for a quantity that cannot be complex."""
     array = as_inexact(name, value)
     if jnp.iscomplexobj(array):
@@ -35,7 +34,7 @@ def as_real(name: str, value: Any) -> Inexact[Array, "..."]:
     return array
 
 
-def as_sites(sites: Any) -> Int[Array, "..."]:
+def as_sites(sites: object) -> Int[Array, "..."]:
     """Site numbers as an integer array. Floats will do if they are known to be whole, as 1e6."""
     if isinstance(sites, range):
         sites = np.array(sites)
@@ -49,14 +48,14 @@ def as_sites(sites: Any) -> Int[Array, "..."]:
     return jnp.asarray(values.astype(int))
 
 
-def known(value: Any) -> np.ndarray | None:
+def known(value: object) -> np.ndarray | None:
     """The value as a NumPy array, or None under `jit` or `vmap`."""
     if isinstance(value, jax.core.Tracer):
         value = jax.lax.stop_gradient(value)  # Under `grad` alone this gives the number back.
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
-def require(holds: Any, message: str) -> Bool[Array, ""]:
+def require(holds: Bool[ArrayLike, "..."], message: str) -> Bool[Array, ""]:
     """Raise `ValueError(message)` if `holds` is known to fail; return it for the status."""
     values = known(holds)
     if values is not None and not values.all():
@@ -64,7 +63,7 @@ def require(holds: Any, message: str) -> Bool[Array, ""]:
     return jnp.all(holds)
 
 
-def warn_if_float32(routine: str, *arrays: Any) -> None:
+def warn_if_float32(routine: str, *arrays: ArrayLike) -> None:
     """Warn, once for each routine, that it needs float64."""
     single = jnp.finfo(jnp.result_type(float, *arrays)).bits < 64
     if single and routine not in _warned_of_float32:
@@ -78,12 +77,12 @@ def warn_if_float32(routine: str, *arrays: Any) -> None:
 
 
 def resolve_tolerance(
-    routine: str, tolerance: Any, default: float, like: Array
+    routine: str, tolerance: object, default: float, like: Array
 ) -> Float[Array, ""]:
     """The caller's tolerance, or the routine's own, which in float32 is 1e-3 with a warning."""
     warn_if_float32(routine, like)
     if tolerance is None:
         tolerance = default if jnp.finfo(like.dtype).bits == 64 else 1e-3
-    tolerance = as_real("tolerance", tolerance)
-    require((tolerance > 0) & (tolerance.ndim == 0), "`tolerance` must be one positive number.")
-    return tolerance
+    limit = as_real("tolerance", tolerance)
+    require((limit > 0) & (limit.ndim == 0), "`tolerance` must be one positive number.")
+    return limit

@@ -1,14 +1,13 @@
 """Loops over many rows, in memory that stays bounded under `grad` too."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 
-def map_in_chunks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+def map_in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
     """`function(rows)`, given at most `size` rows at a time and recomputed for the gradient."""
     count = len(jax.tree.leaves(rows)[0])
     if count <= size:

@@ -7,14 +7,13 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 INTERRUPTED = 130
 # A swallowed Ctrl-C is repeated so soon that nobody needs to press it again.
 _REPEAT_SECONDS = 0.2
 
 
-def _exit_at_once(*_: Any) -> None:
+def _exit_at_once(*_: object) -> None:
     """Outside a job there is nothing to tidy, and an exception would break or miss an import."""
     os.write(2, b"Interrupted.\n")
     os._exit(INTERRUPTED)
@@ -43,7 +42,7 @@ def unwinding() -> Iterator[None]:
         while not left.wait(_REPEAT_SECONDS):
             _thread.interrupt_main()
 
-    def interrupt(*_: Any) -> None:
+    def interrupt(*_: object) -> None:
         if not pressed.is_set():
             pressed.set()
             threading.Thread(target=repeat, daemon=True).start()

@@ -5,54 +5,56 @@ By default a GPU rounds the factors of a float32 product to ten bits.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
-Function = TypeVar("Function", bound=Callable)
+P = ParamSpec("P")
+R = TypeVar("R")
 
 # A command sets this to what runs a jitted function by a program kept from an earlier run.
-keeper: Callable[[Callable, tuple, dict[str, Any]], Any] | None = None
+keeper: Callable[[Callable, tuple, dict[str, object]], PyTree] | None = None
 
 
-def exact(function: Function) -> Function:
+def exact(function: Callable[P, R]) -> Callable[P, R]:
     """The function with exact products. A derivative rule is traced later, so it needs its own."""
 
     @functools.wraps(function)
-    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+    def wrapped(*arguments: P.args, **keywords: P.kwargs) -> R:
         with jax.default_matmul_precision("highest"):
             return function(*arguments, **keywords)
 
-    return cast(Function, wrapped)
+    return wrapped
 
 
-def keepable(jitted: Function) -> Function:
+def keepable(jitted: Callable[P, R]) -> Callable[P, R]:
     """For a module's own function, whose result depends on nothing but its arguments."""
 
     @functools.wraps(jitted, updated=())
-    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+    def wrapped(*arguments: P.args, **keywords: P.kwargs) -> R:
         if keeper is None:
             return jitted(*arguments, **keywords)
         return keeper(jitted, arguments, keywords)
 
-    return cast(Function, wrapped)
+    return wrapped
 
 
-def filter_jit(function: Function) -> Function:
+def filter_jit(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function, anew for each value of the arguments that are not arrays."""
-    return keepable(cast(Function, eqx.filter_jit(function)))
+    return keepable(eqx.filter_jit(function))
 
 
-def jit(function: Function) -> Function:
+def jit(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function with exact products."""
-    return keepable(cast(Function, jax.jit(exact(function))))
+    return keepable(jax.jit(exact(function)))
 
 
-def jit_static(*names: str) -> Callable[[Function], Function]:
+def jit_static(*names: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """As `jit`, compiled anew for each value of the named arguments."""
 
-    def compiled(function: Any) -> Any:
+    def compiled(function: Callable[P, R]) -> Callable[P, R]:
         return keepable(jax.jit(exact(function), static_argnames=names))
 
     return compiled

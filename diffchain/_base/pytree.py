@@ -1,7 +1,7 @@
 """The base of the public pytrees, whose methods can be handed to `jax.jit`."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 
@@ -12,14 +12,14 @@ class _Method(eqx.Module):
     `jax.jit` hashes its function. Equinox's methods hash their object's arrays, which fails.
     """
 
-    __func__: Callable[..., Any] = eqx.field(static=True)
-    __self__: Any
+    __func__: Callable[..., object] = eqx.field(static=True)
+    __self__: eqx.Module
 
     def __post_init__(self) -> None:
         for name in ("__module__", "__name__", "__qualname__", "__doc__"):
             setattr(self, name, getattr(self.__func__, name))
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> object:
         return self.__func__(self.__self__, *args, **kwargs)
 
     def __hash__(self) -> int:
@@ -29,7 +29,7 @@ class _Method(eqx.Module):
         return isinstance(other, _Method) and self.__wrapped__ == other.__wrapped__
 
     @property
-    def __wrapped__(self) -> Callable[..., Any]:
+    def __wrapped__(self) -> Callable[..., object]:
         return self.__func__.__get__(self.__self__)
 
 
@@ -38,7 +38,7 @@ class Pytree(eqx.Module):
 
     if not TYPE_CHECKING:  # A type checker would take any attribute to exist.
 
-        def __getattribute__(self, name: str) -> Any:
+        def __getattribute__(self, name: str) -> object:
             value = super().__getattribute__(name)
             if isinstance(value, eqx.Module) and getattr(value, "__self__", None) is self:
                 return _Method(value.__func__, self)

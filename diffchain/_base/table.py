@@ -4,19 +4,23 @@ import dataclasses
 import html
 import math
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, Bool
 
 # Limits that keep a result on one screen: rows of a table, rows for each member of a batch, numbers
 # that stand for an array, and characters in a line of prose.
 _ROWS, _MEMBER_ROWS, _ENTRIES, _WIDTH = 12, 4, 6, 100
 _GAP = "..."
 
-Row = Mapping[str, Any]
+# Any field of a result can be shown: text, a number, an array, or a tuple of those.
+Entry: TypeAlias = Any
+Row = Mapping[str, Entry]
+Item = TypeVar("Item")
 
 
 class View(NamedTuple):
@@ -32,7 +36,7 @@ class Outcome(NamedTuple):
 
     summary: str = ""
     notes: Sequence[str] = ()
-    failed: Any = False
+    failed: Bool[ArrayLike, "..."] = False
 
 
 class _Page(NamedTuple):
@@ -56,7 +60,7 @@ class Printed:
         """What to show of one result that has not failed."""
         return View(self._values())
 
-    def _values(self, *names: str) -> dict[str, Any]:
+    def _values(self, *names: str) -> dict[str, Entry]:
         """These fields, or else all public ones."""
         every = (field.name for field in dataclasses.fields(self))  # type: ignore[arg-type]
         fields = {name: getattr(self, name) for name in names or every if name[0] != "_"}
@@ -81,7 +85,7 @@ class Printed:
         return _tag("div", "".join(parts))
 
 
-def rows_where(found: Any, index: str = "slot", **columns: Any) -> list[Row]:
+def rows_where(found: Bool[ArrayLike, "..."], index: str = "slot", **columns: Entry) -> list[Row]:
     """A row for each found slot of these columns, or one if they have no axis."""
     if np.ndim(found) == 0:
         return [columns] if found else []
@@ -144,7 +148,7 @@ def _view_of_batch(result: Printed, batch: tuple[int, ...]) -> View:
     return View(ranges, [row or {"at": _GAP} for row in rows])
 
 
-def _ends(items: Sequence[Any], most: int) -> list[Any]:
+def _ends(items: Sequence[Item], most: int) -> list[Item | None]:
     """The items or, if they are too many, the first and the last with None between."""
     if len(items) <= most:
         return list(items)
@@ -159,7 +163,7 @@ def _table(rows: Sequence[Row]) -> list[list[str]]:
     return [names, *body] if body else []
 
 
-def _format(value: Any) -> str:
+def _format(value: object) -> str:
     if isinstance(value, str):
         return value
     array = np.asarray(value)
@@ -183,7 +187,7 @@ def _extent(array: np.ndarray) -> str:
     return text + f", and {values.size - known.size} NaN" * (known.size < values.size)
 
 
-def _aligned(rows: list[list[str]], justify: Any) -> list[str]:
+def _aligned(rows: list[list[str]], justify: Callable[[str, int], str]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(justify, row, widths)).rstrip() for row in rows]
 

@@ -4,12 +4,13 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from diffchain._base.aliases import Dataset, JaxOrNumPy
 from diffchain._base.files import atomic
 from diffchain._base.table import Outcome, Printed, View, rows_where
 from diffchain._base.types import RealArray
@@ -83,7 +84,7 @@ class SParameters(Printed):
             return np.zeros(len(self.s))
         return np.abs(self._overlaps).max(axis=(1, 2))
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> Dataset:
         """The same as an `xarray.Dataset`.
 
         Returns:
@@ -171,7 +172,7 @@ class SParameters(Printed):
 
 
 def s_parameters(
-    junction_at: Callable[[Any], Junction],
+    junction_at: Callable[[float], Junction],
     wavelength_nm: RealArray,
     *,
     max_width: float = MAX_WIDTH,
@@ -255,7 +256,7 @@ def port_overlaps(
     side: Int[np.ndarray, " ports"],
     incident: Int[np.ndarray, " ports"],
     outgoing: Int[np.ndarray, " ports"],
-) -> Complex[Any, "waves waves"]:
+) -> Complex[JaxOrNumPy, "waves waves"]:
     """The overlaps of the incident modes in these slots of these sides, and then the outgoing."""
     side, way, slot = np.tile(side, 2), np.repeat([0, 1], len(side)), np.append(incident, outgoing)
     entries = result._overlaps[side[:, None], way[:, None], slot[:, None], way, slot]
@@ -275,7 +276,7 @@ def passivity_of(found: SParameters) -> Passivity:
     return Passivity(float(above.max()), float(found.wavelength_nm[above.argmax()]), overlap, mixed)
 
 
-def checked(result: Any) -> Junction:
+def checked(result: object) -> Junction:
     if not isinstance(result, Junction) or result.status.shape != ():
         raise TypeError("`junction_at` must return the result of one call of `junction`.")
     return result

@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from diffchain._base.checks import as_real, known, require
-from diffchain._base.types import RealNumber
+from diffchain._base.types import RealArray, RealNumber
 from diffchain.circuit.band import checked, port_overlaps
 from diffchain.circuit.ports import port_names
 from diffchain.coupling.block_choice import X
@@ -24,6 +24,8 @@ from diffchain.semi_infinite.ports import Junction
 from diffchain.status import SolverError, Status, first_failure, nan_unless
 
 SDict = dict[tuple[str, str], Complex[Array, "..."]]
+# A keyword of a model, which is passed on to the user's function.
+Setting: TypeAlias = Any
 _NM_PER_MICROMETRE = 1e3
 # Values of βd this close count as one: far above their rounding, and below any real splitting.
 _DEGENERATE = 1e-9
@@ -85,7 +87,7 @@ def sax_junction(
     counts = _counts(modes)
     side, slot = np.repeat([0, 1], counts), np.concatenate([np.arange(n) for n in counts])
 
-    def scatter(wavelength: Array, **settings: Any) -> _Scattered:
+    def scatter(wavelength: Array, **settings: Setting) -> _Scattered:
         with unwarned():
             result = checked(junction_at(wavelength, **settings))
         lists = zip((*result.incident, *result.outgoing), 2 * counts, strict=True)
@@ -130,7 +132,7 @@ def sax_straight(
     """
     counts = _counts((modes, modes))
 
-    def scatter(wavelength: Array, periods: Any, **settings: Any) -> _Scattered:
+    def scatter(wavelength: Array, periods: RealNumber, **settings: Setting) -> _Scattered:
         periods, whole = as_real("periods", periods), _is_whole(periods)
         found = guided_modes(chain_at(wavelength, **settings), polarization=polarization, m=m)
         each_way = Modes(*(getattr(found, name) for name in Modes.__dataclass_fields__))
@@ -148,7 +150,7 @@ def sax_straight(
     return _model(scatter, settings, counts, check=lambda given: _is_whole(given["periods"]))
 
 
-def _is_whole(periods: Any) -> Bool[Array, ""]:
+def _is_whole(periods: RealNumber) -> Bool[Array, ""]:
     periods = as_real("periods", periods)
     return require(
         (periods.ndim == 0) & (periods >= 0) & (periods == jnp.round(periods)),
@@ -156,15 +158,15 @@ def _is_whole(periods: Any) -> Bool[Array, ""]:
     )
 
 
-def _counts(modes: Any) -> tuple[int, ...]:
+def _counts(modes: Sequence[int]) -> tuple[int, ...]:
     if np.shape(modes) != (2,) or not all(isinstance(n, int) and n > 0 for n in modes):
         raise ValueError(f"`modes` must count each side's modes, as in (1, 1), not {modes!r}.")
     return tuple(modes)
 
 
-def _settings(function: Callable[..., Any], **own: Any) -> dict[str, Any]:
+def _settings(function: Callable[..., object], **own: Setting) -> dict[str, Setting]:
     """The model's keywords and their defaults, which SAX reads from its signature."""
-    settings: dict[str, Any] = {"wl": _DEFAULT_WL} | own
+    settings: dict[str, Setting] = {"wl": _DEFAULT_WL} | own
     for name, parameter in list(inspect.signature(function).parameters.items())[1:]:
         if parameter.default is parameter.empty or name in settings:
             raise TypeError(
@@ -175,27 +177,29 @@ def _settings(function: Callable[..., Any], **own: Any) -> dict[str, Any]:
     return settings
 
 
-def _are_ports(modes: Modes, count: int, max_width: Any) -> Bool[Array, ""]:
+def _are_ports(modes: Modes, count: int, max_width: RealNumber) -> Bool[Array, ""]:
     """Whether just the first `count` are bound. Two models could mix degenerate ones unalike."""
     bound, beta_d = bound_ports(modes, max_width), modes.beta_d[:count]
     distinct = (jnp.abs(beta_d[:, None] - beta_d[None]) <= _DEGENERATE).sum() == count
     return (bound.sum() == count) & bound[:count].all() & distinct
 
 
-def _status(solved: Int[Array, ""], fit: Any) -> Int[Array, ""]:
+def _status(
+    solved: Int[Array, ""], fit: Bool[Array, " _"] | list[Bool[Array, ""]]
+) -> Int[Array, ""]:
     return first_failure((solved == Status.OK, solved), (jnp.asarray(fit).all(), Status.MODE_LOST))
 
 
 def _model(
     scatter: Callable[..., _Scattered],
-    defaults: dict[str, Any],
+    defaults: dict[str, Setting],
     counts: Sequence[int],
-    check: Callable[[dict[str, Any]], object] = lambda settings: None,
+    check: Callable[[dict[str, Setting]], object] = lambda settings: None,
 ) -> Callable[..., SDict]:
     """`check` refuses the settings that are wrong at any wavelength."""
     ports = list(enumerate(port_names(counts)))
 
-    def solve(wl: Any, **settings: Any) -> Complex[Array, "... ports ports"]:
+    def solve(wl: RealArray, **settings: Setting) -> Complex[Array, "... ports ports"]:
         wavelength = _NM_PER_MICROMETRE * as_real("wl", wl)
         if wavelength.ndim:
             found = jax.vmap(lambda one: scatter(one, **settings))(wavelength.ravel())
@@ -206,7 +210,7 @@ def _model(
         s = nan_unless((found.status == Status.OK)[..., None, None], found.s)
         return s.reshape(*wavelength.shape, len(ports), len(ports))
 
-    def model(**given: Any) -> SDict:
+    def model(**given: Setting) -> SDict:
         if unknown := sorted(given.keys() - defaults.keys()):
             raise TypeError(f"`{unknown[0]}` is no setting here. Use {', '.join(defaults)}.")
         check(settings := defaults | given)
@@ -228,7 +232,11 @@ def _model(
     return model
 
 
-def _raise_if_failed(status: Any, wavelength: Any, counts: Sequence[int]) -> None:
+def _raise_if_failed(
+    status: Int[np.ndarray, "..."] | None,
+    wavelength: Float[np.ndarray, "..."] | None,
+    counts: Sequence[int],
+) -> None:
     if status is None or wavelength is None or not status.any():
         return
     first = np.flatnonzero(status)[0]

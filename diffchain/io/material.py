@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from diffchain._base.types import PathLike
 from diffchain.io.material_names import Name, parse_columns
@@ -78,19 +77,19 @@ def load_material(
             held = "only the extinction coefficient k" if "k" in curves else "no real part"
             raise ValueError(f"the file holds {held}: the refractive index n is missing.")
         reading += " k is left out." * (lossless and bool(curves.keys() & {"k", "mu2"}))
-        tables: dict[str, Any] = {}
+        tables: dict[str, SampledCurve] = {}
         for role, curve in curves.items():
-            if isinstance(curve, Column) and role in ("k", "mu2"):
+            if isinstance(curve, Formula):  # Only n can be one.
+                continue
+            if role in ("k", "mu2"):
                 if lossless or not curve.values.any():
                     continue
                 if curve.values.max() <= 0 or curve.values.min() < _CLEAR_GAIN:
                     warn_of_gain(f"{role} is negative in {name}")
-            cubic = interpolation == "cubic"
-            tables[role] = (
-                curve if isinstance(curve, Formula) else SampledCurve(*curve, cubic=cubic)
-            )
+            tables[role] = SampledCurve(*curve, cubic=interpolation == "cubic")
+        n = curves["n"] if isinstance(curves["n"], Formula) else tables["n"]
         mu = (tables["mu1"], tables.get("mu2")) if "mu1" in tables else None
-        return Material(name, tables["n"], tables.get("k"), reading=reading, permeability=mu)
+        return Material(name, n, tables.get("k"), reading=reading, permeability=mu)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
 
@@ -101,7 +100,7 @@ def is_file_name(name: str) -> bool:
     return path.is_absolute() or path.suffix.lower() in _FILE_SUFFIXES or name.startswith(".")
 
 
-def _locate(source: Any) -> tuple[str, Path]:
+def _locate(source: PathLike) -> tuple[str, Path]:
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"`source` must be a path or a name, not {type(source).__name__}.")
     path = Path(os.path.expanduser(source))

@@ -5,9 +5,8 @@ import functools
 import importlib.util
 import re
 from pathlib import Path
-from typing import Any
 
-from diffchain.io.material_yaml import parse_yaml
+from diffchain.io.material_yaml import YamlValue, parse_yaml
 from diffchain.io.text import read_text
 
 
@@ -19,7 +18,7 @@ def database_folder() -> Path | None:
 
 
 @functools.cache
-def _shelves(folder: Path) -> list[Any]:
+def _shelves(folder: Path) -> list[YamlValue]:
     return parse_yaml(read_text(folder / "catalog-nk.yml"))
 
 

@@ -1,7 +1,7 @@
 """The YAML files of refractiveindex.info."""
 
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import yaml
@@ -17,10 +17,13 @@ MAX_NODES = 200_000
 
 _KEYS = ("type", "data", "coefficients", "wavelength_range", "range")
 
+# A string, or lists and dictionaries of strings, nested as the file has them.
+YamlValue: TypeAlias = Any
 
-def parse_yaml(text: str) -> Any:
+
+def parse_yaml(text: str) -> YamlValue:
     """Dictionaries with lower-case keys, lists and strings. No tag or alias is acted on."""
-    stack: list[list[Any]] = [[]]
+    stack: list[list[YamlValue]] = [[]]
     try:
         events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
         for count, event in enumerate(events):
@@ -48,7 +51,7 @@ def parse_yaml(text: str) -> Any:
     return documents[0] if documents else None
 
 
-def _mapping(items: list[Any]) -> dict[str, Any]:
+def _mapping(items: list[YamlValue]) -> dict[str, YamlValue]:
     mapping = {}
     for key, value in zip(items[::2], items[1::2], strict=True):
         if not isinstance(key, str):
@@ -76,7 +79,7 @@ def read_yaml(text: str) -> dict[str, Column | Formula]:
     return curves
 
 
-def _read_entry(entry: Any, place: str, read: NumberReader) -> dict[str, Column | Formula]:
+def _read_entry(entry: object, place: str, read: NumberReader) -> dict[str, Column | Formula]:
     if not isinstance(entry, dict) or not isinstance(entry.get("type"), str):
         raise ValueError(f"{place} has no `type`.")
     if unknown := [key for key in entry if key not in _KEYS]:
@@ -105,7 +108,7 @@ def _read_entry(entry: Any, place: str, read: NumberReader) -> dict[str, Column 
 
 
 def _rows(
-    data: Any, names: str, place: str, read: NumberReader
+    data: object, names: str, place: str, read: NumberReader
 ) -> Float[np.ndarray, "rows columns"]:
     lines = data.split("\n") if isinstance(data, str) else data if isinstance(data, list) else []
     rows = []
@@ -123,7 +126,7 @@ def _rows(
     return np.array(rows)
 
 
-def _numbers(value: Any, place: str, read: NumberReader) -> list[float]:
+def _numbers(value: object, place: str, read: NumberReader) -> list[float]:
     words = value.replace(";", " ").replace(", ", " ").split() if isinstance(value, str) else value
     if not isinstance(words, list) or not words or not all(isinstance(w, str) for w in words):
         raise ValueError(f"{place} is missing, or is not a list of numbers.")

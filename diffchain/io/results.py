@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from diffchain._base.aliases import Dataset, JsonObject
 from diffchain._base.files import atomic
 from diffchain._base.table import Outcome, Printed, View
 from diffchain.io.text import read_text, regular_file
@@ -36,8 +37,8 @@ class Result(Printed):
         arrays: An `xarray.Dataset`.
     """
 
-    summary: dict[str, Any]
-    arrays: Any
+    summary: JsonObject
+    arrays: Dataset
 
     def _outcome(self) -> Outcome:
         notes = [self.summary.get("message"), *self.summary.get("warnings", ())]
@@ -118,7 +119,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     return Result(summary, arrays.drop_vars(_PART, errors="ignore"))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """Strict JSON: a complex number is {"real", "imag"}, and what is not finite is null."""
     if isinstance(value, dict):
         return {key: _plain(entry) for key, entry in value.items()}

@@ -1,7 +1,5 @@
 """A file in the community T-matrix format, `.tmat.h5`."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -9,7 +7,7 @@ from jaxtyping import Array, Complex, Float
 from diffchain._base.types import PathLike
 from diffchain.io.text import regular_file
 from diffchain.io.tmatrix_geometry import read_size
-from diffchain.io.tmatrix_hdf5 import find, first_of, numbers, real_numbers, text
+from diffchain.io.tmatrix_hdf5 import Dataset, File, find, first_of, numbers, real_numbers, text
 from diffchain.io.tmatrix_modes import WaveLabels, corner, in_parity_basis, read_modes
 from diffchain.io.wavelength import find_unit, is_angular, kind_of, to_nanometres
 from diffchain.particles import TabulatedParticle
@@ -71,7 +69,7 @@ def load_tmatrix(path: PathLike) -> TabulatedParticle:
         raise ValueError(f"{path}: this is not an HDF5 file, or it is damaged ({error}).") from None
 
 
-def _read(file: Any) -> TabulatedParticle:
+def _read(file: File) -> TabulatedParticle:
     dataset = first_of(file, "tmatrix")
     if dataset is None:
         raise ValueError("there is no dataset `tmatrix`.")
@@ -123,7 +121,7 @@ def _quadrupole_ratio(
 
 
 def _all_degrees(
-    dataset: Any, rows: WaveLabels, columns: WaveLabels
+    dataset: Dataset, rows: WaveLabels, columns: WaveLabels
 ) -> tuple[Complex[np.ndarray, "count n n"], str]:
     """The matrices to the highest degree that can be used, and why if that is not the file's.
 
@@ -145,17 +143,19 @@ def _all_degrees(
 
 
 def _matrices(
-    dataset: Any, rows: WaveLabels, columns: WaveLabels, lmax: int
+    dataset: Dataset, rows: WaveLabels, columns: WaveLabels, lmax: int
 ) -> Complex[np.ndarray, "count rows columns"]:
     size = corner(rows, columns, lmax)
     return numbers(dataset, size).reshape(-1, *size)
 
 
-def _wavelengths(file: Any, count: int) -> Float[np.ndarray, " count"]:
-    name = next((name for name in _SPECTRA if first_of(file, name) is not None), None)
-    if name is None:
+def _wavelengths(file: File, count: int) -> Float[np.ndarray, " count"]:
+    for name in _SPECTRA:
+        if (dataset := first_of(file, name)) is not None:
+            break
+    else:
         raise ValueError(f"the wavelength is missing. It needs one of: {', '.join(_SPECTRA)}.")
-    dataset, (kind, divisor) = first_of(file, name), _SPECTRA[name]
+    kind, divisor = _SPECTRA[name]
     stated = text(dataset.attrs.get("unit", ""))
     unit = find_unit(stated)
     if unit is None or kind_of(unit) != kind:
@@ -173,7 +173,7 @@ def _wavelengths(file: Any, count: int) -> Float[np.ndarray, " count"]:
     return wavelength
 
 
-def _host_index(file: Any, count: int) -> Float[np.ndarray, " count"]:
+def _host_index(file: File, count: int) -> Float[np.ndarray, " count"]:
     def read(name: str) -> Complex[np.ndarray, " count"] | None:
         dataset = first_of(file, f"embedding/{name}")
         if dataset is None:

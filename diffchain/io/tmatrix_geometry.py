@@ -1,9 +1,9 @@
 """The size of the particle in a T-matrix file, where the file states it plainly."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from diffchain.io.tmatrix_hdf5 import find, first_of, real_numbers, text
+from diffchain.io.tmatrix_hdf5 import File, Text, find, first_of, real_numbers, text
 from diffchain.io.wavelength import find_unit, kind_of, to_nanometres
 
 # The last length of each shape lies along z.
@@ -24,7 +24,7 @@ class Size(NamedTuple):
     thickness: float | None = None
 
 
-def read_size(file: Any) -> Size:
+def read_size(file: File) -> Size:
     """Read the size of one centred body of a simple shape. A turned body has no thickness."""
     try:
         geometry = find(file, "scatterer/geometry")
@@ -43,12 +43,12 @@ def read_size(file: Any) -> Size:
     return Size(outer, min(halves), None if turned else 2 * halves[-1])
 
 
-def _any_nonzero(file: Any, *paths: str) -> bool:
+def _any_nonzero(file: File, *paths: str) -> bool:
     datasets = (first_of(file, path) for path in paths)
     return any(real_numbers(dataset).any() for dataset in datasets if dataset is not None)
 
 
-def _length(file: Any, name: str, shared_unit: Any) -> float:
+def _length(file: File, name: str, shared_unit: Text) -> float:
     dataset = first_of(file, f"scatterer/geometry/{name}")
     unit = None if dataset is None else find_unit(text(dataset.attrs.get("unit", shared_unit)))
     if unit is None or kind_of(unit) != "length":

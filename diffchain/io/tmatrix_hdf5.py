@@ -1,10 +1,18 @@
 """Numbers and text from an HDF5 file, as Python, MATLAB, R and Julia write them."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Complex, Float
+
+if TYPE_CHECKING:
+    from h5py import Dataset, File, Group
+else:  # Annotations must resolve at run time, and importing diffchain must not load h5py.
+    Dataset = File = Group = object
+
+# A string, in any of the forms that `text` reads.
+Text = str | bytes | np.ndarray | np.generic
 
 # A small file can declare a huge dataset or a loop of links. The numbers are 256 MB, if complex.
 MAX_NUMBERS = 2**24
@@ -14,7 +22,7 @@ _MAX_LINKS = 8
 _COMPLEX_FIELDS = (("r", "i"), ("re", "im"), ("real", "imag"))
 
 
-def find(file: Any, path: str, links: int = 0) -> Any:
+def find(file: File, path: str, links: int = 0) -> Group | Dataset | None:
     """The group or dataset at `path`, or None. Nothing outside the file is ever opened."""
     import h5py
 
@@ -35,7 +43,7 @@ def find(file: Any, path: str, links: int = 0) -> Any:
     return node
 
 
-def first_of(file: Any, *paths: str) -> Any:
+def first_of(file: File, *paths: str) -> Dataset | None:
     """The first of these datasets that the file has, or None."""
     for path in paths:
         if (node := find(file, path)) is not None:
@@ -45,7 +53,7 @@ def first_of(file: Any, *paths: str) -> Any:
     return None
 
 
-def numbers(dataset: Any, corner: tuple[int, ...] = ()) -> Complex[np.ndarray, "..."]:
+def numbers(dataset: Dataset, corner: tuple[int, ...] = ()) -> Complex[np.ndarray, "..."]:
     """Finite complex values; with `corner`, only that many along each of the last axes."""
     count = math.prod(dataset.shape[: dataset.ndim - len(corner)] + corner)
     if max(count, math.prod(dataset.chunks or ()) // 8) > MAX_NUMBERS:
@@ -62,7 +70,7 @@ def numbers(dataset: Any, corner: tuple[int, ...] = ()) -> Complex[np.ndarray, "
     return values
 
 
-def real_numbers(dataset: Any) -> Float[np.ndarray, " values"]:
+def real_numbers(dataset: Dataset) -> Float[np.ndarray, " values"]:
     """A dataset's real values, in one dimension."""
     values = numbers(dataset).ravel()
     if values.imag.any():
@@ -70,7 +78,7 @@ def real_numbers(dataset: Any) -> Float[np.ndarray, " values"]:
     return values.real
 
 
-def texts(dataset: Any) -> list[str]:
+def texts(dataset: Dataset) -> list[str]:
     """A dataset's strings, in one dimension."""
     if dataset.size > MAX_TEXTS or dataset.dtype.itemsize > 1024:
         raise ValueError(f"`{dataset.name}` exceeds the limit of {MAX_TEXTS:,} short strings.")
@@ -79,7 +87,7 @@ def texts(dataset: Any) -> list[str]:
     return [text(item) for item in (values if as_letters else values.ravel())]
 
 
-def text(value: Any) -> str:
+def text(value: Text) -> str:
     """One string, stored as text, as bytes, or as an array of strings, letters or their codes."""
     items = np.ravel(value).tolist()
     if all(isinstance(item, int) and 0 <= item < 256 for item in items):

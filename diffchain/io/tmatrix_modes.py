@@ -1,11 +1,11 @@
 """The waves that a T-matrix file lists, in any order and either basis, as those of `TMatrix`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from diffchain.io.tmatrix_hdf5 import first_of, real_numbers, texts
+from diffchain.io.tmatrix_hdf5 import File, first_of, real_numbers, texts
 from diffchain.particles.multipoles import MAX_LMAX, wave_count
 
 # The electric and the magnetic part of each kind of wave.
@@ -34,13 +34,13 @@ class WaveLabels(NamedTuple):
     parts: Float[np.ndarray, "pairs 2 2"]
 
 
-def read_modes(file: Any, side: str) -> WaveLabels:
+def read_modes(file: File, side: str) -> WaveLabels:
     """The "scattered" or the "incident" waves. The dipoles at least must be complete."""
     found = []
     for name in ("l", "m", "polarization"):
-        found.append(first_of(file, f"modes/{name}_{side}", f"modes/{name}"))
-        if found[-1] is None:
+        if (dataset := first_of(file, f"modes/{name}_{side}", f"modes/{name}")) is None:
             raise ValueError(f"there is no dataset `modes/{name}`.")
+        found.append(dataset)
     kinds = [kind.lower() for kind in texts(found[2])]
     degree, order = real_numbers(found[0]), real_numbers(found[1])
     if not len(degree) == len(order) == len(kinds):

@@ -6,13 +6,12 @@ chunk is a stack of strips, so whatever does not depend on the last axis is done
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Int, Shaped
+from jaxtyping import Int, PyTree, Shaped
 
 from diffchain._base.memory import memory_limit
 from diffchain.parallel.layout import Layout
@@ -37,7 +36,7 @@ class Evaluator:
     """
 
     def __init__(
-        self, at_point: Callable[..., Any], layout: Layout, memory: float, chunk_size: int
+        self, at_point: Callable[..., PyTree], layout: Layout, memory: float, chunk_size: int
     ) -> None:
         devices = jax.devices()
         mesh, split = Mesh(np.array(devices), ("strips",)), PartitionSpec("strips")

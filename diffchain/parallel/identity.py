@@ -3,12 +3,12 @@
 import hashlib
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jaxtyping import Inexact, Shaped
+from jaxtyping import ArrayLike, Inexact, Shaped
 
 _FLOAT_CONSTANT = re.compile(r"(?<=constant dense<)[^>]*(?=> : tensor<(?:\d+x)*(?:f\d|complex))")
 # Powers of the machine's epsilon: 2e-12 and 4e-10 in float64. A result has been rounded more often.
@@ -85,7 +85,7 @@ def _close(
     return np.allclose(other, one, rtol=share, atol=share * typical, equal_nan=True)
 
 
-def _constants(node: Any) -> Iterator[Any]:
+def _constants(node: object) -> Iterator[ArrayLike]:
     """The constants of a jaxpr at every depth. Newer JAX leaves large ones out of the program."""
     if isinstance(node, Literal):
         yield node.val

@@ -4,12 +4,13 @@ import dataclasses
 import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import PyTree, Shaped
 
+from diffchain._base.aliases import Dataset, JsonObject
 from diffchain.parallel.identity import Program, read_program
 
 
@@ -40,7 +41,7 @@ class Layout:
     def bytes_per_point(self) -> int:
         return sum(math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in self.variables)
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> JsonObject:
         """The layout in the types of JSON."""
         return {
             "grid": [
@@ -50,7 +51,7 @@ class Layout:
             "variables": [{**v._asdict(), "shape": list(v.shape)} for v in self.variables],
         }
 
-    def dataset(self, arrays: Sequence[Shaped[np.ndarray, "..."]]) -> Any:
+    def dataset(self, arrays: Sequence[Shaped[np.ndarray, "..."]]) -> Dataset:
         """The arrays, one for each variable, with their labels."""
         import xarray
 
@@ -61,7 +62,7 @@ class Layout:
         return xarray.Dataset(labelled, coords=self.axes)
 
 
-def as_axes(grid: Any) -> dict[str, Shaped[np.ndarray, " _values"]]:
+def as_axes(grid: object) -> dict[str, Shaped[np.ndarray, " _values"]]:
     """The grid as a dictionary of one-dimensional arrays."""
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(key, str) for key in grid):
         raise TypeError('`grid` must map the names of arguments to values: {"kd": [0.1, 0.2]}.')
@@ -83,7 +84,7 @@ def as_axes(grid: Any) -> dict[str, Shaped[np.ndarray, " _values"]]:
 
 
 def trace_layout(
-    at_point: Callable[..., Any], axes: dict[str, Shaped[np.ndarray, " _values"]]
+    at_point: Callable[..., PyTree], axes: dict[str, Shaped[np.ndarray, " _values"]]
 ) -> tuple[Layout, Program]:
     """The layout of a function that takes one scalar for each axis. Nothing is compiled."""
     scalars = [
@@ -110,7 +111,7 @@ def trace_layout(
     return Layout(axes, variables), read_program(traced)
 
 
-def _refuse_tracers(tree: Any) -> None:
+def _refuse_tracers(tree: PyTree) -> None:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
         raise TypeError("`sweep` cannot run under jit, vmap or grad. Sweep the gradient instead.")
 

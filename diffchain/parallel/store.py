@@ -13,12 +13,13 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import jax
 import numpy as np
 from jaxtyping import Shaped
 
+from diffchain._base.aliases import Dataset, JsonObject
 from diffchain._base.files import PARTIAL, atomic, is_held_open, try_lock
 from diffchain._base.types import PathLike
 from diffchain.io.text import read_text
@@ -36,7 +37,7 @@ _LOCK = "sweep.lock"
 _CONSTANTS = "sweep.constants"
 
 
-def load_sweep(folder: PathLike) -> Any:
+def load_sweep(folder: PathLike) -> Dataset:
     """Open the result of a finished `sweep`.
 
     Args:
@@ -70,9 +71,7 @@ def load_sweep(folder: PathLike) -> Any:
 class Writer:
     """Appends chunks to a folder that `open_store` has prepared."""
 
-    def __init__(
-        self, folder: Path, header: dict[str, Any], done: int, files: list[IO[bytes]]
-    ) -> None:
+    def __init__(self, folder: Path, header: JsonObject, done: int, files: list[IO[bytes]]) -> None:
         self.done = done
         self._folder, self._header, self._files = folder, header, files
         self._saved_at = -np.inf
@@ -125,7 +124,7 @@ def open_store(
                 writer.checkpoint()
 
 
-def _finished(folder: Path, header: dict[str, Any], program: Program, evaluator: Evaluator) -> int:
+def _finished(folder: Path, header: JsonObject, program: Program, evaluator: Evaluator) -> int:
     """How many points of this sweep the folder holds. Refuses the folder of another."""
     manifest = _read_manifest(folder)
 
@@ -182,7 +181,7 @@ def _our_arrays(folder: Path) -> list[Path]:
     return [path for path in folder.iterdir() if _OUR_ARRAYS.fullmatch(path.name)]
 
 
-def _create(folder: Path, layout: Layout, header: dict[str, Any]) -> None:
+def _create(folder: Path, layout: Layout, header: JsonObject) -> None:
     if held := [path.name for path in _our_arrays(folder) if is_held_open(path)]:
         raise PermissionError(
             f"{folder}: {held[0]} is still open, so Windows cannot replace it. Delete the variable "
@@ -200,12 +199,12 @@ def _create(folder: Path, layout: Layout, header: dict[str, Any]) -> None:
         np.lib.format.open_memmap(folder / f"data-{index}.npy", "w+", variable.dtype, shape)
 
 
-def _sync(file: IO[Any]) -> None:
+def _sync(file: IO[bytes]) -> None:
     file.flush()
     os.fsync(file.fileno())
 
 
-def _header(layout: Layout, program: Program) -> dict[str, Any]:
+def _header(layout: Layout, program: Program) -> JsonObject:
     from diffchain import __version__
 
     return {
@@ -219,7 +218,7 @@ def _header(layout: Layout, program: Program) -> dict[str, Any]:
     }
 
 
-def _write_manifest(folder: Path, header: dict[str, Any], done: int) -> None:
+def _write_manifest(folder: Path, header: JsonObject, done: int) -> None:
     with atomic(folder / MANIFEST) as path:
         path.write_text(json.dumps({**header, "done": done}, indent=1))
 
@@ -235,7 +234,7 @@ def _reporting_damage(folder: Path) -> Iterator[None]:
         ) from None
 
 
-def _read_manifest(folder: Path) -> dict[str, Any]:
+def _read_manifest(folder: Path) -> JsonObject:
     if not (folder / MANIFEST).exists():
         raise FileNotFoundError(f"{folder} holds no sweep: there is no {MANIFEST} in it.")
     with _reporting_damage(folder):
@@ -254,7 +253,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def _open_arrays(folder: Path, manifest: dict[str, Any]) -> tuple[Layout, list[Any]]:
+def _open_arrays(folder: Path, manifest: JsonObject) -> tuple[Layout, list[np.memmap]]:
     with _reporting_damage(folder):
         layout = Layout(
             {x["name"]: np.load(folder / f"axis-{i}.npy") for i, x in enumerate(manifest["grid"])},

@@ -7,12 +7,12 @@ import numbers
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import PyTree, Shaped
 
+from diffchain._base.aliases import Dataset
 from diffchain._base.types import NumberList, PathLike
 from diffchain.parallel.chunks import Evaluator
 from diffchain.parallel.identity import Program
@@ -22,15 +22,15 @@ from diffchain.parallel.store import Writer, load_sweep, open_store
 
 
 def sweep(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     grid: Mapping[str, NumberList],
     *,
     out: PathLike | None = None,
     memory: float = 5e8,
     chunk_size: int | None = None,
-    progress: bool | Callable[[int, int], Any] = True,
+    progress: bool | Callable[[int, int], object] = True,
     overwrite: bool = False,
-) -> Any:
+) -> Dataset | None:
     """Evaluate `function` at every point of a grid, in chunks, on all devices and hosts.
 
     After `jax.distributed.initialize`, every process makes the same call, and process 0 writes.
@@ -69,7 +69,7 @@ def sweep(
         raise ValueError(f"`chunk_size` must be a positive integer, not {chunk_size!r}.")
     axes = as_axes(grid)
 
-    def at_point(*values: jax.Array) -> Any:
+    def at_point(*values: jax.Array) -> PyTree:
         return function(**dict(zip(axes, values, strict=True)))
 
     layout, program = trace_layout(at_point, axes)
@@ -140,7 +140,7 @@ def _from_first(number: int) -> int:
 
 
 def _require_same_call(layout: Layout, program: Program, *settings: int) -> None:
-    def all_have(*parts: Any) -> bool:
+    def all_have(*parts: object) -> bool:
         return len(set(_gather(hashlib.sha256(json.dumps(parts).encode()).digest()))) == 1
 
     # Every process must take the same branch, or some would wait in a gather for ever.

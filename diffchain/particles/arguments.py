@@ -3,30 +3,42 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Inexact, Num
 
 from diffchain._base.checks import as_inexact, as_real, known
 from diffchain.status import frozen_unless
+
+Flags = Bool[ArrayLike, "..."]
 
 
 class GainWarning(UserWarning):
     """A particle amplifies light, which usually means that the other time convention was used."""
 
 
-def check(value: Any, holds: Callable[[np.ndarray], Any], message: str) -> None:
+@runtime_checkable
+class HasShape(Protocol):
+    """An array, or an array of particles."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+def check(value: object, holds: Callable[[np.ndarray], Flags], message: str) -> None:
     """Raise `ValueError(message)` unless `holds(value)`. NumPy does it, so nothing compiles."""
     values = known(value)
     if values is not None and not np.all(holds(values)):
         raise ValueError(message)
 
 
-def common_shape(**arrays: Any) -> tuple[int, ...]:
+def common_shape(**arrays: HasShape | tuple[int, ...] | None) -> tuple[int, ...]:
     """The shape that arrays or shapes broadcast to, or an error that gives the shape of each."""
-    shapes = {name: getattr(x, "shape", x) for name, x in arrays.items() if x is not None}
+    shapes = {
+        name: x if isinstance(x, tuple) else x.shape for name, x in arrays.items() if x is not None
+    }
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -35,7 +47,7 @@ def common_shape(**arrays: Any) -> tuple[int, ...]:
 
 
 def checked(
-    array: Inexact[Array, "..."], holds: Callable[[Any], Any], message: str
+    array: Inexact[Array, "..."], holds: Callable[[Any], Flags], message: str
 ) -> Inexact[Array, "..."]:
     """`array`, after `check`. Under `jit` or `vmap` the entries that fail it become NaN."""
     if known(array) is None:
@@ -44,7 +56,7 @@ def checked(
     return array
 
 
-def broadcast_apart(*values: Any) -> list[Inexact[Array, "..."]]:
+def broadcast_apart(*values: Num[ArrayLike, "..."]) -> list[Inexact[Array, "..."]]:
     """Broadcast, so that a particle with a NaN adds nothing to a shared argument's gradient."""
     arrays = jnp.broadcast_arrays(*values)
     return frozen_unless(~jnp.any(jnp.stack([jnp.isnan(x) for x in arrays]), 0), arrays)
@@ -62,19 +74,19 @@ def as_square(name: str, matrix: Inexact[Array, "..."], size: int) -> Inexact[Ar
     return matrix
 
 
-def as_non_negative(name: str, value: Any) -> Inexact[Array, "..."]:
+def as_non_negative(name: str, value: object) -> Inexact[Array, "..."]:
     """A real, finite quantity that may be zero."""
     message = f"`{name}` must be finite and not negative."
     return checked(as_real(name, value), lambda x: (x >= 0) & (x < np.inf), message)
 
 
-def as_positive(name: str, value: Any) -> Inexact[Array, "..."]:
+def as_positive(name: str, value: object) -> Inexact[Array, "..."]:
     """A real, finite quantity above zero."""
     message = f"`{name}` must be positive and finite."
     return checked(as_real(name, value), lambda x: (x > 0) & (x < np.inf), message)
 
 
-def as_spectral(name: str, value: Any, *, zero: bool = False) -> Inexact[Array, "..."]:
+def as_spectral(name: str, value: object, *, zero: bool = False) -> Inexact[Array, "..."]:
     """A frequency, a wavelength or k times a length: positive, or complex as at a resonance."""
     if not jnp.iscomplexobj(array := as_inexact(name, value)):
         return (as_non_negative if zero else as_positive)(name, array)
@@ -82,14 +94,14 @@ def as_spectral(name: str, value: Any, *, zero: bool = False) -> Inexact[Array, 
     return checked(array, lambda x: ((x.real > 0) | (zero & (x == 0))) & (abs(x) < np.inf), message)
 
 
-def as_size(size_parameter: Any) -> Inexact[Array, "..."] | None:
+def as_size(size_parameter: object) -> Inexact[Array, "..."] | None:
     """k times a particle's radius, if it is known."""
     if size_parameter is None:
         return None
     return as_spectral("size_parameter", size_parameter, zero=True)
 
 
-def as_finite(name: str, value: Any) -> Inexact[Array, "..."]:
+def as_finite(name: str, value: object) -> Inexact[Array, "..."]:
     """A real or complex quantity that is neither NaN nor infinite."""
     message = f"`{name}` must be finite, but it holds a NaN or an infinity."
     return checked(
@@ -97,7 +109,9 @@ def as_finite(name: str, value: Any) -> Inexact[Array, "..."]:
     )
 
 
-def as_index(name: str, value: Any, size: Any = 0.0) -> Inexact[Array, "..."]:
+def as_index(
+    name: str, value: object, size: Inexact[ArrayLike, "..."] = 0.0
+) -> Inexact[Array, "..."]:
     """A refractive index of a non-magnetic material, for a sphere of this `size`."""
     # At a complex frequency a metal's ε can cross the real axis, and its n + ik the imaginary one.
     continued = jnp.iscomplexobj(size)
@@ -113,9 +127,9 @@ def within_sphere(core_size: Inexact[Array, "..."], size: Inexact[Array, "..."])
     """`core_size`, which may not exceed the size of its sphere."""
     message = "The core is larger than the sphere. Give the outer radius, not the thickness."
     core_size, size = jnp.broadcast_arrays(core_size, size)
-    if known(size) is None:
+    if (outer := known(size)) is None:
         return jnp.where(core_size.real <= size.real, core_size, jnp.nan)
-    return checked(core_size, lambda core: core.real <= known(size.real), message)
+    return checked(core_size, lambda core: core.real <= outer.real, message)
 
 
 def warn_of_gain(cause: str) -> None:

@@ -1,7 +1,7 @@
 """The homogeneous medium around the particles."""
 
 from collections.abc import Callable
-from typing import Any, overload
+from typing import overload
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
@@ -257,17 +257,17 @@ class Host(Pytree):
         eps = self._relative("permittivity", permittivity, 2)
         return TensorParticle.ellipsoid(axes, eps, permeability, rotation=rotation)
 
-    def _size(self, name: str, length: Any, wavelength: Any) -> Inexact[Array, "..."]:
+    def _size(self, name: str, length: RealArray, wavelength: NumberArray) -> Inexact[Array, "..."]:
         values = {
             name: as_non_negative(name, length),
             "wavelength": as_spectral("wavelength", wavelength),
             "host": self.refractive_index,
         }
         common_shape(**values)
-        length, wavelength, index = broadcast_apart(*values.values())
-        return 2 * jnp.pi * index * length / wavelength
+        lengths, wavelengths, index = broadcast_apart(*values.values())
+        return 2 * jnp.pi * index * lengths / wavelengths
 
-    def _relative(self, name: str, value: Any, power: int) -> Inexact[Array, "..."]:
-        value = as_finite(name, value)
-        common_shape(**{name: value}, host=self.refractive_index)
-        return jnp.divide(*broadcast_apart(value, self.refractive_index**power))
+    def _relative(self, name: str, value: object, power: int) -> Inexact[Array, "..."]:
+        array = as_finite(name, value)
+        common_shape(**{name: array}, host=self.refractive_index)
+        return jnp.divide(*broadcast_apart(array, self.refractive_index**power))

@@ -17,13 +17,13 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact, Int
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.jit import jit, jit_static
 from diffchain.particles.arguments import broadcast_apart
 from diffchain.special.elementary import exp, reciprocal, sqrt
@@ -46,11 +46,11 @@ def _real(values: np.ndarray, like: Values) -> np.ndarray:
 
 
 def _recur(
-    lmax: int, step: Callable[[Values, Values, Array], Values], start: Radial, degrees: range
+    lmax: int, step: Callable[[Values, Values, JaxOrNumPy], Values], start: Radial, degrees: range
 ) -> Values:
     """The terms that follow the two of `start`, each from its two forerunners."""
 
-    def advance(pair: Radial, product: Any) -> tuple[Radial, Values]:
+    def advance(pair: Radial, product: JaxOrNumPy) -> tuple[Radial, Values]:
         term = step(*pair, product)
         return (pair[1], term), term
 

@@ -6,15 +6,20 @@ The waves are those of `.tmat.h5` files, ordered by degree l = 1 …, then by or
 
 import functools
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain.particles.particle import RADIATION_DAMPING
 from diffchain.special.wigner import SPHERICAL_VECTORS
+
+# A function of these gives a NumPy array for a NumPy array, and a JAX array for a JAX array.
+Entries = TypeVar("Entries", Array, np.ndarray)
+Integers = Int[np.ndarray, "..."] | int
 
 Symmetry = Literal["spherical", "axial", "none"]
 SYMMETRIES: tuple[Symmetry, ...] = ("spherical", "axial", "none")
@@ -39,7 +44,7 @@ class Multipoles(NamedTuple):
     magnetic: Int[np.ndarray, " n"]
 
 
-def as_lmax(lmax: Any) -> int:
+def as_lmax(lmax: object) -> int:
     """The highest degree, checked."""
     if isinstance(lmax, bool) or not isinstance(lmax, int | np.integer):
         raise TypeError(f"`lmax` must be a Python integer (static under jit), not {lmax!r}.")
@@ -65,7 +70,9 @@ def multipoles(lmax: int) -> Multipoles:
     return Multipoles(degree, pair + 1 - degree * (degree + 1), magnetic)
 
 
-def wave_index(degree: Any, order: Any, magnetic: Any) -> Int[np.ndarray, "..."]:
+def wave_index(
+    degree: Integers, order: Integers, magnetic: Int[np.ndarray, "..."]
+) -> Int[np.ndarray, "..."]:
     """The row of each of these waves."""
     return 2 * (degree * (degree + 1) + order - 1) + magnetic
 
@@ -87,15 +94,25 @@ def stored_shape(lmax: int, symmetry: Symmetry) -> tuple[int, ...]:
     return (lmax, 2) if symmetry == "spherical" else (wave_count(lmax),) * 2
 
 
-def pack(matrix: Any, lmax: int, symmetry: Symmetry) -> Any:
+def pack(
+    matrix: Inexact[Entries, "... n n"], lmax: int, symmetry: Symmetry
+) -> Inexact[Entries, "..."]:
     """The entries that the symmetry leaves, of a NumPy or a JAX array. A sphere's are at m = 0."""
     if symmetry == "spherical":
         rows = wave_index(np.arange(1, lmax + 1)[:, None], 0, np.arange(2))
         return matrix[..., rows, rows]
-    return matrix if symmetry == "none" else matrix[(..., *np.nonzero(slots(lmax, symmetry) >= 0))]
+    if symmetry == "none":
+        return matrix
+    rows, columns = np.nonzero(slots(lmax, symmetry) >= 0)
+    return matrix[..., rows, columns]
 
 
-def unpack(stored: Any, lmax: int, symmetry: Symmetry, rows: Any = slice(None)) -> Any:
+def unpack(
+    stored: Inexact[Entries, "..."],
+    lmax: int,
+    symmetry: Symmetry,
+    rows: Int[np.ndarray, " k"] | slice = slice(None),
+) -> Inexact[Entries, "... k k"]:
     """The matrix among the waves of `rows`, from what `pack` gave. A row of −1 is zero."""
     table = slots(lmax, symmetry)
     rows = np.arange(len(table))[rows] if isinstance(rows, slice) else rows
@@ -107,7 +124,9 @@ def unpack(stored: Any, lmax: int, symmetry: Symmetry, rows: Any = slice(None)) 
     return where(present, flat[..., np.maximum(place, 0)], 0)
 
 
-def asymmetry(matrix: Any, lmax: int, symmetry: Symmetry) -> Any:
+def asymmetry(
+    matrix: Inexact[Entries, "... n n"], lmax: int, symmetry: Symmetry
+) -> Float[Entries, "... n n"]:
     """The size of what `pack` would drop from each entry."""
     return abs(matrix - unpack(pack(matrix, lmax, symmetry), lmax, symmetry))
 
@@ -144,18 +163,22 @@ def is_unitary(matrix: Complex[np.ndarray, "... n n"], lmax: int, tolerance: flo
     return bool((abs(gain) <= rounding(matrix, lmax, tolerance)).all())
 
 
-def polarizability_of(dipole_block: Complex[ArrayLike, "... 6 6"]) -> Complex[Any, "... 6 6"]:
+def polarizability_of(
+    dipole_block: Complex[JaxOrNumPy, "... 6 6"],
+) -> Complex[JaxOrNumPy, "... 6 6"]:
     """The polarizability of a `TensorParticle`, from the T-matrix of degree 1."""
     # For a sphere T = −a₁, and the polarizability is a₁/(−2i/3).
     return _transformed(dipole_block, DIPOLE_FIELDS, 1 / RADIATION_DAMPING)
 
 
-def dipole_block_of(polarizability: Complex[Array, "... 6 6"]) -> Complex[Any, "... 6 6"]:
+def dipole_block_of(polarizability: Complex[Array, "... 6 6"]) -> Complex[JaxOrNumPy, "... 6 6"]:
     """The inverse of `polarizability_of`."""
     return _transformed(polarizability, DIPOLE_FIELDS.conj().T, RADIATION_DAMPING)
 
 
-def _transformed(matrix: Any, basis: Complex[np.ndarray, "6 6"], factor: complex) -> Any:
+def _transformed(
+    matrix: Complex[JaxOrNumPy, "... 6 6"], basis: Complex[np.ndarray, "6 6"], factor: complex
+) -> Complex[JaxOrNumPy, "... 6 6"]:
     operands = (factor * basis).astype(matrix.dtype), matrix, basis.conj().astype(matrix.dtype)
     if isinstance(matrix, jax.core.Tracer):
         return jnp.einsum("ij,...jk,lk->...il", *operands, precision="highest")

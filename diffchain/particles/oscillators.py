@@ -9,8 +9,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import ArrayLike, Complex, Float, Inexact
 
+from diffchain._base.aliases import JaxOrNumPy
+
+Values = Inexact[JaxOrNumPy, "..."]
 Vector = Float[np.ndarray, " _"]
 # The logarithms of each pole's centre and damping.
 Places = Float[np.ndarray, "poles 2"]
@@ -37,20 +40,20 @@ _DAMPINGS = 1e-12, 1e3
 class Oscillators(NamedTuple):
     """The numbers of `PoleModel`'s formula."""
 
-    background: Any
-    centre: Any
-    damping: Any
-    strength: Any
+    background: Float[ArrayLike, ""]
+    centre: Float[JaxOrNumPy, " poles"]
+    damping: Float[JaxOrNumPy, " poles"]
+    strength: Float[JaxOrNumPy, "poles 2"]
 
 
-def shapes(frequency: Any, centre: Any, damping: Any) -> tuple[Any, Any]:
+def shapes(frequency: Values, centre: Values, damping: Values) -> tuple[Values, Values]:
     """The two passive terms of a pole. Their imaginary parts are γν and γν³, over |D|²."""
     spring = centre**2 - 1j * damping * frequency
     lorentz = 1 / (spring - frequency**2)
     return lorentz, spring * lorentz
 
 
-def evaluate(model: Oscillators, frequency: Any) -> Any:
+def evaluate(model: Oscillators, frequency: Values) -> Values:
     """ε, in NumPy or in JAX."""
     each = (None,) * frequency.ndim
     first, second = shapes(frequency[..., None], model.centre[each], model.damping[each])
@@ -186,7 +189,7 @@ class _LeastSquares:
         """The poles after so many steps, and the sum of squares there."""
         from scipy.optimize import least_squares
 
-        solved: dict[bytes, Any] = {}
+        solved: dict[bytes, tuple[Float[np.ndarray, "rows terms"], Vector]] = {}
 
         def residual(flat: Vector) -> Vector:
             matrix, strengths = solved[flat.tobytes()] = self._solve(flat.reshape(-1, 2))

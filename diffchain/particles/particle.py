@@ -1,6 +1,6 @@
 """The isotropic particle."""
 
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -304,7 +304,7 @@ class Particle(Pytree):
         return jnp.where(absent, 0, 1 / (inv_alpha - RADIATION_DAMPING))
 
 
-def _as_inv_alpha(name: str, value: Any) -> Inexact[Array, "..."]:
+def _as_inv_alpha(name: str, value: NumberArray) -> Inexact[Array, "..."]:
     array = as_inexact(name, value)
     check(array, lambda a: ~np.isnan(a), f"`{name}` is NaN. To switch a dipole off, use infinity.")
     return array

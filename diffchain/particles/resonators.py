@@ -1,6 +1,6 @@
 """Quasi-static models. Radiation damping is added where the particle is made."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ class Resonance(NamedTuple):
     damping: RealArray | None = None
 
 
-def lorentz_inv_alpha(name: str, frequency: Values, line: Any) -> Any:
+def lorentz_inv_alpha(name: str, frequency: Values, line: Resonance | None) -> Values | float:
     """a = 1/(k³α) of a `Resonance`; infinite for None."""
     if line is None:
         return jnp.inf

@@ -1,7 +1,6 @@
 """Turning a particle's response about its centre."""
 
 import operator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,13 @@ from jaxtyping import Array, Complex, Float
 
 from diffchain._base.checks import as_real
 from diffchain._base.jit import exact, jit_static
+from diffchain._base.types import Rotation
 from diffchain.particles.arguments import apart, as_square, checked
 from diffchain.particles.multipoles import multipoles
 from diffchain.special.wigner import wigner_matrices
 
 
-def as_rotation(rotation: Any) -> Float[Array, "... 3 3"]:
+def as_rotation(rotation: Rotation) -> Float[Array, "... 3 3"]:
     """Orthogonal matrices, from themselves or from a `Rotation` of SciPy or JAX."""
     matrix = rotation.as_matrix() if hasattr(rotation, "as_matrix") else rotation
     matrix = as_square("rotation", as_real("rotation", matrix), 3)

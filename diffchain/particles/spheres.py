@@ -1,9 +1,10 @@
 """The arguments of each kind of sphere, checked and in the form that Mie theory takes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Array, Inexact
 
+from diffchain._base.types import NumberArray
 from diffchain.particles.arguments import (
     as_finite,
     as_index,
@@ -22,7 +23,7 @@ class MieLayers(NamedTuple):
     core: Layer | None = None
 
 
-def plain(size_parameter: Any, refractive_index: Any) -> MieLayers:
+def plain(size_parameter: NumberArray, refractive_index: NumberArray) -> MieLayers:
     """A non-magnetic sphere."""
     size = as_spectral("size_parameter", size_parameter, zero=True)
     index = as_index("refractive_index", refractive_index, size)
@@ -30,7 +31,9 @@ def plain(size_parameter: Any, refractive_index: Any) -> MieLayers:
     return MieLayers(size, (index**2, 1.0))
 
 
-def magnetodielectric(size_parameter: Any, permittivity: Any, permeability: Any) -> MieLayers:
+def magnetodielectric(
+    size_parameter: NumberArray, permittivity: NumberArray, permeability: NumberArray
+) -> MieLayers:
     """A sphere with any ε and μ."""
     size = as_spectral("size_parameter", size_parameter, zero=True)
     eps, mu = as_finite("permittivity", permittivity), as_finite("permeability", permeability)
@@ -38,7 +41,12 @@ def magnetodielectric(size_parameter: Any, permittivity: Any, permeability: Any)
     return MieLayers(size, (eps, mu))
 
 
-def coated(core_size: Any, size_parameter: Any, core_index: Any, shell_index: Any) -> MieLayers:
+def coated(
+    core_size: NumberArray,
+    size_parameter: NumberArray,
+    core_index: NumberArray,
+    shell_index: NumberArray,
+) -> MieLayers:
     """A non-magnetic sphere with one concentric shell."""
     inner = as_spectral("core_size", core_size, zero=True)
     size = as_spectral("size_parameter", size_parameter, zero=True)

@@ -1,7 +1,6 @@
 """The particle with multipoles of any degree."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Inexact, Num
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.checks import known
 from diffchain._base.pytree import Pytree
-from diffchain._base.types import Indices, NumberArray, Rotation
+from diffchain._base.types import Indices, NestedList, NumberArray, Rotation
 from diffchain.particles import multipoles, spheres
 from diffchain.particles.arguments import as_finite, as_size, common_shape, warn_of_gain
 from diffchain.particles.mie import mie_coefficients, quotient
@@ -76,7 +76,7 @@ class TMatrix(Pytree):
 
     def __init__(
         self,
-        matrix: Num[ArrayLike, "... n n"] | Sequence[Any] | Stored,
+        matrix: Num[ArrayLike, "... n n"] | NestedList | Stored,
         *,
         size_parameter: NumberArray | None = None,
         symmetry: str | None = None,
@@ -329,7 +329,7 @@ class TMatrix(Pytree):
         return self.coefficients.shape[: -len(multipoles.stored_shape(self.lmax, self.symmetry))]
 
 
-def store(matrix: Any, symmetry: str | None) -> Stored:
+def store(matrix: NumberArray, symmetry: str | None) -> Stored:
     """A given matrix, checked and made compact."""
     if symmetry is not None and symmetry not in SYMMETRIES:
         raise ValueError(f'`symmetry` must be "spherical", "axial" or "none", not {symmetry!r}.')
@@ -349,8 +349,8 @@ def store(matrix: Any, symmetry: str | None) -> Stored:
     return stored
 
 
-def _compact(matrix: Complex[Any, "... n n"], lmax: int, stated: Any) -> Stored:
-    if stated not in (None, "none"):
+def _compact(matrix: Complex[JaxOrNumPy, "... n n"], lmax: int, stated: Symmetry | None) -> Stored:
+    if stated is not None and stated != "none":
         matrix = _unless_broken(matrix, lmax, stated)
     # Even under `grad` alone, a change of the matrix may break the symmetry of its value.
     if isinstance(matrix, jax.core.Tracer):
@@ -363,7 +363,9 @@ def _compact(matrix: Complex[Any, "... n n"], lmax: int, stated: Any) -> Stored:
     return Stored(jnp.asarray(kept), lmax, symmetry, lossless)
 
 
-def _unless_broken(matrix: Complex[Array, "... n n"], lmax: int, symmetry: Symmetry) -> Array:
+def _unless_broken(
+    matrix: Complex[JaxOrNumPy, "... n n"], lmax: int, symmetry: Symmetry
+) -> Complex[JaxOrNumPy, "... n n"]:
     """The matrix, which must have this symmetry up to noise. A traced one becomes NaN if not."""
     values = known(matrix)
     source: Any = jax.lax.stop_gradient(matrix) if values is None else values

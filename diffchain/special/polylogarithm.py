@@ -2,13 +2,14 @@
 
 import functools
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.checks import as_inexact
 from diffchain._base.types import NumberArray
 from diffchain.special import elementary
@@ -136,7 +137,7 @@ def _tables(highest: int, terms: int) -> tuple[Float[np.ndarray, "..."], ...]:
 def _either(table: Float[np.ndarray, "powers 2 s ..."], near: Array, y: Values) -> Array:
     """For each order, the table's first polynomial in y where `near`, and its second elsewhere."""
 
-    def step(total: Values, row: Any) -> tuple[Values, None]:
+    def step(total: Values, row: JaxOrNumPy) -> tuple[Values, None]:
         return total * y[None] + jnp.where(near[None], row[0], row[1]), None
 
     # A loop of short unrolled runs compiles several times faster than the whole polynomial.

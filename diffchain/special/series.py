@@ -56,7 +56,9 @@ def tail_coefficients(order: int, terms: int) -> Float[np.ndarray, " terms"]:
     )
 
 
-def economized(series: Any, domain: tuple[float, float], terms: int) -> list[float]:
+def economized(
+    series: Float[np.ndarray, " _"] | Sequence[float], domain: tuple[float, float], terms: int
+) -> list[float]:
     """The few coefficients that stand in best for a long power series on this interval."""
     chebyshev = np.polynomial.Polynomial(series).convert(domain, np.polynomial.Chebyshev)
     shortened = chebyshev.truncate(terms).convert(kind=np.polynomial.Polynomial)
