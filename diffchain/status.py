@@ -1,4 +1,4 @@
-"""What a solver says of its own result."""
+"""The status that comes with each solver's result, and its message."""
 
 import enum
 from typing import TypeVar
@@ -120,7 +120,7 @@ class SolverError(RuntimeError):
 
 
 class Solution(Printed, eqx.Module):
-    """A result that knows whether it can be trusted. If not, its numbers are NaN."""
+    """The base of results with a status and an error estimate. A failed one's numbers are NaN."""
 
     status: Int[Array, "..."]
     error: Float[Array, "..."]
@@ -146,7 +146,7 @@ class Solution(Printed, eqx.Module):
 
 
 def outcome_of(status: Int[ArrayLike, "..."], error: Float[ArrayLike, "..."]) -> Outcome:
-    """What a printed result says of its known statuses and errors."""
+    """The summary and the notes that a printed result shows for these statuses and errors."""
     status, error = np.asarray(status), np.asarray(error)
     codes, counts = np.unique(status, return_counts=True)
     found = {Status(code): count for code, count in zip(codes, counts, strict=True)}

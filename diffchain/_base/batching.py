@@ -14,13 +14,16 @@ _FEW = 2  # So many members, such as a half chain's two rules, are cheaper witho
 
 
 def singly_on_cpu(function: Callable, singly: Callable | None = None) -> Callable:
-    """`function`, which on a CPU runs the members of a `vmap` in turn. It has no derivative."""
+    """Wrap `function` so that a CPU runs the members of a `vmap` one after another.
+
+    `singly` replaces that loop, if it is given. The result has no derivative.
+    """
     cpu = singly or jax.custom_batching.sequential_vmap(function)
     return lambda *arguments: jax.lax.platform_dependent(*arguments, cpu=cpu, default=function)
 
 
 def in_turn(function: Callable[P, R], on_cpu: Callable | None = None) -> Callable[P, R]:
-    """As `singly_on_cpu`, for one whose work space would fall out of the cache in a batch.
+    """Wrap `function` so that a CPU loops over a `vmap`, and the work space stays in its cache.
 
     The work space is that of the first argument, so members that share it are taken at once. Under
     a derivative, which has to keep the work space anyway, it is the plain function. `on_cpu` gives
@@ -83,7 +86,7 @@ def _for_each_member(size: int, batched: PyTree, tree: PyTree) -> PyTree:
 
 
 def each_matrix(function: Callable) -> Callable:
-    """`function(matrix)` or `function(matrix, columns)`, with one loop for any nest of `vmap`s.
+    """Wrap `function(matrix)` or `function(matrix, columns)` so nested `vmap`s make one loop.
 
     Members that share the matrix are taken at once, as more columns.
     """

@@ -27,7 +27,7 @@ def as_inexact(name: str, value: object) -> Inexact[Array, "..."]:
 
 
 def as_real(name: str, value: object) -> Inexact[Array, "..."]:
-    """As `as_inexact`, for a quantity that cannot be complex."""
+    """Turn numbers, lists and NumPy arrays into a real JAX array. Complex input is an error."""
     array = as_inexact(name, value)
     if jnp.iscomplexobj(array):
         raise TypeError(f"`{name}` must be real here, but it has dtype {array.dtype}.")
@@ -56,7 +56,7 @@ def known(value: object) -> np.ndarray | None:
 
 
 def require(holds: Bool[ArrayLike, "..."], message: str) -> Bool[Array, ""]:
-    """Raise `ValueError(message)` if `holds` is known to fail; return it for the status."""
+    """Raise `ValueError(message)` if `holds` is known to fail; else return whether all hold."""
     values = known(holds)
     if values is not None and not values.all():
         raise ValueError(message)
@@ -64,7 +64,7 @@ def require(holds: Bool[ArrayLike, "..."], message: str) -> Bool[Array, ""]:
 
 
 def warn_if_float32(routine: str, *arrays: ArrayLike) -> None:
-    """Warn, once for each routine, that it needs float64."""
+    """Warn if the arrays are in float32, once for each routine."""
     single = jnp.finfo(jnp.result_type(float, *arrays)).bits < 64
     if single and routine not in _warned_of_float32:
         _warned_of_float32.add(routine)

@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 
 def map_in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
-    """`function(rows)`, given at most `size` rows at a time and recomputed for the gradient."""
+    """Evaluate `function(rows)` in chunks of at most `size` rows, which a gradient recomputes."""
     count = len(jax.tree.leaves(rows)[0])
     if count <= size:
         return function(rows)
@@ -18,7 +18,7 @@ def map_in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int)
 
 
 def split(array: Array, size: int, padding: str) -> Array:
-    """Equal pieces of at most `size` rows, on a new first axis."""
+    """Pad the array and cut it into equal pieces of at most `size` rows, on a new first axis."""
     count = -(-len(array) // size)
     size = -(-len(array) // count)
     widths = [(0, count * size - len(array))] + [(0, 0)] * (array.ndim - 1)

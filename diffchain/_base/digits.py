@@ -13,7 +13,7 @@ def digits_apart(value: float, *others: float, least: int = _GIVEN) -> int:
 
 
 def apart(value: float, *limits: float, least: int = _GIVEN) -> tuple[str, ...]:
-    """A value and the limits that it is held against, each printed with `digits_apart`.
+    """Format a value and its limits with enough digits to tell them apart.
 
     A limit as short as one that a user types is never rounded.
     """

@@ -17,7 +17,10 @@ _PAUSES = 0.01, 0.1, 1.0  # In seconds.
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary name to write to. A kill leaves either the old `path` or the new one."""
+    """Yield a temporary path to write to, which replaces `path` when the block ends.
+
+    A kill leaves either the old file or the new one.
+    """
     partial = path.with_name(PARTIAL + path.name)
     try:
         yield partial
@@ -39,7 +42,7 @@ def _replace(new: Path, path: Path) -> None:
 
 
 def try_lock(file: IO[bytes]) -> bool:
-    """Lock an empty file until it is closed. False if another holds the lock."""
+    """Lock an empty file until it is closed. Return False if another holder has the lock."""
     try:
         if sys.platform == "win32":
             import msvcrt

@@ -1,4 +1,4 @@
-"""The `diffchain` command ends quietly on Ctrl-C. Importing diffchain changes no handler."""
+"""Quiet handling of Ctrl-C for the `diffchain` command. Importing diffchain changes no handler."""
 
 import _thread
 import os
@@ -14,7 +14,10 @@ _REPEAT_SECONDS = 0.2
 
 
 def _exit_at_once(*_: object) -> None:
-    """Outside a job there is nothing to tidy, and an exception would break or miss an import."""
+    """End the process on Ctrl-C, without raising an exception.
+
+    Outside a job there is nothing to tidy, and an exception would break or miss an import.
+    """
     os.write(2, b"Interrupted.\n")
     os._exit(INTERRUPTED)
 

@@ -19,7 +19,10 @@ keeper: Callable[[Callable, tuple, dict[str, object]], PyTree] | None = None
 
 
 def exact(function: Callable[P, R]) -> Callable[P, R]:
-    """The function with exact products. A derivative rule is traced later, so it needs its own."""
+    """Wrap a function so that its matrix products run at full precision.
+
+    A derivative rule is traced later, so the rule needs a wrapper of its own.
+    """
 
     @functools.wraps(function)
     def wrapped(*arguments: P.args, **keywords: P.kwargs) -> R:
@@ -30,7 +33,10 @@ def exact(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def keepable(jitted: Callable[P, R]) -> Callable[P, R]:
-    """For a module's own function, whose result depends on nothing but its arguments."""
+    """Let a command run this jitted function from a program that an earlier run compiled.
+
+    Use it only for a module's own function, whose result depends on nothing but its arguments.
+    """
 
     @functools.wraps(jitted, updated=())
     def wrapped(*arguments: P.args, **keywords: P.kwargs) -> R:
@@ -52,7 +58,7 @@ def jit(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def jit_static(*names: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """As `jit`, compiled anew for each value of the named arguments."""
+    """A decorator like `jit`, which compiles anew for each value of the named arguments."""
 
     def compiled(function: Callable[P, R]) -> Callable[P, R]:
         return keepable(jax.jit(exact(function), static_argnames=names))

@@ -36,7 +36,10 @@ def lu_factor(matrix: Complex[Array, "n n"]) -> Factors:
 
 
 def _permutation(pivots: Int[Array, " n"]) -> Int[Array, " n"]:
-    """Where each row comes from. JAX's own loop takes half as long as a small LU."""
+    """The source of each row, from LAPACK's pivots.
+
+    JAX's own loop for this takes half as long as a small LU.
+    """
 
     def swap(rows: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         return jnp.where(rows == pair[0], pair[1], jnp.where(rows == pair[1], pair[0], rows)), None
@@ -49,13 +52,16 @@ _triangular = functools.partial(jax.lax.linalg.triangular_solve, left_side=True)
 
 
 def solve_triangular(matrix: Complex[Array, "n n"], right: Columns) -> Columns:
-    """A solve with an upper triangle, without derivatives."""
+    """Solve with an upper triangular matrix. The result has no derivative."""
     return singly_on_cpu(_triangular, each_matrix(_triangular))(matrix, right)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
 def lu_solve(factors: Factors, right: Columns, transpose: bool) -> Columns:
-    """A solve with the matrix or its transpose. It can be transposed, but not differentiated."""
+    """Solve with a matrix or its transpose, given the matrix's LU factors.
+
+    JAX can transpose this solve, but cannot differentiate it.
+    """
 
     def triangles(lu: Array, right: Array) -> Array:
         for lower in (False, True) if transpose else (True, False):
@@ -118,7 +124,7 @@ def invert_with_phase(matrices: Matrices) -> tuple[Matrices, Inexact[Array, "...
 def _gauss_jordan(
     matrix: Inexact[Array, "n n"],
 ) -> tuple[Inexact[Array, "n n"], Inexact[Array, ""]]:
-    """Elimination in place, with row pivoting."""
+    """The inverse and the determinant's phase, by elimination in place with row pivoting."""
     index = jnp.arange(len(matrix), dtype=jnp.int32)
 
     def exchange(column: Array, state: tuple) -> tuple:
@@ -182,7 +188,7 @@ def eigenpairs(matrices: Matrices) -> tuple[Complex[Array, "... n"], Matrices]:
 
 
 def singular_triplets(matrix: Inexact[Array, "n n"]) -> tuple[Matrices, Array, Matrices]:
-    """U, the falling singular values, and V†. They carry no derivative."""
+    """The SVD: U, the falling singular values, and V†. They carry no derivative."""
     return singly_on_cpu(lambda x: tuple(jnp.linalg.svd(x)))(jax.lax.stop_gradient(matrix))
 
 

@@ -75,7 +75,10 @@ def host_memory(root: Path = Path("/")) -> float:
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
-    """A scheduler limits the job's group, and runs the process in a group further down."""
+    """The files that may hold a memory limit for the process's control group or one above.
+
+    A scheduler limits the job's group, and runs the process in a group further down.
+    """
     lines = ["0::/"]
     with contextlib.suppress(ValueError, OSError):
         lines += (root / "proc/self/cgroup").read_text().splitlines()

@@ -11,7 +11,10 @@ _SHORT = 2
 def thin_product(
     left: Complex[Array, "rows k"], right: Complex[Array, "k columns"]
 ) -> Complex[Array, "rows columns"]:
-    """For one short side and two long ones. Two real products take a third of the time."""
+    """The product of complex matrices with one short side and two long ones.
+
+    Two real products take a third of the time of the complex one.
+    """
     blocks = (right.real, -right.imag), (right.imag, right.real)
     if left.shape[1] <= right.shape[1]:  # The parts are joined along the short side.
         parts = jnp.hstack([left.real, left.imag])
@@ -23,7 +26,7 @@ def thin_product(
 def each_product(
     left: Complex[Array, "stack rows k"], right: Complex[Array, "stack k columns"]
 ) -> Complex[Array, "stack rows columns"]:
-    """For a stack of small matrices."""
+    """The product of each pair in two stacks of small matrices."""
     if left.shape[-1] > _SHORT:
         return left @ right
     return (left[..., None] * right[:, None]).sum(axis=2)

@@ -47,7 +47,10 @@ class _Page(NamedTuple):
 
 
 class Printed:
-    """The base of every result. Its hooks see the result with NumPy arrays for leaves."""
+    """The base of every result, which prints the result as a short table.
+
+    The methods that a subclass overrides see the result with NumPy arrays for leaves.
+    """
 
     def _batch(self) -> tuple[int, ...]:
         """The leading axes that hold separate results, as from `vmap`."""
@@ -61,7 +64,7 @@ class Printed:
         return View(self._values())
 
     def _values(self, *names: str) -> dict[str, Entry]:
-        """These fields, or else all public ones."""
+        """The named fields, or else all public ones, without those that are None."""
         every = (field.name for field in dataclasses.fields(self))  # type: ignore[arg-type]
         fields = {name: getattr(self, name) for name in names or every if name[0] != "_"}
         return {name: value for name, value in fields.items() if value is not None}
@@ -86,7 +89,7 @@ class Printed:
 
 
 def rows_where(found: Bool[ArrayLike, "..."], index: str = "slot", **columns: Entry) -> list[Row]:
-    """A row for each found slot of these columns, or one if they have no axis."""
+    """A table row for each place where `found` is true, or one row if the columns are scalars."""
     if np.ndim(found) == 0:
         return [columns] if found else []
     return [
@@ -96,7 +99,10 @@ def rows_where(found: Bool[ArrayLike, "..."], index: str = "slot", **columns: En
 
 
 def _page(result: Printed) -> _Page | None:
-    """None unless the leaves are the arrays of a result: JAX puts anything in their place."""
+    """The text that shows a result, or None if its leaves are not a result's arrays.
+
+    JAX's transformations can put anything in the place of the leaves.
+    """
     if isinstance(result, eqx.Module):
         leaves = jax.tree.leaves(result)
         if not all(eqx.is_array(x) and not isinstance(x, jax.core.Tracer) for x in leaves):

@@ -40,7 +40,7 @@ class Passivity(NamedTuple):
     power_waves: Complex[np.ndarray, "points ports ports"] | None
 
     def sentences(self, place: Callable[[float], str] = "{:.6g} nm".format) -> list[str]:
-        """What is wrong with the modes' matrix, if anything, and what the file then holds."""
+        """Sentences on any fault of the modes' matrix, and on what the file then holds."""
         if self.wavelength_nm is None:
             return [passivity.not_orthogonal(self.overlap)] * (self.overlap > passivity.NOTABLE)
         held = (
@@ -85,7 +85,7 @@ class SParameters(Printed):
         return np.abs(self._overlaps).max(axis=(1, 2))
 
     def to_xarray(self) -> Dataset:
-        """The same as an `xarray.Dataset`.
+        """The S-parameters as an `xarray.Dataset`.
 
         Returns:
             A dataset with `s`, `beta_d`, `s_error` and `overlap`, labelled by the wavelength and
@@ -264,7 +264,7 @@ def port_overlaps(
 
 
 def passivity_of(found: SParameters) -> Passivity:
-    """Judge the band as a whole, so that one file holds one kind of wave."""
+    """Judge whether a band is passive as a whole, so that one file holds one kind of wave."""
     above, overlap = passivity.excess(found.s, found.error), float(found.overlap.max())
     if not above.any():
         return Passivity(0.0, None, overlap, None)

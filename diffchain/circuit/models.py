@@ -32,7 +32,7 @@ _DEGENERATE = 1e-9
 
 
 class _Scattered(NamedTuple):
-    """A model at one wavelength. A straight length only attenuates, so it needs no `overlap`."""
+    """A model's result at one wavelength. A straight length needs no `overlap`."""
 
     s: Complex[Array, "ports ports"]
     status: Int[Array, ""]
@@ -41,7 +41,7 @@ class _Scattered(NamedTuple):
 
 
 class _DefaultWavelength(float):
-    """A default, which stays recognizable when SAX passes it back."""
+    """The type of the default `wl`, which marks the default even when SAX passes it back."""
 
 
 _DEFAULT_WL = _DefaultWavelength(1.55)
@@ -178,7 +178,10 @@ def _settings(function: Callable[..., object], **own: Setting) -> dict[str, Sett
 
 
 def _are_ports(modes: Modes, count: int, max_width: RealNumber) -> Bool[Array, ""]:
-    """Whether just the first `count` are bound. Two models could mix degenerate ones unalike."""
+    """Whether exactly the first `count` modes are bound, and no two of them are degenerate.
+
+    Two models could mix degenerate modes differently.
+    """
     bound, beta_d = bound_ports(modes, max_width), modes.beta_d[:count]
     distinct = (jnp.abs(beta_d[:, None] - beta_d[None]) <= _DEGENERATE).sum() == count
     return (bound.sum() == count) & bound[:count].all() & distinct
@@ -196,7 +199,10 @@ def _model(
     counts: Sequence[int],
     check: Callable[[dict[str, Setting]], object] = lambda settings: None,
 ) -> Callable[..., SDict]:
-    """`check` refuses the settings that are wrong at any wavelength."""
+    """Build a SAX model from `scatter`, which solves one wavelength.
+
+    `check` refuses the settings that are wrong at any wavelength.
+    """
     ports = list(enumerate(port_names(counts)))
 
     def solve(wl: RealArray, **settings: Setting) -> Complex[Array, "... ports ports"]:

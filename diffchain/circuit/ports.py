@@ -30,7 +30,10 @@ def port_names(counts: Sequence[int]) -> tuple[str, ...]:
 def follow(
     band: Sequence[Modes], wavelengths: Float[np.ndarray, " points"], side: str, max_width: float
 ) -> Track:
-    """The bound modes of one chain that go one way, in their order at the first wavelength."""
+    """Follow the bound modes of one chain that go one way, from each wavelength to the next.
+
+    The modes keep their order at the first wavelength.
+    """
     slots = [np.flatnonzero(bound_ports(modes, max_width)) for modes in band]
     counts = np.array([len(each) for each in slots])
     if (changes := np.flatnonzero(np.diff(counts))).size:

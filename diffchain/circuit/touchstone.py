@@ -18,7 +18,10 @@ def touchstone(
     ports: Sequence[str],
     notes: Sequence[str],
 ) -> str:
-    """`s` is for exp(−iωt), and the file for exp(+jωt), by rising frequency."""
+    """The text of a Touchstone file, by rising frequency.
+
+    `s` is for exp(−iωt), and the file holds its conjugate, for exp(+jωt).
+    """
     lines = [
         "! S-parameters of a junction between two chains of particles, from diffchain.",
         "! The time convention is exp(+jwt), so a delay has a negative phase.",

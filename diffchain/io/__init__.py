@@ -1,4 +1,4 @@
-"""Files that users bring and keep. Importing this package loads no file library."""
+"""Readers of material, T-matrix and result files. Importing them loads no file library."""
 
 from diffchain.io.material import load_material
 from diffchain.io.results import Result, load_result

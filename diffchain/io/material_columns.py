@@ -20,7 +20,10 @@ _MAGNETIC = re.compile(r"permeab|magnetic|\b((mu|μ)r?\d?\b|u['12]|^u$)(?!.*(/|-
 def choose_columns(
     names: list[Name], block: Paragraph, said: Remarks, place: str
 ) -> dict[int, Name]:
-    """The axis and the constants, by position. No loss or μ is dropped without a word."""
+    """Pick the columns of the axis and the constants, keyed by their position.
+
+    A column that may be a loss or a permeability is never dropped without an error or a warning.
+    """
     numeric = {
         position: name
         for position, name in enumerate(names)
@@ -88,7 +91,7 @@ def _in_context(names: dict[int, Name], said: Remarks, place: str) -> dict[int, 
     names = {i: name._replace(**meanings.get(name.role, {})) for i, name in names.items()}
 
     def is_sure(name: Name) -> bool:
-        """A name with a label, such as Film_n, needs its partner or no rival."""
+        """Whether a labelled name, such as Film_n, has its partner or else no rival."""
         others = [other for other in names.values() if other is not name and other.role != AXIS]
         if any(other.role == name.role and not other.label for other in others):
             return False

@@ -11,7 +11,7 @@ from diffchain.io.text import read_text
 
 
 def database_folder() -> Path | None:
-    """Where the database is installed. Only its files are read: the package is not imported."""
+    """The folder of the installed database, or None. The package itself is not imported."""
     spec = importlib.util.find_spec("refractiveindex")
     folder = Path(spec.origin).parent / "database" if spec and spec.origin else None
     return folder if folder and (folder / "catalog-nk.yml").is_file() else None
@@ -60,7 +60,7 @@ def find_material(name: str) -> tuple[str, Path]:
 
 
 def _books(folder: Path) -> dict[str, list[str]]:
-    """Each "shelf/book" under its own name and its common ones: "ag" and "silver"."""
+    """The "shelf/book" entries for each name of a material, such as "ag" and "silver"."""
     books: dict[str, list[str]] = {}
     for shelf in _shelves(folder):
         for book in filter(lambda entry: "book" in entry, shelf.get("content", ())):

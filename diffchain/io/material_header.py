@@ -50,7 +50,7 @@ class Header(NamedTuple):
 
 
 class Remarks(NamedTuple):
-    """What titles and comments mention, each with the number of a line that does."""
+    """The topics, units and kinds of axis that titles and comments mention, with line numbers."""
 
     topics: dict[str, int]
     units: dict[str, int]
@@ -78,7 +78,7 @@ def find_header(block: Paragraph) -> Header | None:
 
 
 def contradiction(names: list[Name], header: Header) -> str:
-    """The first column to which `names` gives another meaning than the header does."""
+    """Describe the first column that `names` and the header disagree on, or return ""."""
     for i, (ours, theirs) in enumerate(zip(names, header.names, strict=False), 1):
         # A header often says "k" above values of either sign, so the sign is left to the user.
         differs = (ours.role, ours.offset) != (theirs.role, theirs.offset)
@@ -119,7 +119,7 @@ def stated_units(block: Paragraph, header: Header | None) -> dict[int | None, st
 
 
 def remarks(block: Paragraph, header: Header | None) -> Remarks:
-    """What the text mentions outside the header."""
+    """Collect the topics, units and kinds of axis that the text mentions outside the header."""
     found = Remarks({}, {}, {})
     for line in block.above[-_MOST_LINES:]:
         if header and line.number == header.line:
@@ -168,7 +168,7 @@ def _readings(line: Line) -> Iterator[list[Name]]:
 
 
 def _rank(names: list[Name], counts: set[int], line: Line) -> int | None:
-    """How surely these names are a header, from 0 down, or None if they are not."""
+    """Rank these names as a header, with 0 the surest, or return None if they are not one."""
     roles = [name.role for name in names]
     words = [plain(name.text) for name in names if not name.role]
     if "+" in words or any(map(_SENTENCE.fullmatch, words)):
@@ -212,7 +212,7 @@ def _spread_out(lines: list[Line], width: int) -> Iterator[Header]:
 
 
 def _column_map(line: Line, width: int) -> Header | None:
-    """DDSCAT's "1 2 3 0 0 = ...": the columns of the wavelength in µm, n, k, eps1 and eps2."""
+    """Read DDSCAT's line "1 2 3 0 0 = ...", which places the wavelength (µm), n, k, eps1, eps2."""
     match = COLUMN_MAP.match(line.text)
     places = [int(digit) for digit in re.findall(r"\d", match[1])][:5] if match else []
     used = list(filter(None, places))

@@ -131,7 +131,7 @@ def _without_count(block: Paragraph) -> Paragraph:
 
 
 def _unwrap_records(text: str) -> str:
-    """The records "DATA1*1*500*2.1*0*" of Sopra and TFCalc as plain rows. They are in nm."""
+    """Rewrite the records "DATA1*1*500*2.1*0*" of Sopra and TFCalc as plain rows, in nm."""
     lines = []
     for line in text.split("\n"):
         key, *cells = line.strip(' "\t').rstrip("*").upper().split("*")

@@ -74,7 +74,7 @@ _WORD = re.compile(r"(?:[^\s(\[]+|\s*[(\[][^()\[\]]*[)\]])+")
 
 
 class Name(NamedTuple):
-    """A column. It holds a constant that is `offset + sign * cell`, or the spectral axis."""
+    """The meaning of a column: the spectral axis, or a constant that is `offset + sign * cell`."""
 
     text: str
     role: str | None = None
@@ -86,7 +86,7 @@ class Name(NamedTuple):
 
 
 def plain(text: str) -> str:
-    """In lower case, with one spelling for each symbol and with punctuation as single spaces."""
+    """The text in lower case, with one spelling for each symbol and punctuation as spaces."""
     text = fold_case(unicodedata.normalize("NFKC", text)).strip()
     for pattern, spelling in _SPELLINGS.items():
         text = re.sub(pattern, spelling, text)
@@ -179,7 +179,7 @@ def split_names(text: str) -> list[Name]:
 
 
 def parse_columns(columns: str | Sequence[str]) -> list[Name]:
-    """The user's own statement of what each column holds."""
+    """Parse the `columns` argument, in which the user states what each column holds."""
     cells = columns.split(",") if isinstance(columns, str) else columns
     if not isinstance(cells, Sequence) or not all(isinstance(cell, str) for cell in cells):
         raise TypeError(f'`columns` must be a text such as "nm, n, k", not {columns!r}.')

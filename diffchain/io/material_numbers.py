@@ -15,7 +15,7 @@ _TO_PYTHON = str.maketrans(",−dD", ".-ee")
 
 
 class Column(NamedTuple):
-    """n or k, as the file lists it."""
+    """One optical constant against the wavelength, as the file lists it."""
 
     wavelength_nm: Float[np.ndarray, " rows"]
     values: Float[np.ndarray, " rows"]
@@ -32,7 +32,10 @@ def is_value(text: str) -> bool:
 
 
 class NumberReader:
-    """Reads the numbers of one file. If it has points and commas, "1,550" could be two numbers."""
+    """Reads the numbers of one file, and refuses a mix of decimal points and decimal commas.
+
+    In such a file, "1,550" could mean either of two numbers.
+    """
 
     def __init__(self) -> None:
         self._examples: dict[str, str] = {}
@@ -51,7 +54,7 @@ class NumberReader:
         return value
 
     def value(self, text: str, place: str) -> complex:
-        """A number that may be complex."""
+        """Read a number that may be complex."""
         if len(text) < 100 and (match := _COMPLEX.fullmatch(text)):
             imaginary = match[2] + match[3].strip("ijIJ*")
             return complex(self(match[1], place), self(imaginary, place))

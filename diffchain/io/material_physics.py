@@ -14,7 +14,7 @@ _BLUE_NM = 450.0
 def like_permittivity(
     wavelength_nm: Float[np.ndarray, " rows"], values: Complex[np.ndarray, " rows"]
 ) -> str | None:
-    """Why the values look like a permittivity, if they do. Unknown wavelengths are NaN."""
+    """A reason why the values look like a permittivity, or None. Unknown wavelengths are NaN."""
     n, k = values.real, np.abs(values.imag)
     if n.min() < -1:
         return f"falls to {n.min():.4g}, and only a metamaterial's index is negative"
@@ -29,7 +29,7 @@ def like_permittivity(
 def unlike_index(
     wavelength_nm: Float[np.ndarray, " rows"], values: Complex[np.ndarray, " rows"]
 ) -> str | None:
-    """Any other reason that the values are not n + ik."""
+    """A reason why the values cannot be n + ik, besides `like_permittivity`'s, or None."""
     order = np.argsort(wavelength_nm)
     n, k = values.real[order], np.abs(values.imag[order])
     if n.min() < 0 or np.hypot(n, k).min() < 1e-3:

@@ -64,7 +64,7 @@ def read_table(
 
 
 def _without_preamble(blocks: list[Paragraph]) -> list[Paragraph]:
-    """A few lines of numbers above the first header are settings, not a table."""
+    """Drop a first table that is only a few lines of settings above the first header."""
     first, *others = blocks
     full = [row for row in first.rows if sum(map(is_value, row.cells)) == first.width]
     if not others or len(full) > _MOST_SETTINGS or find_header(first):
@@ -127,7 +127,7 @@ def _read_block(
 
 
 def _in_spectrum(axis: Float[np.ndarray, " rows"], unit: str) -> Bool[np.ndarray, " rows"]:
-    """Which rows count: not one at zero frequency, nor a first line with a count or settings."""
+    """Which rows to keep: not one at zero frequency, nor a first line of a count or settings."""
     kept = (axis != 0) | (kind_of(unit) == "length") | ~axis.any()
     if len(axis) > 2:  # Tables of a constant span many decades, but they keep their order.
         turns = (axis[0] - axis[1]) * (axis[1] - axis[2]) < 0
@@ -137,7 +137,7 @@ def _in_spectrum(axis: Float[np.ndarray, " rows"], unit: str) -> Bool[np.ndarray
 
 
 def _assumed(block: Paragraph) -> list[Name]:
-    """Bare numbers are the axis, n and k, if the physics agrees."""
+    """The names for a table without a header: the axis, n and k. Their physics is checked later."""
     first = block.rows[0].cells
     places = [i for i in range(block.width) if any("".join(r.cells[i : i + 1]) for r in block.rows)]
     if len(places) > 3:
@@ -183,7 +183,10 @@ def _read_cells(
 
 
 def _is_permittivity(cells: _Cells, said: Remarks, unit: str | None) -> bool:
-    """Whether both the comments and the values say so. Where only one does, it is refused."""
+    """Whether both the comments and the values say that a bare table is a permittivity.
+
+    If only one of the two says so, the table is refused.
+    """
     reason = physics.like_permittivity(*cells.curve("n"))
     names = ", ".join([unit or "axis", "eps1", "eps2"][: 1 + len(cells.constants)])
     for topic in sorted(said.topics.keys() - {"permittivity", "index"}):

@@ -22,7 +22,10 @@ YamlValue: TypeAlias = Any
 
 
 def parse_yaml(text: str) -> YamlValue:
-    """Dictionaries with lower-case keys, lists and strings. No tag or alias is acted on."""
+    """Parse YAML into strings, lists and dictionaries with lower-case keys.
+
+    No tag or alias is acted on.
+    """
     stack: list[list[YamlValue]] = [[]]
     try:
         events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
@@ -65,7 +68,7 @@ def _mapping(items: list[YamlValue]) -> dict[str, YamlValue]:
 
 
 def read_yaml(text: str) -> dict[str, Column | Formula]:
-    """The curves "n" and "k", as far as the file has them."""
+    """Read the curves "n" and "k" from a material's YAML text, as far as it has them."""
     document = parse_yaml(text)
     entries = document.get("data") if isinstance(document, dict) else None
     if not entries or isinstance(entries, str):

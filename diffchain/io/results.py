@@ -29,7 +29,7 @@ _PART = "complex_part"
 
 @dataclass(frozen=True, repr=False)
 class Result(Printed):
-    """What `diffchain design`, `dispersion` or `response` wrote.
+    """The summary and the arrays that `diffchain design`, `dispersion` or `response` wrote.
 
     Attributes:
         summary: The content of summary.json. It includes the text of the `spec`, the `versions`
@@ -54,7 +54,10 @@ class Result(Printed):
 
 
 def save_result(folder: Path, result: Result) -> Result:
-    """Write the result, the summary last so that it marks a finished run; return it as stored."""
+    """Write a result to the folder, and return the result as stored.
+
+    The summary is written last, so that it marks a finished run.
+    """
     import xarray
 
     summary = _plain({"format_version": FORMAT_VERSION} | result.summary)
@@ -120,7 +123,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
 
 
 def _plain(value: object) -> Any:
-    """Strict JSON: a complex number is {"real", "imag"}, and what is not finite is null."""
+    """Convert to strict JSON: a complex number is {"real", "imag"}, and NaN or infinity null."""
     if isinstance(value, dict):
         return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

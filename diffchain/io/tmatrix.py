@@ -1,4 +1,4 @@
-"""A file in the community T-matrix format, `.tmat.h5`."""
+"""The reader of the community T-matrix format, `.tmat.h5`."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -123,7 +123,7 @@ def _quadrupole_ratio(
 def _all_degrees(
     dataset: Dataset, rows: WaveLabels, columns: WaveLabels
 ) -> tuple[Complex[np.ndarray, "count n n"], str]:
-    """The matrices to the highest degree that can be used, and why if that is not the file's.
+    """The matrices up to the highest usable degree, and the reason if the file lists more.
 
     A fault in a high degree is no reason to refuse the lower ones.
     """

@@ -54,7 +54,7 @@ def first_of(file: File, *paths: str) -> Dataset | None:
 
 
 def numbers(dataset: Dataset, corner: tuple[int, ...] = ()) -> Complex[np.ndarray, "..."]:
-    """Finite complex values; with `corner`, only that many along each of the last axes."""
+    """Read a dataset as finite complex values; with `corner`, only so many on each last axis."""
     count = math.prod(dataset.shape[: dataset.ndim - len(corner)] + corner)
     if max(count, math.prod(dataset.chunks or ()) // 8) > MAX_NUMBERS:
         raise ValueError(f"`{dataset.name}` exceeds the limit of {MAX_NUMBERS:,} numbers to read.")
@@ -88,7 +88,7 @@ def texts(dataset: Dataset) -> list[str]:
 
 
 def text(value: Text) -> str:
-    """One string, stored as text, as bytes, or as an array of strings, letters or their codes."""
+    """Decode one string, stored as text, as bytes, or as an array of strings, letters or codes."""
     items = np.ravel(value).tolist()
     if all(isinstance(item, int) and 0 <= item < 256 for item in items):
         items = [bytes(items)]

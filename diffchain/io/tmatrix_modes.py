@@ -1,4 +1,4 @@
-"""The waves that a T-matrix file lists, in any order and either basis, as those of `TMatrix`."""
+"""Conversion of a T-matrix file's waves, in any order and either basis, to those of `TMatrix`."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ _POLARIZATIONS = {
 
 
 class WaveLabels(NamedTuple):
-    """The rows or the columns of a file's matrix.
+    """The waves that label the rows or the columns of a file's matrix.
 
     Attributes:
         degree: The l of each.
@@ -35,7 +35,7 @@ class WaveLabels(NamedTuple):
 
 
 def read_modes(file: File, side: str) -> WaveLabels:
-    """The "scattered" or the "incident" waves. The dipoles at least must be complete."""
+    """Read the labels of the "scattered" or the "incident" waves, which must hold all dipoles."""
     found = []
     for name in ("l", "m", "polarization"):
         if (dataset := first_of(file, f"modes/{name}_{side}", f"modes/{name}")) is None:

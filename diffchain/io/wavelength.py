@@ -40,7 +40,7 @@ _BY_LOWER_CASE = {unit.lower(): unit for unit in _UNITS}
 
 
 def fold_case(text: str) -> str:
-    """In lower case, but for the symbols that would become another unit, such as mHz and MeV."""
+    """The text in lower case, except symbols that would become another unit, as mHz and MeV."""
     parts = re.split(r"(?<![^\W\d_])([mp]Hz|MeV|[MP][ms])(?![^\W\d_])", text)
     return "".join(part if place % 2 else part.lower() for place, part in enumerate(parts))
 

@@ -29,7 +29,7 @@ Indices = tuple[Int[np.ndarray, "strips _width"], ...]
 
 
 class Evaluator:
-    """The function, compiled for a chunk that keeps each device within `memory`.
+    """A sweep's function, compiled for a chunk that keeps each device within `memory`.
 
     Attributes:
         shape: The strips in a chunk, and the points in each.
@@ -119,7 +119,10 @@ class Evaluator:
             yield ready
 
     def sample(self, done: int) -> Iterator[tuple[Indices, list[Shaped[np.ndarray, "..."]]]]:
-        """Grid indices and results spread over the first `done` points, by this process alone."""
+        """Compute a random sample of the first `done` points again, in this process alone.
+
+        Yields the grid indices and the results of each batch.
+        """
         strips, columns = self.shape[0] // jax.device_count(), self._layout.shape[-1]
         count = min(done, max(strips, _FEWEST_SAMPLES))
         width = -(-min(done, strips * self.shape[1]) // count)

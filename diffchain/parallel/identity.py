@@ -16,7 +16,7 @@ _CONSTANT_DIGITS, _RESULT_DIGITS = 0.75, 0.6
 
 
 class Program(NamedTuple):
-    """A traced function. Unlike its source, it holds every number that is closed over.
+    """A fingerprint of a traced function, which includes every number that is closed over.
 
     Attributes:
         exact: A digest of the code and all its constants.
@@ -32,7 +32,7 @@ class Program(NamedTuple):
         return b"".join(constant.tobytes() for constant in self.constants)
 
     def has_constants(self, packed: bytes) -> bool:
-        """Whether its constants are those, to rounding."""
+        """Whether the program's constants equal the `packed` ones, to rounding."""
         if len(packed) != sum(constant.nbytes for constant in self.constants):
             return False
         offset = 0

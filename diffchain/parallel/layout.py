@@ -42,7 +42,7 @@ class Layout:
         return sum(math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in self.variables)
 
     def identity(self) -> JsonObject:
-        """The layout in the types of JSON."""
+        """A description of the layout in JSON's types, to compare with that of a stored sweep."""
         return {
             "grid": [
                 {"name": name, "length": len(values), "sha256": _digest(values.astype(complex))}
@@ -52,7 +52,7 @@ class Layout:
         }
 
     def dataset(self, arrays: Sequence[Shaped[np.ndarray, "..."]]) -> Dataset:
-        """The arrays, one for each variable, with their labels."""
+        """Label the arrays, one for each variable, as an `xarray.Dataset`."""
         import xarray
 
         labelled = {

@@ -1,4 +1,4 @@
-"""How far a sweep has come."""
+"""The display of a sweep's progress."""
 
 import contextlib
 import sys
@@ -11,7 +11,7 @@ LOG_SECONDS = 30.0
 
 @contextlib.contextmanager
 def show_progress(done: int, total: int) -> Iterator[Callable[[int, int], None]]:
-    """A bar in a terminal or notebook; in a batch job's log, a line now and then."""
+    """Yield a function that shows progress: as a bar, or as occasional lines in a job's log."""
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 

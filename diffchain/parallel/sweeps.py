@@ -108,7 +108,7 @@ def sweep(
 
 
 class _Memory:
-    """Stands in for the folder."""
+    """Collects a sweep's chunks in memory, in place of a `Writer`, when there is no folder."""
 
     def __init__(self, layout: Layout) -> None:
         self.done = 0

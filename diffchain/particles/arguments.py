@@ -28,7 +28,10 @@ class HasShape(Protocol):
 
 
 def check(value: object, holds: Callable[[np.ndarray], Flags], message: str) -> None:
-    """Raise `ValueError(message)` unless `holds(value)`. NumPy does it, so nothing compiles."""
+    """Raise `ValueError(message)` if the value is known and `holds(value)` is false anywhere.
+
+    The test runs in NumPy, so nothing compiles.
+    """
     values = known(value)
     if values is not None and not np.all(holds(values)):
         raise ValueError(message)
@@ -49,7 +52,10 @@ def common_shape(**arrays: HasShape | tuple[int, ...] | None) -> tuple[int, ...]
 def checked(
     array: Inexact[Array, "..."], holds: Callable[[Any], Flags], message: str
 ) -> Inexact[Array, "..."]:
-    """`array`, after `check`. Under `jit` or `vmap` the entries that fail it become NaN."""
+    """Return `array` if it passes `check`. Under `jit` or `vmap`, failing entries become NaN.
+
+    `holds` must take both NumPy and JAX arrays.
+    """
     if known(array) is None:
         return jnp.where(holds(array), array, jnp.nan)
     check(array, holds, message)
@@ -57,7 +63,10 @@ def checked(
 
 
 def broadcast_apart(*values: Num[ArrayLike, "..."]) -> list[Inexact[Array, "..."]]:
-    """Broadcast, so that a particle with a NaN adds nothing to a shared argument's gradient."""
+    """Broadcast the arguments of several particles, and stop the gradient of any with a NaN.
+
+    Such a particle then adds nothing to the gradient of an argument that all share.
+    """
     arrays = jnp.broadcast_arrays(*values)
     return frozen_unless(~jnp.any(jnp.stack([jnp.isnan(x) for x in arrays]), 0), arrays)
 
@@ -68,26 +77,29 @@ def apart(*values: Array) -> tuple[Array, ...]:
 
 
 def as_square(name: str, matrix: Inexact[Array, "..."], size: int) -> Inexact[Array, "..."]:
-    """Matrices of this size, on the last two axes."""
+    """Check that the last two axes hold square matrices of this size, and return the array."""
     if matrix.shape[-2:] != (size, size):
         raise ValueError(f"`{name}` must have shape [..., {size}, {size}], not {matrix.shape}.")
     return matrix
 
 
 def as_non_negative(name: str, value: object) -> Inexact[Array, "..."]:
-    """A real, finite quantity that may be zero."""
+    """Convert an argument that must be real, finite and not negative."""
     message = f"`{name}` must be finite and not negative."
     return checked(as_real(name, value), lambda x: (x >= 0) & (x < np.inf), message)
 
 
 def as_positive(name: str, value: object) -> Inexact[Array, "..."]:
-    """A real, finite quantity above zero."""
+    """Convert an argument that must be real, finite and above zero."""
     message = f"`{name}` must be positive and finite."
     return checked(as_real(name, value), lambda x: (x > 0) & (x < np.inf), message)
 
 
 def as_spectral(name: str, value: object, *, zero: bool = False) -> Inexact[Array, "..."]:
-    """A frequency, a wavelength or k times a length: positive, or complex as at a resonance."""
+    """Convert a frequency, a wavelength or k times a length, whose real part must be positive.
+
+    The value may be complex, as at a resonance. With `zero` it may also be 0.
+    """
     if not jnp.iscomplexobj(array := as_inexact(name, value)):
         return (as_non_negative if zero else as_positive)(name, array)
     message = f"`{name}` must be finite, with a positive real part."
@@ -95,14 +107,14 @@ def as_spectral(name: str, value: object, *, zero: bool = False) -> Inexact[Arra
 
 
 def as_size(size_parameter: object) -> Inexact[Array, "..."] | None:
-    """k times a particle's radius, if it is known."""
+    """Convert `size_parameter`, which is k times a particle's radius, or None if unknown."""
     if size_parameter is None:
         return None
     return as_spectral("size_parameter", size_parameter, zero=True)
 
 
 def as_finite(name: str, value: object) -> Inexact[Array, "..."]:
-    """A real or complex quantity that is neither NaN nor infinite."""
+    """Convert a real or complex argument that must be neither NaN nor infinite."""
     message = f"`{name}` must be finite, but it holds a NaN or an infinity."
     return checked(
         as_inexact(name, value), lambda x: (abs(x.real) < np.inf) & (abs(x.imag) < np.inf), message
@@ -112,7 +124,7 @@ def as_finite(name: str, value: object) -> Inexact[Array, "..."]:
 def as_index(
     name: str, value: object, size: Inexact[ArrayLike, "..."] = 0.0
 ) -> Inexact[Array, "..."]:
-    """A refractive index of a non-magnetic material, for a sphere of this `size`."""
+    """Convert the refractive index of a non-magnetic sphere, whose `size` may be complex."""
     # At a complex frequency a metal's ε can cross the real axis, and its n + ik the imaginary one.
     continued = jnp.iscomplexobj(size)
     return checked(
@@ -124,7 +136,7 @@ def as_index(
 
 
 def within_sphere(core_size: Inexact[Array, "..."], size: Inexact[Array, "..."]) -> Array:
-    """`core_size`, which may not exceed the size of its sphere."""
+    """Check that `core_size` does not exceed the size of its sphere, and return it."""
     message = "The core is larger than the sphere. Give the outer radius, not the thickness."
     core_size, size = jnp.broadcast_arrays(core_size, size)
     if (outer := known(size)) is None:

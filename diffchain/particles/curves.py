@@ -71,7 +71,7 @@ class SampledCurve(eqx.Module):
     def is_disputed(
         self, below: Float[Array, "*shape"], above: Float[Array, "*shape"]
     ) -> Bool[Array, "*shape"]:
-        """Whether a wavelength, known to lie between these two, depends on contradicting rows."""
+        """Whether a wavelength between `below` and `above` depends on rows that contradict."""
         left = self._search(above)
         right = jnp.minimum(left + (self.knots_nm[left] < below), len(self.knots_nm) - 1)
         return self.disputed[left] | self.disputed[right]
@@ -108,7 +108,7 @@ def _pieces(
 
 
 class Formula(eqx.Module):
-    """n by formula 1 to 9 of refractiveindex.info, whose coefficients are for micrometres."""
+    """The index n by formula 1 to 9 of refractiveindex.info, with coefficients for micrometres."""
 
     number: int = eqx.field(static=True)
     coefficients: Float[Array, "17"]
@@ -163,5 +163,8 @@ class Formula(eqx.Module):
 def _fractions(
     strength: Float[Array, "..."], numerator: Float[Array, "..."], denominator: Float[Array, "..."]
 ) -> Float[Array, ""]:
-    """Files fill an unused term with zeros, which in formula 4 would read 0/0 at exactly 1 µm."""
+    """The sum of strength · numerator / denominator over the terms that have a strength.
+
+    Files fill an unused term with zeros, which in formula 4 would read 0/0 at exactly 1 µm.
+    """
     return jnp.sum(strength * numerator / jnp.where(strength == 0, 1, denominator))

@@ -24,7 +24,7 @@ from diffchain.particles.tmatrix import TMatrix
 
 
 class Host(Pytree):
-    """A lossless, non-magnetic medium. It turns lengths and true indices into the model's units.
+    """A lossless, non-magnetic medium, which turns lengths and indices into the model's units.
 
     Lengths are in any one unit, and `wavelength` is always the wavelength in vacuum. It may be
     complex, for `resonances`.
@@ -90,7 +90,7 @@ class Host(Pytree):
         *,
         lmax: int | None = None,
     ) -> Particle | TMatrix:
-        """`Particle.sphere` in this host or, with `lmax`, `TMatrix.sphere`.
+        """A non-magnetic sphere or one of a `Material`: a `Particle` or, with `lmax`, a `TMatrix`.
 
         Args:
             radius: The radius, in any unit of length.

@@ -75,7 +75,7 @@ class Material(Printed, Pytree):
         return self._mu is not None
 
     def refractive_index(self, wavelength_nm: RealArray) -> Inexact[Array, "..."]:
-        """n + ik, with k > 0 for loss. It is real if the data hold no loss.
+        """The index n + ik, with k > 0 for loss. It is real if the data hold no loss.
 
         Args:
             wavelength_nm: Vacuum wavelengths in nanometres, of any shape.

@@ -48,7 +48,7 @@ def _real(values: np.ndarray, like: Values) -> np.ndarray:
 def _recur(
     lmax: int, step: Callable[[Values, Values, JaxOrNumPy], Values], start: Radial, degrees: range
 ) -> Values:
-    """The terms that follow the two of `start`, each from its two forerunners."""
+    """Run a three-term recurrence from the two terms of `start`, and return the later terms."""
 
     def advance(pair: Radial, product: JaxOrNumPy) -> tuple[Radial, Values]:
         term = step(*pair, product)
@@ -66,7 +66,7 @@ def _descend(lmax: int, w: Values, start: Radial, degrees: range) -> Values:
 
 
 def _first_degree(top: int, reach: float) -> int:
-    """Where a descent must start for a wrong start to have died out by degree `top`."""
+    """The degree at which a downward recurrence must start to be accurate by degree `top`."""
     degree, error = max(top, math.ceil(reach)), 1.0
     while error > 1e-17:
         degree += 1
@@ -116,7 +116,7 @@ def _regular(lmax: int, w: Values) -> tuple[Radial, Radial]:
 
 
 def _two_regular(lmax: int, first: Values, second: Values) -> list[tuple[Radial, Radial]]:
-    """`_regular` of each. Where their types agree, one pass compiles in half the time."""
+    """`_regular` of two arguments. Where their dtypes agree, one pass halves the compile time."""
     if first.dtype != second.dtype:
         return [_regular(lmax, w) for w in (first, second)]
     both = jax.vmap(functools.partial(_regular, lmax))(jnp.stack([first, second]))
@@ -134,7 +134,7 @@ def _wronskian(first: Radial, second: Radial) -> Values:
 
 
 def _cross(field: Radial, inside: Values, outside: Values) -> Radial:
-    """Cross an interface, where u and u′/ε (or u′/μ) are continuous."""
+    """Carry a field across an interface, where u and u′/ε (or u′/μ) are continuous."""
     u, q = field
     jump = _real(_degrees(len(u), inside) + 1, u) * (inside - outside)[None]
     return inside[None] * u, jump * u + outside[None] * q
@@ -197,7 +197,7 @@ def mie_fractions(
 
 
 def _rescaled(field: Radial) -> Radial:
-    """The field at a size of about 1. A power of two scales it without rounding."""
+    """The field scaled to a size of about 1, by a power of two so that nothing is rounded."""
     size = jax.lax.stop_gradient(jnp.abs(field[0]) + jnp.abs(field[1]))
     scale = jnp.frexp(size)[0] / size
     return field[0] * scale, field[1] * scale
@@ -207,7 +207,7 @@ def _rescaled(field: Radial) -> Radial:
 def mie_inv_alpha(
     size: Values, material: Layer, core: Layer | None = None
 ) -> tuple[Values, Values]:
-    """(a_e, a_m) = (2/3)·N/D; infinite where the sphere does not scatter."""
+    """A sphere's inverse polarizabilities (a_e, a_m) = (2/3)·N/D; infinite where D = 0."""
     numerator, denominator = mie_fractions(1, size, material, core)
     inv_alpha = quotient(2 / 3 * numerator[0], denominator[0])
     return inv_alpha[0], inv_alpha[1]

@@ -45,7 +45,7 @@ class Multipoles(NamedTuple):
 
 
 def as_lmax(lmax: object) -> int:
-    """The highest degree, checked."""
+    """Check that `lmax` is a whole number from 1 to `MAX_LMAX`, and return it as an int."""
     if isinstance(lmax, bool) or not isinstance(lmax, int | np.integer):
         raise TypeError(f"`lmax` must be a Python integer (static under jit), not {lmax!r}.")
     if lmax < 1:
@@ -73,13 +73,13 @@ def multipoles(lmax: int) -> Multipoles:
 def wave_index(
     degree: Integers, order: Integers, magnetic: Int[np.ndarray, "..."]
 ) -> Int[np.ndarray, "..."]:
-    """The row of each of these waves."""
+    """The row of each of these waves in a T-matrix."""
     return 2 * (degree * (degree + 1) + order - 1) + magnetic
 
 
 @functools.cache
 def slots(lmax: int, symmetry: Symmetry) -> Int[np.ndarray, "n n"]:
-    """Where each entry stands among the stored numbers, flattened; −1 if it must be zero."""
+    """The index of each matrix entry among the flattened stored numbers; −1 if it must be 0."""
     degree, order, magnetic = multipoles(lmax)
     if symmetry == "spherical":
         return np.diag(2 * degree - 1 + magnetic) - 1
@@ -113,7 +113,7 @@ def unpack(
     symmetry: Symmetry,
     rows: Int[np.ndarray, " k"] | slice = slice(None),
 ) -> Inexact[Entries, "... k k"]:
-    """The matrix among the waves of `rows`, from what `pack` gave. A row of −1 is zero."""
+    """Rebuild the matrix among the waves of `rows` from `pack`'s result. A row of −1 is zero."""
     table = slots(lmax, symmetry)
     rows = np.arange(len(table))[rows] if isinstance(rows, slice) else rows
     place = np.where(np.logical_and.outer(rows >= 0, rows >= 0), table[np.ix_(rows, rows)], -1)
@@ -134,7 +134,7 @@ def asymmetry(
 def rounding(
     matrix: Complex[np.ndarray, "... n n"], lmax: int, tolerance: float = 0
 ) -> Float[np.ndarray, "... n n"]:
-    """What rounding, or a larger relative `tolerance`, may have left in each entry.
+    """The error that rounding, or a larger relative `tolerance`, may have left in each entry.
 
     It is measured against the response of the entry's own two degrees, and not against the
     largest entry: a weak high degree counts for much between particles that nearly touch.
@@ -172,7 +172,7 @@ def polarizability_of(
 
 
 def dipole_block_of(polarizability: Complex[Array, "... 6 6"]) -> Complex[JaxOrNumPy, "... 6 6"]:
-    """The inverse of `polarizability_of`."""
+    """The T-matrix of degree 1, from a polarizability: the inverse of `polarizability_of`."""
     return _transformed(polarizability, DIPOLE_FIELDS.conj().T, RADIATION_DAMPING)
 
 

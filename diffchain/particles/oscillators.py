@@ -54,7 +54,7 @@ def shapes(frequency: Values, centre: Values, damping: Values) -> tuple[Values, 
 
 
 def evaluate(model: Oscillators, frequency: Values) -> Values:
-    """ε, in NumPy or in JAX."""
+    """The model's permittivity at these frequencies, in NumPy or in JAX."""
     each = (None,) * frequency.ndim
     first, second = shapes(frequency[..., None], model.centre[each], model.damping[each])
     terms = model.strength[:, 0][each] * first + model.strength[:, 1][each] * second
@@ -62,7 +62,7 @@ def evaluate(model: Oscillators, frequency: Values) -> Values:
 
 
 class Data(NamedTuple):
-    """ε at rising frequencies, the distance between the table's rows there, and what to reach."""
+    """What a fit is given: ε at rising frequencies, the rows' spacing there, and tolerances."""
 
     frequency: Vector
     permittivity: Complex[np.ndarray, " n"]
@@ -72,7 +72,7 @@ class Data(NamedTuple):
 
     @property
     def scales(self) -> tuple[Vector, Vector]:
-        """What the errors of ε and of Im ε are relative to."""
+        """The sizes that the errors of ε and of Im ε are divided by."""
         size = np.maximum(np.abs(self.permittivity), _ROUNDING)
         return size, np.maximum(self.permittivity.imag, self.floor * size)
 
@@ -85,7 +85,10 @@ class Data(NamedTuple):
 
 
 def fit_oscillators(data: Data, max_poles: int) -> Oscillators:
-    """The fewest poles within the tolerances, and more while each pays. Or else the nearest fit."""
+    """Fit the fewest poles that meet the tolerances, and more while each cuts the error well.
+
+    If no fit meets the tolerances, the result is the nearest one.
+    """
     model = _fit(data, max_poles)
     for floor in _RAISED_FLOORS:
         if data.errors(model)[1].max() < max(_HOPELESS, data.tolerances[1]):
@@ -125,7 +128,7 @@ class _LeastSquares:
         self.target = self._rows(data.permittivity[:, None])[:, 0]
 
     def fits(self, max_poles: int) -> Iterator[Oscillators]:
-        """With no pole, one, two and so on."""
+        """Yield the best model with no pole, then with one, two and so on."""
         places = np.zeros((0, 2))
         yield self._levelled(places)
         for _ in range(max_poles):
@@ -140,14 +143,17 @@ class _LeastSquares:
         return np.concatenate([values.real, values.imag]) * self.weights
 
     def _poles(self, places: Places) -> tuple[Vector, Vector]:
-        """No pole comes so near the range that it could hide between two rows."""
+        """The centre and the damping of each pole, from their logarithms.
+
+        A pole near the range gets so much damping that it cannot hide between two rows.
+        """
         centre, damping = np.exp(places).T
         outside = np.maximum(np.maximum(self.low - centre, centre - self.high), 0)
         least = np.interp(centre, self.data.frequency, self.data.resolution) - outside
         return centre, (damping + 2 * np.maximum(least, 0)) * (not self.lossless)
 
     def _matrix(self, places: Places) -> Float[np.ndarray, "rows terms"]:
-        """The background, each pole's first term, and each one's second."""
+        """The weighted columns of the fit: the background, the poles' first terms, their second."""
         frequency = self.data.frequency[:, None]
         first, second = shapes(frequency, *self._poles(places))
         return self._rows(np.hstack([np.ones_like(frequency), first, second * (not self.lossless)]))
@@ -186,7 +192,7 @@ class _LeastSquares:
                 yield grid[gain.argmax() % len(grid)]
 
     def _moved(self, places: Places, steps: int) -> tuple[Places, float]:
-        """The poles after so many steps, and the sum of squares there."""
+        """Improve the poles for at most `steps` evaluations; return them and the cost there."""
         from scipy.optimize import least_squares
 
         solved: dict[bytes, tuple[Float[np.ndarray, "rows terms"], Vector]] = {}
@@ -214,7 +220,7 @@ class _LeastSquares:
         return found.x.reshape(-1, 2), found.cost
 
     def _levelled(self, places: Places) -> Oscillators:
-        """These poles with the strengths of the least largest error, by Lawson's reweighting."""
+        """The model with these poles whose largest error is least, by Lawson's reweighting."""
         matrix, weights, tried = self._matrix(places), np.ones(len(self.target)), []
         for _ in range(8):
             root = np.sqrt(weights)

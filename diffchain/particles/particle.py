@@ -292,7 +292,7 @@ class Particle(Pytree):
 
     @property
     def inv_alpha(self) -> Inexact[Array, "... 2"]:
-        """(a_e, a_m) on the last axis."""
+        """The inverse polarizabilities (a_e, a_m), on the last axis."""
         return jnp.stack(jnp.broadcast_arrays(self.inv_alpha_e, self.inv_alpha_m), axis=-1)
 
     @property

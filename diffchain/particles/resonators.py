@@ -41,7 +41,7 @@ class Resonance(NamedTuple):
 
 
 def lorentz_inv_alpha(name: str, frequency: Values, line: Resonance | None) -> Values | float:
-    """a = 1/(k³α) of a `Resonance`; infinite for None."""
+    """The inverse polarizability a = 1/(k³α) of a `Resonance`; infinite for None."""
     if line is None:
         return jnp.inf
     if not isinstance(line, Resonance):
@@ -68,14 +68,17 @@ def _lorentz(*values: Values) -> Values:
 
 @jit
 def drude_inv_alpha(*values: Values) -> Values:
-    """a = (ε + 2)/((ε − 1)·size³), from size, ω, ω_p, ε_∞ and, if there is loss, γ."""
+    """A Drude sphere's a = (ε + 2)/((ε − 1)·size³), from size, ω, ω_p, ε_∞ and any loss γ."""
     size, omega, plasma, background, *damping = broadcast_apart(*values)
     eps = background - plasma**2 / (omega * (omega + 1j * damping[0] if damping else omega))
     return quotient(eps + 2, (eps - 1) * size**3)
 
 
 def _depolarization(semi_axes: Float[Array, "3"]) -> Float[Array, "3"]:
-    """L_j = (abc/3)·R_D(b², c², a²), by duplication (Carlson, 1995): smooth at equal axes."""
+    """An ellipsoid's depolarization factors, L_j = (abc/3)·R_D(b², c², a²).
+
+    Carlson's duplication (1995) gives them, and is smooth at equal axes.
+    """
 
     def duplicate(squares: Array, _: None) -> tuple[Array, Array]:
         roots = jnp.sqrt(squares)
@@ -92,6 +95,6 @@ def _depolarization(semi_axes: Float[Array, "3"]) -> Float[Array, "3"]:
 def ellipsoid_fraction(
     semi_axes: Float[Array, "3"], permittivity: Inexact[Array, ""], permeability: Inexact[Array, ""]
 ) -> tuple[Inexact[Array, "6"], Inexact[Array, "6"]]:
-    """(N, D) with a = N/D along the three axes, electric and then magnetic."""
+    """An ellipsoid's a = N/D as (N, D), along its three axes, electric and then magnetic."""
     contrast = jnp.repeat(jnp.stack([permittivity, permeability]) - 1, 3)
     return 1 + jnp.tile(_depolarization(semi_axes), 2) * contrast, semi_axes.prod() / 3 * contrast

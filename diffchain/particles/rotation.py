@@ -16,7 +16,7 @@ from diffchain.special.wigner import wigner_matrices
 
 
 def as_rotation(rotation: Rotation) -> Float[Array, "... 3 3"]:
-    """Orthogonal matrices, from themselves or from a `Rotation` of SciPy or JAX."""
+    """Convert matrices, or a `Rotation` of SciPy or JAX, and check that they are orthogonal."""
     matrix = rotation.as_matrix() if hasattr(rotation, "as_matrix") else rotation
     matrix = as_square("rotation", as_real("rotation", matrix), 3)
     identity = np.broadcast_to(np.eye(3), matrix.shape)
@@ -28,12 +28,15 @@ def as_rotation(rotation: Rotation) -> Float[Array, "... 3 3"]:
 
 
 def handedness(rotation: Float[Array, "3 3"]) -> Float[Array, ""]:
-    """−1 for a reflection, which also reverses the axial vectors m and H; or else 1."""
+    """The determinant's sign: −1 for a reflection, which also reverses the axial m and H."""
     return jnp.sign(rotation[0] @ jnp.cross(rotation[1], rotation[2]))
 
 
 def keeps_axis(rotation: Float[Array, "... 3 3"]) -> bool:
-    """Whether z is known to go to ±z. Even under `grad` alone, a change might tilt it."""
+    """Whether the rotation is known to take z to ±z.
+
+    A traced rotation is not, even under `grad` alone, since a change might tilt the axis.
+    """
     if isinstance(rotation, jax.core.Tracer):
         return False
     return bool((abs(np.asarray(rotation)[..., :2, 2]) <= 8 * np.finfo(rotation.dtype).eps).all())

@@ -16,7 +16,7 @@ from diffchain.particles.mie import Layer
 
 
 class MieLayers(NamedTuple):
-    """k times the outer radius, the outer (ε, μ), and a core's (size, ε, μ)."""
+    """A sphere for Mie theory: k times its radius, its outer (ε, μ), a core's (size, ε, μ)."""
 
     size: Inexact[Array, "..."]
     material: Layer

@@ -209,7 +209,10 @@ def relative_gain(polarizability: Inexact[ArrayLike, "... n n"]) -> Float[np.nda
 
 
 def warn_of_excess(gain: float, question: str, where: str = "") -> None:
-    """Warn of a `relative_gain`. `question` asks after a slip that is common in such a matrix."""
+    """Warn that a particle has this `relative_gain`.
+
+    `question` asks the user about a mistake that is common in such a matrix.
+    """
     cause = f"{where}it scatters more than it extinguishes, by {gain:.2g} of its response"
     if gain > _MESH_NOISE:
         warn_of_gain(f"{cause} ({question})")

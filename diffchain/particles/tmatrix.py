@@ -204,7 +204,7 @@ class TMatrix(Pytree):
         return cls(stored, size_parameter=particle.size_parameter)
 
     def dipoles(self) -> Particle | TensorParticle:
-        """The part of degree 1.
+        """The particle's dipole part, which is the block of degree 1.
 
         Returns:
             A `Particle` if it is spherical, or else a `TensorParticle`.
@@ -330,7 +330,7 @@ class TMatrix(Pytree):
 
 
 def store(matrix: NumberArray, symmetry: str | None) -> Stored:
-    """A given matrix, checked and made compact."""
+    """Check a user's matrix, warn if it has gain, and put it in the compact form."""
     if symmetry is not None and symmetry not in SYMMETRIES:
         raise ValueError(f'`symmetry` must be "spherical", "axial" or "none", not {symmetry!r}.')
     # A constant stays known inside `jit`, and so keeps its symmetry there.
@@ -366,7 +366,7 @@ def _compact(matrix: Complex[JaxOrNumPy, "... n n"], lmax: int, stated: Symmetry
 def _unless_broken(
     matrix: Complex[JaxOrNumPy, "... n n"], lmax: int, symmetry: Symmetry
 ) -> Complex[JaxOrNumPy, "... n n"]:
-    """The matrix, which must have this symmetry up to noise. A traced one becomes NaN if not."""
+    """Return the matrix if it has this symmetry up to noise. Else raise, or give NaN if traced."""
     values = known(matrix)
     source: Any = jax.lax.stop_gradient(matrix) if values is None else values
     dropped = multipoles.asymmetry(source, lmax, symmetry).max((-2, -1), keepdims=True)

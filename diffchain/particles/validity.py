@@ -1,4 +1,4 @@
-"""When two dipoles do not describe a sphere in a chain."""
+"""Rules of thumb for whether two dipoles describe a sphere in a chain."""
 
 import equinox as eqx
 import jax
@@ -73,7 +73,7 @@ class DipoleValidity(Printed, eqx.Module):
 
 
 def _figure(value: float, limit: float, beyond: bool) -> str:
-    """Two digits, or as many as show that the value is `beyond` its limit."""
+    """Format a value with two digits, or with as many as show that it is `beyond` its limit."""
     texts = (f"{value:.{digits}g}" for digits in range(2, 18))
     return next(text for text in texts if not beyond or float(text) != limit)
 

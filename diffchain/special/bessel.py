@@ -54,7 +54,10 @@ def _series(z: Values) -> tuple[Values, Values]:
 
 
 def _integral(z: Values) -> tuple[Values, Values]:
-    """K_ν = √(2/z)·exp(−z)·∫ exp(−s²)·(2s²)^ν·(1 + s²/2z)^(ν − ½) ds over s > 0."""
+    """K₀ and K₁ of a large argument, by quadrature.
+
+    K_ν = √(2/z)·exp(−z)·∫ exp(−s²)·(2s²)^ν·(1 + s²/2z)^(ν − ½) ds over s > 0.
+    """
     scale = 0.5 / z
 
     def add(sums: tuple[Values, Values], node: Array) -> tuple[tuple[Values, Values], None]:

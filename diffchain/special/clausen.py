@@ -28,7 +28,7 @@ _TWO_PI_ROUNDING = 2.4492935982947064e-16
 
 
 def reduce_angle(a: Real, b: Real) -> tuple[Real, Real]:
-    """a + b less the nearest multiple of 2π, and that multiple.
+    """The angle a + b less the nearest multiple of 2π, and the number of turns taken off.
 
     The sum's rounding error is carried along, since the result feeds a logarithm. A result
     within rounding of a whole turn is 0, so that βd = 2π − kd lies on the light line.
@@ -135,7 +135,10 @@ def _below(highest: int, angle: Real) -> np.ndarray:
 def _fitted_orders(
     highest: int, bits: int
 ) -> tuple[Float[np.ndarray, "terms 2 orders"], Float[np.ndarray, " orders"]]:
-    """Smooth parts of Cl and Sl in φ², less a factor φ if odd; and the factor of φˢ⁻¹·log|φ|."""
+    """Polynomial tables for Cl and Sl of every order, and the factor of each φˢ⁻¹·log|φ|.
+
+    The polynomials are the smooth parts in φ², less a factor φ where a part is odd.
+    """
     table = np.zeros((_ANY_ORDER_TERMS[bits], 2, highest))
     for s in range(1, highest + 1):
         series = np.zeros(s + 64)  # In μ = iφ.

@@ -18,7 +18,10 @@ Function = Callable[[Values], Values]
 def _holomorphic(
     real: Function, slope: Callable[[Values, Values], Values]
 ) -> Callable[[Function], Function]:
-    """The function with the derivative `slope(z, value)`. A real argument goes to `real`."""
+    """A decorator that gives a complex function the derivative `slope(z, value)`.
+
+    A real argument goes to the function `real`.
+    """
 
     def decorate(function: Function) -> Function:
         smooth = jax.custom_jvp(function)
@@ -35,14 +38,17 @@ def _holomorphic(
 
 @_holomorphic(jnp.exp, lambda z, value: value)
 def exp(z: Values) -> Values:
-    """For a result that does not overflow."""
+    """The exponential, for a result that does not overflow."""
     size, angle = lax.exp(lax.real(z)), lax.imag(z)
     return lax.complex(size * lax.cos(angle), size * lax.sin(angle))
 
 
 @_holomorphic(jnp.log, lambda z, value: 1 / z)
 def log(z: Values) -> Values:
-    """To an absolute rounding error. XLA's is some 100 roundings out near |z| = 0.77."""
+    """The principal logarithm, to an absolute rounding error.
+
+    XLA's is some 100 roundings out near |z| = 0.77.
+    """
     return lax.complex(lax.log(lax.abs(z)), lax.atan2(lax.imag(z), lax.real(z)))
 
 

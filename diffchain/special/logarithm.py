@@ -1,4 +1,4 @@
-"""A logarithm of plain arithmetic.
+"""A logarithm in plain arithmetic, which XLA can vectorize.
 
 XLA calls a scalar library routine for `jnp.log` on a CPU and stores its result, which costs a map
 of lattice sums a third of its time. This one vectorizes and fuses with its neighbours.
@@ -23,7 +23,7 @@ _LOWEST = math.sqrt(0.5)
 
 @functools.cache
 def _fitted(bits: int) -> list[float]:
-    """log(1 + y)/y for a mantissa 1 + y between 1/√2 and √2."""
+    """Polynomial coefficients of log(1 + y)/y, for a mantissa 1 + y between 1/√2 and √2."""
     series = [(-1) ** k / (k + 1) for k in range(48)]
     return economized(series, (_LOWEST - 1, 2 * _LOWEST - 1), _TERMS[bits])
 

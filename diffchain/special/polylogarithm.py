@@ -135,7 +135,7 @@ def _tables(highest: int, terms: int) -> tuple[Float[np.ndarray, "..."], ...]:
 
 
 def _either(table: Float[np.ndarray, "powers 2 s ..."], near: Array, y: Values) -> Array:
-    """For each order, the table's first polynomial in y where `near`, and its second elsewhere."""
+    """Evaluate each order's first polynomial in y where `near`, and its second elsewhere."""
 
     def step(total: Values, row: JaxOrNumPy) -> tuple[Values, None]:
         return total * y[None] + jnp.where(near[None], row[0], row[1]), None

@@ -40,14 +40,14 @@ def zeta(n: int) -> float:
 
 
 def head_coefficients(order: int) -> Float[np.ndarray, " {order}+1"]:
-    """Li_s(exp μ) up to μˢ, lowest power first, without its −μˢ⁻¹·log(−μ)/(s − 1)!."""
+    """Coefficients of Li_s(exp μ) up to μˢ, lowest first, without −μˢ⁻¹·log(−μ)/(s − 1)!."""
     harmonic = sum(1 / k for k in range(1, order))
     numerators = [*map(zeta, range(order, 1, -1)), harmonic, -0.5]
     return np.array([c / math.factorial(k) for k, c in enumerate(numerators)])
 
 
 def tail_coefficients(order: int, terms: int) -> Float[np.ndarray, " terms"]:
-    """c_k·(2k)!/(2k + order − 1)! for k = 1 … `terms`."""
+    """Coefficients of the tail: c_k·(2k)!/(2k + order − 1)! for k = 1 … `terms`."""
     return np.array(
         [
             float(abs(_bernoulli(2 * k)) / (2 * k * math.factorial(2 * k + order - 1)))
@@ -66,7 +66,7 @@ def economized(
 
 
 def horner(coefficients: Sequence[Any], y: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    """The polynomial with these coefficients, lowest power first, unrolled so that it fuses."""
+    """Evaluate a polynomial at y, lowest power first. The loop is unrolled so that it fuses."""
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * y + coefficient
