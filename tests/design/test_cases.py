@@ -10,6 +10,7 @@ import diffchain as dc
 from diffchain.design.merit import guarded
 
 
+# At x = 1 the three cases have the values 0, 1 and 9, and the slopes 0, −2 and −6.
 @pytest.mark.parametrize(
     ("statistic", "value", "slope"), [("max", 9, -6), ("min", 0, 0), ("mean", 10 / 3, -8 / 3)]
 )
@@ -41,6 +42,7 @@ def test_errors_within_a_band_have_the_closed_form_optimum():
         return dc.over_cases(at, [0.0, 0.2, 1.0])
 
     design = dc.optimize(objective, {"x": dc.Variable(0.0, -2, 2)}, progress=False)
+    # The worst case is least midway between the outer centres, 0 and 1.
     assert design.parameters["x"] == pytest.approx(0.5 - float(errors["x"].mean()), abs=1e-8)
 
 

@@ -33,10 +33,13 @@ def distances(statistic):
 def test_a_curved_valley_takes_a_third_of_the_evaluations_of_lbfgs():
     design = run(rosenbrock, target=1e-20)
     np.testing.assert_allclose(design.parameters["x"], [1, 1], atol=1e-9)
+    # At the start, 2.2² + (10·0.44)² = 24.2.
     assert design.initial_value == pytest.approx(24.2) and np.all(np.diff(design.history) < 0)
     assert 3 * design.evaluations <= run(rosenbrock, target=1e-20, optimizer="lbfgs").evaluations
 
 
+# The circle through the corners has the radius 1.25. Their squared distances from the centroid are
+# 13/9, 13/9 and 16/9.
 @pytest.mark.parametrize(
     ("statistic", "centre", "value"), [("max", [0, 0.75], 1.25**2), ("mean", [0, 2 / 3], 14 / 9)]
 )
@@ -49,6 +52,7 @@ def test_the_circumcentre_and_the_centroid(statistic, centre, value):
 
 def test_an_optimum_on_a_bound_and_a_held_number():
     design = run(rosenbrock, {"x": dc.Variable([-1.2, 1.0], -2, [0.5, 2])})
+    # The valley y = x² meets the bound x = 0.5.
     np.testing.assert_allclose(design.parameters["x"], [0.5, 0.25], atol=1e-6)
     assert design.on_bounds == ("x",) and design.stop_reason == dc.StopReason.CONVERGED
     held = run(rosenbrock, {"x": dc.Variable([0.5, 1.0], [-2, 1], [2, 1])})

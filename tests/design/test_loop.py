@@ -37,7 +37,7 @@ def test_lbfgs_solves_rosenbrock_with_a_falling_history():
     design = run(rosenbrock, pair([-1.2, 1.0]))
     assert design.stop_reason == dc.StopReason.CONVERGED and design.ok
     np.testing.assert_allclose(design.parameters["x"], [1, 1], atol=1e-10)
-    assert design.initial_value == pytest.approx(24.2)
+    assert design.initial_value == pytest.approx(24.2)  # 2.2² + 100·0.44².
     assert np.all(np.diff(design.history) < 0) and design.steps < 70
     along_path = [rosenbrock({"x": x}) for x in design.path["x"]]
     np.testing.assert_allclose(design.history, along_path, rtol=1e-9, atol=1e-20)
@@ -97,6 +97,7 @@ def test_a_worst_case_converges_to_its_kink():
 def test_maximize_reports_in_the_objective_s_own_sign():
     design = run(lambda p: 3 - bowl(p), pair([1.0, 1.0]), maximize=True, target=2.999999)
     assert design.stop_reason == dc.StopReason.TARGET_REACHED
+    # At the start, 3 − 0.7² − 1.7² = −0.38.
     assert design.initial_value == pytest.approx(-0.38) and 2.999999 <= design.value <= 3
 
 

@@ -42,6 +42,7 @@ def test_false_optima_are_nan_with_their_reason():
     for status, merit in refused.items():
         assert merit.status == status and np.isnan(merit.value)
     assert dc.reflected_power(chain(), modes=2).status == dc.Status.WEAKLY_BOUND
+    # The end's loss ratio is 50/(2/3) = 75. The bound of 0.3 is a regression value.
     assert dc.reflected_power(chain(), end().with_loss(50), gaps=GAPS, max_loss=76).value < 0.3
     with pytest.raises(dc.SolverError, match="no bound mode"):
         dc.long_chain_reflection(chain(-400, 0))
@@ -50,7 +51,7 @@ def test_false_optima_are_nan_with_their_reason():
 def test_the_loss_ratio_is_absorption_over_scattering():
     lossy = dc.Particle(3.0, -7.0).with_loss(0.2)
     assert loss_ratio(lossy) == pytest.approx(0.2 / (2 / 3))
-    assert loss_ratio(dc.TensorParticle.isotropic(lossy)) == pytest.approx(0.3)
+    assert loss_ratio(dc.TensorParticle.isotropic(lossy)) == pytest.approx(0.2 / (2 / 3))
     assert loss_ratio(dc.Particle(1e9, np.inf), None) == 0
 
 
@@ -63,7 +64,9 @@ def test_the_returned_power_does_not_depend_on_the_source_s_strength():
 @pytest.mark.slow
 def test_a_half_chain_keeps_its_polarization():
     half = dc.half_chain(chain(), polarization="y")
-    assert dc.reflected_power(half).value == pytest.approx(0.4533486697)
+    assert dc.reflected_power(half).value == pytest.approx(
+        REFERENCE["reflection"][3]["power"][0][0]
+    )
 
 
 def objectives(half):
@@ -130,7 +133,8 @@ def test_with_loss_the_long_chain_still_agrees():
 def test_the_reflection_map():
     found = dc.reflection_map(0.2, [-400, WINDOW], [0, 10])
     assert list(found.status[0]) == [dc.Status.NO_GUIDED_MODE] * 2
-    np.testing.assert_allclose(found.value[1], [0, 0.0284649628], atol=1e-9)
+    expected = [REFERENCE["reflection"][case]["power"][0][0] for case in (0, 2)]  # δ = 0 and 10.
+    np.testing.assert_allclose(found.value[1], expected, atol=1e-9)
 
 
 def test_the_map_and_its_gradient_lower_for_cuda():

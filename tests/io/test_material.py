@@ -13,6 +13,7 @@ from support import assert_lowers_for_cuda, central_difference
 
 import diffchain as dc
 
+# Two rows are joined by a line, so NK gives 2 + 0.2i at 1.5 µm, and ONLY_K gives 0.2 at 1.7 µm.
 NK = "  - type: tabulated nk\n    data: |\n        1.0 1.5 0.1\n        2.0 2.5 0.3\n"
 ONLY_K = "  - type: tabulated k\n    data: |\n        1.2 0.1\n        2.2 0.3\n"
 
@@ -75,7 +76,7 @@ def test_tabulated_kinds(load):
 
 def test_formula_with_a_table_of_k(load):
     entries = formula(5, "1.4 0.1 1") + ONLY_K
-    assert load(entries).refractive_index(1700) == pytest.approx(1.57 + 0.2j)
+    assert load(entries).refractive_index(1700) == pytest.approx(1.57 + 0.2j)  # n = 1.4 + 0.1·λ.
     assert load(entries).wavelength_range_nm == (1200, 2000)
     with pytest.raises(ValueError, match=r"1000 nm is outside .* k from 1200 .* lossless=True"):
         load(entries).refractive_index(1000)
@@ -95,7 +96,7 @@ def test_unsorted_and_repeated_rows_against_scipy(load, seed):
 
 def test_contradicting_rows_spoil_only_their_neighbourhood(load):
     material = load(table("1 1.5", "2 1.6", "3 1.7", "3 2.7", "4 1.8"), interpolation="linear")
-    assert material.refractive_index(1500) == pytest.approx(1.55)
+    assert material.refractive_index(1500) == pytest.approx(1.55)  # Midway between two rows.
     for wavelength in (2001, 3000, 3999):
         with pytest.raises(ValueError, match="lists twice"):
             material.refractive_index(wavelength)

@@ -9,7 +9,8 @@ import diffchain as dc
 
 FILES = Path(__file__).parent / "materials"
 FILM, METAL = 2.08 + 0.001j, 0.2 + 3j
-# Each file's `wavelength_unit`, a wavelength in nm, and the index there.
+# Each file's `wavelength_unit`, a wavelength in nm, and the index there. Each is a row of the file,
+# or the root of that row's permittivity. The uneven wavelengths are 2 eV, 0.8 eV, 1 THz and 10 GHz.
 KNOWN = {
     "permittivity-in-comment.txt": (None, 1550, 3.48),
     "metal-permittivity.dat": (None, 600, 0.103243 + 3.874359j),
@@ -37,7 +38,7 @@ KN = "1500 0.002 2.10\n1550 0.001 2.08\n1600 0 2.07\n"
 MICRONS = "1.50 2.10 0.002\n1.55 2.08 0.001\n1.60 2.07 0\n"
 # The squares of 2.1, 2.08 + 0.001i and 2.07.
 EPS = "1500 4.41 0\n1550 4.326399 0.00416\n1600 4.2849 0\n"
-SILICON = "1500 12.25 0\n1550 12.1104 0\n1600 12.0409 0\n"
+SILICON = "1500 12.25 0\n1550 12.1104 0\n1600 12.0409 0\n"  # The squares of 3.5, 3.48 and 3.47.
 
 
 def csv(rows):
@@ -219,7 +220,7 @@ def test_the_advice_for_a_bare_permittivity_works():
         dc.load_material(path, wavelength_unit="nm")
     (columns,) = re.findall('columns="(.*?)"', str(refusal.value))
     material = dc.load_material(path, wavelength_unit="nm", columns=columns)
-    assert material.permittivity(600) == pytest.approx(-15 + 0.8j)
+    assert material.permittivity(600) == pytest.approx(-15 + 0.8j)  # The file's own row.
 
 
 @pytest.mark.parametrize(
@@ -244,13 +245,14 @@ def test_options_that_contradict_the_file_are_refused(name, options, cause):
 
 def test_a_dust_file_is_in_microns_unless_a_unit_is_given():
     path = FILES / "unit-not-stated.lnk"
+    # The file's own row.
     assert dc.load_material(path).refractive_index(1000) == pytest.approx(3.2 + 4.1j)
     assert dc.load_material(path, wavelength_unit="mm").wavelength_range_nm == (5e5, 2e6)
 
 
 def test_words_after_a_row_are_a_remark():
     material = dc.load_material(FILES / "remark-after-row.tab")
-    assert material.refractive_index(600) == pytest.approx(2.02 + 0.001j)
+    assert material.refractive_index(600) == pytest.approx(2.02 + 0.001j)  # The file's own row.
 
 
 def test_a_wrong_count_is_named(load):
@@ -258,7 +260,7 @@ def test_a_wrong_count_is_named(load):
     with pytest.raises(ValueError, match="line 3 .* says 3, but 4 rows follow"):
         dc.load_material(path)
     material = load(path.read_text().replace(" 3 2.9", "# 3 2.9"))
-    assert material.refractive_index(2000) == pytest.approx(1.58 + 2e-4j)
+    assert material.refractive_index(2000) == pytest.approx(1.58 + 2e-4j)  # The file's own row.
 
 
 @pytest.mark.parametrize("first", ["4.1e+28 2.0e-13 0.0", "0 0 0", "1e6 1 1"])
@@ -266,6 +268,7 @@ def test_a_first_line_of_settings_is_no_row(load, first):
     text = (FILES / "parameter-line.edb").read_text().replace("4.1e+28 2.0e-13 0.0", first)
     material = load(text, columns="nm,eps1,eps2")
     assert material.wavelength_range_nm == (500, 700) and "Line 1 is left out" in material.reading
+    # The file's row has ε = 2.29.
     assert material.refractive_index(600) == pytest.approx(2.29**0.5)
 
 
@@ -300,6 +303,7 @@ def test_a_prefix_keeps_its_case(load, axis):
     ],
 )
 def test_a_factor_of_two_pi_is_not_guessed(load, axis, unit, wavelength):
+    # 2π rad/ps is 1 THz, and 2π rad/um is a wavelength of 1 µm.
     text = f"{axis},n,k\n6.283185307179586,2,0\n"
     with pytest.raises(ValueError, match="may or may not include 2π"):
         load(text)

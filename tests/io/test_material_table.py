@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import diffchain as dc
 
-ROWS = "1.0,1.5,0.1\n2.0,2.5,0.3\n"
+ROWS = "1.0,1.5,0.1\n2.0,2.5,0.3\n"  # Midway, at 1.5 µm, the index is 2 + 0.2i.
 CLEAN = "wavelength (µm),n,k\n" + ROWS
 
 

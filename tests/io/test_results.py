@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
+from support import REFERENCE
 
 import diffchain as dc
 from diffchain.io.results import save_result
@@ -14,12 +15,13 @@ SAMPLE = Path(__file__).parent / "result-format-1"
 
 
 def test_the_stored_sample_of_format_1_still_opens():
-    result = dc.load_result(SAMPLE)
-    assert result.summary["initial_objective"] == pytest.approx(0.345927425740569)
+    result, known = dc.load_result(SAMPLE), REFERENCE["source_design"]
+    electric_source = known["returned_fraction"][0]
+    assert result.summary["initial_objective"] == pytest.approx(electric_source["value"])
     assert parse_spec(result.summary["spec"]).source.site == 20
     last = result.arrays.isel(step=-1)
     ratio = complex(last.path_source_magnetic / last.path_source_electric)
-    assert ratio == pytest.approx(-1.38604273377142 + 1.01898936789506j)
+    assert ratio == pytest.approx(complex(known["null_ratio_m_over_e"]))
     assert result.arrays.dipoles.dims == ("stage", "site", "component")
 
 

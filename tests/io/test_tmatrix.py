@@ -215,7 +215,7 @@ def test_a_host_with_only_a_permeability_says_which_index_is_used(edited):
         file["embedding/relative_permeability"] = 4.0
 
     with pytest.warns(UserWarning, match="permittivity of 1 is assumed, which makes its index 2"):
-        assert edited(edit).host_index == 2
+        assert edited(edit).host_index == 2  # √(1·4).
 
 
 def test_a_truncated_file_is_named(clean, tmp_path):

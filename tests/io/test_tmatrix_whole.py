@@ -212,7 +212,7 @@ def test_a_wrong_unit_gets_a_hint(load, unit, wanted, hint):
     ("shape", "lengths", "radius"),
     [
         ("spheroid", {"radiusxy": 0.1, "radiusz": 0.2}, 200),
-        ("cylinder", {"radius": 0.12, "height": 0.1}, 130),
+        ("cylinder", {"radius": 0.12, "height": 0.1}, 130),  # To the rim: √(120² + 50²).
         ("sphere", {"radius": 0.1, "position": [0, 0, 0.1]}, None),
         ("sphere", {"radius": [0.1, 0.15]}, 150),
         ("sphere", {}, None),

@@ -102,6 +102,7 @@ def test_core_that_vanishes_or_fills_the_sphere():
 
 
 def test_known_sphere():
+    # (a₁, b₁) from mpmath, by `exact`.
     expected = [0.26672849 - 0.44224925j, 0.58561701 + 0.49261519j]
     np.testing.assert_allclose(coefficients(dc.Particle.sphere(0.9, 3.5)), expected, atol=1e-8)
 
@@ -118,6 +119,7 @@ def test_silicon_spheres():
 
 def test_zero_permittivity_has_the_static_limit():
     particle = dc.Particle.magnetodielectric_sphere(SIZES, 0.0, 1.0)
+    # The static a_e is (ε + 2)/((ε − 1)·size³).
     assert particle.inv_alpha_e[0] == pytest.approx(-2 / SIZES[0] ** 3, rel=1e-5)
 
 

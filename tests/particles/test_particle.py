@@ -36,7 +36,7 @@ def test_purely_electric_particle():
     def alpha(a):
         return dc.Particle.imbalanced(a - 0.5j, np.inf, "6pi").with_loss(0.1).polarizability
 
-    expected = 1 / (2 - 1.1j)
+    expected = 1 / (2 - 1.1j)  # 1/(a − 2i/3), with a = (3 − 0.5i)/1.5 − 0.1i.
     np.testing.assert_allclose(alpha(3.0), [expected, 0])
     slope = jax.grad(lambda a: alpha(a).real.sum())(3.0)
     assert slope == pytest.approx(-(expected**2).real / 1.5)
@@ -78,8 +78,9 @@ def test_lorentz_line():
 
 
 def test_lorentz_quality_factor():
-    line, quality = dc.Resonance(1.0, 1e-4), 1.5e4
+    line, quality = dc.Resonance(1.0, 1e-4), 1.5e4  # Q = 3/(2·strength).
     half_power = dc.Particle.lorentz(1 + 0.5 / quality, electric=line).polarizability[0]
+    # A lossless dipole peaks at 3/2.
     assert abs(half_power / 1.5) ** 2 == pytest.approx(0.5, rel=1e-3)
 
 
@@ -91,6 +92,7 @@ def test_drude_sphere_is_the_small_limit_of_mie():
 
 
 def test_drude_sphere_at_resonance_and_where_it_matches_the_host():
+    # At ω = ω_p/√3, ε = −2 and a = 0, which leaves 1/(−2i/3).
     assert dc.Particle.drude(0.1, 1.0, np.sqrt(3)).polarizability[0] == pytest.approx(1.5j)
     assert dc.Particle.drude(0.1, 1.0, 1.0, 0.0, background=2).polarizability[0] == 0
 

@@ -5,7 +5,7 @@ from support import central_difference
 
 import diffchain as dc
 
-EV_NM = 1239.841984
+EV_NM = 1239.841984  # hc/e, from the SI's exact constants.
 
 
 def drude_lorentz(wavelength_nm):
@@ -102,7 +102,7 @@ def test_lossless_silicon_stays_lossless_and_keeps_its_group_index():
 def test_a_band_edge_costs_the_loss_its_accuracy_but_not_the_permittivity():
     with pytest.warns(UserWarning, match="misses its tolerance"):
         model = database("main/Si/Green-2008").fit((1000, 1400), max_poles=3)
-    assert not model.ok and model.error < 0.02 and model.loss_error > 0.2
+    assert not model.ok and model.error < 0.02 and model.loss_error > 0.2  # The default tolerances.
 
 
 def test_gain_is_not_followed(tmp_path):

@@ -68,11 +68,12 @@ def test_rotation_takes_the_long_axis_along():
     rods = dc.TensorParticle.ellipsoid([0.1, 0.1, 0.3], 9, rotation=turn)
     strongest = np.linalg.svd(np.asarray(rods.polarizability[0]))[0][:3, 0]
     np.testing.assert_allclose(strongest / strongest[2], [np.tan(np.pi / 6), 0, 1], atol=1e-12)
-    assert rods.size_parameter[1] == pytest.approx(0.1)
+    assert rods.size_parameter[1] == pytest.approx(0.1)  # A short semi-axis now lies along z.
 
 
 def test_host_scales_an_ellipsoid():
     particle = dc.Host(1.5).ellipsoid([10, 20, 30], [800, 900], 9.0)
+    # k = 2π·1.5/900, and ε = 9/1.5² relative to the host.
     expected = dc.TensorParticle.ellipsoid(np.array([10, 20, 30]) * 3 * np.pi / 900, 4.0)
     np.testing.assert_allclose(particle.polarizability[1], expected.polarizability)
 

@@ -29,7 +29,8 @@ def crossings(diagram, place):
 def test_the_lines_pass_through_the_reference_s_guided_and_leaky_modes():
     level = -400 / 1.5
     found = crossings(trace_bands(balanced, PAIR, (-400, 300), even=True, known={level: []}), level)
-    assert found[False] == pytest.approx(0.532304, abs=1e-6)
+    guided = REFERENCE["guided_modes"][0]["modes"][0]
+    assert found[False] == pytest.approx(guided["beta_d"], abs=1e-6)
     assert found[True] == pytest.approx(complex(REFERENCE["leaky_pole"]["beta_d"]), abs=1e-8)
 
 
@@ -77,7 +78,7 @@ def test_spheres_have_their_size_and_place_and_hold_no_field():
     ax = plot.new_figure()[1]
     plot.plot_field(chain, np.ones((2, 2)), positions=[0, 1.5], period=500, unit="nm", ax=ax)
     (discs,) = (each for each in ax.collections if isinstance(each, EllipseCollection))
-    np.testing.assert_allclose(discs.get_widths(), [200, 400])
+    np.testing.assert_allclose(discs.get_widths(), [200, 400])  # 2·size·period/kd.
     np.testing.assert_allclose(discs.get_offsets(), [[0, 0], [750, 0]])
     assert ax.get_aspect() == 1 and ax.get_xlabel() == "z (nm)" and discs.get_facecolor()[0, 3] == 1
     # At a centre the dipole's own field is a hundred times that at the surface.

@@ -9,6 +9,9 @@ from diffchain import plot
 
 WINDOW = dc.Chain(dc.Particle.imbalanced(-400.0, 0.0, "6pi"), 0.2)
 BELOW_THE_BANDS = dc.Chain(dc.Particle.imbalanced(-400.0), 0.2)
+# The guided mode of WINDOW, and the rate at which its field falls away from the axis.
+MODE = REFERENCE["guided_modes"][0]["modes"][0]
+DECAY = (MODE["beta_d"] ** 2 - 0.2**2) ** 0.5
 
 
 @pytest.fixture
@@ -24,6 +27,7 @@ def curves(ax):
 def test_all_figures_are_written_and_none_is_overwritten_unasked(tmp_path):
     settings = matplotlib.rcParams.copy()
     paths = plot.draw_figures(tmp_path / "new")
+    # Eight figures, each as a PNG and a PDF.
     assert sorted(paths) == sorted((tmp_path / "new").iterdir()) and len(paths) == 16
     assert {path.read_bytes()[:4] for path in paths} == {b"\x89PNG", b"%PDF"}
     assert dict.items(matplotlib.rcParams) == dict.items(settings)
@@ -48,12 +52,12 @@ def test_the_branches_pass_through_the_reference_modes(ax, normalization, scale)
 def test_a_channel_holds_the_left_handed_mode_on_one_side(ax, channel, sign):
     plot.plot_channel_dispersion(0.2, channel, ax=ax, normalization="6pi")
     beta_d, level = curves(ax)["left-handed"]
-    assert np.interp(-400, level, beta_d) == pytest.approx(sign * 0.5323, abs=1e-3)
+    assert np.interp(-400, level, beta_d) == pytest.approx(sign * MODE["beta_d"], abs=1e-3)
 
 
 @pytest.mark.parametrize(
     ("draw", "expected"),
-    [(plot.plot_mode_widths, (0.532304**2 - 0.04) ** -0.5), (plot.plot_residues, 5 / 178.365)],
+    [(plot.plot_mode_widths, 1 / DECAY), (plot.plot_residues, 1 / abs(0.2 * MODE["flux"]))],
 )
 def test_widths_and_residues_match_the_reference_mode(ax, draw, expected):
     draw(0.2, ax=ax, normalization="6pi")
@@ -63,7 +67,7 @@ def test_widths_and_residues_match_the_reference_mode(ax, draw, expected):
 def test_a_profile_decays_at_the_mode_s_rate(ax):
     ((y, field),) = curves(plot.plot_mode_profiles(WINDOW, ax=ax, reach=200)).values()
     rate = -np.gradient(np.log(field * np.sqrt(y)), y)[-2]
-    assert rate == pytest.approx((0.532304**2 - 0.04) ** 0.5, rel=1e-3)
+    assert rate == pytest.approx(DECAY, rel=1e-3)
 
 
 def test_the_response_in_six_pi_units_is_two_thirds_of_the_green_s_function(ax):

@@ -33,10 +33,12 @@ def test_agrees_with_ball_arithmetic(s):
 
 def test_a_tiny_angle_on_the_unit_circle():
     value = dc.polylog(1, np.exp(1e-8j))
+    # Li₁(exp iφ) = −log(2·sin(φ/2)) + i(π − φ)/2.
     assert value == pytest.approx(18.4206807439524 + 1.5707963217949j, abs=1e-12)
 
 
 def test_the_two_sides_of_the_cut_and_the_cut_itself():
+    # Li₂(2 ± i0) = π²/4 ± iπ·log 2.
     above, below = 2.46740110027 + 2.17758609030j, 2.46740110027 - 2.17758609030j
     values = dc.polylog(2, [2 + 1e-10j, 2 - 1e-10j, 2, complex(2, -0.0)])
     np.testing.assert_allclose(values, [above, below, below, below], atol=1e-9)
@@ -58,6 +60,7 @@ def test_first_and_second_derivatives_lower_the_order():
     z = np.array([0.3 + 0.1j, np.exp(0.4j), -40 + 3j, 1.02 - 0.01j, 2e-3, 0])
     first, second = jax.jit(jax.vmap(both))(z)
     li_1, li_2 = (np.array([complex(mpmath.polylog(s, v)) for v in z[:-1]]) for s in (1, 2))
+    # At z = 0 the derivatives are those of the series z + z²/8 + …
     np.testing.assert_allclose(first, [*(li_2 / z[:-1]), 1], rtol=1e-13)
     np.testing.assert_allclose(second, [*((li_1 - li_2) / z[:-1] ** 2), 0.25], rtol=1e-10)
 
@@ -94,6 +97,7 @@ def test_an_offset_below_any_float_leaves_the_gradient_finite():
         return polylogs_of_exp(-jnp.exp(log + 0j), log + 0j)[1:].real.sum()
 
     value, slope = jax.jit(jax.value_and_grad(first))(-2000.0)
+    # Li₁ tends to −log(−μ), and Li₂ and Li₃ to ζ(2) and ζ(3).
     assert (value, slope) == pytest.approx((2000 + float(mpmath.zeta(2) + mpmath.zeta(3)), -1))
 
 
