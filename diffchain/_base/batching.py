@@ -1,4 +1,4 @@
-"""How the members of a `vmap` run on a CPU. PyTree other device takes them all at once."""
+"""How the members of a `vmap` run on a CPU. Any other device takes them all at once."""
 
 from collections.abc import Callable
 
