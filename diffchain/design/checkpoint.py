@@ -14,6 +14,8 @@ from diffchain._base.files import atomic
 FORMAT_VERSION = 1
 # The first files of format 1 lack this part of the identity.
 SETTINGS = "setting of the optimizer"
+# Only a run with a least gap has this part.
+LEAST_GAP = "least gap"
 
 
 def save_checkpoint(path: Path, identity: dict[str, Any], run: Any) -> None:
@@ -58,6 +60,7 @@ def restore_run(
     """The stored run, in the structure of `like`. Refuses the checkpoint of another problem."""
     known: dict[str, Any] = {f"problem.{SETTINGS}": identity.get(SETTINGS)} | arrays
     changed = [k for k, v in identity.items() if not has_identity(known, k, v)]
+    changed += [LEAST_GAP] * (f"problem.{LEAST_GAP}" in arrays and LEAST_GAP not in identity)
     names = {_name(key) for key, _ in jax.tree.leaves_with_path(like)}
     if names != {name for name in arrays if name.startswith("run")}:
         changed.append("optimizer")

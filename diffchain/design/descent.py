@@ -1,18 +1,17 @@
 """The methods that need only a gradient, with all starts side by side under `vmap`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffchain._base.jit import filter_jit
 from diffchain.design import steps
 from diffchain.design.cases import map_leading
+from diffchain.design.clearance import Clearance
 from diffchain.design.optimizers import Optax
 from diffchain.design.problem import Problem, evaluate
-from diffchain.design.steps import QUIET_STEPS, Point, State
+from diffchain.design.steps import QUIET_STEPS, Point, State, row, stack
 
 _PROBES = 1e-2, 1e-4, 1e-6, 1e-8  # In radians.
 
@@ -20,11 +19,23 @@ _PROBES = 1e-2, 1e-4, 1e-6, 1e-8  # In radians.
 class Descent:
     """The user's optax optimizer, or without one, L-BFGS."""
 
-    def __init__(self, optimizer: Optax | None, tolerance: float) -> None:
-        self.optimizer, self.tolerance = optimizer, tolerance
+    def __init__(
+        self, optimizer: Optax | None, tolerance: float, clearance: Clearance | None
+    ) -> None:
+        self.optimizer, self.tolerance, self.clearance = optimizer, tolerance, clearance
 
-    def evaluate(self, problem: Problem, angles: Any) -> tuple[Point, None]:
-        return evaluate(problem, angles), None
+    def evaluate(
+        self, problem: Problem, angles: Float[ArrayLike, "starts n"], origin: Point | None = None
+    ) -> tuple[Point, None]:
+        """The objective at the angles or, under a least gap, where the steps from `origin` end."""
+        if (clearance := self.clearance) is None:
+            return evaluate(problem, angles), None
+        origin = jax.device_get(origin)
+        kept = [clearance.kept(x, row(origin, i)) for i, x in enumerate(np.asarray(angles))]
+        points = jax.device_get(evaluate(problem, np.stack(kept)))
+        return jax.device_put(
+            stack([clearance.along(row(points, i)) for i in range(len(kept))])
+        ), None
 
     def begin(self, problem: Problem, first: tuple[Point, None]) -> State:
         """The state after the evaluation `first`, which was made with a scale of 1."""
@@ -35,8 +46,8 @@ class Descent:
         return self._consume(problem, state, points, np.ones(len(points.value), bool))
 
     def advance(self, problem: Problem, state: State, active: Bool[np.ndarray, " starts"]) -> State:
-        state = self._consume(problem, state, evaluate(problem, state.trial), active)
-        return self.confirmed(problem, state, active)
+        points, _ = self.evaluate(problem, state.trial, state.point)
+        return self.confirmed(problem, self._consume(problem, state, points, active), active)
 
     def confirmed(
         self, problem: Problem, state: State, among: Bool[np.ndarray, " starts"]
@@ -55,7 +66,8 @@ class Descent:
         share = QUIET_STEPS * max(self.tolerance, 16 * np.finfo(point.value.dtype).eps)
         woken = np.zeros_like(doubted)
         for length in _PROBES:
-            probed = np.asarray(evaluate(problem, point.angles + length * downhill).value)
+            trial = (point.angles + length * downhill).astype(point.angles.dtype)
+            probed = np.asarray(self.evaluate(problem, trial, point)[0].value)
             woken |= doubted & (probed < point.value - share * np.abs(point.value))
             if np.array_equal(woken, doubted):
                 break

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
+from diffchain.design.clearance import Clearance, Walls
 from diffchain.design.problem import Problem, linearize
-from diffchain.design.steps import NOT_FINITE, Point, State
+from diffchain.design.steps import NOT_FINITE, Point, State, row, stack
 from diffchain.design.surrogate import Surrogate, best_step, learnt
 
 # Forward differentiation costs a pass for each variable, and the model holds n² numbers a residual.
@@ -32,11 +33,13 @@ class TrustRegion(NamedTuple):
 class GaussNewton:
     """Runs the starts in turn, so that one which has stopped costs nothing."""
 
-    def __init__(self, tolerance: float) -> None:
-        self.tolerance = tolerance
+    def __init__(self, tolerance: float, clearance: Clearance | None) -> None:
+        self.tolerance, self.clearance = tolerance, clearance
 
-    def evaluate(self, problem: Problem, angles: Any) -> tuple[Point, Surrogate]:
-        return _stack([_evaluate(problem, row) for row in np.asarray(angles)])
+    def evaluate(
+        self, problem: Problem, angles: Float[ArrayLike, "starts n"]
+    ) -> tuple[Point, Surrogate]:
+        return stack([_evaluate(problem, self._kept(each)) for each in np.asarray(angles)])
 
     def begin(self, problem: Problem, first: tuple[Point, Surrogate]) -> State:
         """The state after the evaluation `first`, which was made with a scale of 1."""
@@ -45,19 +48,32 @@ class GaussNewton:
         first = points.over(scale), Surrogate(*(part / np.sqrt(scale) for part in models))
         states = []
         for start in range(len(points.value)):
-            point, model = _row(first, start)
+            point, model = row(first, start)
             region = TrustRegion(model, np.array(_FIRST_RADIUS))
             zero: Any = np.int32(0)
             state = State(point, point, point.angles, region, zero, zero, zero == 0, point.fault)
             states.append(state if point.fault else self._propose(state))
-        return _stack(states)
+        return stack(states)
 
     def advance(self, problem: Problem, state: State, active: Bool[np.ndarray, " starts"]) -> State:
-        states = [_row(state, start) for start in range(len(active))]
+        states = [row(state, start) for start in range(len(active))]
         for start in np.flatnonzero(active):
             new = _evaluate(problem, states[start].trial)
             states[start] = self._propose(_judge(states[start], *new))
-        return _stack(states)
+        return stack(states)
+
+    def _kept(self, angles: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return angles if self.clearance is None else self.clearance.kept(angles)
+
+    def _walls(self, sines: Float[np.ndarray, " n"], radius: float) -> Walls:
+        """The bounds, and the limits of the least gap that a step of this length can reach."""
+        identity = np.eye(len(sines))
+        distance, normal = np.append(1 + sines, 1 - sines), np.vstack([identity, -identity])
+        if self.clearance is None:
+            return Walls(distance, normal)
+        gaps = self.clearance.walls(sines)
+        room = np.maximum(gaps.distance[near := gaps.distance < radius] - self.clearance.margin, 0)
+        return Walls(np.append(distance, room), np.vstack([normal, gaps.normal[near]]))
 
     def _propose(self, state: Any) -> State:
         """The state with its next trial, or stalled if the model sees nothing more to gain."""
@@ -66,14 +82,15 @@ class GaussNewton:
         value = model.value(0 * here)
         if value == 0 or radius < 4 * eps:
             return state._replace(stalled=np.True_, fault=np.int32(state.fault * (value > 0)))
+        walls = self._walls(here, float(radius))
         # A learnt curvature can be wrong, so only the exact derivatives may end the run.
         for candidate in (model, model.straight()):
-            step = best_step(candidate, -1 - here, 1 - here, float(radius))
+            step = best_step(candidate, walls, float(radius))
             gain = value - candidate.value(step)
             if gain > max(self.tolerance, 4 * eps) * value and np.abs(step).max() > eps:
                 trial = np.arcsin(np.clip(here + step, -1, 1)).astype(state.trial.dtype)
                 region = TrustRegion(candidate, radius)
-                return state._replace(trial=trial, optimizer=region, stalled=np.False_)
+                return state._replace(trial=self._kept(trial), optimizer=region, stalled=np.False_)
         return state._replace(stalled=np.True_)
 
 
@@ -101,7 +118,7 @@ def _judge(state: Any, new: Any, there: Surrogate) -> State:
     return state._replace(point=point, best=point, optimizer=region, steps=steps, fault=fault)
 
 
-def _evaluate(problem: Problem, angles: Any) -> tuple[Point, Surrogate]:
+def _evaluate(problem: Problem, angles: Float[np.ndarray, " n"]) -> tuple[Point, Surrogate]:
     value, status, residuals, jacobian = jax.device_get(linearize(problem, np.sin(angles)))
     finite = np.isfinite(value) and np.isfinite(residuals).all() and np.isfinite(jacobian).all()
     fault: Any = np.int32(status or (0 if finite else NOT_FINITE))
@@ -113,13 +130,5 @@ def _evaluate(problem: Problem, angles: Any) -> tuple[Point, Surrogate]:
     return Point(angles, value, gradient, fault), Surrogate(residuals, jacobian, curvature)
 
 
-def _sines(angles: Any) -> Float[np.ndarray, " n"]:
+def _sines(angles: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     return np.sin(angles).astype(float)
-
-
-def _row(tree: Any, start: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[start], tree)
-
-
-def _stack(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

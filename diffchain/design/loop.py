@@ -1,4 +1,4 @@
-"""The design loop."""
+"""The design loop: `optimize`, with its starts, its checkpoints and its outcome."""
 
 import dataclasses
 import time
@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from diffchain._base.types import Optimizer
 from diffchain.design.checkpoint import (
+    LEAST_GAP,
     SETTINGS,
     has_identity,
     is_gauss_newton,
@@ -21,15 +22,16 @@ from diffchain.design.checkpoint import (
     restore_run,
     save_checkpoint,
 )
+from diffchain.design.clearance import Clearance, Clearances
 from diffchain.design.descent import Descent
 from diffchain.design.gauss_newton import MOST_VARIABLES, GaussNewton
 from diffchain.design.merit import Objective
-from diffchain.design.optimizers import Optax, adapt, fingerprint
+from diffchain.design.optimizers import Optax, adapt, fingerprint, probes
 from diffchain.design.outcome import Design, StopReason
 from diffchain.design.problem import Problem, parameters_at
 from diffchain.design.progress import format_step, progress_bar
 from diffchain.design.steps import NOT_FINITE, Point, State
-from diffchain.design.variables import Variable, pack
+from diffchain.design.variables import Box, Variable, pack
 from diffchain.status import Status
 
 # A kill loses little, and quick steps do not wait for the disk.
@@ -63,6 +65,8 @@ def optimize(
     resume: bool = False,
     progress: bool = True,
     callback: Callable[[int, float, dict[str, Any]], Any] | None = None,
+    clearances: Clearances | None = None,
+    min_gap: float = 0.0,
 ) -> Design:
     """Minimize or maximize a function of bounded variables.
 
@@ -91,12 +95,17 @@ def optimize(
         progress: Show a progress bar on standard error.
         callback: Called after every evaluation with the step, the best value so far and the
             parameters that gave it.
+        clearances: A JAX function of the same dict, which gives the distances between the
+            surfaces of neighbours. List them all: their minimum has kinks.
+        min_gap: The least of those distances, in their unit. The start must keep it, and then
+            so does every design that is tried. A drawn start moves to the nearest that does.
 
     Returns:
         The best `Design`, with its history and the reason for stopping.
 
     Raises:
-        ValueError: The objective fails at the start, or the checkpoint is of another problem.
+        ValueError: The objective fails at the start, the start is closer than `min_gap`, or the
+            checkpoint is of another problem.
         FileExistsError: `checkpoint` exists and `resume` is false.
 
     Example:
@@ -116,12 +125,13 @@ def optimize(
     drawn = np.arcsin(np.random.default_rng(seed).uniform(-1, 1, (starts - 1, first.size)))
     angles = jnp.asarray(np.concatenate([first[None], drawn]))
     adapted = None if isinstance(optimizer, str | None) else adapt(optimizer, angles[0])
+    clearance = _clearance(clearances, min_gap, box, variables, adapted)
     stored = read_checkpoint(path) if path is not None and path.exists() else None
 
     with progress_bar(progress) as show:
         show("Compiling the objective")
         problem = Problem(objective, box, _scalar(1))
-        method = _method(problem, adapted or optimizer, maximize, tolerance, stored)
+        method = _method(problem, adapted or optimizer, maximize, tolerance, stored, clearance)
         unscaled: Any = method.evaluate(problem, angles)
         initial, slope, fault = (np.asarray(x)[0] for x in unscaled[0][1:])
         if fault:
@@ -131,7 +141,8 @@ def optimize(
         state = method.begin(problem, unscaled)
         run = Run(state, _log_rows(state, np.ones(starts, bool)), np.ones(starts, int))
 
-        identity = {
+        identity: dict[str, ArrayLike | str] = {
+            **({LEAST_GAP: clearance.at_start - min_gap} if clearance else {}),
             "list of variables": repr(box.layout),
             "lower bound": box.lower,
             "upper bound": box.upper,
@@ -176,7 +187,11 @@ def begins_at(checkpoint: Path, variables: Mapping[str, Variable]) -> bool:
 
 
 def _checked_options(
-    checkpoint: Any, resume: bool, starts: int, max_steps: int, optimizer: Any
+    checkpoint: str | PathLike[str] | None,
+    resume: bool,
+    starts: int,
+    max_steps: int,
+    optimizer: object,
 ) -> Path | None:
     if starts < 1 or max_steps < 0:
         raise ValueError("`starts` must be at least 1, and `max_steps` at least 0.")
@@ -194,15 +209,37 @@ def _checked_options(
     return Path(checkpoint)
 
 
+def _clearance(
+    clearances: Clearances | None,
+    min_gap: float,
+    box: Box,
+    variables: Mapping[str, Variable],
+    optimizer: Optax | None,
+) -> Clearance | None:
+    if not 0 <= min_gap < np.inf:
+        raise ValueError(f"`min_gap` must be zero or positive, and finite, not {min_gap}.")
+    if clearances is None:
+        if min_gap:
+            raise ValueError("`min_gap` needs `clearances`, the function that gives the gaps.")
+        return None
+    if optimizer is not None and probes(optimizer, box.lower):
+        raise ValueError(
+            "This optimizer tries designs of its own between its steps, which need not keep "
+            '`min_gap`. Use "lbfgs", or one that needs only the gradient, such as optax.adam(0.05).'
+        )
+    return Clearance(clearances, float(min_gap), box, variables)
+
+
 def _method(
     problem: Problem,
     optimizer: Optax | Optimizer | str | None,
     maximize: bool,
     tolerance: float,
     stored: dict[str, np.ndarray] | None,
+    clearance: Clearance | None,
 ) -> Method:
     if isinstance(optimizer, Optax):
-        return Descent(optimizer, tolerance)
+        return Descent(optimizer, tolerance, clearance)
     fits = optimizer != "lbfgs" and not maximize and problem.has_residuals()
     if optimizer == "gauss_newton" and not fits:
         raise ValueError(
@@ -212,8 +249,8 @@ def _method(
     # A run that is resumed keeps the method that it began with.
     usual = len(problem.box.lower) <= MOST_VARIABLES if stored is None else is_gauss_newton(stored)
     if optimizer == "gauss_newton" or (fits and usual):
-        return GaussNewton(tolerance)
-    return Descent(None, tolerance)
+        return GaussNewton(tolerance, clearance)
+    return Descent(None, tolerance, clearance)
 
 
 def _scalar(value: float) -> jax.Array:

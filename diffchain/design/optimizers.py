@@ -73,6 +73,18 @@ def adapt(optimizer: Any, angles: Angles) -> Optax:
     ) from errors[0]
 
 
+def probes(optimizer: Optax, angles: Angles) -> bool:
+    """Whether the optimizer evaluates the objective by itself, as a line search does."""
+    calls = []
+
+    def bowl(x: Angles) -> Array:
+        calls.append(None)
+        return x @ x
+
+    jax.eval_shape(lambda x: optimizer.step(x, x @ x, x, optimizer.init(x), bowl), angles)
+    return bool(calls)
+
+
 def _toy_step(optimizer: Optax, angles: Angles, state: Any, size: Any) -> tuple[Angles, Any]:
     def bowl(x: Angles) -> Array:
         return size * jnp.sum(jnp.linspace(1, 2, len(x)) * x**2)

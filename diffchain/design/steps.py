@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -66,6 +67,16 @@ class State(NamedTuple):
 
 def select(condition: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def row(tree: Tree, start: int) -> Tree:
+    """One start's part of arrays that hold all starts."""
+    return jax.tree.map(lambda leaf: leaf[start], tree)
+
+
+def stack(trees: list[Tree]) -> Tree:
+    """The arrays of all starts, from those of each."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def begin(point: Point, optimizer: Optax | None) -> State:

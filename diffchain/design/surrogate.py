@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from diffchain.design.clearance import Walls
+
 Step = Float[np.ndarray, " n"]
 
 
@@ -52,11 +54,16 @@ def learnt(
     return here.curvature + outer + outer.swapaxes(-1, -2)
 
 
-def best_step(model: Surrogate, lower: Step, upper: Step, radius: float) -> Step:
-    """The step within these bounds and this length that gives the model its lowest value."""
+def best_step(model: Surrogate, walls: Walls, radius: float) -> Step:
+    """The step within the walls and this length that gives the model its lowest value.
+
+    The first walls are the lower bounds, and the next the upper.
+    """
     from scipy.optimize import minimize
 
-    n, size = len(lower), np.sqrt(model.value(0 * lower))
+    n = walls.normal.shape[1]
+    lower, upper = -walls.distance[:n], walls.distance[n : 2 * n]
+    size = np.sqrt(model.value(0 * lower))
     used = model.jacobian.any(axis=(0, 2)) | model.residuals.any(axis=0)
     model = Surrogate(*(np.asarray(part[:, used], float) / size for part in model))
     # In these coordinates the first guess of SLSQP's Hessian, the identity, is about right.
@@ -68,22 +75,24 @@ def best_step(model: Surrogate, lower: Step, upper: Step, radius: float) -> Step
     def slack(unknowns: np.ndarray) -> np.ndarray:
         step = basis @ unknowns[:n]
         squares = np.sum(model.at(step)[0] ** 2, axis=-1)
-        room = np.concatenate([step - lower, upper - step]) / radius
+        room = (walls.distance + walls.normal @ step) / radius
         return np.concatenate([unknowns[n] - squares, room, [1 - step @ step / radius**2]])
 
     def slopes(unknowns: np.ndarray) -> np.ndarray:
         step = basis @ unknowns[:n]
         gradients = 2 * np.einsum("gm,gmn->gn", *model.at(step))
-        walls = np.vstack([np.eye(n), -np.eye(n), -2 * step / radius]) / radius
-        ceiling = np.arange(len(gradients) + len(walls)) < len(gradients)
-        return np.column_stack([np.vstack([-gradients, walls]) @ basis, ceiling])
+        limits = np.vstack([walls.normal, -2 * step / radius]) / radius
+        ceiling = np.arange(len(gradients) + len(limits)) < len(gradients)
+        return np.column_stack([np.vstack([-gradients, limits]) @ basis, ceiling])
 
     # SLSQP can end on a worse point than it has passed, or just outside the constraints.
     steps = [np.zeros(n)]
 
     def keep(unknowns: np.ndarray) -> None:
         step = np.clip(np.nan_to_num(basis @ unknowns[:n]), lower, upper)
-        steps.append(step * radius / max(radius, float(np.linalg.norm(step))))
+        step = step * radius / max(radius, float(np.linalg.norm(step)))
+        if (walls.distance + walls.normal @ step >= -1e-9 * radius).all():
+            steps.append(step)
 
     last = np.eye(n + 1)[n]
     found = minimize(

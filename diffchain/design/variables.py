@@ -2,18 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from diffchain._base.types import NumberArray
 
 # The sine is flat on a bound, so a start there moves inside by this angle (3e-7 of the range).
-_OFF_THE_BOUND = 1e-3
+OFF_THE_BOUND = 1e-3
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Box(eqx.Module):
     upper: Float[Array, " n"]
     layout: tuple[tuple[str, tuple[int, ...], bool], ...] = eqx.field(static=True)
 
-    def parameters(self, sines: Any) -> dict[str, Inexact[Array, "..."]]:
+    def parameters(self, sines: Float[Array, " n"]) -> dict[str, Inexact[Array, "..."]]:
         """The named values at the sines of one vector of angles."""
         flat = (self.upper + self.lower) / 2 + (self.upper - self.lower) / 2 * sines
         # Rounding can pass a bound by one digit; a plain clip would also halve the gradient.
@@ -64,7 +63,13 @@ class Box(eqx.Module):
             offset += size * (1 + is_complex)
         return named
 
-    def on_bounds(self, angles: Any) -> tuple[str, ...]:
+    def sines(self, variables: Mapping[str, Variable]) -> Float[np.ndarray, " n"]:
+        """The sines at the start of these variables."""
+        start, lower, upper = np.hstack([_real_rows(*each)[0] for each in variables.items()])
+        span = np.where(upper > lower, upper - lower, 1)
+        return np.clip((2 * start - lower - upper) / span, -1, 1)
+
+    def on_bounds(self, angles: Float[ArrayLike, " n"]) -> tuple[str, ...]:
         """The names of the variables with an entry on a bound."""
         owners = [
             name
@@ -83,16 +88,19 @@ def pack(variables: Mapping[str, Variable]) -> tuple[Box, Float[np.ndarray, " n"
         rows, shape, is_complex = _real_rows(name, variable)
         columns.append(rows)
         layout.append((name, shape, is_complex))
-    start, lower, upper = np.concatenate([np.empty((3, 0)), *columns], axis=1)
+    _, lower, upper = np.concatenate([np.empty((3, 0)), *columns], axis=1)
     if not np.any(upper > lower):
         raise ValueError("Nothing can vary: give at least one Variable with lower < upper.")
-    sine = (2 * start - lower - upper) / np.where(upper > lower, upper - lower, 1)
-    limit = np.pi / 2 - _OFF_THE_BOUND
-    angles = np.clip(np.arcsin(np.clip(sine, -1, 1)), -limit, limit)
-    return Box(jnp.asarray(lower), jnp.asarray(upper), tuple(layout)), angles
+    box, limit = (
+        Box(jnp.asarray(lower), jnp.asarray(upper), tuple(layout)),
+        np.pi / 2 - OFF_THE_BOUND,
+    )
+    return box, np.clip(np.arcsin(box.sines(variables)), -limit, limit)
 
 
-def _real_rows(name: str, variable: Any) -> tuple[Float[np.ndarray, "3 n"], tuple[int, ...], bool]:
+def _real_rows(
+    name: str, variable: object
+) -> tuple[Float[np.ndarray, "3 n"], tuple[int, ...], bool]:
     """The start, lower and upper values as three real rows, with the shape and the kind."""
     if not isinstance(variable, Variable):
         raise TypeError(f"`{name}` must be a Variable(start, lower, upper), not {variable!r}.")
