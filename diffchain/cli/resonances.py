@@ -2,13 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
+from diffchain._base.aliases import JsonObject as Summary
 from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.spec.units import Unit, Units
 
-Summary = dict[str, Any]
 _MOST_ROWS = 40
+
+
+def counted(summary: Summary, sites: int) -> str:
+    """So many sites in words, such as "20 particles" or "10 cells of 2 particles"."""
+    count = summary.get("particles_per_site", 1)
+    noun = ("particle" if count == 1 else "cell") + "s" * (sites > 1)
+    return f"{sites:,} {noun}" + f" of {count} particles" * (count > 1)
 
 
 def listing(summary: Summary) -> Iterator[str]:
@@ -16,7 +22,7 @@ def listing(summary: Summary) -> Iterator[str]:
     unit = Units.of_summary(summary).spectral
     chain = f"the infinite chain at beta_d = {searched['beta_d'] or 0:g}"
     if searched["sites"]:
-        chain = f"a chain of {searched['sites']:,} particle{'s' * (searched['sites'] > 1)}"
+        chain = f"a chain of {counted(summary, searched['sites'])}"
     region = f"in the disc {unit.span(searched['wavelength_nm'])}"
     if searched["min_quality"]:
         region = (
@@ -88,6 +94,16 @@ def followed(summary: Summary) -> Iterator[str]:
 def _fits(summary: Summary) -> Iterator[str]:
     unit = Units.of_summary(summary).spectral
     for key, fit in summary["fits"].items():
+        fitted = (
+            f"The {key.replace('_', ' ')} was fitted with {fit['poles']} "
+            f"pole{'s' * (fit['poles'] != 1)} {unit.span(fit['wavelength_nm'], 5)}."
+        )
+        if "loss_error" not in fit:
+            yield (
+                f"{fitted} It is off by about {fit['error']:.2g} of the T-matrix's largest entry. "
+                "A resonance's error holds its move under a fit that leaves out every third row."
+            )
+            continue
         loss = "It has no loss."
         if fit["loss_error"]:
             loss = (
@@ -95,8 +111,6 @@ def _fits(summary: Summary) -> Iterator[str]:
                 f"{100 * fit['loss_error']:.3g}%."
             )
         yield (
-            f"The {key.replace('_', ' ')} was fitted with {fit['poles']} "
-            f"pole{'s' * (fit['poles'] != 1)} {unit.span(fit['wavelength_nm'], 5)}. The "
-            f"permittivity is off by up to {100 * fit['error']:.2g}%, and so a resonance by up to "
-            f"about half of that. {loss}"
+            f"{fitted} The permittivity is off by up to {100 * fit['error']:.2g}%, and so a "
+            f"resonance by up to about half of that. {loss}"
         )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from diffchain._base.aliases import JsonObject as Summary
 from diffchain._base.digits import apart, digits_apart
 from diffchain.cli import resonances
 from diffchain.io.results import FRACTIONS
@@ -11,8 +12,6 @@ from diffchain.jobs.truncation import times_over
 from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.spec.goals import GOALS
 from diffchain.spec.units import AREAS, PHOTON_UNITS, Units
-
-Summary = dict[str, Any]
 
 
 def describe(summary: Summary) -> Iterator[str]:
@@ -106,6 +105,10 @@ def _design(summary: Summary) -> Iterator[str]:
     for key, value in summary["parameters"].items():
         bound = "  (on a bound)" if key in summary["on_bounds"] else ""
         yield f"  {_with_unit(units, key, value, ' = ')}{bound}"
+    for key in {"least_gap", "least_gap_nm"} & summary.keys():
+        gap, limit = (units.format(key, summary[k]) for k in (key, key.replace("least", "min")))
+        words = "which is `design.min_gap`" if gap == limit else f"and `design.min_gap` is {limit}"
+        yield f"The closest surfaces are {gap}{' periods' * (key == 'least_gap')} apart, {words}."
     if "source_ratio_m_over_e" in summary:
         yield f"  magnetic / electric = {number(summary['source_ratio_m_over_e'], 6)}"
     if "resonance" in summary:
@@ -113,7 +116,7 @@ def _design(summary: Summary) -> Iterator[str]:
     if "junction" in summary:
         yield from _junction(summary, own)
     elif summary["check"]["independent_objective"] is not None:
-        yield _check(units, summary["check"], digits)
+        yield _check(summary, digits)
     if band := summary["quoted"].get("band", summary.get("band")):
         line = f"On {band['points']} points across the band, {higher}"
         line += "without errors, " if over["samples"] else ""
@@ -185,12 +188,15 @@ def _junction(summary: Summary, order: str = "") -> Iterator[str]:
         f"{found['reference_planes']}, {units.length.format(found['length_nm'])} apart."
     )
     if summary["check"]["independent_objective"] is not None:
-        yield _check(units, summary["check"], 6)
+        yield _check(summary, 6)
 
 
-def _check(units: Units, check: Summary, digits: int) -> str:
+def _check(summary: Summary, digits: int) -> str:
+    units, check = Units.of_summary(summary), summary["check"]
+    # A junction's middle has no cells, so its chain is counted in particles.
+    sites = resonances.counted({} if "junction" in summary else summary, check["sites"])
     case = "".join(f", {_with_unit(units, k, v, ' ')}" for k, v in check["case"].items())
-    chain = f"a chain of {check['sites']:,} particles{case}"
+    chain = f"a chain of {sites}{case}"
     chain += ", driven at real frequencies" * (check["method"] == "line at real frequencies")
     if check["verdict"] == "unresolved":
         return f"Not checked: on {chain}, the fit is uncertain by {number(check['tolerance'], 2)}."
@@ -238,11 +244,24 @@ def _dispersion(summary: Summary) -> Iterator[str]:
         width = number(mode["width_in_wavelengths"], 3)
         loss = f", decaying by {mode['attenuation']:.3g} a period" if mode["attenuation"] else ""
         yield f"  beta_d = {mode['beta_d']:.6g}, {hand}, {width} wavelengths wide{loss}"
+    yield from _zak_phases(summary)
+
+
+def _zak_phases(summary: Summary) -> Iterator[str]:
+    units, entries = Units.of_summary(summary), summary.get("zak_phases", [])
+    if entries:
+        yield "The Zak phase of each mode's band, which depends on where the cell is cut:"
+    for each in entries:
+        phase = f"none. {each['message']}"
+        if each["phase"] is not None:
+            phase = f"{round(each['phase'] / math.pi, 4) + 0:.4f} pi"
+        place = units.place(summary["axis"], each["place"])
+        yield f"  {place}, beta_d = {each['beta_d']:.6g}: {phase}"
 
 
 def _response(summary: Summary) -> Iterator[str]:
     geometry = summary["geometry"].replace("_", "-")
-    length = f" of {summary['sites']:,} particles" if geometry == "finite" else ""
+    length = f" of {resonances.counted(summary, summary['sites'])}" if geometry == "finite" else ""
     if "spectrum" in summary:
         yield from _spectrum(summary, f"the {geometry} chain{length}")
     if "delivered" in summary:

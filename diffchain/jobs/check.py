@@ -1,10 +1,11 @@
 """A spec's criterion computed again, on a long finite chain."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from diffchain._base.aliases import JsonObject
 from diffchain.design.long_chain import LongChainFit, fading
 from diffchain.fields import far_field
 from diffchain.jobs.beam import Curve
@@ -53,7 +54,7 @@ class Check(NamedTuple):
             return "unresolved"
         return "agrees" if abs(self.value - expected) <= self.tolerance else "disagrees"
 
-    def entries(self, expected: float) -> dict[str, Any]:
+    def entries(self, expected: float) -> JsonObject:
         """The summary's entries on this check."""
         return {
             "independent_objective": self.value,

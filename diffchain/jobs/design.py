@@ -15,8 +15,8 @@ from diffchain.spec.model import Model
 from diffchain.spec.parameters import label
 from diffchain.spec.tables import DesignTable, Tables
 
-# The axis of a parameter with several values, by the first word of its name.
-_AXES = {"end": "end_site", "source": "source_site"}
+# The first axis of a parameter with several values, by the first word of its name.
+_AXES = {"end": ("end_site",), "source": ("source_site",), "cell": (), "right": ()}
 
 
 def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
@@ -43,7 +43,7 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
     report.arrays.coords["step"] = np.arange(design.steps + 1)
     report.arrays["objective"] = "step", design.history
     for name, path in design.path.items():
-        axes = "step", _AXES.get(name.partition("_")[0], name)
+        axes = "step", *_AXES.get(name.partition("_")[0], (name,)), "particle", "coordinate"
         report.arrays[f"path_{label(tables, name)}"] = axes[: path.ndim], path
     output.plot("convergence", figures.convergence(design, table.goal, tables, report.summary))
     return output.finish(report.summary, report.arrays)

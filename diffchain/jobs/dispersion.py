@@ -1,6 +1,5 @@
 """The dispersion job: a map of the determinant, and the guided modes across it."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 import xarray
 from jaxtyping import Array, Bool, Float, Int
 
+from diffchain._base.aliases import Dataset, JaxOrNumPy, JsonObject
 from diffchain.coupling.chain import Chain
 from diffchain.design.guards import is_bound
 from diffchain.io.results import Result
@@ -23,7 +23,7 @@ from diffchain.jobs.ranges import ranges
 from diffchain.jobs.truncation import Figure, Headline, other_order, truncation, with_chosen_order
 from diffchain.jobs.validity import strongest_quadrupole, validity
 from diffchain.jobs.watch import Watch
-from diffchain.modes import determinant, guided_modes
+from diffchain.modes import determinant, guided_modes, zak_phase
 from diffchain.parallel import sweep
 from diffchain.spec.keys import Values
 from diffchain.spec.load import blaming
@@ -44,7 +44,7 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
     """Run the spec's [dispersion] table. Of several processes, only the first has a result."""
     spec, table = output.spec, output.spec.tables.dispersion
     model, values = load_model(spec, "dispersion")
-    model = dataclasses.replace(model, own=())  # The infinite chain has no end.
+    model = model.periodic  # The infinite chain has no end.
     values = {key: value for key, value in values.items() if not key.startswith("end_")}
     name, limits = _axis(table, model, values)
     axis = label(spec.tables, name)
@@ -107,6 +107,7 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
         "range": limits,
         "points": table.points * table.beta_d_points,
         **spans,
+        **({"zak_phases": _zak_phases(model, values, name, spans)} if model.cell else {}),
         "modes": modes,
         **entries,
         "warnings": warnings,
@@ -144,7 +145,7 @@ def _axis(table: DispersionTable, model: Model, values: Values) -> tuple[str, tu
     return band_figure.default_axis(model, values)
 
 
-def _modes(model: Model, chains: Chain, axis: str, rows: Float[np.ndarray, " rows"]) -> Any:
+def _modes(model: Model, chains: Chain, axis: str, rows: Float[np.ndarray, " rows"]) -> Dataset:
     """The guided modes of each row's chain, NaN where a slot is unused."""
     found = [
         guided_modes(jax.tree.map(lambda leaf: leaf[row], chains), **model.block.options)  # noqa: B023
@@ -161,34 +162,52 @@ def _modes(model: Model, chains: Chain, axis: str, rows: Float[np.ndarray, " row
 
 
 def _spans(
-    model: Model, chain_at: Callable[[Any], Any], arrays: Any, rows: Float[np.ndarray, " rows"]
-) -> dict[str, Any]:
+    model: Model,
+    chain_at: Callable[[np.ndarray], Chain],
+    arrays: Dataset,
+    rows: Float[np.ndarray, " rows"],
+) -> JsonObject:
     """The summary's entries on where modes lie. Where the solver failed, nothing is claimed."""
 
-    def kinds(found: Any, bound: Any, status: Any) -> dict[str, Bool[np.ndarray, "..."]]:
+    def kinds(
+        found: JaxOrNumPy, bound: JaxOrNumPy, status: JaxOrNumPy
+    ) -> dict[str, Bool[JaxOrNumPy, "..."]]:
         guided = found.any(axis=-1)
         return {"guided": guided, "bound": bound.any(axis=-1), "unguided": ~guided & (status == 0)}
 
     @functools.cache
-    def at(value: float) -> dict[str, Bool[np.ndarray, ""]]:
-        chain = chain_at(np.float64(value))
+    def at(value: float) -> dict[str, Bool[JaxOrNumPy, ""]]:
+        chain = chain_at(np.array(value))
         modes = jax.device_get(guided_modes(chain, **model.block.options))
         return kinds(modes.found, is_bound(modes, float(chain.kd)), modes.status)
 
     on_rows = kinds(np.isfinite(arrays["beta_d"].values), arrays.bound.values, arrays.status.values)
-    entries: dict[str, Any] = {}
+    entries: JsonObject = {}
     for kind, holds in on_rows.items():
         if kind != "unguided":
             entries[f"{kind}_range"] = np.sort(rows[holds][[0, -1]]) if holds.any() else None
-        spans = ranges(lambda value: bool(at(value)[kind]), rows, holds)  # noqa: B023
+        spans = ranges(lambda value: bool(at(value)[kind]), rows, np.asarray(holds))  # noqa: B023
         entries[f"{kind}_ranges"] = sorted(map(sorted, spans))
     return entries
 
 
-def _shrunk(array: Any) -> Any:
+def _zak_phases(model: Model, values: Values, name: str, spans: JsonObject) -> list[JsonObject]:
+    """The Zak phase of each mode's band, at the spec's own value and amid each other range."""
+    own, entries = float(values[name]), []
+    others = [np.mean(span) for span in spans["guided_ranges"] if not span[0] <= own <= span[1]]
+    for place in own, *others:
+        there = values | {name: np.asarray(place)}
+        for mode in forward_modes(mode_table(model, there)):
+            found = zak_phase(model.chain(there), np.float64(mode["beta_d"]), **model.block.options)
+            entry = {"place": place, "beta_d": mode["beta_d"], "phase": found.phase}
+            entries.append(entry | {"error": found.error, "message": found.message})
+    return entries
+
+
+def _shrunk(array: xarray.DataArray) -> xarray.DataArray:
     """The least value of each block of points, which keeps the zeros that a stride would skip."""
     starts = [np.arange(0, size, -(-size // _MOST_SHOWN)) for size in array.shape]
-    stored: Any = array.data
+    stored = array.data
     blocks = [
         np.fmin.reduceat(np.fmin.reduce(stored[first:last]), starts[1])
         for first, last in zip(starts[0], [*starts[0][1:], None], strict=True)

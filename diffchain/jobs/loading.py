@@ -17,13 +17,13 @@ from diffchain.spec.keys import SpecError, Values
 from diffchain.spec.load import Spec, blaming
 from diffchain.spec.model import Model
 from diffchain.spec.parameters import own_parameters, parameters, shape_of, units_of
+from diffchain.spec.room import check_room
 from diffchain.spec.shapes import Shape
 from diffchain.spec.tables import AUTO
 from diffchain.spec.units import unit_of
 
 # The lowest order that goes beyond dipoles.
 _FIRST_AUTO_ORDER = 2
-_DISTANCES = "period", "end_gap", "right_period", "middle_gap"
 
 
 def load_model(spec: Spec, table: str = "band") -> tuple[Model, Values]:
@@ -43,6 +43,7 @@ def load_model(spec: Spec, table: str = "band") -> tuple[Model, Values]:
         tuple(sorted(own_parameters(tables))),
         tables.chain.m,
         units_of(tables, table),
+        np.shape(tables.cell.positions) if tables.cell else (),
     )
     if model.lowest_lmax > (highest := model.shape.highest_lmax):
         raise SpecError(
@@ -54,7 +55,7 @@ def load_model(spec: Spec, table: str = "band") -> tuple[Model, Values]:
     values = parameters(tables)
     if "wavelength" in values:
         _check_light(spec, model.shape, values)
-        _check_distances(spec, model.shape, values)
+        _check_room(spec, model.shape)
     with blaming(spec, "particle"):
         model.chain(values)
         if not (kind.isotropic or mixes):
@@ -92,30 +93,18 @@ def _check_light(spec: Spec, shape: Shape, values: Values) -> None:
         )
 
 
-def _check_distances(spec: Spec, shape: Shape, values: Values) -> None:
-    """Raise `SpecError` if two centres can lie nearer than a file's particles allow."""
-    if shape.least_distance is None:
-        return
-    tables, (least, cause, width) = spec.tables, shape.least_distance
-    vary, length = tables.design.vary if tables.design else {}, units_of(tables).length.format
-    distances = {
-        "chain.period": values["period"],
-        **{name.replace("_", "."): values.get(name) for name in _DISTANCES[1:]},
-        "dispersion.period": tables.dispersion.period,
-        **{f"design.vary.{name}": vary.get(name) for name in _DISTANCES},
-    }
-    for key, distance in distances.items():
-        if distance is not None and np.min(distance) < least:
-            raise SpecError(
-                f"{spec.path}: {cause}: `{key}` is {length(np.min(distance))}, less than their "
-                f"{width} of {length(least)}."
-            )
+def _check_room(spec: Spec, shape: Shape) -> None:
+    """Raise `SpecError` unless the particles fit, now that a file may have given their size."""
+    try:
+        check_room(spec.tables, shape)
+    except SpecError as error:
+        raise SpecError(f"{spec.path}: {error}") from None
 
 
 def _mixes_polarizations(model: Model, values: Values) -> bool:
     """Whether the particle does so at any degree, so that every order counts the same modes."""
     model = model.at_order(model.shape.highest_lmax)
-    particle = model.chain(values).particle
+    particle = model.shape.particle(values)
     try:
         return particle.symmetry == "none" or not keeps_to(particle, model.block)
     except ValueError:  # It is round, but chiral.

@@ -1,10 +1,9 @@
 """What a run says about its chain: the guided modes, or why there are none."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from diffchain._base.aliases import JsonObject
 from diffchain._base.digits import apart
 from diffchain.design.guards import MAX_WIDTH, is_bound, width_in_wavelengths
 from diffchain.jobs.ranges import ranges
@@ -22,7 +21,7 @@ _SCAN_POINTS = 200
 
 def mode_table(
     model: Model, values: Values, max_width: float = MAX_WIDTH, found: GuidedModes | None = None
-) -> list[dict[str, Any]]:
+) -> list[JsonObject]:
     """The guided modes, which may have been `found` already, one row for each."""
     chain = model.chain(values)
     modes = jax.device_get(guided_modes(chain, **model.block.options) if found is None else found)
@@ -48,11 +47,11 @@ def mode_table(
     ]
 
 
-def count_bound(table: list[dict[str, Any]], direction: int) -> int:
+def count_bound(table: list[JsonObject], direction: int) -> int:
     return sum(bool(row["bound"] and row["direction"] == direction) for row in table)
 
 
-def forward_modes(table: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def forward_modes(table: list[JsonObject]) -> list[JsonObject]:
     """Those that carry energy to +z, the most tightly bound first."""
     return [row for row in table if row["direction"] > 0]
 
@@ -61,7 +60,7 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
     """Why nothing is guided, and which values would guide."""
     kd = float(model.chain(values).kd)
     widths = [row["width_in_wavelengths"] for row in mode_table(model, values)]
-    name = model.shape.tuned
+    name = None if model.cell else model.shape.tuned
     units, key = model.units, f"{name}{'_nm' * (name in model.shape.sizes)}"
     shown = apart(kd, np.pi)[0]
     where = f"at kd = {shown}"
@@ -90,7 +89,7 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
         modes = jax.device_get(guided_modes(chain, **model.block.options))
         return bool(is_bound(modes, kd, max_width).any())
 
-    grid = np.linspace(*model.shape.tuned_range(values, kd, model.polarization), _SCAN_POINTS)
+    grid = np.linspace(*model.tuned_range(values), _SCAN_POINTS)
     grid = grid[model.shape.physical :]  # A particle of no size is refused.
     spans = [units.span(key, limits, 5) for limits in ranges(guides, grid)]
     lines.append(

@@ -104,6 +104,7 @@ class Output:
         record = {
             "units": summary.get("units", units_of(self.spec.tables).entry),
             "title": self.spec.tables.title,
+            "particles_per_site": len(cell.positions) if (cell := self.spec.tables.cell) else 1,
             "ignored": list(unread),
             "warnings": [*summary["warnings"], *unread.values()],
             "files": sorted({SUMMARY, ARRAYS, *files}),

@@ -5,22 +5,24 @@ A frequency is here the middle wavelength of the search, `values["wavelength"]`,
 
 import dataclasses
 import math
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.digits import apart
+from diffchain.coupling.cell import broadcast
 from diffchain.coupling.chain import Chain
 from diffchain.jobs.loading import load_model
-from diffchain.particles import PoleModel
 from diffchain.spec.keys import Values
+from diffchain.spec.layout import Row, chain_row, unfolded
 from diffchain.spec.load import Spec, SpecError, blaming
 from diffchain.spec.model import Model
 from diffchain.spec.resonances import limits_nm
+from diffchain.spec.shapes import Shape
 from diffchain.spec.tables import ResonancesTable
 from diffchain.spec.units import unit_of
 
@@ -53,56 +55,59 @@ class Region(NamedTuple):
 
 
 class Cavity(eqx.Module):
-    """A finite chain of `sites`, or an infinite one at `beta_d`, with its materials fitted.
+    """A finite chain of `sites`, or an infinite one at `beta_d`, with its files fitted.
 
     Its methods take `unfolded` values.
     """
 
     model: Model
-    beta_d: Any
+    beta_d: Float[Array, ""] | None
     sites: int | None = eqx.field(static=True)
     mirrored: bool = eqx.field(static=True)
 
     def at_order_of(self, model: Model) -> "Cavity":
-        return dataclasses.replace(self, model=self.model.with_shape(lmax=model.lmax))
+        if model.lmax == self.model.lmax:
+            return self
+        shape = self.model.with_shape(lmax=model.lmax).shape
+        return self.with_shape(shape.continued(shape.known_wavelengths))
+
+    def with_shape(self, shape: Shape) -> "Cavity":
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, shape=shape))
 
     def unfolded(self, values: Values) -> Values:
-        """With the far end's numbers after the near end's, so that each can have its own error."""
-        names = self.model.own if self.mirrored else ()
-        return values | {name: jnp.tile(values[name], 2) for name in names}
+        return unfolded(values) if self.mirrored else values
 
-    def chain(self, frequency: Any, values: Values) -> Chain:
-        radii = [name.removeprefix("end_") for name in self.model.own if name != "end_gap"]
-        each = {key: self._along(values[f"end_{key}"], values[key], 0) for key in radii}
-        return self.model.chain(values | each | {"wavelength": values["wavelength"] / frequency})
+    def row(self, values: Values) -> Row:
+        assert self.sites is not None
+        model = self.model
+        return chain_row(type(model.shape), model.followed(values), self.sites, self.mirrored)
 
-    def positions(self, values: Values) -> Float[Array, " sites"] | None:
-        if self.sites is None:
-            return None
-        if (gaps := self.model.gaps(values)) is None:
-            return jnp.arange(self.sites, dtype=float)
-        return jnp.append(0, jnp.cumsum(self._along(gaps, 1, 1)))
+    def chain(self, frequency: Inexact[Array, ""], values: Values) -> Chain:
+        """The chain. A finite one has a site for each particle."""
+        model, shape = self.model, self.model.shape
+        there = values | {"wavelength": values["wavelength"] / frequency}
+        if self.sites is None or set(model.own) <= {"end_gap"}:
+            return model.chain(there)
+        particles = shape.particle(shape.changed(there, self.row(values).values))
+        # An array of particles is not taken to lie a period apart.
+        return Chain(broadcast(particles, (self.sites * model.count,)), model.kd(there))
+
+    def positions(self, values: Values) -> Float[JaxOrNumPy, "particles ..."] | None:
+        return None if self.sites is None else self.row(values).places / values["period"]
 
     def kd(self, values: Values) -> float:
         """At the frequency 1."""
         return float(self.model.kd(values))
 
     def known_range(self, values: Values) -> tuple[float, float]:
-        """The moduli of the frequencies at which every material has a value."""
+        """The moduli of the frequencies at which every file has a value."""
         shortest, longest = self.model.shape.known_wavelengths
         own = float(values["wavelength"])
         return own / longest, own / shortest if shortest else math.inf
 
-    def _along(self, ends: Array, plain: Any, fewer: int) -> Float[Array, " n"]:
-        assert self.sites is not None
-        whole, count = jnp.full(self.sites - fewer, plain, float), len(ends) // (1 + self.mirrored)
-        if self.mirrored:
-            whole = whole.at[-count:].set(ends[count:][::-1])
-        return whole.at[:count].set(ends[:count])
-
 
 class Setup(NamedTuple):
-    """`model` still holds the materials' tables, and `cavity` their fits."""
+    """`model` still holds the files' tables, and `cavity` their fits."""
 
     table: ResonancesTable
     model: Model
@@ -120,17 +125,17 @@ def load_setup(spec: Spec) -> Setup:
     shortest, longest = limits_nm(table)
     values["wavelength"] = middle = np.array((shortest + longest) / 2)
     region = Region(middle / longest, middle / shortest, table.wavelength and table.min_quality)
-    fits = {}
-    for key, material in model.shape.data.items():
+    fits: dict[str, object] = {}
+    for key, data in model.shape.data.items():
         with blaming(spec, f"particle.{key}"):
-            fits[key] = _fitted(material, region, float(middle))
+            fits |= _fitted(model.with_shape(data={key: data}).shape, region, float(middle)).data
     beta_d = None if table.beta_d is None else jnp.asarray(np.float64(table.beta_d))
     cavity = Cavity(model.with_shape(data=fits), beta_d, table.sites, table.ends == "both")
     return Setup(table, model, cavity, values, region)
 
 
-def _fitted(material: Any, region: Region, middle: float) -> PoleModel:
-    first, last = map(float, material.wavelength_range_nm)
+def _fitted(shape: Shape, region: Region, middle: float) -> Shape:
+    first, last = map(float, shape.known_wavelengths)
     shortest, longest = middle / region.reach, middle / region.low
     if not first <= shortest / LEAST_MARGIN < longest * LEAST_MARGIN <= last:
         low, begins = apart(shortest / LEAST_MARGIN, first)
@@ -139,10 +144,8 @@ def _fitted(material: Any, region: Region, middle: float) -> PoleModel:
             f"the search needs data from {low} to {high} nm, but they run from {begins} to {ends} "
             "nm. Narrow [resonances]."
         )
-    with warnings.catch_warnings():  # The summary says it.
-        warnings.filterwarnings("ignore", "The fit of ")
-        fit = material.fit((max(first, shortest / _MARGIN), min(last, longest * _MARGIN)))
-    for pole in middle / np.asarray(fit.poles_nm):
+    fit = shape.continued((max(first, shortest / _MARGIN), min(last, longest * _MARGIN)))
+    for pole in middle / np.array(fit.singularities_nm):
         if region.holds(pole):
             raise ValueError(
                 f"its fit has a pole at {middle / pole.real:.6g} nm with Q = "

@@ -4,19 +4,19 @@ import collections
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
 from diffchain._base.jit import filter_jit
 from diffchain.coupling.block import Block, overlap
 from diffchain.jobs.resonance_model import Cavity, Region
 from diffchain.jobs.watch import Watch
 from diffchain.resonance import resonances
-from diffchain.resonance.disc import CLEARANCE
+from diffchain.resonance.disc import CLEARANCE, Resonances
 from diffchain.spec.keys import Values
 from diffchain.status import Status
 
@@ -31,12 +31,13 @@ _ALIKE = 0.7
 
 
 class Ringing(NamedTuple):
-    """One resonance. `error` is its frequency's, and relative."""
+    """One resonance. The solver's `error` and the `fit_error` are its frequency's, and relative."""
 
     frequency: complex
     quality: float
     error: float
-    vector: Complex[np.ndarray, "... n"]
+    vector: Complex[np.ndarray, "particles n"]
+    fit_error: float = 0.0
 
     @property
     def quality_error(self) -> float:
@@ -102,12 +103,20 @@ def search(cavity: Cavity, values: Values, region: Region, watch: Watch) -> Sear
         status, discs = Status(int(disc.status)), discs + 1
         faults += status not in (Status.OK, Status.TOO_MANY)
         if status == Status.OK:
-            for slot in np.flatnonzero(disc.found):
-                if tile.holds(frequency := complex(disc.frequency[slot])) and region.holds(
-                    frequency
-                ):
-                    figures = float(disc.quality[slot]), float(disc.error), disc.vector[slot]
-                    result.found.append(Ringing(frequency, *figures))
+            kept = [
+                slot
+                for slot in np.flatnonzero(disc.found)
+                if tile.holds(complex(disc.frequency[slot])) and region.holds(disc.frequency[slot])
+            ]
+            moves = _fit_errors(cavity, values, tile, disc.frequency[kept])
+            for slot, move in zip(kept, moves, strict=True):
+                figures = (
+                    complex(disc.frequency[slot]),
+                    float(disc.quality[slot]),
+                    float(disc.error),
+                )
+                vector = disc.vector[slot].reshape(-1, result.block.size)
+                result.found.append(Ringing(*figures, vector, move))
         elif radius > _SMALLEST and discs < _MOST_DISCS and faults < _MOST_FAULTS:
             tiles.extend(tile.halves())
         else:
@@ -116,6 +125,18 @@ def search(cavity: Cavity, values: Values, region: Region, watch: Watch) -> Sear
     result.found.sort(key=lambda each: sign * each.frequency.real)
     result.light_lines.sort()
     return result
+
+
+def _fit_errors(
+    cavity: Cavity, values: Values, tile: Tile, frequencies: Complex[np.ndarray, " found"]
+) -> Float[np.ndarray, " found"]:
+    """How far each resonance moves under a rougher fit of the particle, if it has one."""
+    if (rougher := cavity.model.shape.rougher) is None or not frequencies.size:
+        return np.zeros(len(frequencies))
+    disc = np.array(tile.centre), np.array(tile.radius)
+    other = jax.device_get(_in_disc(cavity.with_shape(rougher), values, *disc))
+    moves = np.abs(frequencies[:, None] - other.frequency[other.found & other.ok])
+    return moves.min(axis=1, initial=tile.radius) / np.abs(frequencies)
 
 
 def counterparts(own: Sequence[Ringing], block: Block, other: Search) -> dict[int, int]:
@@ -160,7 +181,9 @@ def _is_beside(tile: Tile, line: float) -> bool:
 
 
 @filter_jit
-def _in_disc(cavity: Cavity, values: Values, centre: Any, radius: Any) -> Any:
+def _in_disc(
+    cavity: Cavity, values: Values, centre: Complex[np.ndarray, ""], radius: Float[np.ndarray, ""]
+) -> Resonances:
     return resonances(
         lambda frequency: cavity.chain(frequency, values),
         centre,

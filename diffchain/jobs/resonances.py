@@ -4,11 +4,11 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray
 
+from diffchain._base.aliases import JsonObject
 from diffchain._base.files import atomic
 from diffchain.io.results import Result
 from diffchain.jobs.output import RESONANCES, Output
@@ -26,6 +26,8 @@ from diffchain.status import Status
 
 # A Q whose own relative error is larger is not held against another order's.
 _RESOLVED = 1e-4
+# A resonance that another fit moves by this share of its linewidth gets a warning.
+_DOUBT = 0.05
 _CAUSES = {
     Status.TOO_MANY: "they lie too densely there",
     Status.COUNT_MISMATCH: "the roots found there do not add up to their count",
@@ -95,40 +97,34 @@ def failure(setup: Setup, result: Search) -> str:
     )
 
 
-def entry(values: Values, kd: float, one: Ringing) -> dict[str, Any]:
+def entry(values: Values, kd: float, one: Ringing) -> JsonObject:
     """A resonance in a summary."""
     return {
         "wavelength_nm": float(values["wavelength"] / one.frequency.real),
         "quality": one.quality,
-        "quality_error": one.quality_error,
+        "quality_error": one.quality_error + 2 * abs(one.quality) * one.fit_error,
         "kd": kd * one.frequency,
-        "error": one.error,
+        "error": one.error + one.fit_error,
     }
 
 
-def described(setup: Setup, model: Model, values: Values, compared: Any) -> dict[str, Any]:
+def described(
+    setup: Setup, model: Model, values: Values, compared: JsonObject | None
+) -> JsonObject:
     """The summary's entries on what was searched, and on how far the particle's model holds."""
-    table, fits, limits = setup.table, setup.cavity.model.shape.data, limits_nm(setup.table)
+    table, limits = setup.table, limits_nm(setup.table)
+    fits = setup.cavity.at_order_of(model).model.shape.fits
     entries = validity(model, values, np.array(limits), compared)
     entries["warnings"] += [
         f"The fit of the {key.replace('_', ' ')} misses its tolerance. Search a narrower range, or "
         "take other data."
         for key, fit in fits.items()
-        if not fit.ok
+        if not fit["ok"]
     ]
     return entries | {
         "units": model.units.entry,
         "materials": model.shape.readings,
-        "fits": {
-            key: {
-                "wavelength_nm": fit.wavelength_range_nm,
-                "poles": len(fit.centre),
-                "error": fit.error,
-                "loss_error": fit.loss_error,
-                "ok": fit.ok,
-            }
-            for key, fit in fits.items()
-        },
+        "fits": fits,
         "search": {
             "wavelength_nm": limits,
             "min_quality": setup.region.min_quality,
@@ -168,6 +164,11 @@ def run_resonances(output: Output, watch: Watch) -> Result:
                 f"{len(pairs)} are the same. A resonance can need the higher degrees, cross the "
                 "edge of the range, or change its shape."
             )
+    if doubted := [i + 1 for i, x in enumerate(own.found) if abs(x.quality) * x.fit_error > _DOUBT]:
+        summary["warnings"].append(
+            f"The fit of the file does not resolve the Q of row {', '.join(map(str, doubted))}, or "
+            "may have made that resonance up. Compute the file at more wavelengths."
+        )
     summary["search"] |= {
         "light_lines_nm": [values["wavelength"] / line for line in own.light_lines],
         "light_line_gap": LIGHT_LINE_GAP,
@@ -179,12 +180,12 @@ def run_resonances(output: Output, watch: Watch) -> Result:
         "resonances": rows,
     }
     watch.stage("Drawing")
-    arrays = _arrays(rows, own, model.units.spectral, setup.table.sites)
+    arrays = _arrays(rows, own, model.units.spectral, setup.table.sites, model.count)
     output.clear()
     output.begin()
     _write_table(output, arrays)
-    output.plot("resonances", figures.resonances(arrays, summary, model.units))
-    if rows and setup.table.sites:
+    output.plot("resonances", figures.resonances(arrays, summary, model.units, model.count))
+    if rows and setup.table.sites and not model.in_space:
         row, best = max(zip(rows, own.found, strict=True), key=lambda pair: pair[1].quality)
         title = figures.resonance_title(row["wavelength_nm"], best.quality, model.units)
         cavity = setup.cavity.at_order_of(model)
@@ -192,7 +193,9 @@ def run_resonances(output: Output, watch: Watch) -> Result:
     return output.finish(summary, arrays)
 
 
-def _arrays(rows: list[dict[str, Any]], own: Search, unit: Unit, sites: int | None) -> Any:
+def _arrays(
+    rows: list[JsonObject], own: Search, unit: Unit, sites: int | None, count: int
+) -> xarray.Dataset:
     columns = {}
     for prefix, entries in (("", rows), ("other_", [row["other"] or {} for row in rows])):
         wavelength, quality = (
@@ -211,16 +214,16 @@ def _arrays(rows: list[dict[str, Any]], own: Search, unit: Unit, sites: int | No
         {
             "resonance": np.arange(1, len(rows) + 1),
             "site": np.arange(sites or 1),
-            "component": figures.components(own.block),
+            "component": figures.components(own.block, count),
         },
     )
     vectors = np.array([each.vector for each in own.found], complex)
-    shape = len(rows), sites or 1, own.block.size
+    shape = len(rows), sites or 1, count * own.block.size
     return arrays.assign(vector=(("resonance", "site", "component"), vectors.reshape(shape)))
 
 
-def _write_table(output: Output, arrays: Any) -> None:
-    columns = {name: array.values for name, array in arrays.items() if array.ndim == 1}
+def _write_table(output: Output, arrays: xarray.Dataset) -> None:
+    columns = {str(name): array.values for name, array in arrays.items() if array.ndim == 1}
     kd = columns.pop("kd")
     columns |= {"kd_real": kd.real, "kd_imag": kd.imag}
     lines = [list(columns), *zip(*(column.tolist() for column in columns.values()), strict=True)]

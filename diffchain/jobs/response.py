@@ -48,7 +48,7 @@ def run_response(output: Output, watch: Watch) -> Result:
     if illuminated or not single:
         model = dataclasses.replace(model, m=None)
     site = tables.response.sites // 2 if tables.source.site is None else tables.source.site
-    _check(spec, values, site)
+    _check(spec, len(model.drive(values, 0)), site)
     spectrum = Spectrum(spec, model, values, watch) if has_spectrum(tables) else None
 
     def solve(model: Model) -> _Solved:
@@ -95,10 +95,10 @@ def run_response(output: Output, watch: Watch) -> Result:
     return output.finish(summary, xarray.merge([part.arrays for part in parts]))
 
 
-def _check(spec: Spec, values: Values, site: int) -> None:
+def _check(spec: Spec, driven: int, site: int) -> None:
     table, end = spec.tables.response, spec.tables.end
     for wrong, message in (
-        (site + values["source_electric"].size > table.sites, "`source.site` lies beyond"),
+        (site + driven > table.sites, "`source.site` lies beyond"),
         (end is not None and end.sites >= table.sites, "`end.sites` must be less than"),
     ):
         if wrong:
@@ -124,7 +124,7 @@ def _single(model: Model, values: Values, solved: _Solved, site: int | None) -> 
         {"dipoles": (("site", "component"), dipoles), "directivity": ("polar_degrees", pattern)},
         {
             "site": range(len(dipoles)),
-            "component": figures.components(block),
+            "component": figures.components(block, model.count),
             "polar_degrees": np.degrees(beam.angles),
         },
     )

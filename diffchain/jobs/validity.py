@@ -1,13 +1,15 @@
 """What a summary says of how far the particle's model holds."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffchain._base.aliases import JsonObject
 from diffchain._base.jit import jit
+from diffchain.particles import TMatrix
 from diffchain.particles.validity import MAX_QUADRUPOLE_RATIO
 from diffchain.spec.keys import Values
 from diffchain.spec.model import Model
@@ -19,8 +21,8 @@ Wavelengths = Float[np.ndarray, " points"]
 
 
 def validity(
-    model: Model, values: Values, wavelengths: Wavelengths, truncation: dict[str, Any] | None
-) -> dict[str, Any]:
+    model: Model, values: Values, wavelengths: Wavelengths, truncation: JsonObject | None
+) -> JsonObject:
     """The summary's entries. `wavelengths` are those that the run takes besides the chain's own."""
     ratio, worst = strongest_quadrupole(model, values, wavelengths)
     message, trusted = None, True
@@ -69,9 +71,11 @@ def strongest_quadrupole(
 @jit
 def _sphere_ratios(model: Model, values: Values, grid: Wavelengths) -> Float[Array, " points"]:
     def at(wavelength: Array) -> Array:
-        there = values | {"wavelength": wavelength}
-        spheres: Any = model.chain(there).particle, model.end(there)
-        mie = [sphere.coefficients.reshape(-1, 2, 2) for sphere in spheres if sphere is not None]
+        there = model.followed(values | {"wavelength": wavelength})
+        parts = dict.fromkeys(name.partition("_")[0] for name in model.own)
+        spheres = [model.particles(there, f"{part}_") for part in parts]
+        spheres += [] if model.cell else [model.shape.particle(there)]
+        mie = [cast(TMatrix, each).coefficients.reshape(-1, 2, 2) for each in spheres]
         dipole, quadrupole = jnp.abs(jnp.concatenate(mie)).max(-1).T
         return (quadrupole / jnp.where(dipole == 0, 1, dipole)).max()
 

@@ -1,13 +1,13 @@
 """The types of a spec's keys, and the error that names a key at fault."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Annotated, Any
 
 from pydantic import PlainValidator
 
 from diffchain.spec import values as read
+from diffchain.spec.values import Reader
 
-Reader = Callable[[Any], Any]
 # A spec's numbers by their flat names, such as "end_radius". They are arrays, and may be traced.
 Values = dict[str, Any]
 
@@ -42,8 +42,8 @@ def interval(reader: Reader) -> PlainValidator:
     return PlainValidator(read.interval(reader))
 
 
-def each(reader: Reader) -> PlainValidator:
-    return PlainValidator(read.one_or_more(reader))
+def each(reader: Reader, depth: int = 1) -> PlainValidator:
+    return PlainValidator(read.one_or_more(reader, depth))
 
 
 def text(value: object) -> str:

@@ -4,17 +4,17 @@ import dataclasses
 from typing import cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from diffchain.coupling.block import WHOLE, Block
-from diffchain.coupling.cell import Single
+from diffchain.coupling.cell import AnyParticle, Cell, Single, broadcast
 from diffchain.coupling.chain import Chain
 from diffchain.design.long_chain import with_end
 from diffchain.particles import Particle
 from diffchain.spec.keys import Values
+from diffchain.spec.layout import along_z
 from diffchain.spec.parameters import SOURCE_WEIGHTS, followed
 from diffchain.spec.shapes import Shape
 from diffchain.spec.units import Units
@@ -25,8 +25,9 @@ class Model(eqx.Module):
 
     Attributes:
         polarization: With an order `m`, the pair of dipoles that has the same dispersion, if any.
-        own: The parameters of an end or a junction that do not follow the chain.
-        units: Those to answer in.
+        own: The parameters of a cell, an end or a junction that do not follow the chain.
+        units: The units to answer in.
+        cell: The shape of a cell's positions, or () for one particle a period.
     """
 
     shape: Shape
@@ -34,6 +35,7 @@ class Model(eqx.Module):
     own: tuple[str, ...] = eqx.field(static=True, default=())
     m: int | None = eqx.field(static=True, default=None)
     units: Units = eqx.field(static=True, default=Units())
+    cell: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def lmax(self) -> int | None:
@@ -41,8 +43,23 @@ class Model(eqx.Module):
 
     @property
     def block(self) -> Block:
-        """The waves that are solved for. Its `options` name it to a solver."""
-        return Block(WHOLE if self.shape.mixes else self._waves, self.lmax or 1)
+        """The waves of each particle that are solved for."""
+        return Block(WHOLE if self.shape.mixes or self.in_space else self._waves, self.lmax or 1)
+
+    @property
+    def count(self) -> int:
+        """The number of particles on a site."""
+        return self.cell[0] if self.cell else 1
+
+    @property
+    def in_space(self) -> bool:
+        return len(self.cell) == 2
+
+    @property
+    def periodic(self) -> "Model":
+        """The model in which an end and a junction follow the chain."""
+        own = tuple(name for name in self.own if name.startswith("cell_"))
+        return dataclasses.replace(self, own=own)
 
     @property
     def _waves(self) -> str | int:
@@ -64,7 +81,16 @@ class Model(eqx.Module):
         return values["kd"] if "kd" in values else self.shape.wavenumber(values) * values["period"]
 
     def chain(self, values: Values) -> Chain:
-        return Chain(self.shape.particle(values), self.kd(values))
+        particle = self._sites(values, "cell_") if self.cell else self.shape.particle(values)
+        return Chain(particle, self.kd(values))
+
+    def tuned_range(self, values: Values) -> tuple[float, float]:
+        """A range of the shape's `tuned` key that holds every bound mode."""
+        kd, period = float(self.kd(values)), values.get("period", 1)
+        if self.cell:  # The closest pair couples as a chain of that period does.
+            z = along_z(values["cell_positions"], self.in_space) / period
+            kd *= max(np.diff(z, append=z[0] + 1).min(), 0.1 / self.count)
+        return self.shape.tuned_range(values, kd, self.polarization)
 
     def inv_alpha(self, values: Values) -> Float[np.ndarray, " 2"]:
         """Re (a_e, a_m) of an isotropic particle, in the spec's normalization."""
@@ -72,19 +98,31 @@ class Model(eqx.Module):
         return self.shape.scale * np.asarray(particle.inv_alpha).real
 
     def followed(self, values: Values) -> Values:
-        """The values, with those of an end or a junction that follow the chain updated."""
+        """The values, with those of a cell, an end or a junction that follow the chain updated."""
         return followed(type(self.shape), values, self.own)
 
-    def part(self, values: Values, prefix: str) -> Values:
-        """The values that describe the particles of the part with this prefix, such as "end_"."""
-        values = self.followed(values)
+    def particles(self, values: Values, prefix: str) -> Single:
+        """The particles of the part with this prefix, such as "end_", from `followed` values."""
         site = {key: values[prefix + key] for key in self.shape.site_readers()}
-        return self.shape.changed(values, site)
+        return self.shape.particle(self.shape.changed(values, site))
 
-    def end(self, values: Values) -> Single | None:
-        """The end's particles, or None if they are the chain's own."""
-        shaped = any(f"end_{key}" in self.own for key in self.shape.site_readers())
-        return self.shape.particle(self.part(values, "end_")) if shaped else None
+    def _sites(self, values: Values, prefix: str) -> AnyParticle:
+        """A part's particles or, if the chain has a cell, its cells."""
+        values = self.followed(values)
+        particles = self.particles(values, prefix)
+        if not self.cell:
+            return particles
+        period = values["right_period"] if prefix == "right_" else values.get("period", 1)
+        positions = values[f"{prefix}positions"] / period
+        if prefix != "end_":
+            return Cell(particles, positions)
+        cells = Cell(broadcast(particles, positions.shape[:2]), positions[0])
+        return eqx.tree_at(lambda cells: cells.positions, cells, jnp.asarray(positions))
+
+    def end(self, values: Values) -> AnyParticle | None:
+        """The end's sites, or None if they are the chain's own."""
+        shaped = any(name.startswith("end_") and name != "end_gap" for name in self.own)
+        return self._sites(values, "end_") if shaped else None
 
     def gaps(self, values: Values) -> Float[Array, " sites"] | None:
         """The end's gaps in periods, or None if they are all 1."""
@@ -96,29 +134,27 @@ class Model(eqx.Module):
         return np.size(values.get("end_gap", [])) if gaps is None else float(np.sum(gaps))
 
     def finite_chain(self, values: Values, sites: int) -> Chain:
-        """A chain of so many particles, of which the first are the end's."""
+        """A chain of so many sites, of which the first are the end's."""
         chain, end = self.chain(values), self.end(values)
         return chain if end is None else with_end(chain, end, sites)
 
     def positions(self, values: Values, sites: int) -> Float[np.ndarray, " sites"] | None:
-        """The places of that chain's particles in periods, or None if they lie a period apart."""
+        """The places of that chain's sites in periods, or None if they lie a period apart."""
         if (gaps := self.gaps(values)) is None:
             return None
         return np.cumsum(np.concatenate([[0], gaps, np.ones(sites - 1 - len(gaps))]))
 
     def sides(self, values: Values) -> tuple[Chain, Chain]:
         """A junction's left and right chain."""
-        right = self.part(values, "right_")
-        return self.chain(values), self.chain(right | {"period": right["right_period"]})
+        kd = self.kd(values | {"period": self.followed(values)["right_period"]})
+        return self.chain(values), Chain(self._sites(values, "right_"), kd)
 
     def middle(self, values: Values) -> Single | None:
         """The particles between a junction's chains, if it has any."""
         if not (sites := len(values["middle_gap"]) - 1):
             return None
-        particles = self.shape.particle(self.part(values, "middle_"))
-        if particles.shape:
-            return particles
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (sites, *leaf.shape)), particles)
+        particles = self.particles(self.followed(values), "middle_")
+        return particles if particles.shape else broadcast(particles, (sites,))
 
     def middle_gaps(self, values: Values) -> Float[Array, " gaps"]:
         """A junction's gaps, in the right chain's periods."""
@@ -131,7 +167,9 @@ class Model(eqx.Module):
         return (0, 1) if self.polarization == "y" else (1, 0)
 
     def drive(self, values: Values, site: int) -> Complex[Array, "sites n"]:
-        """The source's weights from `site` on, with zeros before them."""
+        """The source's weights on the particles from `site` on, with zeros around them."""
         weights = jnp.stack([jnp.atleast_1d(values[name]) for name in SOURCE_WEIGHTS], axis=1)
         lowest = Block(self._waves, self.lowest_lmax)
-        return jnp.pad(lowest.converted(weights, self.block), ((site, 0), (0, 0)))
+        zeros = (site * self.count, -len(weights) % self.count), (0, 0)
+        drive = jnp.pad(lowest.converted(weights, self.block), zeros)
+        return drive.reshape(-1, self.count * self.block.size)

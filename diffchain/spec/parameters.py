@@ -1,17 +1,19 @@
 """The numbers of a spec that a design can vary, under the flat names that `vary` uses."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Inexact
 
 from diffchain.spec.keys import Values
 from diffchain.spec.shapes import SHAPES, Shape
 from diffchain.spec.tables import AUTO, ORDER_KEYS, SIZES, DesignTable, Tables
 from diffchain.spec.units import BandMiddle, Units, unit_of
+from diffchain.spec.values import Value
 
 # The tables whose particles may differ from the chain's. Their parameters begin with these names.
-PARTS = ("end", "right", "middle")
+PARTS = ("cell", "end", "right", "middle")
+POSITIONS = "positions"
 BROADSIDE = 90.0
 SOURCE_WEIGHTS = ("source_electric", "source_magnetic")
 
@@ -20,8 +22,14 @@ def shape_of(tables: Tables) -> type[Shape]:
     """The particle's shape: the one named, or else the one whose keys are given."""
     if tables.particle.shape:
         return SHAPES[tables.particle.shape]
-    given = tables.particle.given().keys()
+    given = particle_keys(tables).keys()
     return max(SHAPES.values(), key=lambda shape: len(given & set(shape.own_keys())))
+
+
+def particle_keys(tables: Tables) -> dict[str, Value]:
+    """The keys of [particle]. The largest size of [cell] stands in for one that is left out."""
+    cell = tables.cell.given() if tables.cell else {}
+    return {k: float(np.max(v)) for k, v in cell.items() if k in SIZES} | tables.particle.given()
 
 
 def is_junction(tables: Tables) -> bool:
@@ -31,9 +39,9 @@ def is_junction(tables: Tables) -> bool:
 def is_length(tables: Tables, name: str) -> bool:
     part, _, key = name.partition("_")
     key = key if part in PARTS else name
-    return (
-        tables.chain.period is not None if key == "gap" else key in ("wavelength", "period", *SIZES)
-    )
+    if key in ("gap", "min_gap", "least_gap", POSITIONS):
+        return tables.chain.period is not None
+    return key in ("wavelength", "period", *SIZES)
 
 
 def label(tables: Tables, name: str) -> str:
@@ -70,9 +78,9 @@ def has_single_response(tables: Tables) -> bool:
     )
 
 
-def chain_parameters(tables: Tables) -> dict[str, Any]:
-    """The numbers that describe the periodic chain."""
-    values = tables.chain.given() | tables.particle.given()
+def chain_parameters(tables: Tables) -> Values:
+    """The numbers of [chain] and [particle]."""
+    values = tables.chain.given() | particle_keys(tables)
     values |= {k: v for k, v in shape_of(tables).defaults(values).items() if k not in values}
     return {
         name: value
@@ -81,32 +89,57 @@ def chain_parameters(tables: Tables) -> dict[str, Any]:
     }
 
 
-def followed(shape: type[Shape], values: Values, own: Collection[str]) -> Values:
-    """The values, with each parameter of an end or a junction that is not its `own` made plain.
+def chain_site(shape: type[Shape], values: Values) -> Values:
+    """The keys in which a site can differ from the chain's, as the chain's own sites have them."""
+    if "cell_positions" not in values:
+        return shape.plain_site(values)
+    return {key: values[f"cell_{key}"] for key in (*shape.site_readers(), POSITIONS)}
 
-    A plain end or right chain is as the chain, and a plain middle is a linear taper between both.
+
+def followed(shape: type[Shape], values: Values, own: Collection[str]) -> Values:
+    """The values, with each parameter of the `PARTS` that is not its `own` made plain.
+
+    A plain cell has the one particle, and a plain end or right chain is as the chain. A plain
+    middle goes on from the right chain backwards, and its sizes taper linearly to the left's.
     """
-    values, site = dict(values), shape.plain_site(values)
+    values, has_cell = dict(values), "cell_positions" in values
 
     def follow(part: str, plain: Values) -> None:
         values.update({name: v for key, v in plain.items() if (name := f"{part}_{key}") not in own})
 
+    def repeated(site: Values, count: int) -> Values:
+        each = {key: value[None] if np.ndim(value) else value for key, value in site.items()}
+        return {key: each[key] * np.ones((count, *np.shape(site[key]))) for key in site}
+
+    if has_cell:
+        follow("cell", repeated(shape.plain_site(values), len(values["cell_positions"])))
+    site = chain_site(shape, values)
     if "end_gap" in values:
-        ones = np.ones(len(values["end_gap"]))
-        follow("end", {k: v * ones for k, v in (site | {"gap": values.get("period", 1)}).items()})
+        follow("end", repeated(site | {"gap": values.get("period", 1)}, len(values["end_gap"])))
     if "middle_gap" in values:
         follow("right", site | {"period": values["period"]})
         steps = np.arange(1, gaps := len(values["middle_gap"]))
-        follow(
-            "middle", {k: v + steps * ((values[f"right_{k}"] - v) / gaps) for k, v in site.items()}
-        )
-        follow("middle", {"gap": values["right_period"] * np.ones(gaps)})
+        sides = {key: (site[key], values[f"right_{key}"]) for key in shape.site_readers()}
+        spacing = values["right_period"] * np.ones(gaps)
+        if has_cell:
+            z = values["right_positions"]
+            z, which = z[:, 2] if z.ndim == 2 else z, np.arange(1 - gaps, 1) % len(z)
+            sides = {
+                key: (left[which[:-1]], right[which[:-1]]) for key, (left, right) in sides.items()
+            }
+            spacing = spacing * (which == 0) + z[which] - z[which - 1]
+        taper = {
+            key: left + steps * ((right - left) / gaps) for key, (left, right) in sides.items()
+        }
+        follow("middle", taper | {"gap": spacing})
     return values
 
 
 def plain_parts(tables: Tables) -> Values:
     """The parameters of the chain, and of its end or junction if the spec set none of those."""
     values = chain_parameters(tables)
+    if tables.cell is not None:
+        values["cell_positions"] = np.array(tables.cell.positions, float)
     if tables.end is not None:
         values["end_gap"] = np.ones(tables.end.sites)
     if is_junction(tables):
@@ -115,15 +148,45 @@ def plain_parts(tables: Tables) -> Values:
 
 
 def given_parts(tables: Tables) -> Values:
-    """The parameters that [end], [right] and [middle] set, as they are written."""
+    """The parameters that the tables of the `PARTS` set, as they are written."""
     parts = {part: table.given() for part in PARTS if (table := getattr(tables, part))}
     return {f"{p}_{k}": v for p, given in parts.items() for k, v in given.items() if k != "sites"}
+
+
+def spread(name: str, value: Value, shape: tuple[int, ...]) -> np.ndarray:
+    """A key's value in its parameter's shape. A size can serve a site, and positions all sites."""
+    given = np.array(value, float)
+    known = slice(-given.ndim, None) if name.endswith(POSITIONS) else slice(given.ndim)
+    if given.shape != shape[known]:
+        raise ValueError(f"{given.shape} does not fit {shape}.")
+    if not name.endswith(POSITIONS):
+        given = given.reshape(given.shape + (1,) * (len(shape) - given.ndim))
+    return np.broadcast_to(given, shape)
+
+
+def movable(name: str, values: Values) -> Bool[np.ndarray, "..."]:
+    """Which entries of a parameter a range applies to: of positions, z beyond a cell's first."""
+    free = np.ones(values[name].shape, bool)
+    if name.endswith(POSITIONS):
+        form = values["cell_positions"].shape
+        later = np.arange(form[0]) > 0
+        free &= np.outer(later, [False, False, True]) if form[1:] else later
+    return free
+
+
+def extremes(name: str, limits: Value, values: Values) -> list[Inexact[np.ndarray, "..."]]:
+    """The lowest and the highest value of each entry of a parameter that has this range."""
+    free, start = movable(name, values), values[name]
+    return [
+        np.where(free, limit, start) if not free.all() else np.full(free.shape, limit)
+        for limit in limits
+    ]
 
 
 def parameters(tables: Tables) -> dict[str, np.ndarray]:
     """Every parameter at its start. Lengths are in nm."""
     values, given = plain_parts(tables), given_parts(tables)
-    values |= {name: np.broadcast_to(v, np.shape(values[name])) for name, v in given.items()}
+    values |= {name: spread(name, v, np.shape(values[name])) for name, v in given.items()}
     values = followed(shape_of(tables), values, given)
     electric, magnetic = tables.source.electric, tables.source.magnetic
     if electric is None:
@@ -134,7 +197,7 @@ def parameters(tables: Tables) -> dict[str, np.ndarray]:
 
 
 def own_parameters(tables: Tables) -> set[str]:
-    """Those of an end or a junction that the spec sets, varies or perturbs."""
+    """The parameters of the `PARTS` that the spec sets, varies or perturbs."""
     names = {*given_parts(tables), *(tables.design.vary if tables.design else ())}
     names |= set(tables.errors.sigma if tables.errors else ())
     return {name for name in names if name.partition("_")[0] in PARTS}

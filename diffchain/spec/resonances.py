@@ -2,16 +2,12 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from diffchain.spec.keys import SpecError
 from diffchain.spec.parameters import (
     SOURCE_WEIGHTS,
     is_junction,
     own_parameters,
-    parameters,
     shape_of,
-    units_of,
 )
 from diffchain.spec.tables import DesignTable, ResonancesTable, Tables
 from diffchain.spec.units import unit_of
@@ -45,7 +41,7 @@ def _faults(tables: Tables) -> Iterator[str]:
     if not (shape := shape_of(tables)).analytic:
         yield (
             f"[resonances] needs a particle that is known at complex frequencies, which shape = "
-            f'"{shape.name}" is not. Use a sphere, a coated sphere or an ellipsoid.'
+            f'"{shape.name}" is not. Use a particle of a material, or a T-matrix file.'
         )
     if is_junction(tables):
         yield "[resonances] does not apply to a junction. Remove it, or [middle] and [right]."
@@ -95,30 +91,10 @@ def _geometry(tables: Tables, table: ResonancesTable) -> Iterator[str]:
             f"`resonances.sites` must be at least {least}, since `end.sites` is {tables.end.sites} "
             f'and `resonances.ends` is "{table.ends}".'
         )
-    elif _ends_meet(tables, table):
-        yield from _room_in_the_middle(tables)
 
 
 def _ends_meet(tables: Tables, table: ResonancesTable) -> bool:
     return tables.end is not None and table.ends == "both" and table.sites == 2 * tables.end.sites
-
-
-def _room_in_the_middle(tables: Tables) -> Iterator[str]:
-    values, used = parameters(tables), own_parameters(tables)
-    vary = tables.design.vary if tables.design else {}
-
-    def extreme(name: str, follows: str, side: int) -> float:
-        name = name if name in used else follows
-        return vary[name][side] if name in vary else np.ravel(values[name])[-1]
-
-    key = str(shape_of(tables).half_length)
-    radius, gap = extreme(f"end_{key}", key, 1), extreme("end_gap", "period", 0)
-    if 2 * radius > gap:
-        length = units_of(tables).length.format
-        yield (
-            f"the two middle particles can overlap: the last `end.gap`, {length(gap)}, is less "
-            f"than twice the last `end.{key}`, {length(radius)}."
-        )
 
 
 def _design(tables: Tables, table: ResonancesTable, design: DesignTable) -> Iterator[str]:
@@ -128,8 +104,8 @@ def _design(tables: Tables, table: ResonancesTable, design: DesignTable) -> Iter
         yield f'`errors.use` = "design" does not apply to "{design.goal.name}". Remove the line.'
     idle = {"wavelength", *SOURCE_WEIGHTS}
     if _ends_meet(tables, table):  # No particle is then the chain's own.
-        used = own_parameters(tables)
-        idle |= {"period" if name == "end_gap" else name.removeprefix("end_") for name in used}
+        keys = [name[4:] for name in own_parameters(tables) if name.startswith("end_")]
+        idle |= {"period" if key == "gap" else key for key in keys} | {f"cell_{k}" for k in keys}
     sigma = tables.errors.sigma if tables.errors else {}
     for place, names in (("design.vary", design.vary), ("errors.sigma", sigma)):
         for name in sorted(idle.intersection(names)):

@@ -1,43 +1,172 @@
-"""The rule that a spec's particles do not overlap."""
+"""The room between a spec's particles: the rule that none overlap, and a design's least gap."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
+from diffchain._base.digits import apart
 from diffchain.spec.keys import SpecError, Values, need
-from diffchain.spec.parameters import PARTS, shape_of, units_of
+from diffchain.spec.layout import Row, along_z, chain_row, junction_row, periodic_row, unfolded
+from diffchain.spec.parameters import (
+    PARTS,
+    extremes,
+    followed,
+    own_parameters,
+    parameters,
+    units_of,
+)
+from diffchain.spec.shapes import Shape
 from diffchain.spec.tables import Tables
 
+Lengths = Float[np.ndarray | Array, " pairs"]
+# The key that holds each row's sites apart.
+_SPACING = {"chain": "period", "right": "period", "end": "gap", "middle": "gap"}
 
-def check_room(tables: Tables, lowest: Values, highest: Values, where: str) -> None:
-    """Refuse particles that overlap, or a core that outgrows its shell, between these values."""
-    shape, length = shape_of(tables), units_of(tables).length.format
-    prefixes = {"particle": ""} | {part: f"{part}_" for part in PARTS}
-    for table, prefix in prefixes.items():
+
+class Pairs(NamedTuple):
+    """Neighbours in a row: how far apart they are along z and in all, and what room they need."""
+
+    first: Int[np.ndarray, " pairs"]
+    second: Int[np.ndarray, " pairs"]
+    along: Lengths
+    distance: Lengths
+    needed: Lengths
+
+
+class Room(eqx.Module):
+    """The room between neighbours, as a function of a design's variables.
+
+    Attributes:
+        min_gap: The least distance between two surfaces.
+        facing: The number of sites of a chain with two ends, and 0 for any other.
+    """
+
+    shape: Shape
+    start: Values
+    min_gap: Float[np.ndarray, ""]
+    own: tuple[str, ...] = eqx.field(static=True)
+    facing: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, tables: Tables, shape: Shape) -> "Room":
+        table, least = tables.resonances, (tables.design and tables.design.min_gap) or 0
+        facing = (table.sites or 0) if table and table.ends == "both" and tables.end else 0
+        own = tuple(sorted(own_parameters(tables)))
+        return cls(shape, parameters(tables), np.array(float(least)), own, facing)
+
+    def __call__(self, variables: Values) -> Float[Array, " limits"]:
+        """What no step may make negative: the room to spare and, in space, the steps along z."""
+        pairs = self.pairs(variables, variables).values()
+        spare = [each.distance - each.needed - self.min_gap for each in pairs]
+        in_space = np.ndim(self.start.get("cell_positions")) == 2
+        return jnp.concatenate(spare + [each.along for each in pairs] * in_space)
+
+    def least_gap(self, variables: Values) -> float:
+        pairs = self.pairs(variables, variables).values()
+        return min(float(np.min(each.distance - each.needed)) for each in pairs)
+
+    def pairs(self, lowest: Values, highest: Values) -> dict[str, Pairs]:
+        """By table, the neighbours at their closest while the values stay within these."""
+        near, far = (dict(self._rows(each)) for each in (lowest, highest))
+        return {table: _pairs(self.shape, near[table], far[table]) for table in near}
+
+    def _rows(self, variables: Values) -> Iterator[tuple[str, Row]]:
+        kind = type(self.shape)
+        values = followed(kind, self.start | variables, self.own)
+        yield "chain", periodic_row(kind, values, 2)
+        if "middle_gap" in values:
+            yield "right", periodic_row(kind, values, 2, "right_")
+            yield "middle", junction_row(kind, values, 1, 1)
+        if self.facing and self.facing >= 2 * len(values["end_gap"]):
+            sites = min(self.facing, 2 * len(values["end_gap"]) + 1)
+            yield "end", chain_row(kind, unfolded(values), sites, mirrored=True)
+        elif "end_gap" in values:
+            yield "end", chain_row(kind, values, len(values["end_gap"]) + 1)
+
+
+def _pairs(shape: Shape, near: Row, far: Row) -> Pairs:
+    """On the axis each particle has one next neighbour. In space, all of its site and the next."""
+    site, in_space = near.site, near.offsets.ndim == 2
+    first, second = np.triu_indices(len(site), 1)
+    kept = site[second] - site[first] <= 1 if in_space else second == first + 1
+    first, second = first[kept], second[kept]
+    step = near.offsets[second] - far.offsets[first]
+    gaps = near.gaps[np.minimum(site[first], len(near.gaps) - 1)] * (site[second] - site[first])
+    distance = along = along_z(step, in_space) + gaps
+    if in_space:
+        distance = (step[:, 0] ** 2 + step[:, 1] ** 2 + along**2) ** 0.5
+    halves = shape.half_extents(far.values, in_space) * np.ones(len(site))
+    return Pairs(first, second, along, distance, halves[first] + halves[second])
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def check_room(tables: Tables, shape: Shape) -> None:
+    """Raise `SpecError` if particles overlap or a core outgrows its shell, now or in a range."""
+    room, design = Room.of(tables, shape), tables.design
+    least = design.min_gap if design else None
+    need(
+        least is None or shape.sizes or not shape.data or shape.half_extents({}, False),
+        "`design.min_gap` needs the particle's size, which its file does not give.",
+    )
+    _check(tables, room, {}, {}, "", least or 0)
+    if tables.dispersion.period is not None:
+        closest = {"period": tables.dispersion.period[0]}
+        alone = tables.model_copy(update=dict.fromkeys(("end", "right", "middle")))
+        _check(tables, Room.of(alone, shape), closest, closest, " within `dispersion.period`")
+    if design is not None:
+        ranges = {name: extremes(name, each, room.start) for name, each in design.vary.items()}
+        lowest, highest = ({name: both[i] for name, both in ranges.items()} for i in (0, 1))
+        where = " within the ranges of `design.vary`"
+        _check(tables, room, lowest, highest, where, 0 if least is None else None)
+
+
+def _check(
+    tables: Tables,
+    room: Room,
+    lowest: Values,
+    highest: Values,
+    where: str,
+    least: float | None = 0,
+) -> None:
+    """Refuse surfaces that can come closer than `least`. With None, the optimizer sees to that."""
+    shape = room.shape
+    low, high = (followed(type(shape), room.start | each, room.own) for each in (lowest, highest))
+    for table, prefix in ({"particle": ""} | {part: f"{part}_" for part in PARTS}).items():
         for inner, outer in shape.nested:
             need(
-                prefix + inner not in highest
-                or np.all(highest[prefix + inner] <= lowest[prefix + outer]),
+                prefix + inner not in high or np.all(high[prefix + inner] <= low[prefix + outer]),
                 f"`{table}.{inner}` exceeds `{table}.{outer}`{where}.",
             )
-    if (key := shape.half_length) is None:
+    if least is None:
         return
-    overlap = f"can overlap{where}" if where else "overlap"
-    for table, chain, whose in (
-        ("particle", "chain", "the"),
-        ("right", "right", "the right chain's"),
-    ):
-        size, period = (prefixes[table] + name for name in (key, "period"))
-        if period in lowest and highest[size] > lowest[period] / 2:
-            raise SpecError(
-                f"{whose} particles {overlap}: `{table}.{key}` of {length(highest[size])} is more "
-                f"than half of `{chain}.period`, {length(lowest[period])}."
+    length = units_of(tables).length.format if "period" in low else "{:g} periods".format
+    advice = " Narrow the ranges, or set `design.min_gap`." * ("design" in where)
+    for table, pairs in room.pairs(lowest, highest).items():
+        keys = f"`{table}.{_SPACING[table]}`" + " and the `positions`" * (tables.cell is not None)
+        for first, second, along, distance, needed in zip(*pairs, strict=True):
+            who = f"particles {first} and {second} of [{table}]"
+            if table in ("chain", "right") and tables.cell is None:
+                who = "the particles" if table == "chain" else "the right chain's particles"
+            need(
+                along >= 0 and distance > 0,
+                f"{who} {'can be' if where else 'are'} out of order{where}. "
+                f"A cell's `positions` must rise along z, and span less than the step to the next "
+                f"cell. Check {keys}.{advice}",
             )
-    for table, row in ("end", ["end_", ""]), ("middle", ["", "middle_", "right_"]):
-        if (gaps := lowest.get(f"{table}_gap")) is None:
-            continue
-        halves = np.hstack([highest[prefix + key] for prefix in row]) / 2
-        for i in np.flatnonzero(halves[:-1] + halves[1:] > gaps / 2):
-            raise SpecError(
-                f"sites {i} and {i + 1} {overlap}: `{table}.gap` is from centre to centre, and gap "
-                f"{i}, {length(gaps[i])}, is less than the sum of their radii (`{table}.{key}`), "
-                f"{length(2 * float(halves[i] + halves[i + 1]))}."
-            )
+            if distance < needed * (1 - 1e-15):
+                raise SpecError(
+                    f"{who} {'can ' * bool(where)}overlap{where}: by {keys} their centres are "
+                    f"{length(distance)} apart, less than {shape.needed_room}, {length(needed)}."
+                    + advice
+                )
+            if distance - needed < least - 1e-12 * distance:
+                scale = units_of(tables).length.from_nm(1)
+                found, wanted = apart(scale * (distance - needed), scale * least)
+                raise SpecError(
+                    f"the surfaces of {who} are {found} apart at the start, and `design.min_gap` "
+                    f"is {wanted} {length(1).split()[1]}. Start from a design that keeps it."
+                )

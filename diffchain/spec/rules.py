@@ -1,49 +1,49 @@
 """The rules of a spec that involve more than one key."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
 from diffchain.spec.goals import Goal
-from diffchain.spec.keys import need, one_of
+from diffchain.spec.keys import SpecError, need, one_of
 from diffchain.spec.parameters import (
+    POSITIONS,
     SOURCE_WEIGHTS,
     chain_parameters,
-    followed,
     given_parts,
     is_junction,
     is_length,
     label,
+    movable,
     own_parameters,
     parameters,
+    particle_keys,
     plain_parts,
     shape_of,
+    spread,
     units_of,
 )
-from diffchain.spec.room import check_room
 from diffchain.spec.tables import AUTO, DISPERSION_AXES, STEP_FINDERS, DesignTable, Tables
 from diffchain.spec.units import Nanometres, Units, unit_of
-from diffchain.spec.values import nearest
+from diffchain.spec.values import Value, leaves, nearest
 
 _MOST_CASES = 4096
 _FARTHEST_SOURCE = 2000
+_LARGEST_CELL = 64
 
 
 def check_tables(tables: Tables) -> None:
     """Raise `SpecError` unless the tables make sense together."""
     _check_chain_and_particle(tables)
     _check_order(tables)
+    _check_cell(tables)
     _check_parts(tables)
     _check_source(tables)
     values = parameters(tables)
-    check_room(tables, values, values, "")
     if tables.band is not None:
         _check_axis(tables, "band", one_of("band", tables.band.given(), "wavelength", "kd"))
     axis = one_of("dispersion", tables.dispersion.given(), *DISPERSION_AXES, needed=False)
     _check_axis(tables, "dispersion", axis)
-    if tables.dispersion.period is not None:
-        closest = chain_parameters(tables) | {"period": tables.dispersion.period[0]}
-        check_room(tables, closest, closest, " within `dispersion.period`")
     if tables.design is not None:
         _check_design(tables, tables.design, values)
     if tables.errors is not None:
@@ -53,8 +53,8 @@ def check_tables(tables: Tables) -> None:
 
 
 def _check_chain_and_particle(tables: Tables) -> None:
-    chain, given, shape = tables.chain, tables.particle.given(), shape_of(tables)
-    for key in given:
+    chain, given, shape = tables.chain, particle_keys(tables), shape_of(tables)
+    for key in tables.particle.given():
         need(
             key in ("shape", *shape.own_keys()),
             f'`particle.{key}` does not apply to shape = "{shape.name}", '
@@ -62,7 +62,7 @@ def _check_chain_and_particle(tables: Tables) -> None:
         )
     for key in (*shape.sizes, *shape.needed):
         need(key in given, f'`particle.{key}` is missing for shape = "{shape.name}".')
-    shape.check(given)
+    shape.check(tables.particle.given())
     if chain.kd is None:
         for key in ("wavelength", "period"):
             other = "" if shape.physical else " Give a wavelength and a period, or kd."
@@ -102,21 +102,44 @@ def _check_order(tables: Tables) -> None:
     )
 
 
+def _check_cell(tables: Tables) -> None:
+    if tables.cell is None:
+        return
+    form = np.shape(tables.cell.positions)
+    need(
+        len(form) == 1 or form[1:] == (3,),
+        '`cell.positions` is a list of lengths along z, as in ["0 nm", "210 nm"], or of [x, y, z].',
+    )
+    need(form[0] <= _LARGEST_CELL, f"a cell may hold at most {_LARGEST_CELL} particles.")
+    need(
+        len(form) == 1 or tables.chain.m is None,
+        "`chain.m` does not apply: `cell.positions` in space couple all orders m.",
+    )
+    need(tables.map is None, "[map] is a map of one particle a period. Remove it or [cell].")
+
+
 def _check_parts(tables: Tables) -> None:
     plain = plain_parts(tables)
     for name, value in given_parts(tables).items():
         part, _, key = name.partition("_")
-        valid = [*shape_of(tables).site_readers(), "period" if part == "right" else "gap"]
+        valid = [each.partition("_")[2] for each in plain if each.startswith(f"{part}_")]
+        need(name in plain or key != POSITIONS, f"`{part}.{key}` needs the table [cell].")
         need(
             key in valid, f"`{part}.{key}` does not apply to this particle; use {', '.join(valid)}."
         )
-        if isinstance(value, tuple):
-            need(
-                len(value) == len(plain[name]),
-                f"`{part}.{key}` has {len(value)} values. You need {len(plain[name])}, since "
-                f"`{part}.sites` is {getattr(tables, part).sites}.",
-            )
-        _check_unit(tables, f"{part}.{key}", name, value if isinstance(value, tuple) else [value])
+        try:
+            spread(name, value, np.shape(plain[name]))
+        except ValueError:
+            found, wanted = (" × ".join(map(str, np.shape(x))) or 1 for x in (value, plain[name]))
+            sites = getattr(getattr(tables, part), "sites", None)
+            causes = [f"`{part}.sites` is {sites}"] * (sites is not None)
+            if tables.cell is not None and part != "middle" and key != "gap":
+                causes.append(f"a cell has {len(tables.cell.positions)} particles")
+            since = f", since {' and '.join(causes)}" * bool(causes)
+            raise SpecError(
+                f"`{part}.{key}` has {found} values. You need {wanted}{since}."
+            ) from None
+        _check_unit(tables, f"{part}.{key}", name, leaves(value))
 
 
 def _check_source(tables: Tables) -> None:
@@ -141,9 +164,9 @@ def _check_axis(tables: Tables, place: str, axis: str | None) -> None:
     )
 
 
-def _check_unit(tables: Tables, key: str, name: str, entries: Any) -> None:
+def _check_unit(tables: Tables, key: str, name: str, entries: Iterable[Value]) -> None:
     length = units_of(tables).length
-    for entry in entries:
+    for entry in filter(None, entries):  # Zero needs no unit.
         if is_length(tables, name):
             need(
                 isinstance(entry, Nanometres),
@@ -159,10 +182,15 @@ def _check_unit(tables: Tables, key: str, name: str, entries: Any) -> None:
 
 
 def _check_parameter(
-    tables: Tables, place: str, name: str, entries: Any, values: dict[str, np.ndarray]
+    tables: Tables, place: str, name: str, entries: Iterable[Value], values: dict[str, np.ndarray]
 ) -> None:
     key = f"{place}.{name}"
     need(tables.end or not name.startswith("end_"), f"`{key}` needs an [end] table with `sites`.")
+    need(tables.cell or not name.startswith("cell_"), f"`{key}` needs the table [cell].")
+    need(
+        f"cell_{name}" not in own_parameters(tables),
+        f"`{key}` has no effect, since the cell has its own `{name}`. Use `{place}.cell_{name}`.",
+    )
     need(np.size(values.get(name, 0)), f"`{key}` needs a [middle] table with `sites` of 1 or more.")
     need(
         name in values,
@@ -205,15 +233,10 @@ def _check_design(tables: Tables, design: DesignTable, values: dict[str, np.ndar
         not goal.endless or tables.end is None,
         f'"{goal.name}" is that of the infinite chain. Remove the table [end].',
     )
-    lowest, highest = dict(values), dict(values)
     for name, bounds in design.vary.items():
         _check_parameter(tables, "design.vary", name, bounds, values)
-        _check_variable(tables, name, bounds, values[name], goal)
-        lowest[name], highest[name] = (np.full(values[name].shape, bound) for bound in bounds)
-    lowest, highest = (
-        followed(shape_of(tables), each, own_parameters(tables)) for each in (lowest, highest)
-    )
-    check_room(tables, lowest, highest, " within the ranges of `design.vary`")
+        _check_variable(tables, name, bounds, values[name][movable(name, values)], goal)
+    _check_unit(tables, "design.min_gap", "min_gap", [design.min_gap])
     cases = design.starts * (tables.band.points if tables.band else 1)
     cases *= tables.errors.samples if tables.errors and tables.errors.use == "design" else 1
     need(
@@ -232,9 +255,10 @@ def _check_design(tables: Tables, design: DesignTable, values: dict[str, np.ndar
 
 
 def _check_variable(
-    tables: Tables, name: str, bounds: tuple[Any, Any], start: np.ndarray, goal: type[Goal]
+    tables: Tables, name: str, bounds: tuple[Value, Value], start: np.ndarray, goal: type[Goal]
 ) -> None:
     key, (low, high) = f"design.vary.{name}", bounds
+    need(start.size, f"`{key}` moves all but the first particle of a cell, and this has only one.")
     if name in SOURCE_WEIGHTS:
         need(goal.driven, f'`{key}` has no effect on "{goal.name}".')
         low, high = (b if isinstance(b, complex) else b * (1 + 1j) for b in bounds)
@@ -250,7 +274,9 @@ def _check_variable(
         f"`{key}` cannot vary, because [band] sets it.",
     )
     need(
-        low.real > 0 or not (is_length(tables, name) or name in ("kd", "end_gap", "host_index")),
+        low.real > 0
+        or name.endswith(POSITIONS)
+        or not (is_length(tables, name) or name in ("kd", "end_gap", "host_index")),
         f"`{key}` must stay positive.",
     )
     units, stored = units_of(tables), label(tables, name)

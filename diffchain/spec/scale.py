@@ -6,18 +6,18 @@ Patterns, lists of diffraction orders and pictures all grow with that ratio.
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from diffchain.spec.keys import SpecError
-from diffchain.spec.parameters import is_length
+from diffchain.spec.parameters import PARTS, is_length
 from diffchain.spec.tables import Tables
 from diffchain.spec.units import BandMiddle, unit_of
+from diffchain.spec.values import Value, leaves
 
 # Far beyond any grating, and far below what "mm" for "nm" gives.
 _MOST_WAVELENGTHS = 10_000
-_PLACES = ("chain", "particle", "end", "right", "middle", "band", "dispersion", "resonances")
+_PLACES = ("chain", "particle", *PARTS, "band", "dispersion", "resonances")
 
 
 def check_scale(tables: Tables) -> None:
@@ -32,14 +32,14 @@ def check_scale(tables: Tables) -> None:
         elif name == "host_index":
             hosts += values
         elif place != "resonances" and is_length(tables, name := _flat(place, name)):
-            lengths.append((key, max(values)))
+            lengths.append((key, max(values, key=abs)))
         elif name == "end_gap":
             gaps.append((f" times `{key}`", max(values)))
     host = max(np.real(hosts))
     medium = f" in a `host_index` of {host:g}" * bool(host != 1)
     for (key, length), (other, wavelength) in itertools.product(lengths, wavelengths):
         _limit(
-            length * host / wavelength,
+            abs(length) * host / wavelength,
             f"`{key}`, {unit_of(length).format(length)}, is",
             f" at the `{other}` of {unit_of(wavelength).format(wavelength)}{medium}",
             "Check the units of both.",
@@ -61,15 +61,15 @@ def _limit(count: float, subject: str, where: str, advice: str) -> None:
         )
 
 
-def _entries(tables: Tables) -> Iterator[tuple[str, str, list[Any]]]:
+def _entries(tables: Tables) -> Iterator[tuple[str, str, list[Value]]]:
     """The table, the key and the values of each entry that describes a chain or its light."""
     given = {place: table.given() for place in _PLACES if (table := getattr(tables, place))}
     given["design.vary"] = tables.design.vary if tables.design else {}
     given["errors.sigma"] = tables.errors.sigma if tables.errors else {}
     for place, entries in given.items():
         for name, value in entries.items():
-            yield place, name, list(value) if isinstance(value, tuple) else [value]
+            yield place, name, leaves(value)
 
 
 def _flat(place: str, name: str) -> str:
-    return f"{place}_{name}" if name == "gap" else name
+    return f"{place}_{name}" if place in PARTS else name

@@ -15,7 +15,6 @@ from diffchain.spec.keys import (
     Photons,
     Positive,
     Range,
-    Reader,
     Real,
     Size,
     Spectral,
@@ -27,6 +26,7 @@ from diffchain.spec.keys import (
     size,
 )
 from diffchain.spec.shapes import SHAPES
+from diffchain.spec.values import Reader, Value
 
 FORMAT_VERSION = 1
 AUTO = "auto"
@@ -44,7 +44,7 @@ def _goal(maximize: bool) -> PlainValidator:
     return choice(*(name for name, goal in GOALS.items() if goal.maximize == maximize))
 
 
-def _order(value: Any) -> int | str:
+def _order(value: object) -> int | str:
     if isinstance(value, str) and read.keyword(value) == AUTO:
         return AUTO
     try:
@@ -56,7 +56,7 @@ def _order(value: Any) -> int | str:
         ) from None
 
 
-def _share(value: Any) -> float:
+def _share(value: object) -> float:
     if not 0 <= (share := read.real_number(value)) <= 1:
         raise ValueError(f"a share of the power, from 0 to 1, is needed, not {read.shown(value)}.")
     return share
@@ -67,7 +67,7 @@ class Table(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    def given(self) -> dict[str, Any]:
+    def given(self) -> dict[str, Value]:
         """The keys that have a value."""
         return {key: value for key, value in self if value is not None}
 
@@ -79,8 +79,7 @@ def _with_keys(readers: Mapping[str, Reader]) -> Any:
 
 
 _Particle: Any = _with_keys(SIZES | _READERS)
-_Site: Any = _with_keys(_SITE)
-_Sites: Any = _with_keys({key: read.one_or_more(reader) for key, reader in _SITE.items()})
+_Sites: Any = _with_keys({key: read.one_or_more(reader, 2) for key, reader in _SITE.items()})
 
 
 class ChainTable(Table):
@@ -100,22 +99,27 @@ class ParticleTable(_Particle):
     lmax_tolerance: Positive = None
 
 
+class CellTable(_Sites):
+    positions: Annotated[Value, each(read.coordinate, 2)]
+
+
 class EndTable(_Sites):
     sites: Annotated[int, count(1, 200)]
-    gap: Annotated[Any, each(read.positive(read.quantity))] = None
+    positions: Annotated[Value, each(read.coordinate, 3)] = None
+    gap: Annotated[Value, each(read.positive(read.quantity))] = None
 
 
 class SourceTable(Table):
     site: Annotated[int | None, count(0, 10**7)] = None
-    electric: Annotated[Any, each(read.complex_number)] = None
-    magnetic: Annotated[Any, each(read.complex_number)] = None
+    electric: Annotated[Value, each(read.complex_number)] = None
+    magnetic: Annotated[Value, each(read.complex_number)] = None
     plane_wave_degrees: Real = None
 
 
 class DesignTable(Table):
     minimize: Annotated[str | None, _goal(maximize=False)] = None
     maximize: Annotated[str | None, _goal(maximize=True)] = None
-    vary: dict[str, Annotated[Any, interval(read.quantity)]]
+    vary: dict[str, Annotated[Value, interval(read.quantity)]]
     statistic: Annotated[str, choice("worst", "mean")] = "worst"
     beam_degrees: Real = None
     optimizer: Annotated[str, choice(*OPTIMIZERS)] = "auto"
@@ -126,6 +130,9 @@ class DesignTable(Table):
     seed: Annotated[int, count(0, 2**32 - 1)] = 0
     max_width: Positive = None
     max_loss: NonNegative = None
+    min_gap: Annotated[
+        float | None, PlainValidator(read.positive(read.coordinate, or_zero=True))
+    ] = None
 
     @property
     def goal(self) -> type[Goal]:
@@ -141,7 +148,7 @@ class BandTable(Table):
 
 
 class ErrorsTable(Table):
-    sigma: dict[str, Annotated[Any, PlainValidator(read.positive(read.quantity))]]
+    sigma: dict[str, Annotated[Value, PlainValidator(read.positive(read.quantity))]]
     samples: Annotated[int, count(1, 4096)] = 32
     use: Annotated[str, choice("report", "design")] = "report"
 
@@ -182,13 +189,14 @@ class ResonancesTable(Table):
     follow: Spectral = None
 
 
-class RightTable(_Site):
+class RightTable(_Sites):
     period: Size = None
+    positions: Annotated[Value, each(read.coordinate, 2)] = None
 
 
 class MiddleTable(_Sites):
     sites: Annotated[int, count(0, 200)]
-    gap: Annotated[Any, each(size)] = None
+    gap: Annotated[Value, each(size)] = None
 
 
 class JunctionTable(Table):
@@ -196,7 +204,7 @@ class JunctionTable(Table):
 
 
 class TargetTable(Table):
-    transmission: Annotated[Any, each(_share)] = None
+    transmission: Annotated[Value, each(_share)] = None
     filter: Annotated[str | None, choice("band_pass", "notch")] = None
     centre: Spectral = None
     width: Spectral = None
@@ -208,6 +216,7 @@ class Tables(Table):
     title: Annotated[str, PlainValidator(str)] = ""
     chain: ChainTable
     particle: ParticleTable
+    cell: CellTable | None = None
     end: EndTable | None = None
     source: SourceTable = SourceTable()
     design: DesignTable | None = None

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from diffchain.spec.parameters import (
     BROADSIDE,
     SOURCE_WEIGHTS,
@@ -13,7 +15,7 @@ from diffchain.spec.parameters import (
 from diffchain.spec.resonances import is_for_cavity
 from diffchain.spec.tables import DesignTable, Tables
 
-# The commands that read each table besides [chain] and [particle].
+# The commands that read each table besides [chain], [particle] and [cell].
 READERS = {
     "end": ("design", "response", "resonances"),
     "source": ("design", "response"),
@@ -49,7 +51,8 @@ def ignored(tables: Tables, command: str) -> dict[str, str]:
     elif command == "design" and tables.design is not None:
         driven = tables.design.goal.driven
         reasons |= dict(_in_a_design(tables, tables.design, driven))
-    if tables.end is not None and "[end]" not in reasons and not own_parameters(tables):
+    shaped = any(name.startswith("end_") for name in own_parameters(tables))
+    if tables.end is not None and "[end]" not in reasons and not shaped:
         reasons["[end]"] = "none of its keys is set, varied or given an error"
     reasons |= dict(_in_the_chain(tables, command, driven))
     return {
@@ -62,9 +65,13 @@ def _in_the_chain(tables: Tables, command: str, driven: bool) -> Iterator[tuple[
     particle = tables.particle
     if particle.wavelength_unit and not (particle.material or particle.core_material):
         yield "particle.wavelength_unit", "it is the unit of a `material` table, and none is named"
+    cell = tables.cell.given() if tables.cell else {}
+    for key in sorted(cell.keys() & particle.given().keys()):
+        yield f"particle.{key}", f"`cell.{key}` takes its place"
     tensor = not shape_of(tables).isotropic and particle.lmax is None
+    tensor |= np.ndim(cell.get("positions")) == 2
     if tensor and not driven and "polarization" in tables.chain.model_fields_set:
-        yield "chain.polarization", "this particle couples all polarizations, so all are counted"
+        yield "chain.polarization", "this chain couples all polarizations, so all are counted"
 
 
 def _in_a_response(tables: Tables) -> Iterator[tuple[str, str]]:

@@ -35,13 +35,17 @@ _LENGTH = re.compile(r"([-+]?[\d.,' ]*\d[.,]?(?:e[-+]?\d{1,3})?) *([^\W\d]*)")
 _PHOTON_UNITS = {unit.lower(): unit for unit in PHOTON_UNITS}
 _LONGEST_VALUE = 100
 
+# What a reader makes of a TOML value: a number, a word, or a tuple of those.
+Value = Any
+Reader = Callable[[object], Value]
+
 
 def nearest(word: str, choices: Iterable[str]) -> str:
     """The valid form that is most like `word`."""
     return difflib.get_close_matches(word[:_LONGEST_VALUE], list(choices), n=1, cutoff=0)[0]
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """The value much as it stands in the spec, cut short."""
     text = f'"{value}"' if isinstance(value, str) else str(value).lower()
     return text if len(text) <= 40 else text[:37] + "..."
@@ -52,10 +56,10 @@ def keyword(text: str) -> str:
     return re.sub(r"[-\s]+", "_", unicodedata.normalize("NFKC", text).strip().lower())
 
 
-def choice(*choices: str) -> Callable[[Any], str]:
+def choice(*choices: str) -> Callable[[object], str]:
     """A reader of one of `choices`."""
 
-    def read(value: Any) -> str:
+    def read(value: object) -> str:
         word = keyword(str(value)).replace("π", "pi")
         for known in choices:
             if word.replace("_", "") == known.replace("_", ""):
@@ -68,7 +72,7 @@ def choice(*choices: str) -> Callable[[Any], str]:
     return read
 
 
-def complex_number(value: Any, *, infinite: bool = False) -> float | complex:
+def complex_number(value: object, *, infinite: bool = False) -> float | complex:
     """A number, or a string such as "3.48+0.01i". It is a float unless it has an imaginary part."""
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError(f"a number is needed, not {shown(value)}.")
@@ -87,17 +91,17 @@ def complex_number(value: Any, *, infinite: bool = False) -> float | complex:
     return number if number.imag else number.real
 
 
-def real_number(value: Any, *, infinite: bool = False) -> float:
+def real_number(value: object, *, infinite: bool = False) -> float:
     number = complex_number(value, infinite=infinite)
     if isinstance(number, complex):
         raise ValueError(f"a real number is needed, not {shown(value)}.")
     return number
 
 
-def whole_number(lowest: int, highest: int) -> Callable[[Any], int]:
+def whole_number(lowest: int, highest: int) -> Callable[[object], int]:
     """A reader of an integer within limits."""
 
-    def read(value: Any) -> int:
+    def read(value: object) -> int:
         number = real_number(value)
         if number != int(number) or not lowest <= number <= highest:
             raise ValueError(
@@ -108,7 +112,7 @@ def whole_number(lowest: int, highest: int) -> Callable[[Any], int]:
     return read
 
 
-def length(value: Any) -> Nanometres:
+def length(value: object) -> Nanometres:
     """A string such as "450 nm" or "0.45 um"."""
     digits, unit = _digits_and_unit(value)
     if not digits:
@@ -125,7 +129,7 @@ def length(value: Any) -> Nanometres:
     return Nanometres(size, find_unit(unit) or unit)
 
 
-def photon(value: Any) -> Nanometres:
+def photon(value: object) -> Nanometres:
     """The vacuum wavelength of a frequency or a photon energy, such as "9 GHz" or "2 eV"."""
     digits, unit = _digits_and_unit(value)
     if digits and not unit:
@@ -140,19 +144,19 @@ def photon(value: Any) -> Nanometres:
     return Nanometres(size, _PHOTON_UNITS[unit])
 
 
-def spectral(value: Any) -> Nanometres:
+def spectral(value: object) -> Nanometres:
     """A vacuum wavelength, given as a length, a frequency or a photon energy."""
     return photon(value) if _digits_and_unit(value)[1] in _PHOTON_UNITS else length(value)
 
 
-def _digits_and_unit(value: Any) -> tuple[str, str]:
+def _digits_and_unit(value: object) -> tuple[str, str]:
     """The unit as `fold_case` leaves it. Both are empty if the value has no such form."""
     match = _LENGTH.fullmatch(_plain(str(value))) if isinstance(value, str | int | float) else None
     digits, unit = match.groups() if match else ("", "")
     return re.sub(r"(?<=\d)[' ](?=\d{3}(?!\d))", "", digits), unit
 
 
-def _not_a_length(value: Any, digits: str, unit: str) -> str:
+def _not_a_length(value: object, digits: str, unit: str) -> str:
     """Only a misspelt word gets a guess: one letter more or less makes a symbol another unit."""
     other = find_unit(unit)
     if other and (kind := kind_of(other)) != "length":
@@ -173,16 +177,16 @@ def _not_a_length(value: Any, digits: str, unit: str) -> str:
     return f'"{unit}" is not a unit of length. {step}'
 
 
-def quantity(value: Any) -> float | complex:
+def quantity(value: object) -> float | complex:
     """A length, frequency or energy if it ends in a word, and otherwise a number."""
     has_unit = isinstance(value, str) and re.search(r"[^\W\d]$", _plain(value).rstrip("ij"))
     return spectral(value) if has_unit else complex_number(value)
 
 
-def positive(read: Callable[[Any], Any], *, or_zero: bool = False) -> Callable[[Any], Any]:
-    """`read`, refusing what is not above zero."""
+def positive(read: Reader, *, or_zero: bool = False) -> Reader:
+    """A reader that refuses what is not above zero."""
 
-    def checked(value: Any) -> Any:
+    def checked(value: object) -> Value:
         number = read(value)
         if isinstance(number, complex) or number < 0 or (number == 0 and not or_zero):
             sign = "zero or positive" if or_zero else "positive"
@@ -192,21 +196,37 @@ def positive(read: Callable[[Any], Any], *, or_zero: bool = False) -> Callable[[
     return checked
 
 
-def one_or_more(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`read` of one value, or of each in a list."""
+def one_or_more(read: Reader, depth: int = 1) -> Reader:
+    """A reader of one value, or of each in a list. The lists may be nested so deep."""
 
-    def each(value: Any) -> Any:
+    def each(value: object) -> Value:
         if value == []:
             raise ValueError("the list is empty.")
-        return tuple(map(read, value)) if isinstance(value, list) else read(value)
+        if not (isinstance(value, list) and depth):
+            return read(value)
+        entries = tuple(map(one_or_more(read, depth - 1), value))
+        if len({np.shape(entry) for entry in entries}) > 1:
+            raise ValueError("the lists within it must be of one length.")
+        return entries
 
     return each
 
 
-def interval(read: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, Any]]:
+def leaves(value: Value) -> list[Value]:
+    """The entries of a value that may be a list, however deeply nested."""
+    return [x for entry in value for x in leaves(entry)] if isinstance(value, tuple) else [value]
+
+
+def coordinate(value: object) -> float:
+    """A length of either sign, or a plain number of periods."""
+    has_unit = isinstance(value, str) and re.search(r"[^\W\d]$", _plain(value))
+    return length(value) if has_unit else real_number(value)
+
+
+def interval(read: Reader) -> Reader:
     """A reader of [lowest, highest]. Frequencies come back as wavelengths, the shortest first."""
 
-    def pair(value: Any) -> tuple[Any, Any]:
+    def pair(value: object) -> tuple[Value, Value]:
         if not isinstance(value, list) or len(value) != 2:
             raise ValueError(f"a range [lowest, highest] is needed, not {shown(value)}.")
         low, high = map(read, value)

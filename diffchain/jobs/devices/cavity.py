@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,7 +25,8 @@ from diffchain.jobs.resonances import Orders, described, entry, failure, figures
 from diffchain.jobs.truncation import FinalObjective, Headline, other_order, truncation
 from diffchain.jobs.watch import Watch
 from diffchain.jobs.waves import other_waves, waves_name
-from diffchain.resonance import follow_resonance
+from diffchain.resonance.follow import follow_resonance
+from diffchain.resonance.model import Resonant
 from diffchain.spec.keys import Values
 from diffchain.spec.load import Spec, SpecError
 from diffchain.spec.model import Model
@@ -107,7 +107,7 @@ class RingingChain(Device[tuple[Ringing, "Ladder"]]):
         self.watch.stage("Checking the design at real frequencies")
         report.add_check(_check(cavity, final, reached), _WARNINGS)
         if not setup.region.low <= reached.frequency.real <= setup.region.high:
-            fitted = " It cannot leave that of the material's fit: widen the range."
+            fitted = " It cannot leave that of the file's fit: widen the range."
             fitted *= bool(model.shape.data)
             report.warn(f"The resonance has left the range of [resonances].{fitted}")
         report.summary["resonance"] = {
@@ -117,10 +117,10 @@ class RingingChain(Device[tuple[Ringing, "Ladder"]]):
             "candidates": len(self.orders(model).found),
             "converged": converged,
         }
-        vectors = np.stack([first.vector, reached.vector])
+        vectors = np.stack([first.vector, reached.vector]).reshape(2, cavity.sites or 1, -1)
         report.arrays["vector"] = ("stage", "site", "component"), vectors
         report.arrays.coords["stage"] = ["initial", "final"]
-        report.arrays.coords["component"] = figures.components(model.block)
+        report.arrays.coords["component"] = figures.components(model.block, model.count)
 
         stages, higher = {}, shown["lmax"] > model.block.lmax
         for stage, values, mode in ("initial", start, first), ("final", final, reached):
@@ -128,10 +128,10 @@ class RingingChain(Device[tuple[Ringing, "Ladder"]]):
             place = values["wavelength"] / named.frequency.real
             title = figures.resonance_title(place, named.quality, model.units)
             stages[f"{stage}: {title}" + f", lmax {order.block.lmax}" * higher] = values, mode
-        self.output.plot(
-            "resonances", figures.mode_shapes({k: v[1].vector for k, v in stages.items()})
-        )
-        self.output.plot("field", field_figure.of_a_cavity(cavity, stages))
+        shapes = figures.mode_shapes(dict(zip(stages, vectors, strict=True)), model.count)
+        self.output.plot("resonances", shapes)
+        if not model.in_space:
+            self.output.plot("field", field_figure.of_a_cavity(cavity, stages))
 
     def with_errors(
         self, last: Round[tuple[Ringing, "Ladder"]], errors: ErrorsTable
@@ -174,7 +174,7 @@ def _followed(cavity: Cavity, start: Values, values: Values, known: Ringing) -> 
 
 
 @filter_jit
-def _follow(cavity: Cavity, path: Values, frequency: Any) -> Any:
+def _follow(cavity: Cavity, path: Values, frequency: Complex[np.ndarray, ""]) -> Resonant:
     options = cavity.model.block.options
     return follow_resonance(cavity.chain, path, frequency, positions=cavity.positions, **options)
 
@@ -193,7 +193,7 @@ class Ladder:
     def top(self) -> tuple[Model, Ringing]:
         return max(self.rungs, key=lambda rung: rung[0].block.lmax)
 
-    def climb(self) -> dict[str, Any] | None:
+    def climb(self) -> Entries | None:
         """The comparison of the last rung with the next order, which becomes a rung."""
         model, known = self.rungs[-1]
 
@@ -206,7 +206,7 @@ class Ladder:
 
         return truncation(model, self.particle, self._headline(known), measure, self.watch)
 
-    def converged(self, step: dict[str, Any] | None) -> dict[str, Any] | None:
+    def converged(self, step: Entries | None) -> Entries | None:
         """The resonance at the order that ends the changes. `step` is the first comparison."""
         while step and step["verdict"] == "not_converged":
             model = self.rungs[-1][0]
@@ -248,7 +248,10 @@ def _check(cavity: Cavity, values: Values, mode: Ringing) -> Entries:
     centre, half = mode.frequency.real, -mode.frequency.imag
     given = jax.tree.map(jnp.asarray, cavity.unfolded(values))
     signal = np.array(
-        [_signal(cavity, given, np.array(centre + half * x), mode.vector) for x in _DETUNINGS]
+        [
+            _signal(cavity, given, jax.device_put(np.array(centre + half * x)), mode.vector)
+            for x in _DETUNINGS
+        ]
     )
 
     def fitted(terms: int) -> float:
@@ -274,7 +277,12 @@ def _check(cavity: Cavity, values: Values, mode: Ringing) -> Entries:
 
 
 @filter_jit
-def _signal(cavity: Cavity, values: Values, frequency: Any, shape: Any) -> Complex[Array, ""]:
+def _signal(
+    cavity: Cavity,
+    values: Values,
+    frequency: Float[Array, ""],
+    shape: Complex[np.ndarray, "particles n"],
+) -> Complex[Array, ""]:
     chain, options = cavity.chain(frequency, values), cavity.model.block.options
     response = finite_response(chain, shape, cavity.positions(values), **options)
     return jnp.vdot(shape, response.dipoles)

@@ -20,7 +20,7 @@ from diffchain.semi_infinite.half import HalfChain, its_modes
 from diffchain.semi_infinite.passivity import NOTABLE, not_orthogonal
 from diffchain.spec.keys import SpecError, Values
 from diffchain.spec.model import Model
-from diffchain.spec.parameters import SOURCE_WEIGHTS, followed, label
+from diffchain.spec.parameters import SOURCE_WEIGHTS, label
 from diffchain.spec.spectral import as_written
 from diffchain.spec.tables import DesignTable, ErrorsTable, MapTable
 from diffchain.status import SolverError
@@ -141,7 +141,7 @@ class End(Driven[Criterion]):
 
     def _final_and_plain(self, last: Round[Criterion]) -> dict[str, Values]:
         final = self.start | last.design.parameters
-        plain = followed(type(last.model.shape), final, ())
+        plain = last.model.periodic.followed(final)
         return {"final": final} | ({"plain_end": plain} if self.tables.end else {})
 
     def _add_check(self, last: Round[Criterion], report: Report) -> None:
@@ -212,11 +212,14 @@ class End(Driven[Criterion]):
         shown = min(shown, *(len(f.positions) - o for f, o in zip(fits, origins, strict=True)))
         sites = np.arange(-shown if endless else 0, shown)
         dipoles = [fit.dipoles[0, o + sites] for fit, o in zip(fits, origins, strict=True)]
-        arrays.coords.update({"site": sites, "component": figures.components(model.block)})
+        arrays.coords.update(
+            {"site": sites, "component": figures.components(model.block, model.count)}
+        )
         arrays["dipoles"] = ("stage", "site", "component"), np.stack(dipoles)
         self.output.plot("dipoles", figures.dipoles(arrays["dipoles"], model.block, list(stages)))
         source = self.goal.site if self.goal.driven else None
-        self.output.plot("field", field_figure.of_an_end(model, stages, fits, source))
+        if not model.in_space:
+            self.output.plot("field", field_figure.of_an_end(model, stages, fits, source))
         if self.goal.beam:
             arrays.coords["polar_degrees"] = np.degrees(angles)
             arrays["directivity"] = ("stage", "polar_degrees"), [each.pattern for each in checks]

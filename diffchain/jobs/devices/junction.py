@@ -181,6 +181,8 @@ class JoinedChains(Driven[Solved]):
         except (SolverError, ValueError) as error:
             return report.add_failed_check(entry, error)
         report.add_check(entry | of_a_power(drawn[""][1]).entries(expected))
+        if model.in_space:
+            return
         if len(stages) > 1:
             # A design is shown at the chain's own wavelength, which is a filter's centre.
             own = np.clip(final["wavelength"], self.band.min(), self.band.max())

@@ -1,58 +1,33 @@
 """Band diagrams along a quantity of the spec, in its own unit."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import xarray
-from jaxtyping import Array, Complex, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from diffchain._base.jit import jit_static
-from diffchain.coupling.response import response
-from diffchain.jobs.cases import changes_chain, same_chain
+from diffchain.coupling.chain import Chain
+from diffchain.jobs.cases import same_chain
 from diffchain.jobs.plots.figures import STAGE_LOOKS, amount, axis_label, ideal_label
 from diffchain.plot._band_lines import Diagram, Places, trace_bands
-from diffchain.plot._band_roots import Points, Responses, wrapped
 from diffchain.plot._layout import legend_on_top, sheet
-from diffchain.plot._style import BLUE, GREY, RED, SHADE, style
+from diffchain.plot._style import BLUE, RED, SHADE, style
 from diffchain.spec.keys import Values
 from diffchain.spec.model import Model
 
-# Every call has so many rows, so that one compiled program serves all.
-_BATCH = 32
 _MOST_KNOWN, _NO_DECAY = 25, 1e-7
 _LEAKY = (0, (3, 1.5))
 _TICKS = {-2: "−π", -1: "−π/2", 0: "0", 1: "π/2", 2: "π"}
-
-
-@jit_static("name")
-def responses_along(
-    model: Model, values: Values, rows: Float[Array, " rows"], name: str
-) -> tuple[Complex[Array, "rows n n"], Float[Array, " rows"]]:
-    """The particle's response and kd, as `values[name]` takes each of the rows.
-
-    No other figure of a run compiles anything.
-    """
-
-    def at(value: Array) -> tuple[Array, Array]:
-        chain = model.chain(values | {name: value})
-        return response(chain.particle, model.block), chain.kd
-
-    return jax.vmap(at)(rows)
 
 
 def default_axis(model: Model, values: Values) -> tuple[str, tuple[float, float]]:
     """The quantity to show a chain's bands along, and a range about the chain's own value."""
     shape = model.shape
     if not shape.physical:
-        return str(shape.tuned), shape.tuned_range(
-            values, float(model.kd(values)), model.polarization
-        )
+        return str(shape.tuned), model.tuned_range(values)
     low, high = np.clip(values["wavelength"] * np.array([0.85, 1.15]), *shape.known_wavelengths)
     if low < high and shape.is_smooth:
         return "wavelength", (low, high)
@@ -61,7 +36,7 @@ def default_axis(model: Model, values: Values) -> tuple[str, tuple[float, float]
 
 @style()
 def before_and_after(stages: Mapping[str, Values], model: Model) -> Figure:
-    """The bands of each stage's chain on the same axes, with the operating point."""
+    """The guided bands of each stage's chain on the same axes, with the operating point."""
     chains = list(stages.values())
     name = default_axis(model, chains[-1])[0]
     reach = [(*default_axis(model, values)[1], float(values[name])) for values in chains]
@@ -69,15 +44,14 @@ def before_and_after(stages: Mapping[str, Values], model: Model) -> Figure:
     if same_chain(*chains):
         stages = {"guided": chains[-1]}
     owns = {stage: axis.shown(values[name]) for stage, values in stages.items()}
-    diagrams = {k: axis.diagram(v, {owns[k]: np.zeros(0, complex)}) for k, v in stages.items()}
+    diagrams = {k: axis.diagram(v, [owns[k]], leaky=False) for k, v in stages.items()}
     figure, ax, decay = _panels(list(diagrams.values()))
-    moves, leaks = len(set(owns.values())) > 1, False
+    moves = len(set(owns.values())) > 1
     for (stage, values), look in zip(stages.items(), STAGE_LOOKS[-len(stages) :], strict=True):
         diagram = diagrams[stage]
         _draw(ax, decay, diagram, [1], folded=True, **look)
         ax.plot([], [], label=stage + _changes(model, values, chains, name), **look)
-        leaks |= any(band.leaky for band in diagram.bands)
-        there = [abs(b.beta_d[b.places == owns[stage]].real) for b in diagram.bands if not b.leaky]
+        there = [abs(b.beta_d[b.places == owns[stage]].real) for b in diagram.bands]
         _operating_point(
             ax,
             decay,
@@ -91,7 +65,7 @@ def before_and_after(stages: Mapping[str, Values], model: Model) -> Figure:
     _light_cones(ax, diagrams)
     ax.set(xlabel="|Re βd|", xlim=(0, math.pi))
     _frame(ax, decay, axis)
-    legend_on_top(figure, [Line2D([], [], color=GREY, linestyle=_LEAKY, label="leaky")] * leaks)
+    legend_on_top(figure)
     return figure
 
 
@@ -101,15 +75,12 @@ def determinant_map(arrays: xarray.Dataset, name: str, values: Values, model: Mo
     image = arrays["log10_abs_determinant"]
     stored = arrays[arrays["beta_d"].dims[0]].values
     axis = _Axis(model, name, (stored.min(), stored.max()))
-    # The stored modes come from a search that misses none, so the lines start from those.
-    guided = np.flatnonzero(np.isfinite(arrays["beta_d"].values).any(axis=1))
-    known = {}
-    for row in guided[:: 1 + len(guided) // _MOST_KNOWN]:
-        modes = arrays["beta_d"].values[row]
-        known[axis.shown(stored[row])] = modes[np.isfinite(modes)] + 1e-9
+    # The stored rows are finer than a diagram's first, so they may have met a narrower band.
+    guided = stored[np.isfinite(arrays["beta_d"].values).any(axis=1)]
+    known = [axis.shown(each) for each in guided[:: 1 + len(guided) // _MOST_KNOWN]]
     own = axis.shown(values[name])
     inside = axis.limits[0] <= own <= axis.limits[1]
-    diagram = axis.diagram(values, ({own: np.zeros(0, complex)} if inside else {}) | known)
+    diagram = axis.diagram(values, known + [own] * inside, leaky=True)
 
     figure, ax, decay = _panels([diagram], right=0.9)
     beta_d, rows = (
@@ -133,10 +104,13 @@ def determinant_map(arrays: xarray.Dataset, name: str, values: Values, model: Mo
     bar.ax.set_ylim(low, high)
     signs = [1, -1] if model.shape.isotropic else [1]
     turns = math.tau * np.arange(round(beta_d.min() / math.tau), round(beta_d.max() / math.tau) + 1)
+    light_line = (diagram.kd + math.pi) % math.tau - math.pi
     for turn in turns:
         for sign in (1, -1):
             ax.plot(
-                *_broken(sign * wrapped(diagram.kd) + turn, diagram.places),
+                *_broken(
+                    sign * light_line + turn, diagram.places
+                ),
                 ":",
                 color="k",
                 linewidth=0.8,
@@ -174,27 +148,19 @@ class _Axis:
         low, high = sorted(map(self.shown, stored))
         self.limits = low, high
 
-    def shown(self, stored: Any) -> float:
+    def shown(self, stored: float) -> float:
         return float(self.model.units.value(self.key, stored))
 
-    def diagram(self, values: Values, known: Mapping[float, Points]) -> Diagram:
+    def diagram(self, values: Values, known: Iterable[float], *, leaky: bool) -> Diagram:
         model, unit = self.model, self.model.units.of(self.key)
-        numbers = {k: np.asarray(v) for k, v in values.items() if changes_chain([k])}
 
-        def responses(places: Places) -> Responses:
+        def chain_at(place: float) -> Chain:
             # Rounding must not step past the end of a material's table.
-            rows = np.clip(unit.to_nm(places) if unit else places, *self.stored)
-            batches = np.pad(rows, (0, -len(rows) % _BATCH), "edge").reshape(-1, _BATCH)
-            found = jax.device_get(
-                [responses_along(model, numbers, each, self.name) for each in batches]
-            )
-            return Responses(
-                *(np.concatenate(each)[: len(rows)] for each in zip(*found, strict=True))
-            )
+            stored = np.clip(unit.to_nm(place) if unit else place, *self.stored)
+            return model.chain(values | {self.name: np.asarray(stored)})
 
-        return trace_bands(
-            responses, model.block, self.limits, even=model.shape.isotropic, known=known
-        )
+        even = model.shape.isotropic
+        return trace_bands(chain_at, model.block, self.limits, even=even, leaky=leaky, known=known)
 
 
 def _light_cones(ax: Axes, diagrams: Mapping[str, Diagram]) -> None:
@@ -235,7 +201,7 @@ def _draw(
         )
         for sign in signs:
             across = abs(band.beta_d.real) if folded else sign * band.beta_d.real + turn
-            ax.plot(*_broken(across, band.places), **own)
+            ax.plot(*_broken(across, band.places), marker="." * (len(across) == 1), **own)
         if decay and not turn:
             decay.plot(abs(band.beta_d.imag), band.places, **own)
 
@@ -278,11 +244,9 @@ def _changes(model: Model, values: Values, chains: Sequence[Values], axis: str) 
     """The first two numbers in which the chains differ, for the legend."""
     words = []
     for name, value in values.items():
-        if (
-            name.startswith(("end_", "source_"))
-            or name == axis
-            or chains[0][name] == chains[-1][name]
-        ):
+        if np.ndim(value) or name == axis or chains[0][name] == chains[-1][name]:
+            continue
+        if name.startswith("source_"):
             continue
         length = name in ("period", "wavelength", *model.shape.sizes)
         key = name + "_nm" * length

@@ -14,8 +14,9 @@ from diffchain.jobs.resonance_model import Cavity
 from diffchain.jobs.resonance_search import Ringing
 from diffchain.plot._layout import sheet
 from diffchain.plot._style import style
-from diffchain.plot.field import FIELDS, Drawing, Sites, draw_devices, half_height
+from diffchain.plot.field import FIELDS, Drawing, draw_devices, half_height
 from diffchain.spec.keys import Values
+from diffchain.spec.layout import Row, chain_row, junction_row, periodic_row
 from diffchain.spec.model import Model
 
 # In periods: the free space shown beyond an end, the uniform chain shown beside what was changed,
@@ -33,15 +34,18 @@ def of_an_end(
     devices, spans, marks = {}, [], []
     for (title, values), fit in zip(stages.items(), fits, strict=True):
         title = title.replace("\n", " ") + _where(model, values)
-        sizes = _sizes(model, values, len(fit.positions))
-        device = _device(model, values, fit.dipoles[0], fit.positions, sizes)
-        driven = np.zeros(0)
+        kind, values = type(model.shape), model.followed(values)
+        # A chain that begins before 0 is endless.
+        row = (periodic_row if fit.positions[0] < 0 else chain_row)(
+            kind, values, len(fit.positions)
+        )
+        device = _device(model, values, fit.dipoles[0], row, fit.positions[0])
+        first, driven = model.count * int((fit.positions < 0).sum()), np.zeros(0)
         if source is not None:
-            driven = fit.positions[fit.positions >= 0][source:][
-                : np.size(values["source_electric"])
-            ]
+            driven = device.positions[first + model.count * source :]
+            driven = driven[: np.size(values["source_electric"])]
         changed = len(values.get("end_gap", []))
-        last = max([fit.positions[fit.positions >= 0][changed], *driven])
+        last = max([device.positions[first + model.count * changed], *driven])
         # A wavelength may be many periods, and the picture should hold one.
         more = max(1, math.tau / device.kd.real / _UNIFORM)
         space = _UNIFORM if fit.positions[0] < 0 else _SPACE
@@ -73,13 +77,11 @@ def of_a_junction(model: Model, stages: Mapping[str, tuple[Values, LongChainFit]
     devices, spans = {}, []
     for title, (values, fit) in stages.items():
         left, middle = int((fit.positions <= 0).sum()), len(values["middle_gap"]) - 1
-        sizes = _sizes(model, values, len(fit.positions))
-        for key, size in sizes.items():
-            size[left:] = values[f"right_{key}"]
-            size[left : left + middle] = values[f"middle_{key}"]
+        sides = left // model.count, (len(fit.positions) - left - middle) // model.count
+        row = junction_row(type(model.shape), values, *sides)
         right = values | {"period": values["right_period"]}
         title = f"{title}transmission {np.sum(fit.power):.4g}{_where(model, values)}"
-        devices[title] = _device(model, right, fit.dipoles[0], fit.positions, sizes)
+        devices[title] = _device(model, right, fit.dipoles[0], row, fit.positions[model.count - 1])
         last = fit.positions[left + middle]
         spans.append(_in_reach(fit, -_UNIFORM / 2, last + _UNIFORM / 2, last))
     figure = _figure(*_faded(devices, [fit for _, fit in stages.values()], spans))
@@ -93,14 +95,12 @@ def of_a_cavity(cavity: Cavity, stages: Mapping[str, tuple[Values, Ringing]]) ->
     """By title, each finite chain and its resonance, whose multipoles have the length 1."""
     devices, model = {}, cavity.model
     for title, (values, mode) in stages.items():
-        positions = np.asarray(cavity.positions(cavity.unfolded(values)))
-        sizes = _sizes(model, values, len(positions), cavity.mirrored)
-        device = _device(model, values, mode.vector, positions, sizes)
+        device = _device(model, values, mode.vector, cavity.row(cavity.unfolded(values)), 0)
         devices[title] = device._replace(kd=device.kd * mode.frequency)
     end = max(
         each.period * min(each.positions[-1] + _SPACE / 2, _LONGEST) for each in devices.values()
     )
-    return _figure(devices, (-_SPACE / 2 * device.period, end))
+    return _figure(devices, ((device.positions[0] - _SPACE / 2) * device.period, end))
 
 
 def _incident(fit: LongChainFit) -> str:
@@ -113,35 +113,18 @@ def _where(model: Model, values: Values) -> str:
     return f" at {amount('wavelength_nm', values['wavelength'], model.units)}"
 
 
-def _sizes(model: Model, values: Values, sites: int, mirrored: bool = False) -> dict[str, Sites]:
-    """Each of the spec's radii, site by site and in nm."""
-    sizes = {name: np.full(sites, float(values[name])) for name in model.shape.sizes}
-    for name, size in sizes.items():
-        if f"end_{name}" in model.own:
-            end = np.asarray(values[f"end_{name}"])
-            for view in (size, size[::-1])[: 1 + mirrored]:
-                view[: len(end)] = end
-    return sizes
-
-
 def _device(
-    model: Model,
-    values: Values,
-    dipoles: Complex[np.ndarray, "sites n"],
-    positions: Sites,
-    sizes: dict[str, Sites],
+    model: Model, values: Values, dipoles: Complex[np.ndarray, "sites n"], row: Row, origin: float
 ) -> Drawing:
+    """The row with its first site at `origin`, in periods."""
+    period, kd = float(values.get("period", 1)), float(model.kd(values))
+    dipoles, z = dipoles.reshape(-1, model.block.size), origin + np.asarray(row.places) / period
     if "period" not in values:  # Ideal particles are points.
-        return Drawing(
-            float(values["kd"]), model.block, dipoles, positions, 0 * positions, [], 1.0, "periods"
-        )
-    period, unit = float(values["period"]), model.units.length
-    kd, (radii, outlines) = float(model.kd(values)), model.shape.outlines(sizes)
-    radii = radii / period + 0 * positions
+        return Drawing(kd, model.block, dipoles, z, 0 * z, [], 1.0, "periods")
+    radii, outlines = model.shape.outlines({key: row.values[key] for key in model.shape.sizes})
     outlines = [(along / period, across / period) for along, across in outlines]
-    return Drawing(
-        kd, model.block, dipoles, positions, radii, outlines, unit.from_nm(period), unit.symbol
-    )
+    unit, radii = model.units.length, radii / period + 0 * z
+    return Drawing(kd, model.block, dipoles, z, radii, outlines, unit.from_nm(period), unit.symbol)
 
 
 def _in_reach(fit: LongChainFit, low: float, high: float, last: float) -> tuple[float, float]:

@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Complex, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from xarray import DataArray, Dataset
 
 from diffchain import plot
+from diffchain._base.aliases import JsonObject
 from diffchain.coupling.block import DIPOLES, Block, overlap
 from diffchain.coupling.pairs import PAIR_INDICES
 from diffchain.design import Design
@@ -20,6 +22,7 @@ from diffchain.plot.design import plot_convergence, plot_reflection_map
 from diffchain.plot.dipoles import COMPONENTS
 from diffchain.spec import parameters
 from diffchain.spec.goals import Goal
+from diffchain.spec.layout import along_z
 from diffchain.spec.model import Model
 from diffchain.spec.tables import Tables
 from diffchain.spec.units import AREAS, Units
@@ -35,7 +38,13 @@ _MOST_SITES, _MARKED_SITES, _NARROW_DEGREES, _BAND_POINTS = 20000, 20, 5, 41
 _CLEAR_OF_ROUNDING = 1e-8
 
 
-def components(block: Block) -> list[str]:
+def components(block: Block, count: int) -> list[str]:
+    """The names of a site's components, which has `count` particles."""
+    names = _waves(block)
+    return names if count == 1 else [f"{name} of {p}" for p in range(count) for name in names]
+
+
+def _waves(block: Block) -> list[str]:
     """The dipoles by their names, and other waves by their kind, degree l and order m."""
     kinds = np.array(["electric", "magnetic"])[block.magnetic]
     names = [f"{kind} l={degree}" for kind, degree in zip(kinds, block.degree, strict=True)]
@@ -50,7 +59,7 @@ def components(block: Block) -> list[str]:
 
 @plot.style()
 def convergence(
-    design: Design, goal: type[Goal], tables: Tables, entries: Mapping[str, Any] | None = None
+    design: Design, goal: type[Goal], tables: Tables, entries: JsonObject | None = None
 ) -> Figure:
     """The objective and, since a few per cent do not show to scale, each row of varied numbers.
 
@@ -61,10 +70,13 @@ def convergence(
     units = parameters.units_of(tables)
     for panel, (name, path) in zip(beside, rows.items(), strict=True):
         key = parameters.label(tables, name)
-        for stage, row, look in zip(("initial", "final"), path[[0, -1]], STAGE_LOOKS, strict=True):
+        in_space = name.endswith("positions") and tables.cell and np.ndim(tables.cell.positions) > 1
+        ends = along_z(path[[0, -1]], bool(in_space)).reshape(2, -1)
+        for stage, row, look in zip(("initial", "final"), ends, STAGE_LOOKS, strict=True):
             panel.plot(units.value(key, row), label=stage, **_marked(look, len(row)))
-        words = axis_label(key, units).replace("_", " ") + " (periods)" * (key == "end_gap")
-        panel.set(xlabel="gap" if name.endswith("gap") else "site", ylabel=words)
+        words = _words(axis_label(key, units)) + " (periods)" * key.endswith(("gap", "positions"))
+        each = "gap" if name.endswith("gap") else "particle" if tables.cell else "site"
+        panel.set(xlabel=each, ylabel=words)
         panel.locator_params("x", integer=True)
     plot_convergence(design, ax=ax, label=goal.caption)
     if entries:
@@ -75,7 +87,7 @@ def convergence(
     return figure
 
 
-def _mark_orders(ax: Axes, orders: list[dict[str, Any]], quoted: dict[str, Any]) -> None:
+def _mark_orders(ax: Axes, orders: list[JsonObject], quoted: JsonObject) -> None:
     steps = np.cumsum([each["steps"] for each in orders])
     for step, order, line in zip(steps, orders[1:], itertools.cycle([":", "--", "-."])):
         name = f"lmax {order['lmax']} from here"
@@ -87,9 +99,12 @@ def _mark_orders(ax: Axes, orders: list[dict[str, Any]], quoted: dict[str, Any])
 
 @plot.style()
 def dipoles(
-    array: Any, block: Block, titles: Sequence[str] = ("",), source: int | None = None
+    array: DataArray, block: Block, titles: Sequence[str] = ("",), source: int | None = None
 ) -> Figure:
-    """One panel, or one for each stage on one scale. The higher degrees share one curve."""
+    """One panel, or one for each stage on one scale. The higher degrees share one curve.
+
+    The particles of a cell are spread evenly over their site.
+    """
     lowest = Block(block.name, int(block.degree.min()))
     kind = "dipole" if lowest.lmax == 1 else f"multipole, l = {lowest.lmax}"
     names = [f"electric {kind}", f"magnetic {kind}"]
@@ -100,19 +115,21 @@ def dipoles(
     top = 0
     for ax, stage, title in zip(axes, stages, titles, strict=True):
         # The largest of each run of sites, since a stride could skip the source.
-        length, size = 1 + len(stage) // _MOST_SITES, np.abs(stage.values).max(axis=1)
+        each, count = stage.values.reshape(-1, block.size), stage.shape[1] // block.size
+        length, size = 1 + len(each) // _MOST_SITES, np.abs(each).max(axis=1)
         runs = np.pad(size, (0, -len(size) % length)).reshape(-1, length)
-        shown = stage[np.arange(0, len(size), length) + runs.argmax(axis=1)]
-        curves = dict(zip(names, np.abs(overlap(lowest, block) @ shown.values.T), strict=True))
+        kept = np.arange(0, len(size), length) + runs.argmax(axis=1)
+        shown, sites = each[kept], stage.site.values[0] + kept / count
+        curves = dict(zip(names, np.abs(overlap(lowest, block) @ shown.T), strict=True))
         looks = dict(zip(names, LOOKS, strict=False))
         if block.whole:  # Symmetry leaves most components at zero.
             curves = {k: v for k, v in curves.items() if v.max() > _CLEAR_OF_ROUNDING * size.max()}
         if block.lmax > lowest.lmax:
-            higher = shown.values[:, block.degree > lowest.lmax]
+            higher = shown[:, block.degree > lowest.lmax]
             curves["higher multipoles"] = np.linalg.norm(higher, axis=1)
         for name, curve in curves.items():
             look = looks.get(name, {"color": GREY, "linewidth": 0.8})
-            ax.plot(shown.site.values, curve, label=name, **_marked(look, len(curve)))
+            ax.plot(sites, curve, label=name, **_marked(look, len(curve)))
             top = max(top, curve.max())
         if source is not None:
             ax.axvline(source, color=GREY, linewidth=0.6, linestyle=":", zorder=1, label="source")
@@ -125,7 +142,7 @@ def dipoles(
 
 
 @plot.style()
-def pattern(array: Any) -> Figure:
+def pattern(array: DataArray) -> Figure:
     figure, ax = plot.new_figure(subplot_kw={"projection": "polar"})
     figure.set_figheight(3.4)
     polar = np.radians(array.polar_degrees.values)
@@ -154,7 +171,7 @@ def beam(found: Beam) -> Figure:
 
 
 @plot.style()
-def band(array: Any, quantity: str, units: Units) -> Figure:
+def band(array: DataArray, quantity: str, units: Units) -> Figure:
     figure, (ax,) = sheet(*_PANEL)
     axis = array.dims[1]
     for spectrum, look in zip(array, (*STAGE_LOOKS, LOOKS[2]), strict=False):
@@ -171,7 +188,7 @@ def band(array: Any, quantity: str, units: Units) -> Figure:
 def spectrum(
     band: Float[np.ndarray, " points"],
     areas: Float[np.ndarray, "points 3"],
-    entry: dict[str, Any],
+    entry: JsonObject,
     per_period: bool,
     units: Units,
 ) -> Figure:
@@ -198,7 +215,7 @@ def spectrum(
 
 
 @plot.style()
-def s_parameters(arrays: Any, units: Units) -> Figure:
+def s_parameters(arrays: Dataset, units: Units) -> Figure:
     """The power and the phase of what leaves each port, under the left chain's first mode."""
     figure, (power, phase) = sheet([2.9, 2.9], [2.3], share_y=False)
     band = units.spectral.from_nm(arrays["wavelength_nm"].values)
@@ -227,7 +244,7 @@ def s_parameters(arrays: Any, units: Units) -> Figure:
 
 
 @plot.style()
-def resonances(arrays: Any, summary: dict[str, Any], units: Units) -> Figure:
+def resonances(arrays: Dataset, summary: JsonObject, units: Units, count: int) -> Figure:
     """Q along the band and, of a finite chain, the shape of the mode with the highest."""
     unit, searched, quality = units.spectral, summary["search"], arrays["quality"].values
     shaped = arrays.sizes["site"] > 1 and quality.size > 0
@@ -257,36 +274,41 @@ def resonances(arrays: Any, summary: dict[str, Any], units: Units) -> Figure:
         ax.text(0.5, 0.5, "none found", ha="center", transform=ax.transAxes)
     if shaped:
         best = arrays.isel(resonance=quality.argmax())
-        axes[1].set_title(resonance_title(best["wavelength_nm"], best["quality"], units), y=1)
-        _draw_shapes(axes[1], {"": best["vector"].values})
+        axes[1].set_title(
+            resonance_title(best.wavelength_nm.item(), best.quality.item(), units), y=1
+        )
+        _draw_shapes(axes[1], {"": best["vector"].values}, count)
     legend_on_top(figure)
     return figure
 
 
-def resonance_title(wavelength_nm: Any, quality: Any, units: Units) -> str:
+def resonance_title(wavelength_nm: float, quality: float, units: Units) -> str:
     digits = f"{float(quality):,.0f}" if 100 <= quality < 1e7 else f"{float(quality):.3g}"
     return f"Q = {digits} at {amount('wavelength_nm', float(wavelength_nm), units)}"
 
 
 @plot.style()
-def mode_shapes(vectors: Mapping[str, Complex[np.ndarray, "sites n"]]) -> Figure:
+def mode_shapes(vectors: Mapping[str, Complex[np.ndarray, "sites n"]], count: int) -> Figure:
     """A resonance before and after its design."""
     figure, (ax,) = sheet(*_PANEL)
-    _draw_shapes(ax, vectors)
+    _draw_shapes(ax, vectors, count)
     legend_on_top(figure)
     return figure
 
 
-def _draw_shapes(ax: Axes, vectors: Mapping[str, Complex[np.ndarray, "sites n"]]) -> None:
+def _draw_shapes(
+    ax: Axes, vectors: Mapping[str, Complex[np.ndarray, "sites n"]], count: int
+) -> None:
     for (name, vector), look in zip(vectors.items(), STAGE_LOOKS[-len(vectors) :], strict=True):
-        ax.plot(np.linalg.norm(vector, axis=1), label=name, **_marked(look, len(vector)))
+        each = np.linalg.norm(vector.reshape(len(vector) * count, -1), axis=1)
+        ax.plot(np.arange(len(each)) / count, each, label=name, **_marked(look, len(each)))
     ax.set(xlabel="site", ylabel="amplitude of the multipoles", ylim=(0, None))
     ax.locator_params("x", integer=True)
 
 
 @plot.style()
 def reflection_map(
-    array: Any, path: dict[str, Float[np.ndarray, " steps"]], model: Model
+    array: DataArray, path: dict[str, Float[np.ndarray, " steps"]], model: Model
 ) -> Figure:
     figure, ax = plot.new_figure()
     plot_reflection_map(
@@ -313,7 +335,7 @@ def _words(name: str) -> str:
     return name.replace("_", " ")
 
 
-def amount(key: str, stored: Any, units: Units, digits: int = 6) -> str:
+def amount(key: str, stored: float, units: Units, digits: int = 6) -> str:
     """Such as "1.55 µm"."""
     unit, number = units.of(key), f"{units.value(key, stored):.{digits}g}".replace("-", "−")
     return number if unit is None else f"{number} {unit.symbol}"

@@ -11,8 +11,9 @@ from diffchain.particles import Particle
 from diffchain.particles.particle import NORMALIZATIONS
 from diffchain.spec import keys
 from diffchain.spec import values as read
-from diffchain.spec.keys import Reader, Values
+from diffchain.spec.keys import Values
 from diffchain.spec.shapes.shape import Shape
+from diffchain.spec.values import Reader
 
 _DETUNINGS = "detuning_e", "detuning_m"
 

@@ -1,20 +1,23 @@
 """What the commands know of a particle."""
 
 import abc
+import functools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from diffchain._base.aliases import JsonObject
 from diffchain.coupling.cell import Single
 from diffchain.particles.multipoles import MAX_LMAX
 from diffchain.particles.particle import NORMALIZATIONS
 from diffchain.spec import keys
-from diffchain.spec.keys import Reader, Values
+from diffchain.spec.keys import Values
 from diffchain.spec.units import Unit
+from diffchain.spec.values import Reader
 
 Lengths = Float[np.ndarray, " n"]
 # The semi-axes of an ellipse on each site: along the chain, and across it.
@@ -131,13 +134,41 @@ class Shape(eqx.Module):
         """The range that every file holds, in nm."""
         return 0.0, math.inf
 
+    def continued(self, range_nm: tuple[float, float]) -> Self:
+        """The shape with its files fitted over this range, so that it takes complex wavelengths."""
+        return self
+
+    @property
+    def rougher(self) -> Self | None:
+        """The `continued` shape by a second fit, if the fit's error is to be measured by one."""
+        return None
+
+    @property
+    def fits(self) -> dict[str, JsonObject]:
+        """A summary's entry on each fit of the `continued` shape."""
+        return {}
+
+    @property
+    def singularities_nm(self) -> list[complex]:
+        """The complex wavelengths about which the `continued` shape's resonances pile up."""
+        return []
+
     def check_wavelengths(self, wavelengths: Lengths) -> None:
         """Raise `ValueError` for a wavelength that `particle` would not refuse by itself."""
 
+    def half_extents(self, sites: Values, in_space: bool) -> Float[ArrayLike, "..."]:
+        """How far each site's particle reaches along the chain or, `in_space`, any way."""
+        if self.half_length is None:
+            return 0.0
+        if not in_space or self.isotropic:
+            return sites[self.half_length]
+        sizes = (sites[key] for key in self.sizes)
+        return functools.reduce(lambda a, b: (a + b + abs(a - b)) / 2, sizes)  # The largest.
+
     @property
-    def least_distance(self) -> tuple[float, str, str] | None:
-        """How near two centres may lie in nm, if a file says; what happens then; and its name."""
-        return None
+    def needed_room(self) -> str:
+        """The words for two such extents together."""
+        return "the sum of their radii"
 
     def outlines(self, sizes: Mapping[str, Lengths]) -> tuple[Lengths | float, list[Outline]]:
         """The radius of the sphere around each site, and what to draw, from its `sizes` in nm."""

@@ -1,17 +1,22 @@
 """Particles that are made of a material: spheres, coated spheres and ellipsoids."""
 
+import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Inexact
 
+from diffchain._base.aliases import JsonObject
 from diffchain.particles import Material, Particle, TensorParticle, TMatrix
 from diffchain.spec import keys
 from diffchain.spec import values as read
-from diffchain.spec.keys import Reader, Values, need, one_of
+from diffchain.spec.keys import Values, need, one_of
 from diffchain.spec.shapes.shape import Lengths, Outline, Shape
+from diffchain.spec.values import Reader
 
 Number = Inexact[Array, "..."]
 
@@ -51,6 +56,24 @@ class Solid(Shape):
     def known_wavelengths(self) -> tuple[float, float]:
         spans = [(0, math.inf), *(material.wavelength_range_nm for material in self.data.values())]
         return float(max(low for low, _ in spans)), float(min(high for _, high in spans))
+
+    def continued(self, range_nm: tuple[float, float]) -> Self:
+        with warnings.catch_warnings():  # The summary says it.
+            warnings.filterwarnings("ignore", "The fit of ")
+            fits = {k: v.fit(range_nm) for k, v in self.data.items() if isinstance(v, Material)}
+        return dataclasses.replace(self, data=self.data | fits)
+
+    @property
+    def fits(self) -> dict[str, JsonObject]:
+        return {
+            key: {"wavelength_nm": fit.wavelength_range_nm, "poles": len(fit.centre)}
+            | {"error": fit.error, "loss_error": fit.loss_error, "ok": fit.ok}
+            for key, fit in self.data.items()
+        }
+
+    @property
+    def singularities_nm(self) -> list[complex]:
+        return [pole for fit in self.data.values() for pole in np.asarray(fit.poles_nm)]
 
     def size(self, values: Values, key: str = "radius") -> Number:
         """A length times the wavenumber in the host."""

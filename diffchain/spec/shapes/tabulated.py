@@ -1,18 +1,21 @@
 """A particle from a file of T-matrices."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffchain._base.aliases import JsonObject
 from diffchain.io.tmatrix import UNKNOWN_SIZE
 from diffchain.particles import TabulatedParticle, TensorParticle, TMatrix
 from diffchain.particles.arguments import GainWarning
 from diffchain.particles.multipoles import polarizability_of
+from diffchain.particles.rational import fit_tmatrices
 from diffchain.particles.tabulated import COARSE, SAME_WAVELENGTH
 from diffchain.particles.tmatrix import Stored
 from diffchain.spec import keys
@@ -23,10 +26,12 @@ from diffchain.spec.units import Unit
 
 
 class Tabulated(Shape):
+    """A particle whose `data` are its file and, once it is `continued`, two fits of that."""
+
     name = "tmatrix"
     readers: ClassVar = {"file": keys.text, "symmetry": read.choice("spherical", "axial")}
     needed = ("file",)
-    takes_lmax = True
+    takes_lmax = analytic = True
     isotropic = takes_host = False
 
     @classmethod
@@ -52,37 +57,68 @@ class Tabulated(Shape):
 
     @property
     def known_wavelengths(self) -> tuple[float, float]:
+        if "fit" in self.data:
+            return self.data["fit"].wavelength_range_nm
         listed = np.asarray(self.table.wavelength_nm)
         return listed.min(), listed.max()
+
+    def continued(self, range_nm: tuple[float, float]) -> Self:
+        table = self.table
+        radius = table.radius_nm if self.lmax else None
+        fit, rough = fit_tmatrices(table._whole(), range_nm, self.lmax or 1, radius)
+        return dataclasses.replace(self, data=self.data | {"fit": fit, "rough": rough})
+
+    @property
+    def rougher(self) -> Self:
+        return dataclasses.replace(self, data=self.data | {"fit": self.data["rough"]})
+
+    @property
+    def fits(self) -> dict[str, JsonObject]:
+        fit = self.data["fit"]
+        entry = {"wavelength_nm": fit.wavelength_range_nm, "poles": int(fit.count)}
+        return {"file": entry | {"error": float(fit.error), "ok": bool(fit.error <= COARSE)}}
 
     def check_wavelengths(self, wavelengths: Lengths) -> None:
         self.table.host(wavelengths)
 
+    def half_extents(self, sites: Values, in_space: bool) -> float:
+        if not self.data:
+            return 0.0
+        if self.lmax is None and not in_space:
+            return (self.table._thickness_nm or 0.0) / 2
+        return self.table.radius_nm or 0.0
+
     @property
-    def least_distance(self) -> tuple[float, str, str] | None:
+    def needed_room(self) -> str:
         if self.lmax is None:
-            thickness, cause = self.table._thickness_nm, "the particles overlap"
-            return (thickness, cause, "thickness along the chain") if thickness else None
-        cause = "the spheres around the particles overlap, and multipoles do not converge there"
-        return (2 * self.table.radius_nm, cause, "diameter") if self.table.radius_nm else None
+            return "their extent"
+        return "the diameter of the spheres around them, within which multipoles do not converge"
 
     def host_index(self, values: Values) -> Float[Array, ""]:
+        if "fit" in self.data:
+            return self.data["fit"].host_index(values["wavelength"])
         return jnp.asarray(self.table.host(self._wavelength(values)).refractive_index)
 
     def particle(self, values: Values) -> TensorParticle | TMatrix:
-        table, wavelength = self.table, values["wavelength"]
+        table, wavelength, fit = self.table, values["wavelength"], self.data.get("fit")
         with warnings.catch_warnings():  # The summary says it, of the wavelengths in use.
             warnings.filterwarnings("ignore", "The file's wavelengths lie too far apart")
-            particle = table.tmatrix(self._wavelength(values), self.lmax or 1)
+            if fit is None:
+                particle = table.tmatrix(self._wavelength(values), self.lmax or 1)
+            else:
+                particle = fit.tmatrix(wavelength)
         if self.lmax is None:
-            # A listed row keeps its stored digits, and takes only its slope from the others.
-            row = jnp.abs(table.wavelength_nm - wavelength).argmin()
-            listed = jnp.abs(table.wavelength_nm[row] - wavelength) <= SAME_WAVELENGTH * wavelength
             alpha = polarizability_of(particle.matrix)
-            stored = table.polarizability[row] + (alpha - jax.lax.stop_gradient(alpha))
+            if fit is None:
+                # A listed row keeps its stored digits, and takes only its slope from the others.
+                away = jnp.abs(table.wavelength_nm - wavelength)
+                stored = table.polarizability[away.argmin()] + (
+                    alpha - jax.lax.stop_gradient(alpha)
+                )
+                alpha = jnp.where(away.min() <= SAME_WAVELENGTH * wavelength, stored, alpha)
             with warnings.catch_warnings():  # `tmatrix` has warned of any gain.
                 warnings.simplefilter("ignore", GainWarning)
-                return TensorParticle(jnp.where(listed, stored, alpha))
+                return TensorParticle(alpha)
         size = particle.size_parameter
         if self.symmetry is not None:
             particle = TMatrix(particle.matrix, size_parameter=size, symmetry=self.symmetry)
@@ -106,7 +142,7 @@ class Tabulated(Shape):
         return float(ratios[row]), float(listed[row])
 
     def warnings(self, wavelengths: Lengths, unit: Unit) -> Iterator[str]:
-        if self.least_distance is None:
+        if not self.half_extents({}, False):
             yield UNKNOWN_SIZE
         if (errors := np.asarray(self.table.interpolation_error(wavelengths))).max() > COARSE:
             yield (
