@@ -63,7 +63,7 @@ class Block:
 
     @property
     def options(self) -> dict[str, Any]:
-        """The keywords that name this block in a public call."""
+        """The keywords by which a user names this block, for summaries and messages."""
         if self.whole:
             return {}
         return {"polarization" if isinstance(self.name, str) else "m": self.name}

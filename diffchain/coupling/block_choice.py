@@ -1,6 +1,6 @@
 """The block that a public call means, from its particle and its `polarization` or `m`."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,19 +21,35 @@ class _Default(str):
 
 X: str = _Default("x")
 
+# Within the package a block may stand for the keywords that name it, whatever its lmax.
+Polarization: TypeAlias = str | Block
 
-def is_named(polarization: Any, m: Any) -> bool:
+
+def _keywords(polarization: Polarization | None, m: int | None) -> tuple[str | None, int | None]:
+    """The `polarization` and `m` that a user would give for the same choice."""
+    if not isinstance(polarization, Block):
+        return polarization, m
+    if polarization.whole:
+        return None, m
+    if isinstance(polarization.name, str) or m is not None:
+        return str(polarization.name), m
+    return None, polarization.name
+
+
+def is_named(polarization: Polarization | None, m: int | None) -> bool:
     """Whether the caller chose a block."""
+    polarization, m = _keywords(polarization, m)
     return m is not None or not (polarization is None or isinstance(polarization, _Default))
 
 
-def named_block(lmax: int, polarization: Any, m: Any) -> Block:
+def named_block(lmax: int, polarization: Polarization | None, m: int | None) -> Block:
     """The block of one polarization or order; "x" if neither is given."""
+    name, m = _keywords(polarization, m)
     if m is None:
-        polarization = X if polarization is None else polarization
-        check_polarization(polarization)
-        return Block("".join(polarization), lmax)
-    if is_named(polarization, None):
+        name = X if name is None else name
+        check_polarization(name)
+        return Block("".join(name), lmax)
+    if is_named(name, None):
         raise ValueError('Give `polarization` or `m`, not both: "x" and "y" are |m| = 1.')
     if isinstance(m, bool) or not isinstance(m, int | np.integer):
         raise TypeError(f"`m` must be a Python integer (static under jit), not {m!r}.")
@@ -45,7 +61,9 @@ def named_block(lmax: int, polarization: Any, m: Any) -> Block:
     return Block(m, lmax)
 
 
-def block_of(particle: AnyParticle, polarization: Any, m: Any, *, strict: bool = True) -> Block:
+def block_of(
+    particle: AnyParticle, polarization: Polarization | None, m: int | None, *, strict: bool = True
+) -> Block:
     """The block of each particle, in which a chain of this particle or cell is solved.
 
     Unless `strict`, the six dipoles of a tensor may come with any polarization.
@@ -53,7 +71,7 @@ def block_of(particle: AnyParticle, polarization: Any, m: Any, *, strict: bool =
     block = named_block(particle.lmax, polarization, m)
     if particle.symmetry != "none":
         return block
-    if m is not None or (block.name != "x" and (strict or particle.lmax > 1)):
+    if block.name != "x" and (strict or particle.lmax > 1 or isinstance(block.name, int)):
         raise ValueError(
             "A TensorParticle, a TMatrix that mixes the orders m, or a Cell with positions in "
             "space couples all its components: leave `polarization` and `m` out. Give a T-matrix "
@@ -69,14 +87,20 @@ def site_block(site: AnyParticle, inner: Block) -> AnyBlock:
 
 
 def block_of_width(
-    name: str, width: int, particle: AnyParticle, polarization: Any, m: Any, *, mixed: bool
+    name: str,
+    width: int,
+    particle: AnyParticle,
+    polarization: Polarization | None,
+    m: int | None,
+    *,
+    mixed: bool,
 ) -> Block:
     """The block of a finite chain's vectors, which hold one block or all waves.
 
     Only all waves will do if they are `mixed`.
     """
     block, whole = block_of(particle, polarization, m, strict=False), Block(WHOLE, particle.lmax)
-    if width == whole.size and m is None:
+    if width == whole.size and isinstance(block.name, str):
         return whole
     if mixed or block.whole:
         raise ValueError(

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from diffchain._base.checks import as_inexact, as_real
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import block_of_width, named_block
+from diffchain.coupling.block_choice import Polarization, block_of_width, named_block
 from diffchain.coupling.chain import Chain, check_is_chain, without_cells
 from diffchain.coupling.geometry import Positions
 from diffchain.particles.arguments import as_positive, as_spectral, check, common_shape
@@ -58,7 +58,13 @@ def as_site_vectors(name: str, value: Any) -> Inexact[Array, "sites n"]:
 
 
 def as_finite_chain(
-    chain: Chain, dipoles: Any, positions: Any, polarization: Any, m: Any, *, real: bool = True
+    chain: Chain,
+    dipoles: Any,
+    positions: Any,
+    polarization: Polarization | None,
+    m: int | None,
+    *,
+    real: bool = True,
 ) -> tuple[Chain, Inexact[Array, "sites n"], Positions | None, Block]:
     """A finite chain or cluster, checked, with a site for each particle of its cells."""
     check_is_chain(chain)
@@ -82,7 +88,9 @@ def as_finite_chain(
     return chain, dipoles, positions, block
 
 
-def radiating_block(name: str, width: int, chain: Chain, polarization: Any, m: Any) -> Block:
+def radiating_block(
+    name: str, width: int, chain: Chain, polarization: Polarization | None, m: int | None
+) -> Block:
     """The block of given multipoles. One of its blocks radiates whatever the particle is."""
     block = named_block(chain.particle.lmax, polarization, m)
     if width == block.size:

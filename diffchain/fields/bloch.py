@@ -11,7 +11,7 @@ from diffchain._base.chunks import map_in_chunks
 from diffchain._base.jit import jit, jit_static
 from diffchain._base.types import Number, NumberList, Points
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain, check_is_chain, without_cells
 from diffchain.coupling.cylinder import cylinder_weights, radial_waves
@@ -31,7 +31,7 @@ def mode_field(
     points: Points,
     *,
     light_line_offset: Number | None = None,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     terms: int = 48,
     tolerance: float = 1e-8,

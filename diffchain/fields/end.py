@@ -12,6 +12,7 @@ from diffchain._base.checks import resolve_tolerance
 from diffchain._base.jit import jit
 from diffchain._base.types import RealArray, RealList, RealNumber, SiteVectors
 from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.response import absorption, loss_matrix
@@ -44,7 +45,7 @@ def end_far_field(
     mode: int = 0,
     end: AnyParticle | None = None,
     gaps: RealList | None = None,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> FarField:
@@ -98,7 +99,7 @@ def semi_infinite_power(
     *,
     end: AnyParticle | None = None,
     gaps: RealList | None = None,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> Power:

@@ -13,7 +13,7 @@ from diffchain._base.chunks import map_in_chunks
 from diffchain._base.jit import jit_static
 from diffchain._base.types import RealArray, SitePositions, SiteVectors
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import in_space
 from diffchain.fields.arguments import Positions, as_angles, as_finite_chain, is_physical
@@ -54,7 +54,7 @@ def far_field(
     azimuth: RealArray = 0.0,
     *,
     positions: SitePositions | None = None,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     max_size: float | None = None,
 ) -> FarField:

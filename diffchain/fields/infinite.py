@@ -9,7 +9,14 @@ from diffchain._base.checks import resolve_tolerance
 from diffchain._base.jit import jit
 from diffchain._base.types import RealArray, RealNumber, SiteVectors
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import X, block_of, check_drive, is_named, site_block
+from diffchain.coupling.block_choice import (
+    Polarization,
+    X,
+    block_of,
+    check_drive,
+    is_named,
+    site_block,
+)
 from diffchain.coupling.chain import Chain, check_is_chain
 from diffchain.fields.arguments import as_angles, as_kd, as_site_vectors, is_physical
 from diffchain.fields.far import axial_transform
@@ -39,7 +46,7 @@ def infinite_far_field(
     polar: RealArray,
     azimuth: RealArray = 0.0,
     *,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> FarField:
@@ -77,7 +84,7 @@ def infinite_power(
     chain: Chain,
     drive: SiteVectors,
     *,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> Power:
@@ -110,7 +117,7 @@ def infinite_power(
 
 
 def _checked(
-    routine: str, chain: Chain, drive: Any, polarization: Any, m: Any
+    routine: str, chain: Chain, drive: Any, polarization: Polarization | None, m: int | None
 ) -> tuple[Drive, Block, Array]:
     check_is_chain(chain)
     block = block_of(chain.particle, polarization, m, strict=False)
@@ -125,7 +132,7 @@ def _checked(
             "Round particles take one pair at a time, or one order: give `polarization` or `m`."
         )
     check_drive(site.size, site, is_named(polarization, m))
-    return drive, block, checked_bloch_matrix(chain, **block.options)[1]
+    return drive, block, checked_bloch_matrix(chain, block)[1]
 
 
 def _transform(

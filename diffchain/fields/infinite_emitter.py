@@ -89,7 +89,7 @@ def power_beside_infinite_chain(
     kd, width = known(chain.kd), bound_width(chain.kd, places, max_size)
     cones = int((max_size or (16 if kd is None else kd)) / math.pi) + 1
     blocks = [block for block, _ in _orders(chain.particle)]
-    checked = [checked_bloch_matrix(chain, **block.options) for block in blocks]
+    checked = [checked_bloch_matrix(chain, block) for block in blocks]
     found = [_find_poles(bloch) for bloch, _ in checked]
     return _power(chain, places, moment, nearby, found, checked[0][1], tolerance, width, cones)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from diffchain._base.checks import resolve_tolerance
 from diffchain._base.jit import jit_static
 from diffchain._base.types import RealArray, RealList, RealNumber
+from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import Single
 from diffchain.coupling.chain import Chain
 from diffchain.fields.arguments import as_angles, is_physical
@@ -35,7 +36,7 @@ def junction_far_field(
     port: int = 0,
     mode: int = 0,
     gaps: RealList | None = None,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> FarField:

@@ -9,7 +9,7 @@ from diffchain._base.jit import jit
 from diffchain._base.table import View
 from diffchain._base.types import Points, SitePositions, SiteVectors
 from diffchain.coupling.block import DIPOLES, Block
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import in_space
@@ -47,7 +47,7 @@ def near_field(
     points: Points,
     *,
     positions: SitePositions | None = None,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
 ) -> Field:
     """The field that the multipoles of a finite chain or cluster make, at any distance.

@@ -11,7 +11,7 @@ from diffchain._base.jit import jit_static
 from diffchain._base.table import View
 from diffchain._base.types import RealNumber, SitePositions, SiteVectors
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.response import absorption, is_defined, loss_matrix
 from diffchain.fields.arguments import Positions, as_finite_chain, as_site_vectors, is_physical
@@ -58,7 +58,7 @@ def finite_power(
     dipoles: SiteVectors,
     *,
     positions: SitePositions | None = None,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     max_size: float | None = None,
     tolerance: RealNumber | None = None,

@@ -20,7 +20,7 @@ from diffchain._base.types import (
     RealNumber,
 )
 from diffchain.coupling.block import DIPOLES, WHOLE, Block
-from diffchain.coupling.block_choice import X, is_named, named_block
+from diffchain.coupling.block_choice import Polarization, X, is_named, named_block
 from diffchain.coupling.cell import contents, one_by_one
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import in_space
@@ -46,7 +46,7 @@ def point_source(
     site: RealNumber,
     n_sites: int,
     *,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     lmax: int = 1,
 ) -> Complex[Array, "sites n"]:
@@ -101,7 +101,7 @@ def plane_wave(
     azimuth: RealNumber = 0.0,
     *,
     amplitudes: Pair = (1.0, 0.0),
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     lmax: int | None = None,
 ) -> Complex[Array, "... n"]:
@@ -144,7 +144,7 @@ def dipole_source(
     location: Point,
     moment: Moment,
     *,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     lmax: int | None = None,
 ) -> Complex[Array, "... n"]:
@@ -183,7 +183,7 @@ def dipole_source(
 
 
 @exact
-def to_channels(vectors: Pairs, *, polarization: str = "x") -> Inexact[Array, "... 2"]:
+def to_channels(vectors: Pairs, *, polarization: Polarization = "x") -> Inexact[Array, "... 2"]:
     """Split a transverse pair's dipoles or drive into the channels q = 1 and q = 2.
 
     For (p_x, m_y) they are (p ± m)/√2: the paper's sums, scaled so that power is kept. Balanced
@@ -204,7 +204,7 @@ def to_channels(vectors: Pairs, *, polarization: str = "x") -> Inexact[Array, ".
 
 
 @exact
-def from_channels(channels: Pairs, *, polarization: str = "x") -> Inexact[Array, "... 2"]:
+def from_channels(channels: Pairs, *, polarization: Polarization = "x") -> Inexact[Array, "... 2"]:
     """The inverse of `to_channels`.
 
     Args:
@@ -228,8 +228,8 @@ def _handedness(polarization: str) -> int:
     return PAIR_ORDER[polarization]
 
 
-def _channel_vectors(polarization: str) -> Float[np.ndarray, "2 2"]:
-    sign = _handedness(polarization)
+def _channel_vectors(polarization: Polarization) -> Float[np.ndarray, "2 2"]:
+    sign = _handedness(str(named_block(1, polarization, None).name))
     return np.array([[1, 1], [sign, -sign]]) / np.sqrt(2)
 
 
@@ -279,7 +279,9 @@ def _by_site(field: Complex[Array, "... n"], positions: Array) -> Complex[Array,
     return field if len(field) == len(positions) else field.reshape(len(positions), -1)
 
 
-def _source_block(kd: Any, lmax: Any, polarization: Any, m: Any) -> tuple[Float[Array, ""], Block]:
+def _source_block(
+    kd: Any, lmax: Any, polarization: Polarization | None, m: int | None
+) -> tuple[Float[Array, ""], Block]:
     """kd and the block that a source is wanted in."""
     if isinstance(kd, Chain):
         if lmax not in (None, kd.particle.lmax):

@@ -14,6 +14,7 @@ from diffchain._base.jit import jit_static
 from diffchain._base.memory import memory_limit
 from diffchain._base.types import RealNumber, SitePositions
 from diffchain.coupling.block_choice import (
+    Polarization,
     X,
     block_of_width,
     check_drive,
@@ -52,7 +53,7 @@ def finite_response(
     drive: Num[ArrayLike, "*drives sites n"] | Sequence[Any],
     positions: SitePositions | None = None,
     *,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     solver: str = "auto",
     tolerance: RealNumber | None = None,

@@ -44,7 +44,7 @@ def launch(
 
     `guided` and `absorbed` hold for a chain that absorbs only if its `loss` is given.
     """
-    bloch, valid = checked_bloch_matrix(chain, **block.options)
+    bloch, valid = checked_bloch_matrix(chain, block)
     tolerance = resolve_tolerance("green", None, TOLERANCE, bloch.kd)
     return _launch(bloch, valid, drive, loss, tolerance)
 

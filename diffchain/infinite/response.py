@@ -10,7 +10,7 @@ from diffchain._base.checks import as_inexact, as_sites, known, require, resolve
 from diffchain._base.jit import jit
 from diffchain._base.table import View
 from diffchain._base.types import RealArray, RealNumber, SiteVectors
-from diffchain.coupling.block_choice import X, check_drive, describe, is_named
+from diffchain.coupling.block_choice import Polarization, X, check_drive, describe, is_named
 from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.chain import Chain
 from diffchain.infinite.expansion import (
@@ -65,7 +65,7 @@ def green(
     chain: Chain,
     sites: RealArray,
     *,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> Complex[Array, "... n n"]:
@@ -104,7 +104,7 @@ def green_parts(
     chain: Chain,
     sites: RealArray,
     *,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> GreenParts:
@@ -138,7 +138,7 @@ def infinite_response(
     drive: SiteVectors,
     sites: RealArray | None = None,
     *,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> InfiniteResponse:

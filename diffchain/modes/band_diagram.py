@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from diffchain._base.checks import as_real
 from diffchain._base.table import View, rows_where
 from diffchain._base.types import RealList
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.modes.guided import GuidedModes, guided_modes
 from diffchain.status import nan_unless
@@ -37,7 +37,7 @@ def bands(
     chain_at: Callable[[Array], Chain],
     frequencies: RealList,
     *,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
 ) -> Bands:
     """The guided modes at many frequencies, with group velocities and propagation lengths.

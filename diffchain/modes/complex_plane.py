@@ -10,7 +10,7 @@ from diffchain._base.checks import as_real, require, warn_if_float32
 from diffchain._base.jit import jit
 from diffchain._base.table import Printed, View, rows_where
 from diffchain._base.types import RealNumber
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.matrix import checked_bloch_matrix
@@ -63,7 +63,11 @@ class ComplexModes(PoleList, Solution):
 
 
 def complex_modes(
-    chain: Chain, *, max_imag: RealNumber = HEIGHT, polarization: str = X, m: int | None = None
+    chain: Chain,
+    *,
+    max_imag: RealNumber = HEIGHT,
+    polarization: Polarization = X,
+    m: int | None = None,
 ) -> ComplexModes:
     """Every pole on the principal sheet with |Im βd| < `max_imag`, with no starting guess.
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from diffchain._base.checks import as_inexact, warn_if_float32
 from diffchain._base.jit import jit
 from diffchain._base.types import Number
-from diffchain.coupling.block_choice import X, block_of, keeps_to
+from diffchain.coupling.block_choice import Polarization, X, block_of, keeps_to
 from diffchain.coupling.cell import member
 from diffchain.coupling.chain import Chain, check_is_chain
 from diffchain.modes.bloch_matrix import BlochMatrix
@@ -52,7 +52,7 @@ class _Place(NamedTuple):
 
 
 def follow_mode(
-    chains: Chain, beta_d: Number, *, polarization: str = X, m: int | None = None
+    chains: Chain, beta_d: Number, *, polarization: Polarization = X, m: int | None = None
 ) -> FollowedMode:
     """Follow one mode through a sweep without swapping branches, from guided to leaky too.
 

@@ -12,7 +12,7 @@ from diffchain._base.checks import warn_if_float32
 from diffchain._base.jit import jit
 from diffchain._base.table import Printed, View, rows_where
 from diffchain.coupling.block import DIPOLES
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.chain import Chain
 from diffchain.modes.bloch_matrix import BlochMatrix
@@ -70,7 +70,9 @@ class GuidedModes(Modes, Solution):
     """
 
 
-def guided_modes(chain: Chain, *, polarization: str = X, m: int | None = None) -> GuidedModes:
+def guided_modes(
+    chain: Chain, *, polarization: Polarization = X, m: int | None = None
+) -> GuidedModes:
     """Every guided mode of an infinite chain, with no starting guess.
 
     A lossy chain has attenuated modes: the poles outside the light cone whose decay is due to

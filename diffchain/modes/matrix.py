@@ -11,7 +11,7 @@ from diffchain._base.jit import jit
 from diffchain._base.memory import require_memory
 from diffchain._base.types import NumberArray
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import X, block_of, keeps_to, site_block
+from diffchain.coupling.block_choice import Polarization, X, block_of, keeps_to, site_block
 from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.chain import Chain, check_chain, check_is_chain
 from diffchain.modes.bloch_matrix import BlochMatrix, Values
@@ -22,7 +22,7 @@ from diffchain.status import nan_unless
 
 
 def mode_matrix(
-    chain: Chain, beta_d: NumberArray, *, polarization: str = X, m: int | None = None
+    chain: Chain, beta_d: NumberArray, *, polarization: Polarization = X, m: int | None = None
 ) -> Complex[Array, "... n n"]:
     """The matrix M(βd): a Bloch wave Π·exp(i·βd·n) needs the drive M·Π.
 
@@ -48,7 +48,7 @@ def mode_matrix(
 
 
 def determinant(
-    chain: Chain, beta_d: NumberArray, *, polarization: str = X, m: int | None = None
+    chain: Chain, beta_d: NumberArray, *, polarization: Polarization = X, m: int | None = None
 ) -> Complex[Array, "..."]:
     """The determinant of `mode_matrix`. It vanishes at a mode.
 
@@ -73,7 +73,9 @@ def determinant(
     return _determinant(chain, *_checked(chain, beta_d, polarization, m))
 
 
-def _checked(chain: Chain, beta_d: Any, polarization: Any, m: Any) -> tuple[Values, Block, Any]:
+def _checked(
+    chain: Chain, beta_d: Any, polarization: Polarization | None, m: int | None
+) -> tuple[Values, Block, Any]:
     check_is_chain(chain)
     block = block_of(chain.particle, polarization, m, strict=False)
     closed = keeps_to(chain.particle, block)
@@ -98,7 +100,7 @@ def _determinant(chain: Chain, beta_d: Values, block: Block, closed: Array | Non
 
 
 def checked_bloch_matrix(
-    chain: Chain, polarization: Any = None, m: Any = None
+    chain: Chain, polarization: Polarization | None = None, m: int | None = None
 ) -> tuple[BlochMatrix, Bool[Array, ""]]:
     """The Bloch matrix of one uniform chain, and whether the chain is physical."""
     check_is_chain(chain)

@@ -10,7 +10,7 @@ from diffchain._base.checks import as_real, require
 from diffchain._base.jit import jit
 from diffchain._base.linalg import hermitian_eigenpairs, pseudo_inverse
 from diffchain._base.types import RealNumber
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.lattice import phases_at
 from diffchain.coupling.response import outer
@@ -33,7 +33,7 @@ class ZakPhase(Solution):
 
 
 def zak_phase(
-    chain: Chain, beta_d: RealNumber, *, polarization: str = X, m: int | None = None
+    chain: Chain, beta_d: RealNumber, *, polarization: Polarization = X, m: int | None = None
 ) -> ZakPhase:
     """The Berry phase that one band gathers across the Brillouin zone.
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from diffchain._base.checks import as_real, resolve_tolerance
 from diffchain._base.jit import exact
 from diffchain._base.types import Number, RealNumber
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.modes.brackets import derivative, implicit_zero
 from diffchain.resonance.model import Resonator, as_frequency
@@ -50,7 +50,7 @@ def bound_state(
     beta_d: RealNumber,
     frequency: Number,
     *,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> BoundState:

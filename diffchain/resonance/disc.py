@@ -15,7 +15,7 @@ from diffchain._base.jit import jit, jit_static
 from diffchain._base.linalg import lu_factor, lu_solve
 from diffchain._base.table import View, rows_where
 from diffchain._base.types import Number, RealNumber, SitePositions
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.resonance.contour import CIRCLE, NODES, integral, poles_of, probes, weight
 from diffchain.resonance.equations import (
@@ -78,7 +78,7 @@ def resonances(
     *,
     positions: SitePositions | None = None,
     beta_d: RealNumber | None = None,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     max_count: int = 16,
     tolerance: RealNumber | None = None,

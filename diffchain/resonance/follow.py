@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex
 from diffchain._base.checks import as_inexact, resolve_tolerance
 from diffchain._base.jit import exact
 from diffchain._base.types import ArrayTree, Number, RealNumber, SitePositions
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.resonance.model import Resonator, as_frequency
 from diffchain.resonance.newton import ACCURACY, Resonant, Root, describe, with_derivatives
@@ -25,7 +25,7 @@ def follow_resonance(
     *,
     positions: SitePositions | Callable[[Any], SitePositions | None] | None = None,
     beta_d: RealNumber | Callable[[Any], RealNumber] | None = None,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> Resonant:

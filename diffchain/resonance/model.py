@@ -13,7 +13,7 @@ from diffchain._base.checks import as_inexact, as_real, require
 from diffchain._base.jit import jit
 from diffchain._base.memory import require_memory
 from diffchain.coupling.block import WHOLE, Block
-from diffchain.coupling.block_choice import block_of, is_named, keeps_to
+from diffchain.coupling.block_choice import Polarization, block_of, is_named, keeps_to
 from diffchain.coupling.cell import contents, one_by_one
 from diffchain.coupling.chain import Chain, check_chain
 from diffchain.coupling.geometry import check_geometry
@@ -55,7 +55,11 @@ class Resonator:
         return self._is_valid(self._chain(frequency, value), frequency, value)
 
     def checked(
-        self, frequency: Complex[Array, ""], value: Any, polarization: Any, m: Any
+        self,
+        frequency: Complex[Array, ""],
+        value: Any,
+        polarization: Polarization | None,
+        m: int | None,
     ) -> tuple[Frame, tuple[int, ...], Bool[Array, ""]]:
         """The frame, the shape of a mode's vector, and whether all is well, on the real axis."""
         frequency, value = jax.lax.stop_gradient((frequency.real + 0j, value))
@@ -134,7 +138,9 @@ class Resonator:
         assert places is not None
         return valid & check_geometry(kd, particles.size_parameter, places, len(places))
 
-    def _block(self, chain: Chain, setting: Setting, polarization: Any, m: Any) -> Block:
+    def _block(
+        self, chain: Chain, setting: Setting, polarization: Polarization | None, m: int | None
+    ) -> Block:
         if setting.places is None or setting.places.ndim == 1:
             return block_of(chain.particle, polarization, m)
         if is_named(polarization, m):

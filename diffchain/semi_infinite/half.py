@@ -1,7 +1,6 @@
 """The half chain n ≥ 0, solved once as a scatterer that others can stand in front of."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from diffchain._base.checks import warn_if_float32
 from diffchain._base.jit import jit
 from diffchain._base.table import Outcome, Printed, View
-from diffchain.coupling.block_choice import X, describe, is_named, named_block
+from diffchain.coupling.block_choice import Polarization, X, describe, is_named, named_block
 from diffchain.coupling.chain import Chain
 from diffchain.infinite.expansion import each_way, expand_green, offsets
 from diffchain.modes.bloch_matrix import BlochMatrix
@@ -51,7 +50,7 @@ class HalfChain(Printed, eqx.Module):
 
 
 def half_chain(
-    chain: Chain, *, polarization: str = X, m: int | None = None, direction: int = 1
+    chain: Chain, *, polarization: Polarization = X, m: int | None = None, direction: int = 1
 ) -> HalfChain:
     """Factorize the chain on n ≥ 0 once, for many ends or drives.
 
@@ -85,7 +84,11 @@ def half_chain(
 
 
 def as_half_chain(
-    chain: Chain | HalfChain, polarization: Any, m: Any, *, inverted: bool = False
+    chain: Chain | HalfChain,
+    polarization: Polarization | None,
+    m: int | None,
+    *,
+    inverted: bool = False,
 ) -> HalfChain:
     """The half chain given, if it is for this block and side, or a new one without LU factors."""
     if not isinstance(chain, HalfChain):
@@ -115,12 +118,14 @@ def its_modes(half: HalfChain) -> GuidedModes:
     return judged_modes(half.bloch, poles, half.status)
 
 
-def names_block(chain: Chain | HalfChain, polarization: Any, m: Any) -> bool:
+def names_block(chain: Chain | HalfChain, polarization: Polarization | None, m: int | None) -> bool:
     """Whether the caller chose a block, here or by making a half chain."""
     return is_named(polarization, m) or isinstance(chain, HalfChain)
 
 
-def _made(chain: Chain, polarization: Any, m: Any, inverted: bool) -> HalfChain:
+def _made(
+    chain: Chain, polarization: Polarization | None, m: int | None, inverted: bool
+) -> HalfChain:
     bloch, valid = checked_bloch_matrix(chain, polarization, m)
     check_memory(bloch.block, 12 * 16 * unknowns(bloch.block, bloch.kd.dtype) ** 2)
     if inverted and not bloch.reciprocal:

@@ -15,7 +15,7 @@ from diffchain._base.jit import jit
 from diffchain._base.table import Outcome, Printed, View
 from diffchain._base.types import RealList
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import describe, keeps_to
+from diffchain.coupling.block_choice import Polarization, describe, is_named, keeps_to
 from diffchain.coupling.cell import Single, check_single
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import clearances, heights, in_space, shifted
@@ -89,7 +89,7 @@ def open_junction(
     right: Chain | HalfChain,
     gaps: RealList,
     *,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
 ) -> OpenJunction:
     """Do all the work of `junction` that does not depend on what the middle's particles are.
@@ -116,11 +116,13 @@ def open_junction(
         >>> print(f"{result.power[1, 0, 0, 0]:.4f}")  # Transmitted.
         0.8801
     """
-    options: dict[str, Any] = {"polarization": polarization, "m": m}
     given = [chain for chain in (left, right) if isinstance(chain, HalfChain)]
-    if given and polarization is None and m is None:
-        options |= given[0].bloch.block.options
-    half_chains = as_half_chain(left, **options, inverted=True), as_half_chain(right, **options)
+    if given and not is_named(polarization, m):
+        polarization = given[0].bloch.block.inner
+    half_chains = (
+        as_half_chain(left, polarization, m, inverted=True),
+        as_half_chain(right, polarization, m),
+    )
     first, second = (half.bloch.block for half in half_chains)
     if first.inner != second.inner or first.in_space != second.in_space:
         raise ValueError(
@@ -193,13 +195,15 @@ def _with_ports(half: HalfChain) -> HalfChain:
     return dataclasses.replace(half, status=status, incident=incident, outgoing=outgoing)
 
 
-def filled(left: Any, right: Any, middle: Any, gaps: Any, polarization: Any, m: Any) -> Filled:
+def filled(
+    left: Any, right: Any, middle: Any, gaps: Any, polarization: Polarization | None, m: int | None
+) -> Filled:
     """The checked junction of a public call."""
     if middle is not None:
         check_single("middle", middle, "Give it fields of the shape [K].")
     count = 0 if middle is None or len(middle.shape) != 1 else middle.shape[0]
     if isinstance(left, OpenJunction):
-        if not (right is None and gaps is None and polarization is None and m is None):
+        if right is not None or gaps is not None or is_named(polarization, m):
             raise ValueError(
                 "An open junction holds both chains, the gaps and the polarization. Call it as "
                 "junction(opened, middle=particles)."

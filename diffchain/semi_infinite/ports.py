@@ -12,6 +12,7 @@ from diffchain._base.checks import as_sites, known, require, resolve_tolerance
 from diffchain._base.jit import jit, jit_static
 from diffchain._base.table import View
 from diffchain._base.types import RealArray, RealList, RealNumber
+from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import Single
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.response import absorption, loss_matrix
@@ -100,7 +101,7 @@ def junction(
     middle: Single | None = None,
     *,
     gaps: RealList | None = None,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> Junction:
@@ -154,7 +155,7 @@ def junction_response(
     port: int = 0,
     mode: int = 0,
     gaps: RealList | None = None,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> JunctionResponse:

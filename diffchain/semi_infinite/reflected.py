@@ -9,6 +9,7 @@ from diffchain._base.checks import known, resolve_tolerance
 from diffchain._base.jit import jit
 from diffchain._base.table import View
 from diffchain._base.types import RealList, RealNumber
+from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.modes.guided import Modes, describe
@@ -64,7 +65,7 @@ def reflection(
     end: AnyParticle | None = None,
     *,
     gaps: RealList | None = None,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> Reflection:

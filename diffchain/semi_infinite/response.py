@@ -11,6 +11,7 @@ from diffchain._base.checks import as_inexact, as_sites, require, resolve_tolera
 from diffchain._base.jit import jit
 from diffchain._base.table import View, rows_where
 from diffchain._base.types import NumberList, RealArray, RealList, RealNumber, SiteVectors
+from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.infinite.response import checked_drive
@@ -55,7 +56,7 @@ def semi_infinite_response(
     incident: NumberList | None = None,
     end: AnyParticle | None = None,
     gaps: RealList | None = None,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> SemiInfiniteResponse:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex, Float
 
 from diffchain._base.checks import as_real, require, resolve_tolerance
 from diffchain._base.jit import jit_static
+from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import Positions, by_row
@@ -51,7 +52,7 @@ def end_transform(
     end: AnyParticle | None = None,
     gaps: Any = None,
     loss: Loss | None = None,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     tolerance: Any = None,
 ) -> EndTransform:
