@@ -7,7 +7,7 @@ and the responses of all degrees are of one size.
 import abc
 import functools
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -31,6 +31,8 @@ class BlochSum(eqx.Module):
     kd: Inexact[Array, ""]
     frame: Complex[Array, "n n"]
     unframe: Complex[Array, "n n"]
+
+    highest: ClassVar[float] = math.inf  # The sum holds up to this |Im βd|.
 
     @abc.abstractmethod
     def at(self, phases: Phases) -> Matrices:

@@ -1,17 +1,16 @@
 """A block: a set of waves that couple only among themselves along the axis.
 
-A public call picks its block once. Below that, solvers see only the block and an n × n response.
+A public call picks its block once. Below that, solvers see only its waves and an n × n response.
 """
 
 import dataclasses
 import functools
-import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from diffchain.coupling.axial import Axial, axial_tables
 from diffchain.coupling.pairs import PAIR_INDICES, PAIR_ORDER
@@ -37,18 +36,6 @@ class Block:
 
     name: str | int
     lmax: int
-
-    # As a cell, it holds one particle at the origin.
-    count: ClassVar[int] = 1
-    in_space: ClassVar[bool] = False
-
-    @property
-    def inner(self) -> "Block":
-        return self
-
-    @property
-    def offsets(self) -> Float[np.ndarray, " 1"]:
-        return np.zeros(1, np.float32)
 
     @property
     def whole(self) -> bool:
@@ -116,14 +103,6 @@ class Block:
         series = np.round(into @ tables.series @ back, 12)  # Whole numbers.
         parity = 1.0 - 2 * self.magnetic
         return Axial(series, into @ tables.receive, tables.emit @ back, tables.lag, parity)
-
-    def guides(self, kd: Float[Array, "..."]) -> Bool[Array, "..."]:
-        """Whether any real βd lies outside the light cone."""
-        return kd < math.pi
-
-    def inverted(self) -> "Block":
-        """The block of the chain's image in the origin."""
-        return self
 
     def as_waves(self, vectors: Inexact[Array, "... n"]) -> Complex[Array, "... waves"]:
         """The coefficients of `waves` that make up these vectors."""

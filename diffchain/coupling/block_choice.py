@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool
 from diffchain._base.checks import require
 from diffchain._base.jit import jit
 from diffchain.coupling.block import WHOLE, Block
-from diffchain.coupling.cell import AnyBlock, AnyParticle, CellBlock, common_offsets, contents
+from diffchain.coupling.cell import AnyParticle, contents
 from diffchain.coupling.pairs import check_polarization
 from diffchain.coupling.response import outer, response, wave_scale
+from diffchain.coupling.site import Site
 from diffchain.particles.multipoles import wave_count
 
 
@@ -80,10 +81,12 @@ def block_of(
     return Block(WHOLE, particle.lmax)
 
 
-def site_block(site: AnyParticle, inner: Block) -> AnyBlock:
-    """The block of one site, whose particles each have the waves `inner`."""
-    offsets = common_offsets(site)
-    return inner if offsets is None else CellBlock(inner, offsets)
+def site_block(site: AnyParticle, block: Block) -> Site:
+    """The `Site` whose particles each have these waves. Of several cells it takes the first."""
+    offsets = contents(site)[1]
+    if offsets is not None and site.shape:
+        offsets = offsets[(0,) * len(site.shape)]
+    return Site(block, offsets)
 
 
 def block_of_width(
@@ -117,16 +120,17 @@ def block_of_width(
     return block
 
 
-def check_drive(width: int, block: AnyBlock, named: bool) -> None:
-    """Refuse a drive that has the width of this block only by accident."""
-    if not (named or block.whole) and width // block.count in map(wave_count, range(1, block.lmax)):
+def check_drive(width: int, site: Site, named: bool) -> None:
+    """Refuse a drive that has the width of this site only by accident."""
+    block = site.block
+    if not (named or block.whole) and width // site.count in map(wave_count, range(1, block.lmax)):
         raise ValueError(
             f"A drive of {width} components could be all the waves of a lower lmax."
             f'{_advice(block.lmax)} If it is meant as one polarization, say polarization="x".'
         )
 
 
-def describe(block: AnyBlock) -> str:
+def describe(block: Block) -> str:
     """The block, for a message."""
     if block.whole:
         return "all components"
@@ -141,7 +145,7 @@ def _advice(lmax: int) -> str:
     return f" Make the source with lmax={lmax}, or with the chain in place of kd." * (lmax > 1)
 
 
-def keeps_to(particle: AnyParticle, block: AnyBlock) -> Bool[Array, ""] | bool:
+def keeps_to(particle: AnyParticle, block: Block) -> Bool[Array, ""] | bool:
     """Whether a particle that is round about z scatters "x" and "y" each into itself."""
     particle = contents(particle)[0]
     if particle.symmetry != "axial" or block.name not in ("x", "y"):

@@ -11,8 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from diffchain._base.checks import as_real, require
 from diffchain._base.pytree import Pytree
 from diffchain._base.types import SitePositions
-from diffchain.coupling.block import Block
-from diffchain.coupling.geometry import Positions, check_geometry, heights, shifted
+from diffchain.coupling.geometry import Places, Positions, check_geometry, heights, shifted
 from diffchain.particles import Particle, TensorParticle, TMatrix
 from diffchain.particles.arguments import common_shape
 
@@ -101,6 +100,16 @@ def contents(site: AnyParticle) -> tuple[Single, Float[Array, "..."] | None]:
     return (site.particles, site.positions) if isinstance(site, Cell) else (site, None)
 
 
+def offsets_of(site: AnyParticle) -> Float[Array | np.ndarray, "..."]:
+    """The positions of a site's particles. A lone particle stands at the origin."""
+    return site.positions if isinstance(site, Cell) else np.zeros(1, np.float32)
+
+
+def count_of(site: AnyParticle) -> int:
+    """The number of particles in a site."""
+    return site.count if isinstance(site, Cell) else 1
+
+
 def broadcast(particles: Single, shape: tuple[int, ...]) -> Single:
     """The particles with every field of this leading shape, so that `jax.tree.map` can index."""
     size, known = particles.size_parameter, len(particles.shape)
@@ -122,15 +131,14 @@ def member(sites: AnyParticle, index: Int[Array, ""]) -> AnyParticle:
 
     if sites.shape:
         return jax.tree.map(pick, sites)
-    particles, positions = contents(sites)
-    if positions is not None or particles.size_parameter is None:
+    if isinstance(sites, Cell) or sites.size_parameter is None:
         return sites
     return eqx.tree_at(lambda particle: particle.size_parameter, sites, replace_fn=pick)
 
 
 def one_by_one(
-    sites: AnyParticle, origins: Positions | None, count: int
-) -> tuple[Single, Positions | None]:
+    sites: AnyParticle, origins: Places | None, count: int
+) -> tuple[Single, Places | None]:
     """The particles of `count` sites at these origins, and their own positions."""
     particles, offsets = contents(sites)
     if offsets is None:
@@ -143,16 +151,6 @@ def one_by_one(
     origins = jnp.arange(count, dtype=offsets.dtype) if origins is None else origins
     flat = jax.tree.map(lambda leaf: listed(leaf).reshape(-1, *listed(leaf).shape[2:]), particles)
     return flat, shifted(listed(offsets), origins)
-
-
-def common_offsets(sites: AnyParticle) -> Positions | None:
-    """The positions within a cell, if the cells share them and cannot vary them one by one."""
-    offsets = contents(sites)[1]
-    if offsets is None or not sites.shape:
-        return offsets
-    if isinstance(offsets, jax.core.Tracer) or np.ptp(np.asarray(offsets), axis=0).any():
-        return None
-    return offsets[0]
 
 
 def check_cell(cell: AnyParticle, kd: Float[Array, ""]) -> Bool[Array, ""]:
@@ -177,40 +175,3 @@ def _spans_less_than_a_period(positions: Positions) -> Bool[Array, ""]:
         "A cell's `positions` are in periods, and must be finite and span less than one along z. "
         "Move a particle by a whole period if need be.",
     )
-
-
-class CellBlock(eqx.Module):
-    """The waves of `inner` on each particle of a cell in turn. It answers as a `Block` does."""
-
-    inner: Block
-    offsets: Positions
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("name", "lmax", "whole", "orders", "options", "guides"):
-            return getattr(self.inner, name)
-        if name in ("degree", "magnetic", "parity"):
-            return np.tile(getattr(self.inner, name), self.count)
-        raise AttributeError(name)
-
-    @property
-    def count(self) -> int:
-        return self.offsets.shape[0]
-
-    @property
-    def size(self) -> int:
-        return self.count * self.inner.size
-
-    @property
-    def in_space(self) -> bool:
-        return self.offsets.ndim == 2
-
-    @property
-    def rank(self) -> int:
-        """Off the axis the coupling has no smaller factors."""
-        return self.size if self.in_space else self.inner.rank
-
-    def inverted(self) -> "CellBlock":
-        return CellBlock(self.inner, -self.offsets)
-
-
-AnyBlock = Block | CellBlock

@@ -10,7 +10,7 @@ trapezoid rule in log t, corrected for the poles at t = μ + 2πi·k, which cont
 """
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -23,18 +23,17 @@ from diffchain.coupling.bloch import (
     BlochSum,
     Matrices,
     Points,
-    PolylogSum,
     Sides,
     along_the_axis,
     light_line_frame,
     on_side,
 )
 from diffchain.coupling.block import Block
-from diffchain.coupling.cell import AnyBlock, CellBlock
 from diffchain.coupling.cylinder import cylinder_weights, radial_waves
 from diffchain.coupling.density import as_matrices, density, scalar_waves
 from diffchain.coupling.geometry import heights, separations
 from diffchain.coupling.lattice import Phases, phases_off_light_line
+from diffchain.coupling.site import Site
 from diffchain.coupling.translation import turning
 from diffchain.special.polylogarithm import polylogs_of_exp
 from diffchain.special.series import geometric_tail
@@ -53,17 +52,10 @@ def _nodes(lmax: int) -> tuple[Float[np.ndarray, " nodes"], float]:
     return np.exp(top - step * np.arange(math.ceil((top + 37) / step))), step
 
 
-def bloch_sum(block: AnyBlock, kd: Inexact[Array, ""], scale: Float[Array, " n"]) -> BlochSum:
-    """The Bloch sum of one particle a period, or of a cell."""
-    return (
-        CellSum(block, kd, scale) if isinstance(block, CellBlock) else PolylogSum(block, kd, scale)
-    )
-
-
 class CellSum(BlochSum):
-    """Λ for a `CellBlock`."""
+    """The Bloch sum Λ of a site that is a cell."""
 
-    inner: Block
+    block: Block
     apart: Float[Array, "count count ..."]  # Of the closest images,
     turns: Float[Array, "count count"]  # which are this many periods from the particles.
     wide: Bool[Array, "count count"]
@@ -73,10 +65,13 @@ class CellSum(BlochSum):
     left: Complex[Array, "n n"]
     logs: Complex[Array, "2 n n"]  # The factor of each light line's logarithm.
 
-    def __init__(self, block: CellBlock, kd: Inexact[Array, ""], scale: Float[Array, " n"]) -> None:
-        self.kd, self.inner, dtype = kd, block.inner, jnp.result_type(kd, 1j)
-        apart, own = separations(block.offsets, block.offsets), np.eye(block.count, dtype=bool)
-        space = block.in_space
+    highest: ClassVar[float] = 8.0
+
+    def __init__(self, site: Site, kd: Inexact[Array, ""], scale: Float[Array, " n"]) -> None:
+        block, offsets = site.block, jnp.asarray(site.offsets)
+        self.kd, self.block, dtype = kd, block, jnp.result_type(kd, 1j)
+        apart, own = separations(offsets, offsets), np.eye(site.count, dtype=bool)
+        space = apart.ndim == 3
         apart = jnp.where(own[..., None] if space else own, 0, apart)
         # Rounded about a point that no evenly spaced cell falls on.
         self.turns = jnp.round(jax.lax.stop_gradient(apart[..., 2] if space else apart) * 0.999731)
@@ -84,7 +79,7 @@ class CellSum(BlochSum):
         across = jnp.linalg.norm(jax.lax.stop_gradient(apart[..., :2]), axis=-1) if space else 0
         self.wide = jnp.broadcast_to(across > 0.999731 * _WIDE, own.shape)
         near = scalar_waves(
-            self.inner, kd, jnp.where(own[..., None] if space else own, 1, self.apart)
+            self.block, kd, jnp.where(own[..., None] if space else own, 1, self.apart)
         )
         self.near = jnp.where(own[..., None, None], 0, near)
 
@@ -95,13 +90,13 @@ class CellSum(BlochSum):
         values = values - self.first[:, None] * jnp.exp(-t).reshape(1, -1, 1, 1, 1, 1)
         self.table = (values * (step * t).reshape(1, -1, 1, 1, 1, 1))[:, :-1]
 
-        which, _ = along_the_axis(block.inner)
-        backward = block.inner.magnetic[which]
-        z = heights(block.offsets)
+        which, _ = along_the_axis(block)
+        backward = block.magnetic[which]
+        z = heights(offsets)
         phases = jnp.exp(1j * kd.real * jnp.outer(z - z[0], 1 - 2 * backward))
-        basis, inverse = light_line_frame(block.inner, phases.astype(dtype))
+        basis, inverse = light_line_frame(block, phases.astype(dtype))
         self.frame, self.unframe = basis * scale[None], inverse / scale[:, None]
-        logs = np.zeros((2, block.size, block.size), dtype)
+        logs = np.zeros((2, site.size, site.size), dtype)
         logs[backward, which, which] = -2
         self.left, self.logs = self.unframe, jnp.asarray(logs) / kd
 
@@ -109,8 +104,8 @@ class CellSum(BlochSum):
         """exp(−t) times the density of the images behind, and of those ahead."""
         space = self.apart.ndim == 3
         apart = jnp.where(self.wide[..., None], 0, self.apart) if space else self.apart
-        sign = ((-1) ** np.arange(2 * self.inner.lmax + 1)).astype(np.int8)[:, None]
-        values = jax.vmap(lambda t, apart: density(self.inner, self.kd, t, apart, lead=1))(
+        sign = ((-1) ** np.arange(2 * self.block.lmax + 1)).astype(np.int8)[:, None]
+        values = jax.vmap(lambda t, apart: density(self.block, self.kd, t, apart, lead=1))(
             t, jnp.stack([apart, -apart])
         )
         return jnp.stack([values[0], values[1] * sign[(None,) * (values.ndim - 3)]])
@@ -118,7 +113,7 @@ class CellSum(BlochSum):
     def _by_density(
         self, mu: Complex[Array, "2 points"], log: Complex[Array, "2 points"]
     ) -> Scalars:
-        nodes, step = _nodes(self.inner.lmax)
+        nodes, step = _nodes(self.block.lmax)
         t = jnp.asarray(nodes, mu.real.dtype)[None, None]
         gap = -jnp.expm1(-t) - jnp.exp(-t) * jnp.expm1(mu)[..., None]
         total = jnp.einsum("dxt,dtijpq->xijpq", jnp.exp(mu)[..., None] / gap, self.table)
@@ -140,8 +135,8 @@ class CellSum(BlochSum):
     def _by_harmonics(
         self, mu: Complex[Array, "2 points"], log: Complex[Array, "2 points"]
     ) -> Scalars:
-        kd, top, count = self.kd, 2 * self.inner.lmax, len(self.wide)
-        order = np.arange(-24 - 3 * self.inner.lmax, 25 + 3 * self.inner.lmax)[None]
+        kd, top, count = self.kd, 2 * self.block.lmax, len(self.wide)
+        order = np.arange(-24 - 3 * self.block.lmax, 25 + 3 * self.block.lmax)[None]
         other = order + jnp.round((2 * kd.real - mu.imag.sum(0)) / math.tau)[:, None]
         roots = [
             jnp.where(
@@ -174,7 +169,7 @@ class CellSum(BlochSum):
     def scalars(self, side: Sides, log_offset: Points) -> Scalars:
         """The same in the chart, for particles in space and points on one axis."""
         phases, beyond = self._clamped(side, log_offset)
-        top, way = 2 * self.inner.lmax, side.astype(self.left.dtype)
+        top, way = 2 * self.block.lmax, side.astype(self.left.dtype)
         # Only K₀ of the harmonic on the light line keeps growing, as half the logarithm.
         weights = (
             jnp.moveaxis(cylinder_weights(top, way), 0, 1) * (-beyond / self.kd)[:, None, None]
@@ -185,7 +180,7 @@ class CellSum(BlochSum):
 
     def _plain(self, phases: Phases) -> Matrices:
         """L itself."""
-        matrices = as_matrices(self.inner, self._scalars(phases))
+        matrices = as_matrices(self.block, self._scalars(phases))
         return matrices.reshape(phases.mu.shape[1:] + matrices.shape[1:])
 
     def at(self, phases: Phases) -> Matrices:
@@ -206,7 +201,7 @@ class CellSum(BlochSum):
         phases, _ = self._clamped(side, log_offset)
         terms = jnp.abs(self.table).sum((0, 1)) + jnp.abs(self.near) + jnp.abs(self.first).sum(0)
         sizes = jnp.abs(self._plain(phases))
-        sizes += jnp.abs(as_matrices(self.inner, terms + 0j))[(None,) * (sizes.ndim - 2)]
+        sizes += jnp.abs(as_matrices(self.block, terms + 0j))[(None,) * (sizes.ndim - 2)]
         sizes *= 4 * jnp.exp(jnp.abs(phases.mu[0].real) / 2)[..., None, None]
         return jnp.einsum("ia,...ab,jb->...ij", jnp.abs(self.left), sizes, jnp.abs(self.unframe))
 

@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Inexact
 
 from diffchain._base.checks import as_inexact, require
 from diffchain._base.types import NumberArray
-from diffchain.coupling.cell import AnyParticle, check_cell, contents, one_by_one
-from diffchain.coupling.geometry import Positions
+from diffchain.coupling.cell import AnyParticle, Cell, check_cell, contents, count_of, one_by_one
+from diffchain.coupling.geometry import Places, Positions
 from diffchain.coupling.response import check_particle, is_defined
 
 __all__ = ["Chain"]
@@ -49,20 +49,32 @@ def check_is_chain(chain: Any) -> None:
 
 def without_cells(
     chain: Chain, name: str, vectors: Inexact[Array, "... sites n"], origins: Positions | None
-) -> tuple[Chain, Inexact[Array, "... particles k"], Positions | None]:
+) -> tuple[Chain, Inexact[Array, "... particles k"], Places | None]:
     """A finite chain with a site for each particle of its cells, its vectors, and its positions."""
-    particles, offsets = contents(chain.particle)
-    if offsets is None:
-        return chain, vectors, origins
-    (*batch, sites, width), count = vectors.shape, particles.shape[-1]
-    if width % count:
+    (*batch, sites, width), count = vectors.shape, count_of(chain.particle)
+    vectors = vectors.reshape(*batch, sites * count, width_of_each(name, width, chain.particle))
+    chain, positions = particle_by_particle(chain, origins, sites)
+    return chain, vectors, positions
+
+
+def particle_by_particle(
+    chain: Chain, origins: Places | None, sites: int
+) -> tuple[Chain, Places | None]:
+    """A finite chain with a site for each particle of its cells, and the new sites' positions."""
+    particles, positions = one_by_one(chain.particle, origins, sites)
+    if particles is not chain.particle:
+        chain = eqx.tree_at(lambda chain: chain.particle, chain, particles)
+    return chain, positions
+
+
+def width_of_each(name: str, width: int, site: AnyParticle) -> int:
+    """The number of components for each particle, in a site's vector of this `width`."""
+    if width % (count := count_of(site)):
         raise ValueError(
             f"`{name}` holds the components of a cell's {count} particles in turn, so its last "
             f"axis cannot have the length {width}. Make a source with the chain in place of kd."
         )
-    particles, positions = one_by_one(chain.particle, origins, sites)
-    flat = eqx.tree_at(lambda chain: chain.particle, chain, particles)
-    return flat, vectors.reshape(*batch, sites * count, width // count), positions
+    return width // count
 
 
 def check_frequency(name: str, site: AnyParticle, kd: Inexact[Array, "..."]) -> None:
@@ -85,11 +97,10 @@ def check_chain(chain: Chain, *, uniform: bool = True) -> Bool[Array, ""]:
         "`kd` must be positive and finite: it is 2π · period / wavelength in the host.",
     )
     valid &= require(is_defined(particle), "The particle's polarizability is NaN.")
-    particle, offsets = contents(particle)
     check_frequency("particle", particle, chain.kd)
-    if uniform and offsets is not None:
-        valid &= check_cell(chain.particle, kd.min())
-    elif uniform and particle.size_parameter is not None:
+    if isinstance(particle, Cell):
+        return valid & check_cell(particle, kd.min()) if uniform else valid
+    if uniform and particle.size_parameter is not None:
         valid &= require(
             2 * particle.size_parameter.real <= kd * (1 + 4 * jnp.finfo(kd.dtype).eps),
             "The particles overlap: their diameter exceeds the period (2 · size_parameter > kd). "

@@ -1,4 +1,4 @@
-"""The coupling between groups of particles, on the axis or in space, and its density over t.
+"""The host's coupling between groups of particles as scalar waves, and their density over t.
 
     exp(iR)/R = ∫₀^∞ J₀(ρ·√(t² − 2it))·exp((i − t)z) dt,        R² = ρ² + z²
 
@@ -14,25 +14,9 @@ from jaxtyping import Array, Complex, Float, Inexact
 from diffchain.coupling.angular import ascending_powers
 from diffchain.coupling.block import Block
 from diffchain.coupling.cylinder import cylinder_weights, regular_waves
-from diffchain.coupling.translation import assemble, outgoing_waves, translation, turning
+from diffchain.coupling.translation import assemble, outgoing_waves, turning
 
 Separations = Float[Array, "rows columns"] | Float[Array, "rows columns 3"]
-
-
-def coupling(block: Block, kd: Inexact[Array, ""], apart: Separations) -> Complex[Array, "i j n n"]:
-    """The field at each particle of the multipoles of each other one. None may coincide."""
-    if apart.ndim == 3:
-        return translation(block, block, kd, apart)
-    return block.axial.coupling(kd, apart)
-
-
-def mutual_coupling(
-    block: Block, kd: Inexact[Array, ""], apart: Separations
-) -> Complex[Array, "size size"]:
-    """The matrix within one group. A particle is told from another by its index."""
-    own = np.eye(len(apart), dtype=bool)
-    matrices = coupling(block, kd, jnp.where(own if apart.ndim == 2 else own[..., None], 1, apart))
-    return joined_blocks(jnp.where(own[..., None, None], 0, matrices))
 
 
 def joined_blocks(matrices: Inexact[Array, "... i j k n"]) -> Inexact[Array, "... rows columns"]:

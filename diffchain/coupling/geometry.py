@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from diffchain._base.checks import require
 from diffchain._base.jit import jit_static
 
 Positions = Float[Array, " sites"] | Float[Array, "sites 3"]
+Places = Float[Array, " _"] | Float[Array, "_ 3"]  # Positions of any number of particles.
 
 
 def heights(positions: Positions) -> Float[Array, " sites"]:
@@ -35,22 +36,7 @@ def shifted(
     return (in_space(origins)[:, None] + offsets).reshape(-1, 3)
 
 
-def by_row(
-    beta_d: Float[Array, " points"],
-    dipoles: Complex[Array, "#points k n ..."],
-    positions: Positions,
-) -> Complex[Array, "points rows ..."]:
-    """Each particle's multipoles times exp(−i·βd·z), and summed if all lie on the axis."""
-    phases = jnp.exp(-1j * beta_d[:, None] * heights(positions)[None])
-    if positions.ndim == 1 and len(dipoles) == 1:
-        return jnp.tensordot(phases, dipoles[0], 1)
-    values = phases.reshape(phases.shape + (1,) * (dipoles.ndim - 2)) * dipoles
-    return (
-        values.sum(1) if positions.ndim == 1 else values.reshape(len(values), -1, *values.shape[3:])
-    )
-
-
-def separations(rows: Positions, columns: Positions) -> Float[Array, "rows columns ..."]:
+def separations(rows: Places, columns: Places) -> Float[Array, "rows columns ..."]:
     """r − r′ between two groups. They are in space if either group is."""
     if rows.ndim != columns.ndim:
         rows, columns = in_space(rows), in_space(columns)

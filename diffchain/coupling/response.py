@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 from diffchain._base.jit import jit
 from diffchain._base.linalg import pseudo_inverse
 from diffchain.coupling.block import DIPOLES, Block
-from diffchain.coupling.cell import AnyBlock, AnyParticle, check_single, contents
+from diffchain.coupling.cell import AnyParticle, Cell, check_single, contents
 from diffchain.coupling.density import joined_blocks
 from diffchain.particles import Particle, TMatrix
 from diffchain.particles.particle import RADIATION_DAMPING
@@ -31,12 +31,12 @@ def is_defined(particle: AnyParticle) -> Bool[Array, ""]:
     return jnp.stack([(jnp.isinf(leaf) | ~jnp.isnan(leaf)).all() for leaf in leaves]).all()
 
 
-def response(site: AnyParticle, block: AnyBlock) -> Matrices:
+def response(site: AnyParticle, block: Block) -> Matrices:
     """α, with which a local field F in this block induces the multipoles α·F."""
     return _of_each(_response, site, block)
 
 
-def loss_matrix(site: AnyParticle, block: AnyBlock) -> Inexact[Array, "... n n"]:
+def loss_matrix(site: AnyParticle, block: Block) -> Inexact[Array, "... n n"]:
     """The Hermitian L for which a particle absorbs Π†LΠ: −Im α⁻¹, less the damping."""
     return _of_each(_loss, site, block)
 
@@ -49,11 +49,10 @@ def absorption(
     return (dipoles.conj() * jnp.einsum(indices, loss + 0j, dipoles + 0j)).real.sum(-1)
 
 
-def _of_each(function: Callable, site: AnyParticle, block: AnyBlock) -> Inexact[Array, "... n n"]:
-    particles, offsets = contents(site)
-    matrices = function(particles, block.inner)
-    if offsets is None:
-        return matrices
+def _of_each(function: Callable, site: AnyParticle, block: Block) -> Inexact[Array, "... n n"]:
+    if not isinstance(site, Cell):
+        return function(site, block)
+    matrices = function(site.particles, block)
     own = np.eye(matrices.shape[-3], dtype=bool)[(None,) * (matrices.ndim - 3)][..., None, None]
     return joined_blocks(jnp.where(own, matrices[..., None, :, :], 0))
 
@@ -79,14 +78,14 @@ def _diagonal(values: Inexact[Array, "... kinds"], block: Block) -> Inexact[Arra
     return jnp.where(present, values[..., np.minimum(place, values.shape[-1] - 1), None], 0)
 
 
-def wave_scale(alpha: Matrices, block: AnyBlock, kd: Inexact[Array, ""]) -> Float[Array, "... n"]:
+def wave_scale(alpha: Matrices, block: Block, kd: Inexact[Array, ""]) -> Float[Array, "... n"]:
     """The size that a field of each degree needs to matter as much as one of the lowest.
 
     Responses span many decades. In these units they are all alike, so norms and pivots mean
     something. Past the last degree that responds, it grows as a neighbour's field does.
     """
     size = jnp.abs(jnp.diagonal(jax.lax.stop_gradient(alpha), axis1=-2, axis2=-1))
-    shape, block = size.shape, block.inner
+    shape = size.shape
     size = size.reshape(*shape[:-1], shape[-1] // block.size, block.size)
     degrees = np.unique(block.degree)
     if len(degrees) == 1:

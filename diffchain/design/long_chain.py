@@ -348,7 +348,7 @@ def _opened(
     if not isinstance(chain, HalfChain):
         return chain, block_of(chain.particle, polarization, m), None
     half = as_half_chain(chain, polarization, m)
-    return half.chain, half.bloch.block.inner, its_modes(half)
+    return half.chain, half.bloch.site.block, its_modes(half)
 
 
 def _warn_of_mismatch(end: AnyParticle | None, gaps: RealList | None, block: Block) -> None:

@@ -25,7 +25,7 @@ from diffchain.fields.light_cone import (
     far_field_in_cone,
     radiated_into_cone,
 )
-from diffchain.fields.pattern import Angles, FarField, rows_at
+from diffchain.fields.pattern import Angles, FarField, Rows
 from diffchain.fields.power import BALANCE, Power, budget
 from diffchain.fields.quadrature import Panels
 from diffchain.infinite.absorption import bulk_loss, loss_if_any
@@ -79,7 +79,7 @@ def end_far_field(
     """
     half = as_half_chain(chain, polarization, m)
     tolerance = resolve_tolerance("end_far_field", tolerance, TOLERANCE, half.chain.kd)
-    slots, block = len(half.incident.found), half.bloch.block.inner
+    slots, block = len(half.incident.found), half.bloch.site.block
     if not isinstance(mode, int | np.integer) or not 0 <= mode < slots:
         raise ValueError(f"`mode` must be a Python integer from 0 to {slots - 1}, not {mode!r}.")
     if drive is not None and mode:
@@ -128,7 +128,7 @@ def semi_infinite_power(
         0.5366 0.4634
     """
     half = as_half_chain(chain, polarization, m)
-    bulk, block = half.chain, half.bloch.block.inner
+    bulk, block = half.chain, half.bloch.site.block
     tolerance = resolve_tolerance("semi_infinite_power", tolerance, BALANCE, bulk.kd)
     if drive is None:
         raise ValueError("Give a `drive`. For an incident mode, use `end_far_field`.")
@@ -167,7 +167,7 @@ def _far_field(
         (transform.ok, transform.status),
         (seen | (transform.value.ndim == 2), Status.INACCURATE),
     )
-    rows = rows_at(block, kd, transform.rows)
+    rows = Rows(block, transform.across)
     dark = jnp.cos(polar) == 1
     return far_field_in_cone(
         cone, value, polar, azimuth, dark, status, transform.error, tolerance, rows
@@ -187,7 +187,7 @@ def _power(
     status = first_failure((response.ok, response.status), (transform.ok, transform.status))
     inputs = bulk, end, response.dipoles, transform
     bulk, end, dipoles, transform = frozen_unless(status == Status.OK, inputs)
-    radiated, _ = radiated_into_cone(cone, transform.value, rows_at(block, bulk.kd, transform.rows))
+    radiated, _ = radiated_into_cone(cone, transform.value, Rows(block, transform.across))
     absorbed = _absorbed_near_end(bulk, block, end, dipoles) + transform.absorbed
     guided = jnp.pad(transform.guided[None], (0, 1))
     return budget(response.delivered, guided, radiated, absorbed, status, tolerance)

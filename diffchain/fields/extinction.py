@@ -24,7 +24,7 @@ from diffchain.fields.power import BALANCE, Power, budget, finite_power
 from diffchain.fields.sources import plane_wave
 from diffchain.infinite.absorption import bulk_loss
 from diffchain.modes.bloch_matrix import BlochMatrix, light_line_status
-from diffchain.modes.general import GeneralBlochMatrix
+from diffchain.modes.matrix import form_of
 from diffchain.particles.arguments import as_finite
 from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
 
@@ -168,7 +168,7 @@ def _per_period(
         chain, drive, polar = inputs
         kd = jnp.where(valid, chain.kd, 1)
         beta_d = kd * jnp.cos(polar)
-        bloch = GeneralBlochMatrix.of(chain.particle, jnp.where(axial, 1, kd * nudge), block, valid)
+        bloch = form_of(chain, block).of(chain, jnp.where(axial, 1, kd * nudge), block, valid)
         drive = jnp.where(axial | ~valid, 0, drive)
         return bloch, beta_d, drive, bloch.resolvent(jnp.where(axial, 0, beta_d)) @ drive
 

@@ -8,22 +8,20 @@ from jaxtyping import Array, Complex, Float
 
 from diffchain._base.checks import known
 from diffchain._base.jit import jit
-from diffchain.coupling.block import WHOLE, Block
-from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain, check_is_chain
 from diffchain.coupling.geometry import Positions
 from diffchain.fields.arguments import as_kd
 from diffchain.fields.power import Power
 from diffchain.fields.sources import as_positions
 from diffchain.finite import finite_response
-from diffchain.finite.choice import MAX_DENSE_ROWS, MAX_DENSE_SITES
-from diffchain.finite.components import coupled_block
+from diffchain.finite.choice import (
+    first_accepted,
+    solvers_for_spectrum,
+)
 from diffchain.status import Solution, Status, first_failure, nan_unless
 
 Vectors = Complex[Array, "sites n"]
 
-# Up to either size the dense solver is as fast as GMRES, and compiles alone.
-_FEW_SITES, _FEW_ROWS = 16, 128
 # GMRES must meet this share of the tolerance, or the dense solver takes over.
 _MARGIN = 0.1
 
@@ -74,25 +72,12 @@ def illuminated(
         solved = finite_response(chain, drive, places, solver=solver, tolerance=tolerance)
         return solved.dipoles, Solution(solved.status, solved.error)
 
-    if places is None and _krylov_pays(chain, len(drive)):
-        dipoles, solved = first = by("krylov")
-        good = solved.ok & (solved.error <= _MARGIN * limit)
-        if known(good) is None:
-            dipoles, solved = jax.lax.cond(good, lambda: first, jax.checkpoint(lambda: by("dense")))
-        elif not good:
-            dipoles, solved = by("dense")
-    else:
-        dipoles, solved = by("auto")
+    def accurate(result: tuple[Vectors, Solution]) -> Array:
+        return result[1].ok & (result[1].error <= _MARGIN * limit)
+
+    dipoles, solved = first_accepted(solvers_for_spectrum(chain, len(drive), places), by, accurate)
     drive, dipoles = (jnp.where(solved.ok, part, 0) for part in (drive, dipoles))
     return drive, dipoles, solved
-
-
-def _krylov_pays(chain: Chain, sites: int) -> bool:
-    """Whether "auto" would take the dense solver, which is sure but up to ten times slower."""
-    if chain.particle.shape or contents(chain.particle)[1] is not None:
-        return False
-    rows = sites * coupled_block(chain, None, Block(WHOLE, chain.particle.lmax)).size
-    return sites <= MAX_DENSE_SITES and _FEW_ROWS < rows <= MAX_DENSE_ROWS and sites > _FEW_SITES
 
 
 @jit

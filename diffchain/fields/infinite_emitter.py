@@ -24,11 +24,13 @@ from diffchain._base.chunks import map_in_chunks
 from diffchain._base.jit import jit, jit_static
 from diffchain.coupling.block import DIPOLES, WHOLE, Block
 from diffchain.coupling.block_choice import site_block
-from diffchain.coupling.cell import AnyParticle, CellBlock, contents
+from diffchain.coupling.cell import AnyParticle, Cell, contents, count_of
 from diffchain.coupling.cell_sum import CellSum
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.geometry import by_row, in_space
+from diffchain.coupling.geometry import in_space
+from diffchain.coupling.medium import HostInSpace
 from diffchain.coupling.response import absorption
+from diffchain.coupling.site import Site
 from diffchain.coupling.translation import assemble
 from diffchain.fields.arguments import is_physical
 from diffchain.fields.far import bound_width
@@ -78,9 +80,8 @@ def power_beside_infinite_chain(
     tolerance: Float[Array, ""],
 ) -> Power:
     """The budget of a unit `moment`."""
-    origin = jnp.zeros((1, 3), location.dtype)
-    offsets = contents(chain.particle)[1]
-    places = origin if offsets is None else in_space(offsets)
+    cell, origin = chain.particle, jnp.zeros((1, 3), location.dtype)
+    places = in_space(cell.positions) if isinstance(cell, Cell) else origin
     turns = jnp.round(jax.lax.stop_gradient(location[2] - places[0, 2]))
     location = location.at[2].add(-turns)
     nearby = dipole_source(chain, np.arange(-2, 3), location, moment)
@@ -100,7 +101,7 @@ _find_poles = jit(find_poles)
 def _orders(particle: AnyParticle) -> list[tuple[Block, Parts]]:
     """The blocks that do not couple, each with the parts of a site's waves that it solves for."""
     whole = Block(WHOLE, particle.lmax)
-    count, kind = site_block(particle, whole).count, contents(particle)[0].symmetry
+    count, kind = count_of(particle), contents(particle)[0].symmetry
     if particle.symmetry == "none":
         return [(whole, np.eye(count * whole.size, dtype=complex)[None])]
     blocks, _, parts = split_orders(particle.lmax, kind == "spherical")
@@ -138,7 +139,7 @@ def _panels(
     def of_block(bloch: BlochMatrix, path: _Path) -> Real:
         side = jnp.array([1] if bloch.reciprocal else [1, -1])[:, None, None]
         inverse = bloch.inverse(side, path.log_offset[None])
-        weight = strength[bloch.block.degree - 1]
+        weight = strength[bloch.site.degree - 1]
         work = (jnp.diagonal(inverse, axis1=-2, axis2=-1) @ weight * path.slope[None]).imag
         return jnp.where(path.bound[None] & bloch.lossless, 0, work).mean(0)
 
@@ -172,8 +173,8 @@ def _exchange(
 ) -> tuple[Vectors, Vectors]:
     """F and R, with the emitter as the last particle of a cell."""
     whole, top = Block(WHOLE, lmax), lmax + 1
-    cell = CellBlock(Block(WHOLE, (top + 1) // 2), places)
-    lattice, middle = CellSum(cell, kd, jnp.ones(cell.size, kd.dtype)), 2 * cell.lmax
+    cell = Site(Block(WHOLE, (top + 1) // 2), places)
+    lattice, middle = CellSum(cell, kd, jnp.ones(cell.size, kd.dtype)), 2 * cell.block.lmax
 
     def sums(*points: Array) -> tuple[Vectors, Vectors]:
         scalar = lattice.scalars(*points)[..., : top + 1, middle - top : middle + top + 1]
@@ -216,7 +217,7 @@ def _radiation(
         ahead = jnp.where(exists, ahead, kd)
         polar = 2 * jnp.arctan(jnp.sqrt(ahead / (2 * kd - ahead)))
         polar = jnp.where(side > 0, polar, math.pi - polar)
-        waves = by_row(side * (kd - ahead), sources, places)
+        waves = HostInSpace().by_row(side * (kd - ahead), [(sources, places)])
         return exists * power_per_polar_angle(waves, polar, rows) / (kd * jnp.sin(polar))
 
     def if_present(order: Array) -> Real:

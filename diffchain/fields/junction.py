@@ -14,7 +14,7 @@ from diffchain.coupling.cell import Single
 from diffchain.coupling.chain import Chain
 from diffchain.fields.arguments import as_angles, is_physical
 from diffchain.fields.light_cone import TOLERANCE, cone_and_angles, cone_panels, far_field_in_cone
-from diffchain.fields.pattern import Angles, FarField, rows_at
+from diffchain.fields.pattern import Angles, FarField, Rows
 from diffchain.fields.quadrature import Panels
 from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain
@@ -101,6 +101,6 @@ def _far_field(
     valid = joined.valid & is_physical(kd, polar, azimuth)
     status = verdict(scene, valid, error, tolerance, needs_mode=True)
     status = first_failure((status == Status.OK, status), (exists, Status.NO_GUIDED_MODE))
-    rows = rows_at(joined.opened.block, kd, rows_of(scene))
+    rows = Rows(joined.opened.block, rows_of(scene, kd))
     value *= math.sqrt(2)  # A mode of unit amplitude carries the power 1/2.
     return far_field_in_cone(cone, value, polar, azimuth, dark, status, error, tolerance, rows, 1.0)

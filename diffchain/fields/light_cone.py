@@ -14,7 +14,6 @@ from diffchain._base.checks import known
 from diffchain._base.jit import jit, jit_static
 from diffchain.coupling.block import Block
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.geometry import by_row
 from diffchain.fields.pattern import (
     Angles,
     FarField,
@@ -22,7 +21,6 @@ from diffchain.fields.pattern import (
     amplitude,
     far_field_or_nan,
     power_per_polar_angle,
-    rows_at,
 )
 from diffchain.fields.quadrature import Panels, adapted_panels, integrate, nodes
 from diffchain.modes.bloch_matrix import BlochMatrix
@@ -43,13 +41,11 @@ def radiating(
     bloch: BlochMatrix, beta_d: Real, vectors: Complex[Array, "... n"]
 ) -> tuple[Complex[Array, "... rows"], Rows]:
     """A chain's transform at βd, whose axes are the last of its leading ones, as radiating rows."""
-    block = bloch.block
-    if block.inner is block:
-        return vectors, Rows(block.inner)
-    places, shape = jnp.asarray(block.offsets), vectors.shape[:-1]
-    each = vectors.reshape(-1, block.count, block.inner.size)
-    values = by_row(jnp.broadcast_to(beta_d, shape).ravel(), each, places)
-    return values.reshape(*shape, -1), rows_at(block.inner, bloch.kd, places)
+    site, medium = bloch.site, bloch.medium
+    places, shape = jnp.asarray(site.offsets), vectors.shape[:-1]
+    each = vectors.reshape(-1, site.count, site.block.size)
+    values = medium.by_row(jnp.broadcast_to(beta_d, shape).ravel(), [(each, places)])
+    return values.reshape(*shape, -1), Rows(site.block, medium.across(bloch.kd, places))
 
 
 def _responses(bloch: BlochMatrix, beta_d: Real) -> Complex[Array, "n ... n"]:

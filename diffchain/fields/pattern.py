@@ -71,11 +71,6 @@ class Rows(NamedTuple):
         return self.across is None or jnp.linalg.norm(jnp.ptp(self.across, axis=0)) <= self.width
 
 
-def rows_at(block: Block, kd: Float[Array, ""], positions: Any) -> Rows:
-    """The rows through these positions."""
-    return Rows(block, None if positions.ndim == 1 else kd * positions[:, :2])
-
-
 def azimuths(width: int, lmax: int, dtype: Any) -> Float[Array, " azimuths"]:
     """The equal steps that integrate the pattern of sources up to k·distance = `width` apart."""
     count = width + math.ceil(12 * width ** (1 / 3)) + 2 * lmax + 2

@@ -21,7 +21,7 @@ from diffchain._base.types import (
 )
 from diffchain.coupling.block import DIPOLES, WHOLE, Block
 from diffchain.coupling.block_choice import Polarization, X, is_named, named_block
-from diffchain.coupling.cell import contents, one_by_one
+from diffchain.coupling.cell import Cell, one_by_one
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import in_space
 from diffchain.coupling.pairs import PAIR_ORDER, check_polarization
@@ -266,7 +266,7 @@ def as_positions(positions: Any) -> Float[Array, "..."]:
 
 def _particles_at(chain: Any, positions: Array, *, inside: bool) -> tuple[Array, Array | None]:
     """The places of a chain's particles for sites at `positions`, and their sizes if wanted."""
-    if not isinstance(chain, Chain) or not (inside or contents(chain.particle)[1] is not None):
+    if not isinstance(chain, Chain) or not (inside or isinstance(chain.particle, Cell)):
         return positions, None
     if positions.ndim > 2 or chain.particle.shape not in ((), (1,), (len(positions),)):
         raise ValueError("With a chain in place of kd, `positions` must be those of its sites.")

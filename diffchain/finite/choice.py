@@ -1,17 +1,33 @@
-"""Which solver to use, and whether it fits in memory."""
+"""The choice of a finite solver: which ones to try, in what order, and whether they fit in memory.
+
+No other file decides that. `plan_solvers` is the usual choice, and `first_accepted` tries a list.
+"""
 
 import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Array, Bool
 
 from diffchain._base.checks import known
 from diffchain._base.memory import format_bytes
-from diffchain.coupling.cell import AnyBlock, AnyParticle
+from diffchain.coupling.block import WHOLE, Block
+from diffchain.coupling.block_choice import site_block
+from diffchain.coupling.cell import AnyParticle, Cell, count_of, offsets_of
+from diffchain.coupling.chain import Chain, particle_by_particle
+from diffchain.coupling.geometry import Places, equal_spacing
+from diffchain.coupling.medium import Medium, medium_of
+from diffchain.coupling.site import Site, as_site
 from diffchain.finite.circulant import DISPLACED_KRYLOV, KRYLOV, sample
+from diffchain.finite.components import coupled_site
 from diffchain.finite.dense import DENSE
 from diffchain.finite.sweep import SWEEP
 from diffchain.finite.system import Method
+
+Result = TypeVar("Result")
 
 METHODS = {"dense": DENSE, "krylov": KRYLOV, "sweep": SWEEP}
 
@@ -22,6 +38,8 @@ MAX_DENSE_SITES, MAX_DENSE_ROWS, MAX_DISORDERED_ROWS = 128, 768, 8192
 MAX_CHANGED_SITES, MAX_CHANGED_ROWS = 16, 96
 # GMRES starts again for each drive, while the sweep keeps its factors.
 MAX_KRYLOV_DRIVES = 8
+# Up to either size the dense solver is as fast as GMRES, and compiles alone.
+_FEW_SITES, _FEW_ROWS = 16, 128
 
 
 def method_for(solver: str, placed: bool) -> Method:
@@ -31,11 +49,11 @@ def method_for(solver: str, placed: bool) -> Method:
 
 @dataclasses.dataclass
 class Workload:
-    """What the choice of a solver depends on. `coupled` is the block that is solved at once."""
+    """What the choice of a solver depends on. `coupled` holds the waves solved at once."""
 
     particle: AnyParticle
     sites: int
-    coupled: AnyBlock
+    coupled: Site | Block
     drive_size: int
     drives: int
     placed: bool
@@ -64,17 +82,23 @@ class Workload:
         elif not self.off_axis and self.memory("krylov") <= self.max_memory:
             advice = 'Try solver="krylov", which converges if the chain is nearly uniform'
         else:
-            advice = "Use fewer sites or drives" + ", or a lower lmax" * (self.coupled.lmax > 1)
+            advice = "Use fewer sites or drives" + ", or a lower lmax" * (self._site.block.lmax > 1)
         raise ValueError(
             f'The "{wanted[0]}" solver would need {format_bytes(self.memory(wanted[0]))} of memory '
             f"for {self.sites:,} sites, and the limit is {format_bytes(self.max_memory)}. "
             f"{advice}, or raise `max_memory`."
         )
 
+    @property
+    def _site(self) -> Site:
+        return as_site(self.coupled)
+
     def _suited(self) -> list[str]:
         n = self.coupled.size
-        if self.off_axis or self.sites <= min(MAX_DENSE_SITES, MAX_DENSE_ROWS // n):
+        if self.off_axis or _is_short(self.sites, n):
             return ["dense"]
+        if not self._site.lone:  # Only the FFT products take whole cells.
+            return ["krylov"]
         changed = None if self.placed else self._changed_sites()
         if changed is None:
             # Only the sweep is sure to converge. If it does not fit, GMRES is worth a try.
@@ -102,4 +126,101 @@ class Workload:
         # The exponential product holds about 50 numbers for each one of the drive.
         copies = 64 if self.placed or solver == "sweep" else 12
         method = method_for(solver, self.placed)
-        return method.memory(self.sites, self.coupled) + 16 * copies * self.drive_size
+        return method.memory(self.sites, self._site) + 16 * copies * self.drive_size
+
+
+class Plan(NamedTuple):
+    """A finite chain as its solvers take it, with a site for each particle or for each whole cell.
+
+    Attributes:
+        spacing: The gap between the `positions`, if all gaps are known to be equal.
+        solvers: The solvers to try, in order.
+        least_memory: The bytes that the leanest of those solvers needs.
+    """
+
+    chain: Chain
+    positions: Places | None
+    spacing: float | None
+    site: Site
+    solvers: list[str]
+    least_memory: int
+
+
+def plan_solvers(
+    chain: Chain,
+    block: Block,
+    sites: int,
+    positions: Places | None = None,
+    *,
+    drives: int = 1,
+    solver: str = "auto",
+    max_memory: float = math.inf,
+) -> Plan:
+    """Plan the solve of a chain of so many sites, under drives in this block of each particle."""
+    medium, count = medium_of(chain, positions), count_of(chain.particle)
+    size = drives * sites * count * block.size
+    if positions is not None or not _by_whole_cells(chain, medium, size // drives, solver):
+        (chain, positions), sites = particle_by_particle(chain, positions, sites), sites * count
+    site = site_block(chain.particle, block)
+    spacing = None if positions is None else equal_spacing(positions)
+    placed = positions is not None and spacing is None
+    coupled, off_axis = coupled_site(chain.particle, site, medium), placed and not medium.on_axis
+    work = Workload(chain.particle, sites, coupled, size, drives, placed, off_axis, max_memory)
+    solvers = work.solvers(solver)
+    return Plan(chain, positions, spacing, site, solvers, min(map(work.memory, solvers)))
+
+
+def _by_whole_cells(chain: Chain, medium: Medium, rows: int, solver: str) -> bool:
+    """Whether the cells stay whole, for FFT products: they must lie in space and share one form."""
+    offsets, unequal = offsets_of(chain.particle), bool(chain.particle.shape)
+    if medium.on_axis or (unequal and isinstance(offsets, jax.core.Tracer)):
+        return False
+    if unequal and np.ptp(np.asarray(offsets), axis=0).any():
+        return False
+    # GMRES is sure to converge only on equal cells, so others stay dense for longer.
+    most = MAX_DISORDERED_ROWS if unequal else MAX_DENSE_ROWS
+    return solver == "krylov" or (solver == "auto" and rows > most)
+
+
+def _is_short(sites: int, n: int) -> bool:
+    return sites <= min(MAX_DENSE_SITES, MAX_DENSE_ROWS // n)
+
+
+def solvers_for_spectrum(chain: Chain, sites: int, positions: Places | None) -> list[str]:
+    """The solvers for a chain under a source of all waves, which is solved at many frequencies.
+
+    On a short uniform chain "auto" takes the dense solver, which is sure but ten times slower.
+    """
+    if positions is not None or chain.particle.shape or isinstance(chain.particle, Cell):
+        return ["auto"]
+    whole = Site(Block(WHOLE, chain.particle.lmax))
+    n = coupled_site(chain.particle, whole, medium_of(chain)).size
+    pays = _is_short(sites, n) and sites > _FEW_SITES and sites * n > _FEW_ROWS
+    return ["krylov", "dense"] if pays else ["auto"]
+
+
+def solvers_for_fit(block: Block, *, placed: bool, decays: bool) -> list[str]:
+    """The solvers for a long chain on the axis, to whose multipoles waves are fitted.
+
+    The sweep is direct, so its error is rounding, which a wave that `decays` needs. For multipoles
+    with no gaps of their own, FFT products are five times quicker.
+    """
+    return ["sweep"] if placed or decays or block.lmax == 1 else ["krylov", "sweep"]
+
+
+def first_accepted(
+    solvers: Sequence[str],
+    solve: Callable[[str], Result],
+    accepts: Callable[[Result], Bool[Array, ""] | bool],
+) -> Result:
+    """Try the solvers in turn. The last one's result stands, whether or not it is accepted.
+
+    If `accepts` gives a traced value, the later solvers are compiled too.
+    """
+    result = solve(solvers[0])
+    if len(solvers) == 1:
+        return result
+    good, others = accepts(result), lambda: first_accepted(solvers[1:], solve, accepts)
+    if known(good) is None:
+        return jax.lax.cond(good, lambda: result, jax.checkpoint(others))
+    return result if good else others()

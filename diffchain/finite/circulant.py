@@ -2,15 +2,12 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from diffchain._base.chunks import map_in_chunks
-from diffchain.coupling.cell import AnyBlock
-from diffchain.coupling.density import coupling, joined_blocks, mutual_coupling
-from diffchain.coupling.geometry import separations
+from diffchain.coupling.site import Site
 from diffchain.finite import exponentials
 from diffchain.finite.fourier import Multipliers, convolution, fast_length, fixed_convolution
 from diffchain.finite.gmres import basis_length
@@ -41,14 +38,12 @@ def _typical(values: Inexact[Array, "*entry sites"]) -> Inexact[Array, "*entry 1
 
 def _multipliers(system: System) -> Multipliers:
     """The coupling, embedded in a ring so long that the ends do not meet."""
-    return _on_ring(
-        system, system.sites, fast_length(2 * system.sites - 1, system.block.size), None
-    )
+    return _on_ring(system, system.sites, fast_length(2 * system.sites - 1, system.site.size), None)
 
 
 def _inverse(system: System) -> LinearMap:
     """T. Chan's circulant (1988). It is passive where the chain is, so it is never singular."""
-    length = fast_length(system.sites, system.block.size)
+    length = fast_length(system.sites, system.site.size)
     forward = _on_ring(
         system, length, length, 1 - jnp.arange(length, dtype=system.kd.dtype) / length
     )
@@ -67,7 +62,7 @@ def _on_ring(
     system: System, reach: int, length: int, taper: Float[Array, " reach"] | None
 ) -> Multipliers:
     """The Fourier transform of the coupling over fewer than `reach` periods, towards +z and −z."""
-    block, kd, periods = system.block, system.kd, jnp.arange(1, reach, dtype=system.kd.dtype)
+    periods = jnp.arange(1, reach, dtype=system.kd.dtype)
     if system.positions is not None and system.sites > 1:
         periods = periods * _typical(jnp.diff(system.positions))
 
@@ -75,21 +70,12 @@ def _on_ring(
         kernel = jnp.pad(kernel.transpose(1, 2, 0), ((0, 0), (0, 0), (1, 0)))
         return jnp.fft.fft(kernel if taper is None else taper[None, None] * kernel, length)
 
-    def reversed_(values: Multipliers) -> Multipliers:
-        return jnp.roll(values[..., ::-1], 1, axis=-1)
-
-    if not block.in_space:
-        forward = transformed(system.axial.coupling(kd, periods))
-        sign = np.outer(block.parity, block.parity).astype(np.int8)
-        return forward + reversed_(forward) * sign[..., None]
-    apart = separations(*2 * [jnp.asarray(block.offsets, kd.dtype)])
-    between = jax.vmap(lambda m: joined_blocks(coupling(block.inner, kd, apart.at[..., 2].add(m))))
-    own = mutual_coupling(block.inner, kd, apart)[..., None]
-    return own + transformed(between(periods)) + reversed_(transformed(between(-periods)))
+    own, forward, backward = system.medium.along_chain(system.site, system.kd, periods, transformed)
+    return own + forward + jnp.roll(backward[..., ::-1], 1, axis=-1)
 
 
-def _memory(sites: int, block: AnyBlock) -> int:
-    n = block.size
+def _memory(sites: int, site: Site) -> int:
+    n = site.size
     return 16 * sites * n * (basis_length(sites * n) + 16 + 6 * n)
 
 
@@ -104,5 +90,5 @@ KRYLOV = Method(
 DISPLACED_KRYLOV = KRYLOV._replace(
     coupling=functools.partial(exponentials.coupling, stored=True),
     fixed_coupling=None,
-    memory=lambda sites, block: _memory(sites, block) + exponentials.memory(sites, block, True),
+    memory=lambda sites, site: _memory(sites, site) + exponentials.memory(sites, site.block, True),
 )

@@ -1,5 +1,6 @@
 """From a chain and its drives to the smallest systems that do not couple to each other."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,23 +12,26 @@ from jaxtyping import Array, Complex
 
 from diffchain.coupling.axial import Axial, axial_tables
 from diffchain.coupling.block import Block, overlap
-from diffchain.coupling.cell import AnyBlock, AnyParticle
+from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.medium import HostOnAxis, Medium
 from diffchain.coupling.response import response, wave_scale
+from diffchain.coupling.site import Site
 from diffchain.finite.dense import DENSE
 from diffchain.finite.solve import Tolerances, Verdict, solve
 from diffchain.finite.system import Method, Positions, System, Vectors
 from diffchain.particles.multipoles import Multipoles
 
 
-def mixes_orders(chain: Chain, positions: Array | None) -> bool:
+def mixes_orders(particle: AnyParticle, medium: Medium) -> bool:
     """Whether all components couple. Round particles on the axis keep each order m apart."""
-    return (positions is not None and positions.ndim == 2) or chain.particle.symmetry == "none"
+    return not medium.on_axis or particle.symmetry == "none"
 
 
-def coupled_block(chain: Chain, positions: Array | None, block: AnyBlock) -> AnyBlock:
-    """The largest block that is solved at once, for a drive in `block`."""
-    return Block(1, block.lmax) if block.whole and not mixes_orders(chain, positions) else block
+def coupled_site(particle: AnyParticle, site: Site, medium: Medium) -> Site:
+    """The largest part of a site's waves that is solved at once."""
+    splits = site.block.whole and not mixes_orders(particle, medium)
+    return Site(Block(1, site.block.lmax), site.positions) if splits else site
 
 
 def solve_components(
@@ -35,29 +39,30 @@ def solve_components(
     chain: Chain,
     positions: Positions | None,
     drives: Vectors,
-    block: AnyBlock,
+    site: Site,
+    medium: Medium,
     tolerances: Tolerances,
 ) -> tuple[Vectors, Verdict]:
-    """The multipoles, in the precision of the drives."""
+    """Solve for the multipoles, in the precision of the drives."""
     real, sites = drives.real.dtype, drives.shape[-1]
-    kd, coupled, order = chain.kd.astype(real), coupled_block(chain, positions, block), None
+    kd, coupled, order = chain.kd.astype(real), coupled_site(chain.particle, site, medium), None
     if positions is not None:
         positions = positions.astype(real)
         if method is not DENSE:
             order = jnp.argsort(positions)
             positions, drives = positions[order], drives[..., order]
 
-    def solve_one(alpha: Array, axial: Axial, drives: Vectors) -> tuple[Vectors, Verdict]:
+    def solve_one(alpha: Array, medium: Medium, drives: Vectors) -> tuple[Vectors, Verdict]:
         alpha = alpha.reshape(-1, coupled.size, coupled.size).astype(drives.dtype)
         alpha = alpha if order is None or len(alpha) == 1 else alpha[order]
-        scale = None if coupled.lmax == 1 else wave_scale(alpha, coupled, kd).T
-        system = System(alpha.transpose(1, 2, 0), scale, kd, positions, sites, coupled, axial)
+        scale = None if site.block.lmax == 1 else wave_scale(alpha, coupled.block, kd).T
+        system = System(alpha.transpose(1, 2, 0), scale, kd, positions, sites, coupled, medium)
         return solve(method, system, drives, tolerances)
 
-    if coupled is block:
-        dipoles, verdict = solve_one(response(chain.particle, block), block.inner.axial, drives)
+    if coupled is site:
+        dipoles, verdict = solve_one(response(chain.particle, site.block), medium, drives)
     else:
-        dipoles, verdict = _by_orders(solve_one, chain.particle, drives)
+        dipoles, verdict = _by_orders(solve_one, chain.particle, medium, drives)
     if order is not None:
         dipoles = jnp.zeros_like(dipoles).at[..., order].set(dipoles, unique_indices=True)
     return dipoles, verdict
@@ -93,20 +98,24 @@ def split_orders(lmax: int, spherical: bool) -> _Orders:
 
 
 def _by_orders(
-    solve_one: Callable[..., tuple[Vectors, Verdict]], particle: AnyParticle, drives: Vectors
+    solve_one: Callable[..., tuple[Vectors, Verdict]],
+    particle: AnyParticle,
+    medium: Medium,
+    drives: Vectors,
 ) -> tuple[Vectors, Verdict]:
     """One order after another, in one compiled loop. The verdict is the worst of them."""
     spherical = particle.symmetry == "spherical"
     blocks, axial, parts = split_orders(particle.lmax, spherical)
-    parts = parts.astype(drives.dtype)
+    assert isinstance(medium, HostOnAxis)
+    media, parts = dataclasses.replace(medium, tables=axial), parts.astype(drives.dtype)
     orders, copies, n, _ = parts.shape
     pieces = jnp.einsum("ocnw,kws->ockns", parts, drives).reshape(orders, -1, n, drives.shape[-1])
     if spherical:
         alpha = response(particle, Block(1, particle.lmax))
-        dipoles, verdict = jax.lax.map(lambda each: solve_one(alpha, *each), (axial, pieces))
+        dipoles, verdict = jax.lax.map(lambda each: solve_one(alpha, *each), (media, pieces))
     else:
         alphas = jnp.stack([_padded(response(particle, block), n) for block in blocks])
-        dipoles, verdict = jax.lax.map(lambda each: solve_one(*each), (alphas, axial, pieces))
+        dipoles, verdict = jax.lax.map(lambda each: solve_one(*each), (alphas, media, pieces))
     dipoles = dipoles.reshape(orders, copies, len(drives), n, -1)
     worst = jax.tree.map(lambda figure: figure.reshape(-1, len(drives)).max(0), verdict)
     return jnp.einsum("ocnw,ockns->kws", parts.conj(), dipoles), worst

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from diffchain._base.linalg import lu_factor, lu_solve
-from diffchain.coupling.cell import AnyBlock
-from diffchain.coupling.translation import translation
+from diffchain.coupling.site import Site
 from diffchain.finite.system import (
     LinearMap,
     Method,
@@ -25,13 +24,8 @@ def coupling_matrix(
     pair = index[:, None] != index[None]
     if count is not None:
         pair &= jnp.maximum(index[:, None], index[None]) < count
-    apart = positions[:, None] - positions[None, :]
-    if apart.ndim == 3:
-        apart = jnp.where(pair[..., None], apart, 1)
-        coupling = translation(system.block.inner, system.block.inner, system.kd, apart)
-    else:
-        coupling = system.axial.coupling(system.kd, jnp.where(pair, apart, 1))
-    return jnp.where(pair[..., None, None], coupling, 0).transpose(2, 0, 3, 1)
+    coupling = system.medium.coupling(system.site.block, system.kd, positions, positions, pair)
+    return coupling.transpose(2, 0, 3, 1)
 
 
 def _coupling(system: System) -> LinearMap:
@@ -57,9 +51,10 @@ def _inverse(system: System) -> LinearMap:
     return solve
 
 
-def _memory(sites: int, block: AnyBlock) -> int:
+def _memory(sites: int, site: Site) -> int:
+    block = site.block
     copies = 7 if block.whole and block.lmax > 1 else 4  # Translation pads each order m.
-    return copies * 16 * (sites * block.size) ** 2
+    return copies * 16 * (sites * site.size) ** 2
 
 
 DENSE = Method(_coupling, _inverse, _memory)

@@ -16,7 +16,8 @@ from jaxtyping import Array, Complex, Float
 
 from diffchain._base.chunks import map_in_chunks
 from diffchain.coupling.axial import largest_rate, widest_step
-from diffchain.coupling.cell import AnyBlock
+from diffchain.coupling.block import Block
+from diffchain.coupling.medium import HostOnAxis
 from diffchain.finite.dense import coupling_matrix
 from diffchain.finite.system import LinearMap, System, Vectors, multiply
 
@@ -26,12 +27,12 @@ _STORED, _CHUNK = 1e9, 2**25
 _CUT_OFF = {64: 100, 32: 50}
 
 
-def run_length(block: AnyBlock) -> int:
+def run_length(block: Block) -> int:
     """The sites in a run, which then has 32 unknowns for each wave of a node."""
     return max(2, 32 * block.rank // block.size)
 
 
-def node_count(block: AnyBlock) -> int:
+def node_count(block: Block) -> int:
     """The nodes of the rule. Higher degrees need a finer one."""
     return 144 + 8 * max(0, block.lmax - 4)
 
@@ -67,7 +68,8 @@ class Exponentials(NamedTuple):
 
 def expand(system: System, stored: bool = False) -> Exponentials:
     """Cut the chain into runs. The last is filled up with copies of the last position."""
-    kd, block = system.kd, system.block
+    kd, block, medium = system.kd, system.site.block, system.medium
+    assert isinstance(medium, HostOnAxis)  # `Workload` refuses any other.
     length, nodes = run_length(block), node_count(block)
     positions = jnp.pad(system.places(), (0, -system.sites % length), "edge").reshape(-1, length)
     # The coupling does not depend on where the edges are, or on the nodes.
@@ -82,7 +84,7 @@ def expand(system: System, stored: bool = False) -> Exponentials:
     step = jnp.where(step < widest_step(block.lmax), step, jnp.nan)
     s = step * jnp.arange(nodes, dtype=step.dtype) - 3.5
     rates = jnp.exp(s - jnp.exp(-s)) / span
-    ports = system.axial.ports(kd, rates, step * rates * (1 + jnp.exp(-s)))
+    ports = medium.axial(block).ports(kd, rates, step * rates * (1 + jnp.exp(-s)))
 
     def tables(run: tuple[Array, Array, Array, Array]) -> SiteRun:
         z, left, right, count = run
@@ -114,9 +116,9 @@ def from_runs(runs: Complex[Array, "runs rows n length"], sites: int) -> Vectors
 def coupling(system: System, stored: bool = False) -> LinearMap:
     """The product Π → GΠ. Its tables are kept if they are small, or if they are to be `stored`."""
     runs, tables, across, receive, emit = expand(system, stored)
-    length = run_length(system.block)
+    length = run_length(system.site.block)
     whole = isinstance(runs, SiteRun)
-    chunk = len(across) if whole else max(1, _CHUNK // _table_bytes(length, system.block))
+    chunk = len(across) if whole else max(1, _CHUNK // _table_bytes(length, system.site.block))
 
     def leaving(arguments: tuple) -> tuple[Array, Array]:
         run, dipoles = tables(arguments[0]), arguments[1]
@@ -153,14 +155,14 @@ def times_real(
     return jax.lax.complex(*jnp.einsum("x" + indices.replace("->", "->x"), stacked, real))
 
 
-def memory(sites: int, block: AnyBlock, stored: bool = False) -> int:
+def memory(sites: int, block: Block, stored: bool = False) -> int:
     """The bytes that the product takes."""
     tables = _table_bytes(sites, block)
     waves = 16 * sites * 6 * block.rank * node_count(block) // run_length(block)
     return waves + (tables if stored or tables <= _STORED else 4 * _CHUNK)
 
 
-def _table_bytes(sites: int, block: AnyBlock) -> int:
+def _table_bytes(sites: int, block: Block) -> int:
     n, length, nodes = block.size, run_length(block), node_count(block)
     return 16 * sites * (2 * n * n * length + 2 * nodes + 4 * n * nodes // length)
 

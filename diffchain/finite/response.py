@@ -1,5 +1,6 @@
 """`finite_response`: its arguments and its result."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Num
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, Num
 
 from diffchain._base.checks import as_inexact, as_real, known, require, resolve_tolerance
 from diffchain._base.jit import jit_static
@@ -20,13 +21,23 @@ from diffchain.coupling.block_choice import (
     check_drive,
     is_named,
     keeps_to,
-    site_block,
 )
-from diffchain.coupling.cell import AnyBlock, common_offsets, contents
-from diffchain.coupling.chain import Chain, check_chain, check_is_chain, without_cells
-from diffchain.coupling.geometry import check_geometry, equal_spacing
-from diffchain.finite.choice import MAX_DENSE_ROWS, MAX_DISORDERED_ROWS, Workload, method_for
-from diffchain.finite.components import coupled_block, mixes_orders, solve_components
+from diffchain.coupling.cell import Cell, contents
+from diffchain.coupling.chain import (
+    Chain,
+    check_chain,
+    check_is_chain,
+    width_of_each,
+)
+from diffchain.coupling.geometry import check_geometry
+from diffchain.coupling.medium import Medium, medium_of
+from diffchain.coupling.site import Site
+from diffchain.finite.choice import (
+    first_accepted,
+    method_for,
+    plan_solvers,
+)
+from diffchain.finite.components import mixes_orders, solve_components
 from diffchain.finite.solve import Tolerances
 from diffchain.finite.system import Positions
 from diffchain.status import Solution, Status, frozen_unless, nan_unless
@@ -100,66 +111,43 @@ def finite_response(
     drive = as_inexact("drive", drive)
     positions = None if positions is None else as_real("positions", positions)
     _check_shapes(chain, drive, positions)
-    shape, periodic = drive.shape, _by_whole_cells(chain, drive, positions, solver)
-    flat, each, places = without_cells(chain, "drive", drive, positions)
-    mixed = mixes_orders(flat, places)
-    inner = block_of_width("drive", each.shape[-1], flat.particle, polarization, m, mixed=mixed)
-    check_drive(inner.size, inner, is_named(polarization, m))
-    if periodic:
-        solver = "krylov"
-    else:
-        chain, drive, positions = flat, each, places
-    (*batch, sites, _), block = drive.shape, site_block(chain.particle, inner)
-    spacing = None if positions is None else equal_spacing(positions)
-    solvers = Workload(
-        chain.particle,
-        sites,
-        coupled=coupled_block(chain, positions, block),
-        drive_size=drive.size,
-        drives=math.prod(batch),
-        placed=positions is not None and spacing is None,
-        off_axis=positions is not None and positions.ndim == 2,
-        max_memory=memory_limit(max_memory),
-    ).solvers(solver)
+    *batch, sites, width = shape = drive.shape
+    single, medium = contents(chain.particle)[0], medium_of(chain, positions)
+    width, mixed = width_of_each("drive", width, chain.particle), mixes_orders(single, medium)
+    block = block_of_width("drive", width, single, polarization, m, mixed=mixed)
+    check_drive(width, Site(block), is_named(polarization, m))
+    drives, most = math.prod(batch), memory_limit(max_memory)
+    chain, positions, spacing, site, solvers, _ = plan_solvers(
+        chain, block, sites, positions, drives=drives, solver=solver, max_memory=most
+    )
+    drive = drive.reshape(*batch, -1, site.size)
 
     real = jnp.finfo(jnp.result_type(drive, *jax.tree.leaves((chain, positions)))).dtype
     limit = resolve_tolerance("finite_response", tolerance, 1e-8, jnp.zeros((), real)).astype(real)
     valid = require((limit > 0) & (limit < 1), "`tolerance` must lie between 0 and 1.")
     tolerances = Tolerances(limit, jnp.sqrt(limit) if tolerance is None else limit)
-    valid &= check_chain(chain, uniform=periodic) & keeps_to(chain.particle, block)
-    if not periodic:
-        valid &= check_geometry(chain.kd, _sizes(chain), positions, sites)
+    valid &= check_chain(chain, uniform=not site.lone) & keeps_to(chain.particle, block)
+    if site.lone:
+        valid &= check_geometry(chain.kd, _sizes(chain), positions, drive.shape[-2])
     require(jnp.isfinite(drive), "`drive` must be finite.")
     if spacing is not None:
         chain, positions = eqx.tree_at(lambda c: c.kd, chain, chain.kd * spacing), None
 
-    for name in solvers:
-        response = _respond(chain, drive, positions, tolerances, valid, block, name)
-        if name == solvers[-1] or not _stalled(response):
-            break
+    solve = functools.partial(_respond, chain, drive, positions, tolerances, valid, site, medium)
+    response = first_accepted(solvers, solve, lambda response: not stalled(response.status))
     if response.dipoles.shape == shape:
         return response
     return eqx.tree_at(lambda own: own.dipoles, response, response.dipoles.reshape(shape))
-
-
-def _by_whole_cells(chain: Chain, drive: Array, positions: Array | None, solver: Any) -> bool:
-    """Cells of one form in space take FFT products. Others are solved particle by particle."""
-    offsets = common_offsets(chain.particle)
-    if offsets is None or offsets.ndim == 1 or positions is not None:
-        return False
-    # GMRES is sure to converge only on equal cells, so others stay dense for longer.
-    most = MAX_DISORDERED_ROWS if chain.particle.shape else MAX_DENSE_ROWS
-    long = drive.shape[-2] * drive.shape[-1] > most
-    return solver == "krylov" or (solver == "auto" and long)
 
 
 def _sizes(chain: Chain) -> Inexact[Any, "..."] | None:
     return contents(chain.particle)[0].size_parameter
 
 
-def _stalled(response: FiniteResponse) -> bool:
-    status = known(response.status)
-    return status is not None and bool((status == Status.NOT_CONVERGED).any())
+def stalled(status: Int[Array, "..."]) -> bool:
+    """Whether a solver is known not to have converged, so that a direct one is worth a try."""
+    codes = known(status)
+    return codes is not None and bool((codes == Status.NOT_CONVERGED).any())
 
 
 def _check_shapes(chain: Any, drive: Array, positions: Array | None) -> None:
@@ -174,7 +162,7 @@ def _check_shapes(chain: Any, drive: Array, positions: Array | None) -> None:
             f"dipoles, with no empty axis, not {list(drive.shape)}."
         )
     sites = drive.shape[-2]
-    size = _sizes(chain) if contents(chain.particle)[1] is None else None
+    size = None if isinstance(chain.particle, Cell) else _sizes(chain)
     for shape in (chain.particle.shape, () if size is None else size.shape):
         if shape not in ((), (1,), (sites,)):
             raise ValueError(
@@ -195,7 +183,8 @@ def _respond(
     positions: Positions | None,
     tolerances: Tolerances,
     valid: Bool[Array, ""],
-    block: AnyBlock,
+    site: Site,
+    medium: Medium,
     solver: str,
 ) -> FiniteResponse:
     method = method_for(solver, positions is not None)
@@ -206,7 +195,7 @@ def _respond(
     drives = jnp.where(usable[:, None, None], drives, 0)
 
     tolerances = jax.lax.stop_gradient(tolerances)
-    dipoles, verdict = solve_components(method, chain, positions, drives, block, tolerances)
+    dipoles, verdict = solve_components(method, chain, positions, drives, site, medium, tolerances)
 
     status = jnp.where(usable, verdict.status, Status.INVALID_INPUT).astype(jnp.int32)
     dipoles = nan_unless((status == Status.OK)[:, None, None], dipoles).mT.reshape(drive.shape)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from diffchain.coupling.cell import AnyBlock
+from diffchain.coupling.site import Site
 from diffchain.finite import exponentials
 from diffchain.finite.exponentials import (
     expand,
@@ -37,13 +37,9 @@ _KEPT = slice(4, None, 2)
 
 
 def _inverse(system: System) -> LinearMap:
-    block, sites = system.block, system.sites
-    n, rank, length, nodes = (
-        block.size,
-        block.rank,
-        run_length(block),
-        len(range(node_count(block))[_KEPT]),
-    )
+    block, sites = system.site.block, system.sites
+    n, rank, length = block.size, block.rank, run_length(block)
+    nodes = len(range(node_count(block))[_KEPT])
     size, states = n * length, rank * nodes
     runs, tables, across, into, out_of = expand(system)
     across, into, out_of = across[:, _KEPT], into[..., _KEPT], 2 * out_of[..., _KEPT]
@@ -112,7 +108,8 @@ def _matmul(first: Complex[Array, "i j"], second: Complex[Array, "j k"]) -> Comp
     return jax.lax.complex(real.real - imaginary.imag, real.imag + imaginary.real)
 
 
-def _memory(sites: int, block: AnyBlock) -> int:
+def _memory(sites: int, site: Site) -> int:
+    block = site.block
     n, nodes = block.size, node_count(block)
     factors = n * (n * (run_length(block) + 2) + block.rank * nodes)
     return exponentials.memory(sites, block) + 16 * sites * factors

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from diffchain._base.linalg import invert
-from diffchain.coupling.axial import Axial
-from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.geometry import Positions
+from diffchain.coupling.medium import Medium
+from diffchain.coupling.site import Site
 
 Vectors = Complex[Array, "_drives _n _sites"]
 LinearMap = Callable[[Vectors], Vectors]
@@ -29,8 +29,7 @@ _UNROLLED = 16
 class System(eqx.Module):
     """The particles and their places. `positions` None means one at every period.
 
-    `axial` may be that of any order m, padded to the shape of `block`. `scale` is the particles'
-    `wave_scale`, or None for dipoles.
+    `scale` is the particles' `wave_scale`, or None for dipoles.
     """
 
     polarizability: Complex[Array, "n n #sites"]
@@ -38,8 +37,8 @@ class System(eqx.Module):
     kd: Float[Array, ""]
     positions: Positions | None
     sites: int = eqx.field(static=True)
-    block: AnyBlock
-    axial: Axial
+    site: Site
+    medium: Medium
 
     def places(self) -> Positions:
         """The positions, written out."""
@@ -57,14 +56,14 @@ class Method(NamedTuple):
     Attributes:
         coupling: Builds the product Π → GΠ, exact to rounding and differentiable.
         inverse: Builds an approximation of (1 − Gα)⁻¹, which is never differentiated.
-        memory: The bytes for one drive in float64, from the sites and the block.
+        memory: The bytes for one drive in float64, from the number of sites and their form.
         iterative: Whether the inverse is only a preconditioner, which needs GMRES around it.
         fixed_coupling: Builds a faster product, if there is one, which is never differentiated.
     """
 
     coupling: Callable[[System], LinearMap]
     inverse: Callable[[System], LinearMap]
-    memory: Callable[[int, AnyBlock], int]
+    memory: Callable[[int, Site], int]
     iterative: bool = False
     fixed_coupling: Callable[[System], LinearMap] | None = None
 

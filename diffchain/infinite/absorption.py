@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from diffchain._base.jit import jit
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import site_block
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.response import loss_matrix, outer, response, wave_scale
 from diffchain.infinite.expansion import offsets, one_minus_exp
@@ -29,7 +28,7 @@ def bulk_loss(chain: Chain, block: Block) -> Loss:
     """The `loss_matrix` of a site: 0 if it is mere rounding, though not its derivative."""
     loss = loss_matrix(chain.particle, block)
     alpha, fixed = jax.lax.stop_gradient((response(chain.particle, block), loss))
-    scale = outer(wave_scale(alpha, site_block(chain.particle, block), chain.kd))
+    scale = outer(wave_scale(alpha, block, chain.kd))
     absorbed, size = (jnp.abs(x * scale).max() for x in (alpha.conj().T @ fixed @ alpha, alpha))
     return loss - jnp.where(absorbed < 1e3 * jnp.finfo(size.dtype).eps * size, fixed, 0)
 

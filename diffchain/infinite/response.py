@@ -11,8 +11,8 @@ from diffchain._base.jit import jit
 from diffchain._base.table import View
 from diffchain._base.types import RealArray, RealNumber, SiteVectors
 from diffchain.coupling.block_choice import Polarization, X, check_drive, describe, is_named
-from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.site import Site
 from diffchain.infinite.expansion import (
     Expansion,
     Waves,
@@ -168,22 +168,22 @@ def infinite_response(
     """
     bloch, valid = checked_bloch_matrix(chain, polarization, m)
     tolerance = resolve_tolerance("infinite_response", tolerance, TOLERANCE, bloch.kd)
-    drive, finite = checked_drive(bloch.block, drive, is_named(polarization, m))
+    drive, finite = checked_drive(bloch.site, drive, is_named(polarization, m))
     sites = jnp.arange(len(drive)) if sites is None else as_sites(sites)
     return _infinite_response(bloch, valid & finite, drive, sites, tolerance)
 
 
 def checked_drive(
-    block: AnyBlock, drive: Any, named: bool
+    site: Site, drive: Any, named: bool
 ) -> tuple[Complex[Array, "k n"], Bool[Array, ""]]:
     """The drive as a complex array, and whether it is finite. If not, it is zero."""
-    drive, width = as_inexact("drive", drive) + 0j, block.size
+    drive, width = as_inexact("drive", drive) + 0j, site.size
     if drive.ndim != 2 or drive.shape[1] != width or len(drive) == 0:
         raise ValueError(
             f"`drive` must have the shape [K, {width}], one row for each of the sites 0 to K − 1, "
-            f"not {list(drive.shape)}. The chain is solved for {describe(block)}."
+            f"not {list(drive.shape)}. The chain is solved for {describe(site.block)}."
         )
-    check_drive(width, block, named)
+    check_drive(width, site, named)
     finite = require(jnp.isfinite(drive), "`drive` holds a NaN or an infinity.")
     return jnp.where(finite, drive, 0), finite
 

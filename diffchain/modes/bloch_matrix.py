@@ -6,7 +6,7 @@ Each half of the plane is thus charted about its own branch point, to any scale.
 
 import abc
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,8 +14,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from diffchain.coupling.block import Block
-from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.medium import Medium
+from diffchain.coupling.planes import Planes
+from diffchain.coupling.site import Site
 from diffchain.special.clausen import reduce_angle
 from diffchain.status import Status
 
@@ -55,15 +57,17 @@ class BlochMatrix(eqx.Module):
     """What every solver of a uniform chain asks of M.
 
     Attributes:
-        polarizability: The particle's response in the block.
+        polarizability: The response of the site's particles.
         scale: The `wave_scale` of that response.
         isotropic: Whether the particles are spheres.
         lossless: Whether the particle is known not to absorb.
         real: Whether M is a real matrix outside the light cone.
+        highest: The |Im βd| up to which M holds.
     """
 
     kd: Float[Array, ""]
-    block: AnyBlock
+    site: Site
+    medium: Medium
 
     if TYPE_CHECKING:  # Each is a field or a property.
 
@@ -77,11 +81,13 @@ class BlochMatrix(eqx.Module):
         def lossless(self) -> bool: ...
         @property
         def real(self) -> bool: ...
+        @property
+        def highest(self) -> float: ...
 
     @classmethod
     @abc.abstractmethod
-    def of(cls, particle: Any, kd: Float[Array, ""], block: Block, valid: Bool[Array, ""]) -> Self:
-        """The matrix in the precision of `kd`. Unless `valid`, that of a harmless particle."""
+    def of(cls, chain: Chain, kd: Float[Array, ""], block: Block, valid: Bool[Array, ""]) -> Self:
+        """The chain's matrix at this `kd`. Unless `valid`, a harmless particle stands in."""
 
     @staticmethod
     @abc.abstractmethod
@@ -138,7 +144,7 @@ class BlochMatrix(eqx.Module):
     @property
     def reciprocal(self) -> bool:
         """Whether the chain is its own image, so that each pole has one at −βd."""
-        return self.isotropic and self.block.inner is self.block
+        return self.isotropic and self.site.lone
 
     @property
     def splits(self) -> bool:
@@ -146,7 +152,17 @@ class BlochMatrix(eqx.Module):
 
         They are then solved apart: for a balanced particle their poles coincide.
         """
-        return self.isotropic and self.block.orders == (0,)
+        return self.isotropic and self.site.block.orders == (0,)
+
+    @property
+    def guides(self) -> Bool[Array, ""]:
+        """Whether any real βd lies outside the light cone."""
+        return self.medium.guides(self.kd)
+
+    @property
+    def planes(self) -> Planes:
+        """The waves across the end of a half of this chain."""
+        return self.medium.planes(self.site)
 
     def uncertainty(self, side: Sides, roots: Roots) -> Float[Array, " poles"]:
         """How far rounding can move each `log_offset`."""

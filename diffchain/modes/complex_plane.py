@@ -95,7 +95,7 @@ def complex_modes(
     bloch, valid = checked_bloch_matrix(chain, polarization, m)
     warn_if_float32("complex_modes", bloch.kd)
     max_imag = as_real("max_imag", max_imag)
-    highest = _HIGHEST if bloch.block.inner is bloch.block else HEIGHT
+    highest = min(_HIGHEST, bloch.highest)
     valid &= require(
         (max_imag > 0) & (max_imag <= highest) & (max_imag.ndim == 0),
         f"`max_imag` must be one number above 0 and at most {highest:g}.",

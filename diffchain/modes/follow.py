@@ -108,7 +108,7 @@ def _follow(
     nearest = jnp.where(poles.found, jnp.abs(apart), jnp.inf).argmin()
     pole = jax.tree.map(lambda field: field[nearest], poles)
     if bloch_matrices.splits:
-        which = jnp.asarray(bloch_matrices.block.magnetic > 0, int)[
+        which = jnp.asarray(bloch_matrices.site.magnetic > 0, int)[
             jnp.abs(pole.roots.vector).argmax()
         ]
         parts = jax.vmap(type(bloch_matrices).electric_and_magnetic)(bloch_matrices)

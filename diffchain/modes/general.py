@@ -5,7 +5,7 @@ It is worked in the frame W of that sum, with L = W·Λ·W† and A = W†·α·
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -17,11 +17,12 @@ from diffchain._base.linalg import determinant, invert, invert_with_phase
 from diffchain.coupling.bloch import BlochSum, Matrices
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import site_block
-from diffchain.coupling.cell import AnyBlock, CellBlock, contents
-from diffchain.coupling.cell_sum import bloch_sum
+from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.lattice import phases_at
+from diffchain.coupling.medium import Medium, medium_of
 from diffchain.coupling.response import outer, response, wave_scale
+from diffchain.coupling.site import Site
 from diffchain.modes.bloch_matrix import BlochMatrix, Roots, Sides, Values, phase_setter, unit_roots
 from diffchain.modes.brackets import implicit_zero
 from diffchain.particles.particle import RADIATION_DAMPING
@@ -41,28 +42,39 @@ class GeneralBlochMatrix(BlochMatrix):
     real: ClassVar[bool] = False
 
     def __init__(
-        self, alpha: Matrices, kd: Values, block: AnyBlock, isotropic: bool, lossless: bool
+        self,
+        alpha: Matrices,
+        kd: Values,
+        site: Site,
+        medium: Medium,
+        isotropic: bool,
+        lossless: bool,
     ) -> None:
-        self.kd, self.block, self.isotropic, self.lossless = kd, block, isotropic, lossless
-        self.polarizability, self.scale = alpha, wave_scale(alpha, block, kd)
-        self.lattice = bloch_sum(block, kd, self.scale)
+        self.kd, self.site, self.medium = kd, site, medium
+        self.isotropic, self.lossless = isotropic, lossless
+        self.polarizability, self.scale = alpha, wave_scale(alpha, site.block, kd)
+        self.lattice = medium.bloch_sum(site, kd, self.scale)
         self.framed = self.lattice.frame.conj().T @ alpha @ self.lattice.frame
         self.scattering = self.lattice.after(self.framed)
 
     @classmethod
-    def of(cls, particle: Any, kd: Float[Array, ""], block: Block, valid: Bool[Array, ""]) -> Self:
+    def of(cls, chain: Chain, kd: Float[Array, ""], block: Block, valid: Bool[Array, ""]) -> Self:
         def harmless(offsets: Array) -> Array:
             even = np.arange(len(offsets)).reshape(-1, *(1,) * (offsets.ndim - 1)) / len(offsets)
             return jnp.where(valid, offsets, even).astype(kd.dtype)
 
+        particle = chain.particle
         site = jax.tree.map(harmless, site_block(particle, block))
-        alpha = jnp.where(valid, response(particle, site), 0).astype(jnp.result_type(kd, 1j))
-        return cls(
-            alpha, kd, site, contents(particle)[0].symmetry == "spherical", particle.lossless
-        )
+        alpha = jnp.where(valid, response(particle, block), 0).astype(jnp.result_type(kd, 1j))
+        isotropic = contents(particle)[0].symmetry == "spherical"
+        return cls(alpha, kd, site, medium_of(chain), isotropic, particle.lossless)
 
-    def _with(self, alpha: Matrices, kd: Float[Array, ""], block: AnyBlock) -> Self:
-        return type(self)(alpha, kd, block, self.isotropic, self.lossless)
+    def _with(self, alpha: Matrices, kd: Float[Array, ""], site: Site) -> Self:
+        return type(self)(alpha, kd, site, self.medium, self.isotropic, self.lossless)
+
+    @property
+    def highest(self) -> float:
+        return self.lattice.highest
 
     @staticmethod
     def matrices(chain: Chain, beta_d: Values, block: Block) -> Matrices:
@@ -83,7 +95,7 @@ class GeneralBlochMatrix(BlochMatrix):
             self.lattice.unframe,
         )
         inverse = jnp.einsum("ai,...ab,bj->...ij", back.conj(), inverse, self.framed @ back)
-        odd = (np.outer(self.block.parity, self.block.parity) < 0)[(None,) * side.ndim]
+        odd = (np.outer(self.site.parity, self.site.parity) < 0)[(None,) * side.ndim]
         return jnp.where((side != solved)[..., None, None] & odd, -inverse, inverse)
 
     def logarithmic_derivative(self, side: Sides, log_offset: Values) -> tuple[Values, Values]:
@@ -127,7 +139,7 @@ class GeneralBlochMatrix(BlochMatrix):
         return unit_roots(Roots(log_offset, right, left, jnp.where(found, slope, 1)))
 
     def mirror(self, roots: Roots, flip: Bool[Array, " poles"]) -> Roots:
-        odd = flip[:, None] & (self.block.parity < 0)[None]
+        odd = flip[:, None] & (self.site.parity < 0)[None]
         turned = odd != (odd & phase_setter(roots)).any(axis=1, keepdims=True)
         vector, dual = (jnp.where(turned, -part, part) for part in (roots.vector, roots.dual))
         return roots._replace(vector=vector, dual=dual)
@@ -149,13 +161,13 @@ class GeneralBlochMatrix(BlochMatrix):
         return _between(left, self.lattice.rounding(side, roots.log_offset), right)
 
     def inverted(self) -> Self:
-        sign = np.outer(self.block.parity, self.block.parity).astype(np.int8)
-        return self._with(self.polarizability * sign, self.kd, self.block.inverted())
+        sign = np.outer(self.site.parity, self.site.parity).astype(np.int8)
+        return self._with(self.polarizability * sign, self.kd, self.site.inverted())
 
     def electric_and_magnetic(self) -> Self:
-        kinds = jnp.asarray(self.block.magnetic == np.arange(2)[:, None])
+        kinds = jnp.asarray(self.site.magnetic == np.arange(2)[:, None])
         alphas = self.polarizability[None] * outer(kinds)
-        return jax.vmap(lambda alpha: self._with(alpha, self.kd, self.block))(alphas)
+        return jax.vmap(lambda alpha: self._with(alpha, self.kd, self.site))(alphas)
 
     def towards(self, end: Self, share: Float[Array, ""]) -> Self:
         scale = outer(end.scale)
@@ -164,8 +176,8 @@ class GeneralBlochMatrix(BlochMatrix):
         kd, loss = self.detour(end, share, jnp.abs(last - first).max() / size**2)
         alpha = last - (1 - share) * (last - first)
         lossy = invert(jnp.eye(len(alpha), dtype=alpha.dtype) - 1j * loss * alpha) @ alpha
-        block = jax.tree.map(lambda a, b: b - (1 - share) * (b - a), self.block, end.block)
-        return self._with(lossy / scale, kd, block)
+        site = jax.tree.map(lambda a, b: b - (1 - share) * (b - a), self.site, end.site)
+        return self._with(lossy / scale, kd, site)
 
 
 def _one_minus(matrices: Matrices) -> Matrices:
@@ -190,12 +202,10 @@ def _broadcast(
     kd = jnp.where(chain.kd.real > 0, chain.kd, jnp.nan).astype(dtype)
 
     def at(alpha: Matrices, kd: Values, beta_d: Values, *offsets: Array) -> Values:
-        bloch = GeneralBlochMatrix(
-            alpha, kd, CellBlock(block, *offsets) if offsets else block, False, False
-        )
+        bloch = GeneralBlochMatrix(alpha, kd, Site(block, *offsets), medium_of(chain), False, False)
         return function(bloch, bloch.scattering.at(phases_at(kd, beta_d)))
 
-    places = [] if offsets is None else [offsets]
+    places = jax.tree.leaves(offsets)
     own = "".join(",(p)" if x.ndim == alpha.ndim - 1 else ",(p,3)" for x in places)
     each = jnp.vectorize(at, signature=f"(n,n),(),(){own}->{shape}")
     with jax.numpy_rank_promotion("allow"):

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from diffchain._base.checks import warn_if_float32
 from diffchain._base.jit import jit
 from diffchain._base.table import Printed, View, rows_where
-from diffchain.coupling.block import DIPOLES
+from diffchain.coupling.block import DIPOLES, Block
 from diffchain.coupling.block_choice import Polarization, X
-from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.site import Site, as_site
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.brackets import real_zeros
 from diffchain.modes.matrix import checked_bloch_matrix
@@ -101,7 +101,7 @@ def guided_modes(
 
 @jit
 def _guided_modes(bloch: BlochMatrix, valid: Bool[Array, ""]) -> GuidedModes:
-    has_room = bloch.block.guides(bloch.kd)
+    has_room = bloch.guides
     if bloch.real:
         bloch = eqx.tree_at(lambda s: s.kd, bloch, jnp.where(has_room, bloch.kd, 1))
         poles, status = _real_poles(bloch)
@@ -129,15 +129,17 @@ def judged_modes(bloch: BlochMatrix, poles: Poles, status: Int[Array, ""]) -> Gu
     return GuidedModes(status=status, error=error, **vars(modes))
 
 
-def mode_slots(block: AnyBlock) -> int:
-    """Room for the guided modes that go one way."""
+def mode_slots(waves: Site | Block) -> int:
+    """The number of slots for the guided modes that go one way."""
+    site = as_site(waves)
+    block = site.block
     single = 4 * min(len(block.orders), 5) if block.whole else 4 if block.lmax == 1 else 6
-    return single + 2 * (block.count - 1)
+    return single + 2 * (site.count - 1)
 
 
 def guided_ones(bloch: BlochMatrix, ways: Poles) -> tuple[Poles, Bool[Array, ""]]:
     """The guided poles, which head the lists of `both_ways`, and whether they fit their slots."""
-    slots = mode_slots(bloch.block)
+    slots = mode_slots(bloch.site)
     first = jax.tree.map(lambda field: field[:, :slots], ways.only(ways.guided))
     return first, ~ways.guided[:, slots:].any()
 
@@ -154,7 +156,7 @@ def _real_poles(bloch: Any) -> tuple[Poles, Int[Array, ""]]:
         roots = bloch.roots(side, jnp.where(found, zeros, harmless), found)
         return classify(bloch, side, roots, found), fit
 
-    slots = mode_slots(bloch.block)
+    slots = mode_slots(bloch.site)
     if bloch.splits:
         poles, fit = jax.vmap(lambda one: solve(one, slots // 2))(bloch.electric_and_magnetic())
         poles = joined(poles)
@@ -180,9 +182,7 @@ def describe(bloch: BlochMatrix, poles: Poles) -> Modes:
     flux = poles.side * poles.roots.slope * exp(-capped)
     decay = sqrt(2 * bloch.kd + exp(capped)) * exp(capped / 2)
 
-    dipoles = bloch.block.inner.converted(
-        vector.reshape(len(found), bloch.block.count, -1), DIPOLES
-    )
+    dipoles = bloch.site.block.converted(vector.reshape(len(found), bloch.site.count, -1), DIPOLES)
     spin = (
         dipoles[..., 0] * dipoles[..., 4].conj() - dipoles[..., 1] * dipoles[..., 3].conj()
     ).sum(1)

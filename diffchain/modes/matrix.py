@@ -12,7 +12,6 @@ from diffchain._base.memory import require_memory
 from diffchain._base.types import NumberArray
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import Polarization, X, block_of, keeps_to, site_block
-from diffchain.coupling.cell import AnyBlock
 from diffchain.coupling.chain import Chain, check_chain, check_is_chain
 from diffchain.modes.bloch_matrix import BlochMatrix, Values
 from diffchain.modes.general import GeneralBlochMatrix
@@ -82,20 +81,21 @@ def _checked(
     return as_inexact("beta_d", beta_d), block, None if closed is True else closed
 
 
-def _form(chain: Chain) -> type[BlochMatrix]:
-    """An isotropic pair of dipoles has a closed form, which is faster."""
-    return PairBlochMatrix if isinstance(chain.particle, Particle) else GeneralBlochMatrix
+def form_of(chain: Chain, block: Block) -> type[BlochMatrix]:
+    """The class of a chain's matrix. An isotropic pair of dipoles has a faster, closed form."""
+    is_pair = isinstance(chain.particle, Particle) and not block.whole
+    return PairBlochMatrix if is_pair else GeneralBlochMatrix
 
 
 @jit
 def _mode_matrix(chain: Chain, beta_d: Values, block: Block, closed: Array | None) -> Values:
-    matrices = _form(chain).matrices(chain, beta_d, block)
+    matrices = form_of(chain, block).matrices(chain, beta_d, block)
     return matrices if closed is None else nan_unless(closed, matrices)
 
 
 @jit
 def _determinant(chain: Chain, beta_d: Values, block: Block, closed: Array | None) -> Values:
-    values = _form(chain).determinants(chain, beta_d, block)
+    values = form_of(chain, block).determinants(chain, beta_d, block)
     return values if closed is None else nan_unless(closed, values)
 
 
@@ -118,7 +118,7 @@ def checked_bloch_matrix(
     return bloch_matrix_of(chain, block, valid), valid
 
 
-def check_memory(block: AnyBlock, needed: float) -> None:
+def check_memory(block: Block, needed: float) -> None:
     """Refuse a particle that mixes m and is too large to solve whole."""
     require_memory(
         needed,
@@ -134,4 +134,4 @@ def bloch_matrix_of(
     """An invalid chain is swapped for a harmless one, so that a batch's loops still end."""
     real = jnp.result_type(*(leaf.real for leaf in jax.tree.leaves(chain)))
     valid = jnp.asarray(valid)
-    return _form(chain).of(chain.particle, jnp.where(valid, chain.kd, 1).astype(real), block, valid)
+    return form_of(chain, block).of(chain, jnp.where(valid, chain.kd, 1).astype(real), block, valid)

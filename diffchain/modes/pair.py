@@ -7,7 +7,8 @@ With the lattice sums A and B, and the radiation damping counted in A,
 Towards a light line A and B diverge and A − B does not, so everything is written in A − B and B.
 """
 
-from typing import Any, ClassVar, Self
+import math
+from typing import ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 from diffchain.coupling.block import Block
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.lattice import sums_at, sums_off_light_line
+from diffchain.coupling.medium import medium_of
+from diffchain.coupling.site import Site
 from diffchain.modes.bloch_matrix import (
     BlochMatrix,
     Roots,
@@ -40,13 +43,16 @@ class PairBlochMatrix(BlochMatrix):
     particle: Particle
 
     isotropic: ClassVar[bool] = True
+    highest: ClassVar[float] = math.inf
 
     @classmethod
-    def of(
-        cls, particle: Particle, kd: Float[Array, ""], block: Block, valid: Bool[Array, ""]
-    ) -> Self:
-        pair = jnp.where(valid, particle.inv_alpha, 1)
-        return cls(kd, block, Particle(*pair.astype(jnp.result_type(kd, pair))))
+    def of(cls, chain: Chain, kd: Float[Array, ""], block: Block, valid: Bool[Array, ""]) -> Self:
+        pair = jnp.where(valid, cast(Particle, chain.particle).inv_alpha, 1)
+        particle = Particle(*pair.astype(jnp.result_type(kd, pair)))
+        return cls(kd, Site(block), medium_of(chain), particle)
+
+    def _with(self, kd: Float[Array, "..."], particle: Particle) -> Self:
+        return type(self)(kd, self.site, self.medium, particle)
 
     @property
     def polarizability(self) -> Complex[Array, "2 2"]:
@@ -63,12 +69,13 @@ class PairBlochMatrix(BlochMatrix):
     real = lossless
 
     @staticmethod
-    def matrices(chain: Any, beta_d: Values, block: Block) -> Complex[Array, "... 2 2"]:
+    def matrices(chain: Chain, beta_d: Values, block: Block) -> Complex[Array, "... 2 2"]:
         sums, (sign,) = sums_at(chain.kd, beta_d), block.orders
         own = (sums.transverse if sign else sums.longitudinal) + RADIATION_DAMPING
         cross = (jnp.zeros_like(own), -sums.coupling, sums.coupling)[sign]
+        particle = cast(Particle, chain.particle)
         electric, magnetic, own, cross = jnp.broadcast_arrays(
-            chain.particle.inv_alpha_e, chain.particle.inv_alpha_m, own, cross
+            particle.inv_alpha_e, particle.inv_alpha_m, own, cross
         )
         return _two_by_two(electric - own, cross, cross, magnetic - own)
 
@@ -104,7 +111,7 @@ class PairBlochMatrix(BlochMatrix):
         scale = 1 / _determinant(self.particle, finite, coupling)
         ee = has_e * (magnetic - has_m * coupling) * scale
         mm = has_m * (electric - has_e * coupling) * scale
-        cross = (has_e & has_m) * self.block.orders[0] * side * coupling * scale
+        cross = (has_e & has_m) * self.site.block.orders[0] * side * coupling * scale
         return _two_by_two(*jnp.broadcast_arrays(ee, cross, cross, mm))
 
     def roots(self, side: Sides, log_offset: Values, found: Bool[Array, " poles"]) -> Roots:
@@ -121,7 +128,7 @@ class PairBlochMatrix(BlochMatrix):
         both = has_e & has_m & found
         plus = jnp.where(both, jnp.where(first_row, electric, magnetic), 1)
         minus = jnp.where(first_row, -1, 1) * jnp.where(both, plus - 2 * coupling, 1)
-        vector = jnp.stack([plus + minus, (self.block.orders[0] or 1) * (plus - minus)], -1)
+        vector = jnp.stack([plus + minus, (self.site.block.orders[0] or 1) * (plus - minus)], -1)
         least = float(jnp.finfo(self.kd.dtype).eps) ** 0.75
         scale = unit_scale(vector, first_that_matters(jnp.abs(vector), least))
         slope = -2 * (d_plus * (plus * scale) ** 2 + d_minus * (minus * scale) ** 2)
@@ -137,7 +144,7 @@ class PairBlochMatrix(BlochMatrix):
         self, side: Sides, log_offset: Values, vectors: Complex[Array, "poles 2"]
     ) -> Complex[Array, "poles 2"]:
         _, finite, coupling = self.channels(log_offset)
-        cross = self.block.orders[0] * side * coupling
+        cross = self.site.block.orders[0] * side * coupling
         return (finite + coupling)[:, None] * vectors + cross[:, None] * vectors[:, ::-1]
 
     def absorption(self, side: Sides, roots: Roots) -> Float[Array, " poles"]:
@@ -154,13 +161,13 @@ class PairBlochMatrix(BlochMatrix):
 
     def electric_and_magnetic(self) -> Self:
         own = jnp.where(jnp.eye(2, dtype=bool), self.particle.inv_alpha[None], jnp.inf)
-        return type(self)(jnp.stack([self.kd] * 2), self.block, Particle(own[:, 0], own[:, 1]))
+        return self._with(jnp.stack([self.kd] * 2), Particle(own[:, 0], own[:, 1]))
 
     def towards(self, end: Self, share: Float[Array, ""]) -> Self:
         first, last = self.particle.inv_alpha, end.particle.inv_alpha
         change = jnp.where(jnp.isinf(first) | jnp.isinf(last), 0, last - first)
         kd, loss = self.detour(end, share, jnp.abs(change).max())
-        return type(self)(kd, self.block, Particle(*(last - (1 - share) * change - 1j * loss)))
+        return self._with(kd, Particle(*(last - (1 - share) * change - 1j * loss)))
 
 
 def _detunings(particle: Particle, own: Values) -> tuple[Values, Values, Array, Array]:

@@ -127,10 +127,10 @@ def _slack(kd: Float[Array, ""]) -> float:
 
 def _slots(bloch: BlochMatrix) -> int:
     """Room for the poles of one search. Of the random multipolar chains, none fills it."""
-    block = bloch.block
+    site = bloch.site
     if bloch.reciprocal:
-        return block.size // 2 + 2 if bloch.splits else block.size + 4
-    return 2 * (block.size + 2 * block.inner.rank + 4 * block.count - 2)
+        return site.size // 2 + 2 if bloch.splits else site.size + 4
+    return 2 * (site.size + 2 * site.block.rank + 4 * site.count - 2)
 
 
 def find_poles(bloch: BlochMatrix, height: Array | float = HEIGHT) -> tuple[Poles, Array, Array]:
@@ -159,13 +159,13 @@ def _find_poles(bloch: BlochMatrix, height: Float[Array, ""]) -> tuple[Poles, Ar
     else:
         side = zeros.side
         same = distance = jnp.where(side[:, None] == side[None], same, other)
-    if bloch.block.whole:
+    if bloch.site.block.whole:
         roots, room = ring_roots(bloch, side, at, found, distance)
     else:
         roots, room = bloch.roots(side, at, found), distance.min(axis=1)
     poles = classify(bloch, side, roots, found)._replace(sensitivity=1 + 1 / room)
     # A zero that was accepted twice would hide a missing one from the count.
-    distinct = (same.min(axis=1) > 4 * poles.uncertainty) | ~found | bloch.block.whole
+    distinct = (same.min(axis=1) > 4 * poles.uncertainty) | ~found | bloch.site.block.whole
     status = first_failure((status == Status.OK, status), (distinct.all(), Status.INACCURATE))
     if bloch.reciprocal:
         return with_mirror_images(bloch, poles), 2 * zeros.enclosed, status
@@ -194,15 +194,15 @@ def classify(
     real = jnp.abs(jnp.sin(angle)) <= 4 * uncertainty
     # Well before the decay is lost in rounding, the flux is the safer guide to the direction.
     level = jnp.abs(jnp.sin(angle)) <= jnp.minimum(_MARGIN * uncertainty, 0.1)
-    outside = (jnp.cos(angle) > 0) & bloch.block.guides(bloch.kd)
+    outside = (jnp.cos(angle) > 0) & bloch.guides
 
     # First-order theory gives a guided wave's attenuation as absorption over flux. At a band edge
     # that explains a share cos(arg(βd − edge)) of it, so the band ends where the share is 1/√2.
     absorption = bloch.absorption(side, fixed)
     explained = jnp.abs(absorption / fixed.slope) > jnp.abs(jnp.sin(angle)) / math.sqrt(2)
-    if bloch.block.lmax > 1:
+    if bloch.site.block.lmax > 1:
         attenuation = jnp.abs(exp(fixed.log_offset).imag)
-        explained &= attenuation < _MOST_ATTENUATION * bloch.block.count
+        explained &= attenuation < _MOST_ATTENUATION * bloch.site.count
     guided = outside & (real | level | explained)
     real |= outside & level & bloch.lossless
     flux = (

@@ -47,7 +47,7 @@ def ring_roots(
         jnp.einsum("pr,prij->pij", ring**k, inverse) * outer(bloch.scale)[None] / _RING.size
         for k in (1, 2)
     )
-    stand_in = jnp.diag(jnp.arange(bloch.block.size, 0, -1)).astype(residue.dtype)[None]
+    stand_in = jnp.diag(jnp.arange(bloch.site.size, 0, -1)).astype(residue.dtype)[None]
     residue = jnp.where(found[:, None, None], residue, stand_in)
     shift, right, left, partner = jax.vmap(_split)(residue, moment, paired & found, second)
 

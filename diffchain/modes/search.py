@@ -98,8 +98,7 @@ def find_zeros(bloch: BlochMatrix, height: Float[Array, ""], slots: int) -> Zero
     """The zeros with |Im βd| < `height`, each charted on its own side."""
     kd = bloch.kd
     sides = jnp.array([1] if bloch.reciprocal else [1, -1])[:, None]
-    # Across a wide cell a leaky wave's phase turns fast, with zeros all along the cut.
-    path = boundary_points(height, 5 if bloch.block.in_space else 1)
+    path = boundary_points(height, bloch.medium.cut_density)
     path = jnp.broadcast_to(path, (sides.size, *path.shape))
     samples = Samples(path, *bloch.logarithmic_derivative(sides[..., None], path))
     # A sphere's few zeros never crowd the path.
@@ -193,7 +192,7 @@ def _seeds(
     # Far from the real axis a large determinant is steep, and its zeros draw only from nearby.
     across = math.pi * (1.1 * radial - 0.05) - bloch.kd % math.pi
     even = principal_log(jnp.asarray(across + 2.3j * height * (angular - 0.5)))
-    return jnp.where((index % 2 == 0) & ((steps > 16) | (bloch.block.size > 2)), even, around)
+    return jnp.where((index % 2 == 0) & ((steps > 16) | (bloch.site.size > 2)), even, around)
 
 
 def _known(
@@ -236,7 +235,7 @@ def _advance(
     # Beside a second zero a small step is not enough: go on until the next would be rounding.
     exact = (size**3 <= eps * swarm.last**2) | (size > 0.7 * swarm.last) | (size <= eps)
     # The poles of a whole block are polished later, by their rings.
-    settled = close & jnp.isfinite(swarm.last) & (exact | bloch.block.whole)
+    settled = close & jnp.isfinite(swarm.last) & (exact | bloch.site.block.whole)
     offset = exp(points)
     within = (
         on_principal_sheet(points, 0.7 + jnp.maximum(0, -points.real - TAIL / 2))

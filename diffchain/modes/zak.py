@@ -15,7 +15,6 @@ from diffchain.coupling.chain import Chain
 from diffchain.coupling.lattice import phases_at
 from diffchain.coupling.response import outer
 from diffchain.modes.bloch_matrix import BlochMatrix
-from diffchain.modes.general import GeneralBlochMatrix
 from diffchain.modes.matrix import checked_bloch_matrix
 from diffchain.modes.winding import wrap
 from diffchain.status import Solution, Status, first_failure, nan_unless
@@ -67,7 +66,7 @@ def zak_phase(
 @jit
 def _zak_phase(bloch: BlochMatrix, valid: Bool[Array, ""], beta_d: Float[Array, ""]) -> ZakPhase:
     kd, scale = bloch.kd, outer(bloch.scale)
-    lattice = GeneralBlochMatrix(bloch.polarizability, kd, bloch.block, False, False).lattice
+    lattice = bloch.medium.bloch_sum(bloch.site, kd, bloch.scale)
     alpha = bloch.polarizability * scale
     inverse = pseudo_inverse(alpha)
     responds = alpha @ inverse

@@ -1,7 +1,6 @@
 """Every resonance in a disc of the complex frequency plane."""
 
 import functools
-import math
 import operator
 from collections.abc import Callable
 from typing import NamedTuple
@@ -179,7 +178,7 @@ def _is_clear(settings: Setting) -> Bool[Array, ""]:
         return jnp.array(True)
     middle = settings.kd.sum() / NODES
     kd = middle + CLEARANCE * (settings.kd - middle)
-    cones = jnp.floor(jnp.stack([kd.real - settings.beta_d, kd.real + settings.beta_d]) / math.tau)
+    cones = settings.medium.open_orders(kd, settings.beta_d)
     return (cones == cones[:, :1]).all() | (kd.imag > 0).all()
 
 

@@ -17,12 +17,12 @@ from jaxtyping import Array, Complex, Float
 
 from diffchain._base.linalg import invert
 from diffchain.coupling.block import Block
-from diffchain.coupling.cell import CellBlock, Single
-from diffchain.coupling.cell_sum import bloch_sum
-from diffchain.coupling.density import mutual_coupling
-from diffchain.coupling.geometry import Positions, separations
+from diffchain.coupling.cell import Single
+from diffchain.coupling.geometry import Positions
 from diffchain.coupling.lattice import phases_at
+from diffchain.coupling.medium import Medium
 from diffchain.coupling.response import outer, response, wave_scale
+from diffchain.coupling.site import Site
 
 Frequency = Complex[Array, "..."]
 
@@ -34,6 +34,7 @@ class Setting(NamedTuple):
     kd: Complex[Array, ""]
     places: Positions | None
     beta_d: Float[Array, ""] | None
+    medium: Medium
 
 
 class Frame(NamedTuple):
@@ -49,8 +50,7 @@ def frame_of(setting: Setting, block: Block) -> Frame:
     scale = wave_scale(alpha, block, setting.kd).astype(setting.kd.real.dtype)
     size = jnp.abs(alpha * outer(scale)).max((1, 2))[:, None]
     scale /= jnp.sqrt(jnp.where(size > 0, size, 1))
-    count = 1 if setting.places is None else len(setting.places)
-    return Frame(block, jnp.broadcast_to(scale, (count, block.size)))
+    return Frame(block, jnp.broadcast_to(scale, (Site(block, setting.places).count, block.size)))
 
 
 def damped(frame: Frame, setting: Setting) -> Complex[Array, "#count n n"]:
@@ -94,11 +94,11 @@ def settings_at(at: Callable[[Any], Setting], frequency: Frequency) -> tuple[Set
 
 
 def _coupling(block: Block, setting: Setting) -> Complex[Array, "size size"]:
-    _, kd, places, beta_d = setting
+    _, kd, places, beta_d, medium = setting
     if beta_d is None:
         assert places is not None
-        return mutual_coupling(block, kd, separations(places, places))
-    site = block if places is None else CellBlock(block, places)
-    lattice = bloch_sum(site, kd, jnp.ones(site.size, kd.real.dtype))
+        return medium.mutual_coupling(block, kd, places)
+    site = Site(block, places)
+    lattice = medium.bloch_sum(site, kd, jnp.ones(site.size, kd.real.dtype))
     framed = lattice.at(phases_at(kd, beta_d.astype(kd.dtype)))
     return lattice.frame @ framed @ lattice.frame.conj().T

@@ -17,6 +17,7 @@ from diffchain.coupling.block_choice import Polarization, block_of, is_named, ke
 from diffchain.coupling.cell import contents, one_by_one
 from diffchain.coupling.chain import Chain, check_chain
 from diffchain.coupling.geometry import check_geometry
+from diffchain.coupling.medium import medium_of
 from diffchain.coupling.response import outer, response
 from diffchain.resonance.equations import Frame, Setting, frame_of
 
@@ -110,7 +111,7 @@ class Resonator:
         return positions
 
     def _setting(self, chain: Chain, frequency: Complex[Array, ""], value: Any) -> Setting:
-        real, beta_d = frequency.real.dtype, None
+        real, beta_d, positions = frequency.real.dtype, None, None
         if self.beta_d is None:
             positions = self._positions(value)
             allowed: tuple = (), (1,), (len(positions),)
@@ -125,13 +126,14 @@ class Resonator:
                 f"they have the shapes {list(chain.kd.shape)} and {list(chain.particle.shape)}."
             )
         particles, places = contents(chain.particle)
-        if beta_d is None:
+        if positions is not None:
             particles, places = one_by_one(chain.particle, positions, len(positions))
         places = None if places is None else places.astype(real)
-        return Setting(particles, chain.kd.astype(frequency.dtype), places, beta_d)
+        kd = chain.kd.astype(frequency.dtype)
+        return Setting(particles, kd, places, beta_d, medium_of(chain, positions))
 
     def _is_valid(self, chain: Chain, frequency: Complex[Array, ""], value: Any) -> Bool[Array, ""]:
-        particles, kd, places, beta_d = self._setting(chain, frequency, value)
+        particles, kd, places, beta_d, _ = self._setting(chain, frequency, value)
         valid = check_chain(chain, uniform=beta_d is not None)
         if beta_d is not None:
             return valid & require(jnp.isfinite(beta_d), "`beta_d` must be finite.")
@@ -141,7 +143,7 @@ class Resonator:
     def _block(
         self, chain: Chain, setting: Setting, polarization: Polarization | None, m: int | None
     ) -> Block:
-        if setting.places is None or setting.places.ndim == 1:
+        if setting.medium.on_axis:
             return block_of(chain.particle, polarization, m)
         if is_named(polarization, m):
             raise ValueError(

@@ -116,10 +116,10 @@ def _sound(
     def value_at(share: Float[Array, ""]) -> ArrayTree:
         return jax.tree.map(lambda a, b: b - (1 - share) * (b - a), trail.value, target)
 
-    def open_orders(frequency: Complex[Array, ""], share: Float[Array, ""]) -> Float[Array, " 2"]:
-        _, kd, _, beta_d = jax.lax.stop_gradient(model(frequency, value_at(share)))
+    def open_orders(frequency: Complex[Array, ""], share: Float[Array, ""]) -> Array:
+        _, kd, _, beta_d, medium = jax.lax.stop_gradient(model(frequency, value_at(share)))
         assert beta_d is not None
-        return jnp.stack([kd.real - beta_d, kd.real + beta_d]) // (2 * np.pi)
+        return medium.open_orders(kd, beta_d)
 
     hops = walk.may_hop
     if model.beta_d is not None:

@@ -1,7 +1,7 @@
 """The half chain n ≥ 0 on one set of nodes t.
 
-The coupling between the half chain and all that lies before it is carried by the waves of
-`planes`, which fall by λ = exp(i·kd − t) in each period. The half chain acts as the
+The coupling between the half chain and all that lies before it is carried by the medium's
+`Planes`, which fall by λ = exp(i·kd − t) in each period. The half chain acts as the
 infinite chain with the field of its outgoing waves y cancelled on the missing sites, which gives
 
     (1 + emit·K·receive)·y = emit·u,        K(λ, λ′) = Σ G_(m + k + 1)·λᵐ·λ′ᵏ  over m, k ≥ 0.
@@ -23,10 +23,9 @@ from diffchain._base.batching import in_turn
 from diffchain._base.jit import jit
 from diffchain._base.linalg import Factors, eliminate, lu_factor, solve
 from diffchain._base.products import each_product, thin_product
-from diffchain.coupling.cell import AnyBlock
+from diffchain.coupling.planes import Nodes
 from diffchain.infinite.expansion import Waves, geometric_sums
 from diffchain.modes.bloch_matrix import BlochMatrix
-from diffchain.semi_infinite import planes
 from diffchain.special.elementary import exp
 
 Rates = Inexact[Array, " nodes"]
@@ -54,7 +53,7 @@ class Equation(NamedTuple):
 class Discretization(NamedTuple):
     """The equation, and what goes into it. It has `factors` only if it is to be solved often."""
 
-    nodes: planes.Nodes
+    nodes: Nodes
     leaving: Complex[Array, "nodes rank n"]  # The waves that the first site makes,
     missing: Complex[Array, "nodes n rank"]  # and their field at the first missing site.
     waves: tuple[Waves, Waves]  # Of G, towards +z and −z.
@@ -89,31 +88,26 @@ def _factors(equation: Equation) -> Factors:
     return lu_factor(equation.matrix())
 
 
-def make_rules(
-    bloch: BlochMatrix, forward: Waves, backward: Waves, nodes: planes.Nodes
-) -> Discretization:
+def make_rules(bloch: BlochMatrix, forward: Waves, backward: Waves, nodes: Nodes) -> Discretization:
     """The rule on each of two sets of `nodes`, for a Green's function with these waves.
 
     The two push the poles' weights to either side, by their rounding error.
     """
 
-    def one(nodes: planes.Nodes, push: Array) -> Discretization:
+    def one(nodes: Nodes, push: Array) -> Discretization:
         both = forward, backward
         pushed = (
             w._replace(weight=w.weight * (1 + push * w.uncertainty)[:, None, None]) for w in both
         )
-        return _rule(bloch.kd, bloch.block, *pushed, nodes=nodes)
+        return _rule(bloch, *pushed, nodes=nodes)
 
     return jax.vmap(one)(nodes, jnp.array([1, -1]))
 
 
-def _rule(
-    kd: Float[Array, ""], block: AnyBlock, forward: Waves, backward: Waves, *, nodes: planes.Nodes
-) -> Discretization:
-    t = nodes.t
-    offsets = jnp.asarray(block.offsets, kd.dtype)
-    before = offsets.at[:, 2].add(-1) if block.in_space else offsets - 1
-    emit, receive = planes.leaving(block, kd, nodes), planes.seen_at(block, kd, nodes, before)
+def _rule(bloch: BlochMatrix, forward: Waves, backward: Waves, *, nodes: Nodes) -> Discretization:
+    kd, t, planes = bloch.kd, nodes.t, bloch.planes
+    before = jnp.asarray(bloch.site.offsets, kd.dtype) - bloch.medium.places(jnp.ones(1, kd.dtype))
+    emit, receive = planes.leaving(kd, nodes), planes.seen_at(kd, nodes, before)
     first = exp(1j * (forward.behind - kd))[:, None, None] * forward.weight
     sums, slopes = _sums_and_slopes((t, forward.behind), first)
     equation = Equation(

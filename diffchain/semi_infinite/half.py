@@ -18,7 +18,7 @@ from diffchain.modes.guided import GuidedModes, guided_ones, judged_modes
 from diffchain.modes.matrix import check_memory, checked_bloch_matrix
 from diffchain.modes.poles import ModeKind, Poles
 from diffchain.semi_infinite.discretization import Discretization, factorized, make_rules
-from diffchain.semi_infinite.planes import around_poles, interleaved_nodes, unknowns
+from diffchain.semi_infinite.planes import around_poles
 from diffchain.status import Status, first_failure, frozen_unless, outcome_of
 
 
@@ -95,7 +95,7 @@ def as_half_chain(
         return _made(chain, polarization, m, inverted)
     if chain.status.shape != ():
         raise ValueError("This call needs one half chain. Use jax.vmap for a batch of them.")
-    block = chain.bloch.block.inner
+    block = chain.bloch.site.block
     if is_named(polarization, m) and polarization != block.name:
         asked = named_block(block.lmax, polarization, m)
         if asked != block:
@@ -127,7 +127,7 @@ def _made(
     chain: Chain, polarization: Polarization | None, m: int | None, inverted: bool
 ) -> HalfChain:
     bloch, valid = checked_bloch_matrix(chain, polarization, m)
-    check_memory(bloch.block, 12 * 16 * unknowns(bloch.block, bloch.kd.dtype) ** 2)
+    check_memory(bloch.site.block, 12 * 16 * bloch.planes.unknowns(bloch.kd.dtype) ** 2)
     if inverted and not bloch.reciprocal:
         bloch = _inverted(bloch)
     return dataclasses.replace(_factorize(chain, bloch, valid), inverted=inverted)
@@ -150,10 +150,10 @@ def _factorize(chain: Chain, bloch: BlochMatrix, valid: Bool[Array, ""]) -> Half
         (jnp.isfinite(expansion.error), Status.INACCURATE),
     )
     bloch = frozen_unless(status == Status.OK, bloch)
-    nodes = interleaved_nodes(bloch.block, bloch.kd.dtype)
-    if not (bloch.lossless or bloch.block.whole):  # A whole block's poles may be double.
+    nodes, step = bloch.planes.interleaved_nodes(bloch.kd.dtype), bloch.planes.step
+    if not (bloch.lossless or bloch.site.block.whole):  # A whole block's poles may be double.
         poles = 1j * offsets(bloch.kd, incident, 1)[1]
-        nodes = jax.vmap(lambda own: around_poles(bloch.block, own, poles, incident.found))(nodes)
+        nodes = jax.vmap(lambda own: around_poles(step, own, poles, incident.found))(nodes)
     rules = make_rules(bloch, expansion.forward, expansion.backward, nodes)
     error = expansion.error + _mixing(incident) + _mixing(outgoing)
     return HalfChain(status, chain, bloch, incident, outgoing, rules, error)

@@ -18,9 +18,9 @@ from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import Polarization, describe, is_named, keeps_to
 from diffchain.coupling.cell import Single, check_single
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.geometry import clearances, heights, in_space, shifted
+from diffchain.coupling.geometry import clearances, heights, shifted
 from diffchain.modes.matrix import check_memory
-from diffchain.semi_infinite import planes, scattering
+from diffchain.semi_infinite import scattering
 from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain, as_half_chain
 from diffchain.semi_infinite.scattering import Excited, Scene, Side, Surroundings
@@ -43,12 +43,12 @@ class OpenJunction(Printed, eqx.Module):
 
     @property
     def block(self) -> Block:
-        return self.scene.sides[0].half.bloch.block.inner
+        return self.scene.sides[0].half.bloch.site.block
 
     @property
     def middle(self) -> slice:
         """The middle's place among the free particles."""
-        left, right = (side.lead * side.half.bloch.block.count for side in self.scene.sides)
+        left, right = (side.lead * side.half.bloch.site.count for side in self.scene.sides)
         return slice(left, len(self.sizes) - right)
 
     def _batch(self) -> tuple[int, ...]:
@@ -118,13 +118,13 @@ def open_junction(
     """
     given = [chain for chain in (left, right) if isinstance(chain, HalfChain)]
     if given and not is_named(polarization, m):
-        polarization = given[0].bloch.block.inner
+        polarization = given[0].bloch.site.block
     half_chains = (
         as_half_chain(left, polarization, m, inverted=True),
         as_half_chain(right, polarization, m),
     )
-    first, second = (half.bloch.block for half in half_chains)
-    if first.inner != second.inner or first.in_space != second.in_space:
+    first, second = (half.bloch.site.block for half in half_chains)
+    if first != second or len({type(half.bloch.medium) for half in half_chains}) > 1:
         raise ValueError(
             f"The left chain is solved for {describe(first)} up to degree {first.lmax}, and the "
             f"right for {describe(second)} up to degree {second.lmax}. Give both the same lmax "
@@ -134,12 +134,12 @@ def open_junction(
     if gaps.ndim != 1 or not gaps.size:
         raise ValueError(f"`gaps` must have the shape [K + 1], not {list(gaps.shape)}.")
     warn_of_lengths(gaps)
-    if (rows := gaps.size * second.inner.size) > MOST_ROWS:
+    if (rows := gaps.size * second.size) > MOST_ROWS:
         raise ValueError(
             f"A middle of {gaps.size - 1} particles needs about {rows**2 * 128e-9:.0f} GB. "
             "Cascade shorter junctions, or use `finite_response`."
         )
-    waves = sum(planes.unknowns(half.bloch.block, half.bloch.kd.dtype) for half in half_chains)
+    waves = sum(half.bloch.planes.unknowns(half.bloch.kd.dtype) for half in half_chains)
     check_memory(second, 12 * 16 * waves**2)
     apart = require(
         (gaps > 0) & jnp.isfinite(gaps),
@@ -153,15 +153,16 @@ def _open(
     half_chains: tuple[HalfChain, HalfChain], gaps: Float[Array, " gaps"], apart: Bool[Array, ""]
 ) -> OpenJunction:
     half_chains = _with_ports(half_chains[0]), _with_ports(half_chains[1])
-    kd, space = half_chains[1].bloch.kd, half_chains[1].bloch.block.in_space
+    right = half_chains[1].bloch
+    kd = right.kd
     along = jnp.cumsum(jnp.where(apart, gaps, 1).astype(kd.dtype))
     # The first sites count as free, so that no half chain has a stranger close by.
-    lead = planes.NEAR_CELLS if space else 1
+    lead = right.planes.lead
     sides, parts = [], []
     for half, sign, edge in zip(half_chains, (-1, 1), (0 * along[-1], along[-1]), strict=True):
         bloch = half.bloch
-        alpha, _, sizes = laid_out(half.chain.particle, bloch.block, lead, kd)
-        period, own = sign * bloch.kd / kd, jnp.asarray(bloch.block.offsets, kd.dtype)
+        alpha, _, sizes = laid_out(half.chain.particle, bloch.site.block, lead, kd)
+        period, own = sign * bloch.kd / kd, jnp.asarray(bloch.site.offsets, kd.dtype)
         start = edge - period * heights(own).min()
         origins = start + period * jnp.arange(lead, dtype=kd.dtype)
         places = shifted(jnp.broadcast_to(period * own, (lead, *own.shape)), origins)
@@ -171,7 +172,7 @@ def _open(
     middle = (
         jnp.zeros((count, *parts[0][0].shape[1:]), parts[0][0].dtype),
         jnp.zeros(count, kd.dtype),
-        in_space(along[:-1]) if space else along[:-1],
+        right.medium.places(along[:-1]),
     )
     alpha, sizes, positions = map(jnp.concatenate, zip(parts[0], middle, parts[1], strict=True))
     scene = Scene(tuple(sides), positions)

@@ -15,7 +15,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from diffchain._base.checks import known
 from diffchain._base.jit import jit
-from diffchain.coupling.cell import AnyBlock, AnyParticle
+from diffchain.coupling.block import Block
+from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.response import loss_matrix
 from diffchain.modes.guided import Modes
 from diffchain.particles.arguments import warn_at_caller
@@ -38,7 +39,7 @@ class PassivityWarning(UserWarning):
 
 
 @jit
-def overlaps(particle: AnyParticle, block: AnyBlock, modes: Modes) -> Complex[Array, "slots slots"]:
+def overlaps(particle: AnyParticle, block: Block, modes: Modes) -> Complex[Array, "slots slots"]:
     """The Hermitian form of the power that modes carry to +z, less its lossless diag(direction).
 
     The flux of a product of two modes falls by the factor q in a period, and by what a site absorbs
@@ -61,7 +62,7 @@ def at_a_port(
     if half.bloch.lossless:
         return jnp.zeros(shape, incident.vector.dtype) + 0j
     both = jax.tree.map(lambda *ways: jnp.concatenate(ways), incident, outgoing)
-    return overlaps(half.chain.particle, half.bloch.block, both).reshape(shape)
+    return overlaps(half.chain.particle, half.bloch.site.block, both).reshape(shape)
 
 
 def among_power_waves(

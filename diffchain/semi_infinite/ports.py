@@ -206,7 +206,7 @@ def as_seen(half: HalfChain, poles: Poles) -> tuple[Modes, Float[Array, " slots"
     if not half.inverted:
         return describe(half.bloch, poles), jnp.ones(poles.side.shape, half.bloch.kd.dtype)
     roots = half.bloch.mirror(poles.roots._replace(partner=None), jnp.ones_like(poles.found))
-    turned = poles.roots.vector * half.bloch.block.parity.astype(np.int8)[None]
+    turned = poles.roots.vector * half.bloch.site.parity.astype(np.int8)[None]
     sign = jnp.where((roots.vector.conj() * turned).sum(-1).real < 0, -1, 1)
     image = poles._replace(side=-poles.side, direction=-poles.direction, roots=roots)
     return describe(half.bloch, image), sign.astype(half.bloch.kd.dtype)
@@ -275,7 +275,7 @@ def _response(
         state, sides = joined.solve(rules, around)
         waves = []
         for solved, free in zip(sides, first, strict=True):
-            lead, count = solved.side.lead, solved.side.half.bloch.block.count
+            lead, count = solved.side.lead, solved.side.half.bloch.site.count
             far = (
                 solved.dipoles(jnp.maximum(flat - lead, 0))[..., 0] * solved.side.signs(count)[None]
             )

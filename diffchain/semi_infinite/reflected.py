@@ -153,10 +153,7 @@ def verdict(
             check
             for half in half_chains
             for check in (
-                (
-                    half.bloch.block.guides(half.bloch.kd) | (not needs_mode),
-                    Status.NO_GUIDED_MODE,
-                ),
+                (half.bloch.guides | (not needs_mode), Status.NO_GUIDED_MODE),
                 (half.status == Status.OK, half.status),
                 (half.incident.found.any() | (not needs_mode), Status.NO_GUIDED_MODE),
             )

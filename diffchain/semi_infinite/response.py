@@ -116,9 +116,9 @@ def driven_termination(
     if drive is None:
         termination = checked_termination(half, end, gaps)
         return termination, jnp.zeros(
-            (termination.sites, half.bloch.block.size), termination.polarizability.dtype
+            (termination.sites, half.bloch.site.size), termination.polarizability.dtype
         )
-    drive, finite = checked_drive(half.bloch.block, drive, named)
+    drive, finite = checked_drive(half.bloch.site, drive, named)
     termination = checked_termination(half, end, gaps, len(drive))
     drive = jnp.pad(drive, ((0, termination.sites - len(drive)), (0, 0)))
     return termination._replace(valid=termination.valid & finite), drive

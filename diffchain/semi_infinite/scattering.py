@@ -15,14 +15,13 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from diffchain._base import linalg as _linalg
 from diffchain._base.products import each_product
-from diffchain.coupling.density import mutual_coupling
-from diffchain.coupling.geometry import Positions, separations
+from diffchain.coupling.geometry import Places, Positions
+from diffchain.coupling.medium import Medium
 from diffchain.coupling.response import wave_scale
 from diffchain.infinite.absorption import Loss, absorbed_beside_modes, carried_power
 from diffchain.infinite.expansion import bloch_phase, offsets, superpose
 from diffchain.modes.double_poles import folded, unfolded
 from diffchain.modes.poles import Poles
-from diffchain.semi_infinite import planes
 from diffchain.semi_infinite.discretization import Discretization, behind_sums, geometric, pair_sums
 from diffchain.semi_infinite.half import HalfChain
 from diffchain.special.elementary import exp
@@ -47,20 +46,20 @@ class Side(eqx.Module):
 
     def local(self, positions: Positions) -> Positions:
         """Places as the half chain sees them."""
-        return (positions - self._origin(positions)) / self.period
+        return (positions - self._origin()) / self.period
 
     def first_cell(self) -> Positions:
         """The places of its first particles."""
-        own = jnp.asarray(self.half.bloch.block.offsets, self.period.dtype)
-        return own * self.period + self._origin(own)
+        own = jnp.asarray(self.half.bloch.site.offsets, self.period.dtype)
+        return own * self.period + self._origin()
 
     def signs(self, particles: int) -> Int[np.ndarray, " rows"]:
         """What turns the components of so many particles into the half chain's, and back."""
-        parity = self.half.bloch.block.inner.parity.astype(np.int8)
+        parity = self.half.bloch.site.block.parity.astype(np.int8)
         return np.tile(parity if self.half.inverted else abs(parity), particles)
 
-    def _origin(self, like: Positions) -> Array:
-        return self.origin if like.ndim == 1 else jnp.pad(self.origin[None, None], ((0, 0), (2, 0)))
+    def _origin(self) -> Places:
+        return self.half.bloch.medium.places(self.origin[None])
 
 
 class Scene(NamedTuple):
@@ -70,8 +69,12 @@ class Scene(NamedTuple):
     positions: Positions
 
     @property
+    def medium(self) -> Medium:
+        return self.sides[0].half.bloch.medium
+
+    @property
     def within_reach(self) -> Bool[Array, ""]:
-        each = (planes.reaches(s.half.bloch.block, s.local(self.positions)) for s in self.sides)
+        each = (s.half.bloch.planes.reaches(s.local(self.positions)) for s in self.sides)
         return jnp.stack(list(each)).all()
 
 
@@ -132,7 +135,7 @@ def surround(
     """The half chains' response, for incident modes of these `amplitudes` on each."""
     sides, count, cases = scene.sides, len(scene.positions), amplitudes[0].shape[1]
     bloch = sides[-1].half.bloch
-    rows = count * bloch.block.inner.size
+    rows = count * bloch.site.block.size
     incident, sources, rights = zip(
         *(_excite(*each, scene.positions) for each in zip(sides, rules, amplitudes, strict=True)),
         strict=True,
@@ -149,11 +152,11 @@ def surround(
     )
     if count == 0:
         return Surroundings(jnp.zeros((0, cases), waves[0].dtype), arms)
-    apart = separations(scene.positions, scene.positions)
-    field = jnp.pad(mutual_coupling(bloch.block.inner, bloch.kd, apart), ((0, 0), (cases, 0)))
+    direct = bloch.medium.mutual_coupling(bloch.site.block, bloch.kd, scene.positions)
+    field = jnp.pad(direct, ((0, 0), (cases, 0)))
     for side, rule, y in zip(sides, rules, waves, strict=True):
         own = side.half.bloch
-        seen = planes.seen_at(own.block, own.kd, rule.nodes, side.local(scene.positions))
+        seen = own.planes.seen_at(own.kd, rule.nodes, side.local(scene.positions))
         field += side.signs(count).reshape(rows, 1) * jnp.einsum("tia,tac->ic", seen, y)
     return Surroundings(field, arms)
 
@@ -173,7 +176,7 @@ def _excite(
     moments = jnp.tensordot(geometric(rule.nodes.t, _offsets(half, poles)[1]), incident, 1)
     if not len(positions):
         return incident, moments[..., :0], each_product(rule.leaving, moments)
-    sources = planes.arriving(bloch.block, bloch.kd, rule.nodes, side.local(positions))
+    sources = bloch.planes.arriving(bloch.kd, rule.nodes, side.local(positions))
     sources *= side.signs(len(positions))[None, None]
     # The infinite chain's response to Σ λ′ᵐ·source on its sites m ≥ 0.
     pairs = pair_sums(bloch.kd, rule.nodes.t, rule.nodes.t)
@@ -194,7 +197,7 @@ def _across(
     for index, (side, rule) in enumerate(zip(scene.sides, rules, strict=True)):
         other, bloch = scene.sides[index - 1], side.half.bloch
         places, theirs = other.local(side.first_cell()), other.half.bloch
-        link = planes.seen_at(theirs.block, theirs.kd, rules[index - 1].nodes, places, near=False)
+        link = theirs.planes.seen_at(theirs.kd, rules[index - 1].nodes, places, near=False)
         link *= (side.signs(len(places)) * other.signs(len(places)))[None, :, None]
         t = rates(scene, rules, index)[-1]
         backward = behind_sums(rule.waves[1], t)
@@ -225,7 +228,7 @@ def solve(
     field = around.field.reshape(count, width, columns)
     local = field[..., :cases] if drive is None else field[..., :cases] + drive
     coupling = (polarizability @ field[..., cases:]).reshape(rows, rows)
-    scale = wave_scale(polarizability, bloch.block.inner, bloch.kd).reshape(rows, 1)
+    scale = wave_scale(polarizability, bloch.site.block, bloch.kd).reshape(rows, 1)
     matrix = scale * (jnp.eye(rows, dtype=coupling.dtype) - coupling)
     dipoles = _linalg.solve(matrix, scale * (polarizability @ local).reshape(rows, cases))
     arms = jax.tree.map(

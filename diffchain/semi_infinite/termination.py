@@ -12,7 +12,7 @@ from diffchain._base.jit import jit_static
 from diffchain._base.types import RealList
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import keeps_to
-from diffchain.coupling.cell import AnyBlock, AnyParticle, contents
+from diffchain.coupling.cell import AnyParticle, Cell, contents, count_of, offsets_of
 from diffchain.coupling.chain import check_frequency
 from diffchain.coupling.geometry import clearances, heights, shifted
 from diffchain.coupling.response import check_particle, response
@@ -56,10 +56,10 @@ class Termination(NamedTuple):
 
 def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -> Termination:
     """The termination that holds the `end`, its `gaps` and the first `driven` sites."""
-    block = half.bloch.block
+    block = half.bloch.site.block
     if end is not None:
-        check_free("end", end, block.inner)
-        _check_like_the_chain(end, half.chain.particle, block)
+        check_free("end", end, block)
+        _check_like_the_chain(end, half.chain.particle)
     gaps = None if gaps is None else as_real("gaps", gaps)
     if gaps is not None and (gaps.ndim != 1 or (end is not None and gaps.shape != end.shape)):
         raise ValueError(
@@ -68,10 +68,10 @@ def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -
         )
     warn_of_lengths(gaps)
     # A shifted site may come close to the next, so that one too is kept out of the half chain.
-    moved = gaps is not None or (end is not None and block.inner is not block)
+    moved = gaps is not None or isinstance(end, Cell)
     changed = max(0 if end is None else end.shape[0], 0 if gaps is None else gaps.size)
     count = max(driven, changed + moved)
-    if (rows := count * block.size) > MOST_ROWS:
+    if (rows := count * half.bloch.site.size) > MOST_ROWS:
         raise ValueError(
             f"The end and the drive span {count} sites and need about {rows**2 * 128e-9:.0f} GB. "
             "For a source that far from the end use `infinite_response`, or `finite_response`."
@@ -135,7 +135,7 @@ def warn_of_lengths(gaps: RealList | None) -> None:
         )
 
 
-def _check_like_the_chain(end: AnyParticle, bulk: AnyParticle, block: AnyBlock) -> None:
+def _check_like_the_chain(end: AnyParticle, bulk: AnyParticle) -> None:
     own, theirs = (contents(site)[1] for site in (end, bulk))
     if (None if own is None else own.shape[1:]) != (None if theirs is None else theirs.shape):
         raise ValueError(
@@ -145,25 +145,22 @@ def _check_like_the_chain(end: AnyParticle, bulk: AnyParticle, block: AnyBlock) 
 
 
 def laid_out(
-    sites: AnyParticle, block: AnyBlock, count: int, kd: Float[Array, ""]
+    sites: AnyParticle, block: Block, count: int, kd: Float[Array, ""]
 ) -> tuple[Complex[Array, "count p n n"], Float[Array, "count p ..."], Float[Array, "count p"]]:
     """The response, the offset and k times the radius of each particle of so many sites."""
-    particles, offsets = contents(sites)
-    size = jnp.asarray(0 if particles.size_parameter is None else particles.size_parameter)
-    alpha = response(particles, block.inner)
-    if offsets is None:
-        alpha, size, offsets = alpha[..., None, :, :], size[..., None], jnp.zeros(1)
-    shape, n = (count, block.count), block.inner.size
+    particles, offsets = contents(sites)[0], offsets_of(sites)
+    shape, size = (count, count_of(sites)), particles.size_parameter
+    alpha = response(particles, block).reshape(-1, shape[1], block.size, block.size)
     return (
-        jnp.broadcast_to(alpha, (*shape, n, n)).astype(jnp.result_type(kd, 1j)),
-        jnp.broadcast_to(offsets, shape + (3,) * block.in_space).astype(kd.dtype),
-        jnp.broadcast_to(size, shape).astype(kd.dtype),
+        jnp.broadcast_to(alpha, shape + alpha.shape[2:]).astype(jnp.result_type(kd, 1j)),
+        jnp.broadcast_to(offsets, shape + offsets.shape[len(sites.shape) + 1 :]).astype(kd.dtype),
+        jnp.broadcast_to(0 if size is None else size.reshape(-1, shape[1]), shape).astype(kd.dtype),
     )
 
 
 @jit_static("count")
 def _terminate(
-    bulk: AnyParticle, kd: Array, block: AnyBlock, end: Any, gaps: Array | None, count: int
+    bulk: AnyParticle, kd: Array, block: Block, end: Any, gaps: Array | None, count: int
 ) -> tuple[Array, Array, tuple[Array, ...]]:
     parts = plain = laid_out(bulk, block, count + 1, kd)  # The half chain's first site too.
     if end is not None:
@@ -180,7 +177,7 @@ def _terminate(
 
     positions = places(offsets, spacing)
     z = heights(positions)
-    free = count * block.count
+    free = count * count_of(bulk)
     # Each free particle lies a cell's own gap or more before the half chain.
     clear = placed = (z[:free] <= z[free:].max() - 1 + 1e-9).all()
     if count:

@@ -11,7 +11,6 @@ from diffchain._base.jit import jit_static
 from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.geometry import Positions, by_row
 from diffchain.infinite.absorption import Loss
 from diffchain.modes.bloch_matrix import light_line_offsets
 from diffchain.modes.guided import Modes, describe
@@ -34,14 +33,14 @@ class EndTransform(Solution):
     Attributes:
         guided: Under a drive, the power that the guided modes carry past the end and the drive.
         absorbed: The rest of the heat on the sites beyond them.
-        rows: The places of the rows of `value`.
+        across: Where the rows of `value` lie, as `rows_of` gives it.
     """
 
     value: Complex[Array, "... rows"]
     guided: Float[Array, ""]
     absorbed: Float[Array, ""]
     incident: Modes
-    rows: Positions
+    across: Float[Array, "_ 2"] | None
 
 
 def end_transform(
@@ -72,9 +71,10 @@ def end_transform(
     return _transform(termination, padded, beta_d, loss, tolerance, drive is not None)
 
 
-def rows_of(scene: Scene) -> Positions:
-    """The places of the rows of `whole_transform`."""
-    return jnp.concatenate([scene.positions, *(side.first_cell() for side in scene.sides)])
+def rows_of(scene: Scene, kd: Float[Array, ""]) -> Float[Array, "rows 2"] | None:
+    """Where the rows of `whole_transform` lie, as `Medium.across` gives it."""
+    places = [scene.positions, *(side.first_cell() for side in scene.sides)]
+    return scene.medium.across(kd, jnp.concatenate(places))
 
 
 def bulk_transform(
@@ -93,14 +93,12 @@ def whole_transform(
     beta_d: Float[Array, " points"],
 ) -> Complex[Array, "points rows cases"]:
     """`by_row` of the free particles and the half chains, from their `bulk_transform`s."""
-    parts = [by_row(beta_d, dipoles[None], scene.positions)] if len(dipoles) else []
+    groups = [(dipoles[None], scene.positions)] if len(dipoles) else []
     for side, bulk in zip(scene.sides, bulks, strict=True):
         places = side.first_cell()
         bulk = bulk * side.signs(len(places))[None, :, None]
-        parts.append(
-            by_row(beta_d, bulk.reshape(len(bulk), len(places), -1, bulk.shape[-1]), places)
-        )
-    return sum(parts[1:], parts[0]) if scene.positions.ndim == 1 else jnp.concatenate(parts, axis=1)
+        groups.append((bulk.reshape(len(bulk), len(places), -1, bulk.shape[-1]), places))
+    return scene.medium.by_row(beta_d, groups)
 
 
 @jit_static("driven")
@@ -127,7 +125,5 @@ def _transform(
     status = verdict(end.scene, end.valid, error, tolerance, needs_mode=not driven)
     value = value[..., 0] if driven else value.swapaxes(1, 2)
     results = value.reshape(beta_d.shape + value.shape[1:]), *power
-    modes = describe(half.bloch, half.incident)
-    return EndTransform(
-        status, error, *nan_unless(status == Status.OK, results), modes, rows_of(end.scene)
-    )
+    modes, across = describe(half.bloch, half.incident), rows_of(end.scene, half.bloch.kd)
+    return EndTransform(status, error, *nan_unless(status == Status.OK, results), modes, across)

@@ -7,10 +7,11 @@ from finite import equations
 from finite.equations import distance
 
 from diffchain._base.checks import PrecisionWarning
-from diffchain.coupling.block import Block
+from diffchain.coupling.block import DIPOLES, Block
+from diffchain.coupling.cell import Cell
 from diffchain.coupling.chain import Chain
 from diffchain.finite import finite_response
-from diffchain.finite.choice import Workload
+from diffchain.finite.choice import Workload, first_accepted, plan_solvers, solvers_for_fit
 from diffchain.particles import Particle, TensorParticle
 
 CHAIN = Chain(Particle(2.0, 1.0), 1.0)
@@ -114,3 +115,47 @@ def test_the_automatic_choice(changes, solver):
     usual = {"sites": 1000, "drives": 1, "placed": False, "off_axis": False, "max_memory": 8e9}
     problem = Workload(CHAIN.particle, coupled=Block("x", 1), drive_size=2000, **usual | changes)
     assert problem.solvers("auto")[0] == solver
+
+
+ZIGZAG = Chain(Cell(CHAIN.particle, [[0, 0, 0], [0.3, 0, 0.5]]), 1.0)
+DIMERS = Chain(Cell(CHAIN.particle, [0, 0.4]), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("chain", "sites", "positions", "solvers", "count"),
+    [
+        (CHAIN, 1000, None, ["krylov", "sweep"], 1),
+        (CHAIN, 1000, 0.7 * np.arange(1000), ["krylov", "sweep"], 1),
+        (CHAIN, 1000, np.arange(1000) ** 1.1, ["sweep"], 1),
+        (DIMERS, 64, None, ["dense"], 1),
+        (DIMERS, 65, None, ["sweep"], 1),
+        (ZIGZAG, 64, None, ["dense"], 1),
+        (ZIGZAG, 65, None, ["krylov"], 2),
+        (ZIGZAG, 65, np.arange(65.0), ["dense"], 1),
+    ],
+)
+def test_the_plan_of_a_chain(chain, sites, positions, solvers, count):
+    positions = None if positions is None else jax.numpy.asarray(positions)
+    plan = plan_solvers(chain, DIPOLES, sites, positions)
+    assert plan.solvers == solvers and plan.site.count == count
+
+
+def test_the_least_memory_is_the_least_that_is_not_refused():
+    least = plan_solvers(CHAIN, DIPOLES, 1000).least_memory
+    assert plan_solvers(CHAIN, DIPOLES, 1000, max_memory=least).solvers == ["krylov"]
+    with pytest.raises(ValueError, match="Use fewer sites"):
+        plan_solvers(CHAIN, DIPOLES, 1000, max_memory=least - 1)
+
+
+def test_a_fit_tries_fft_products_only_on_uniform_lossless_multipoles():
+    assert solvers_for_fit(Block("x", 2), placed=False, decays=False) == ["krylov", "sweep"]
+    for lmax, placed, decays in [(1, False, False), (2, True, False), (2, False, True)]:
+        assert solvers_for_fit(Block("x", lmax), placed=placed, decays=decays) == ["sweep"]
+
+
+@pytest.mark.parametrize(("least", "expected"), [(0, 1), (2, 2), (9, 3)])
+def test_the_first_accepted_result_stands_or_else_the_last(least, expected):
+    def tried(least):
+        return first_accepted("abc", {"a": 1, "b": 2, "c": 3}.get, lambda result: result >= least)
+
+    assert tried(least) == jax.jit(tried)(least) == expected

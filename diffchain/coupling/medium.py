@@ -1,0 +1,201 @@
+"""The medium, which carries the field from one particle to another.
+
+A public call picks its medium with `medium_of`. The solvers then ask the medium for the coupling
+in each form that they need. Lengths are in periods.
+"""
+
+import abc
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+from diffchain.coupling.axial import Axial
+from diffchain.coupling.bloch import BlochSum, PolylogSum
+from diffchain.coupling.block import Block
+from diffchain.coupling.cell import Cell
+from diffchain.coupling.cell_sum import CellSum
+from diffchain.coupling.chain import Chain
+from diffchain.coupling.density import joined_blocks
+from diffchain.coupling.geometry import Places, Positions, heights, in_space, separations
+from diffchain.coupling.planes import AxialPlanes, Planes, SpatialPlanes
+from diffchain.coupling.site import Site
+from diffchain.coupling.translation import translation
+
+Kd = Inexact[Array, ""]
+Pairs = Bool[Array | np.ndarray, "rows columns"]
+Couplings = Complex[Array, "rows columns n n"]
+Transform = Callable[[Array], Array]
+# The multipoles [points or 1, particles, n, ...] of some particles, and the particles' places.
+Group = tuple[Complex[Array, "..."], Places]
+
+
+class Medium(eqx.Module):
+    """What surrounds the particles, and where in it they may stand.
+
+    Attributes:
+        on_axis: Whether all particles stand on the axis, so that the orders m stay apart.
+        cut_density: How closely the search for poles must sample a branch cut, relatively.
+    """
+
+    on_axis: ClassVar[bool]
+    cut_density: ClassVar[int]
+
+    def branch_points(self, kd: Inexact[Array, "..."]) -> tuple[Inexact[Array, "..."], ...]:
+        """The βd > 0 of each light line. The Bloch sum also has a branch point at each −βd."""
+        return (kd,)
+
+    def guides(self, kd: Float[Array, "..."]) -> Bool[Array, "..."]:
+        """Whether any real βd lies outside every light cone."""
+        return functools.reduce(jnp.maximum, self.branch_points(kd)) < math.pi
+
+    def open_orders(self, kd: Inexact[Array, "..."], beta_d: Float[Array, "..."]) -> Array:
+        """The last diffraction order that radiates, for each light line on a new first axis."""
+        lines = [k.real + way for k in self.branch_points(kd) for way in (-beta_d, beta_d)]
+        return jnp.floor(jnp.stack(lines) / math.tau)
+
+    def bloch_sum(self, site: Site, kd: Kd, scale: Float[Array, " size"]) -> BlochSum:
+        """The field at a site from a Bloch wave. A lone particle's is a sum of polylogarithms."""
+        return PolylogSum(site.block, kd, scale) if site.lone else CellSum(site, kd, scale)
+
+    def mutual_coupling(self, block: Block, kd: Kd, places: Places) -> Complex[Array, "size size"]:
+        """The `coupling` within one group of particles, as one matrix."""
+        distinct = ~np.eye(len(places), dtype=bool)
+        return joined_blocks(self.coupling(block, kd, places, places, distinct))
+
+    @abc.abstractmethod
+    def coupling(
+        self, block: Block, kd: Kd, rows: Places, columns: Places, distinct: Pairs
+    ) -> Couplings:
+        """The field at `rows` of multipoles at `columns`. Only `distinct` ones couple directly."""
+
+    @abc.abstractmethod
+    def along_chain(
+        self, site: Site, kd: Kd, periods: Float[Array, " periods"], transform: Transform
+    ) -> tuple[Array | int, Array, Array]:
+        """The coupling within a site, and its transforms over these periods to +z and to −z.
+
+        `transform` is linear, and takes [periods, size, size] to [size, size, any length].
+        """
+
+    @abc.abstractmethod
+    def planes(self, site: Site) -> Planes:
+        """The coupling across the end of a half chain, as a sum of exponentials."""
+
+    @abc.abstractmethod
+    def places(self, z: Float[Array, " k"]) -> Places:
+        """These points of the axis, in the form that the medium's positions have."""
+
+    @abc.abstractmethod
+    def by_row(self, beta_d: Float[Array, " points"], groups: Sequence[Group]) -> Array:
+        """Σ Π·exp(−i·βd·z) over each row of particles parallel to z, as [points, rows · n, ...]."""
+
+    @abc.abstractmethod
+    def across(self, kd: Kd, places: Places) -> Float[Array, "rows 2"] | None:
+        """k times the (x, y) of the rows of `by_row`, or None for one row on the axis."""
+
+
+class HostOnAxis(Medium):
+    """A uniform host, with every particle on the axis. Positions are numbers z.
+
+    `tables` may stand in for a block's own, so that one loop can run over several orders m.
+    """
+
+    tables: Axial | None = None
+
+    on_axis: ClassVar[bool] = True
+    cut_density: ClassVar[int] = 1
+
+    def axial(self, block: Block) -> Axial:
+        """The coupling as tables, whose `ports` are the exponentials of the finite solvers."""
+        return block.axial if self.tables is None else self.tables
+
+    def coupling(
+        self, block: Block, kd: Kd, rows: Places, columns: Places, distinct: Pairs
+    ) -> Couplings:
+        apart = jnp.where(distinct, separations(rows, columns), 1)
+        return jnp.where(distinct[..., None, None], self.axial(block).coupling(kd, apart), 0)
+
+    def along_chain(
+        self, site: Site, kd: Kd, periods: Float[Array, " periods"], transform: Transform
+    ) -> tuple[int, Array, Array]:
+        assert site.lone  # On the axis, cells are solved particle by particle.
+        forward = transform(self.axial(site.block).coupling(kd, periods))
+        return 0, forward, forward * np.outer(site.parity, site.parity).astype(np.int8)[..., None]
+
+    def planes(self, site: Site) -> Planes:
+        return AxialPlanes(site)
+
+    def places(self, z: Float[Array, " k"]) -> Places:
+        return z
+
+    def by_row(self, beta_d: Float[Array, " points"], groups: Sequence[Group]) -> Array:
+        def summed(dipoles: Array, places: Places) -> Array:
+            if len(dipoles) == 1:
+                return jnp.tensordot(_phases(beta_d, places, 2), dipoles[0], 1)
+            return (_phases(beta_d, places, dipoles.ndim) * dipoles).sum(1)
+
+        return functools.reduce(operator.add, (summed(*group) for group in groups))
+
+    def across(self, kd: Kd, places: Places) -> None:
+        return None
+
+
+class HostInSpace(Medium):
+    """A uniform host, with particles anywhere. Positions are points (x, y, z)."""
+
+    on_axis: ClassVar[bool] = False
+    # Across a wide cell a leaky wave's phase turns fast, with zeros all along the cut.
+    cut_density: ClassVar[int] = 5
+
+    def coupling(
+        self, block: Block, kd: Kd, rows: Places, columns: Places, distinct: Pairs
+    ) -> Couplings:
+        apart = jnp.where(distinct[..., None], separations(rows, columns), 1)
+        return jnp.where(distinct[..., None, None], translation(block, block, kd, apart), 0)
+
+    def along_chain(
+        self, site: Site, kd: Kd, periods: Float[Array, " periods"], transform: Transform
+    ) -> tuple[Array, Array, Array]:
+        block, offsets = site.block, jnp.asarray(site.offsets, kd.dtype)
+        apart = separations(offsets, offsets)
+
+        @jax.vmap
+        def between(m: Array) -> Array:
+            return joined_blocks(translation(block, block, kd, apart.at[..., 2].add(m)))
+
+        own = self.mutual_coupling(block, kd, offsets)[..., None]
+        return own, transform(between(periods)), transform(between(-periods))
+
+    def planes(self, site: Site) -> Planes:
+        return SpatialPlanes(site)
+
+    def places(self, z: Float[Array, " k"]) -> Places:
+        return in_space(z)
+
+    def by_row(self, beta_d: Float[Array, " points"], groups: Sequence[Group]) -> Array:
+        each = (_phases(beta_d, places, dipoles.ndim) * dipoles for dipoles, places in groups)
+        return jnp.concatenate([jax.lax.collapse(rows, 1, 3) for rows in each], axis=1)
+
+    def across(self, kd: Kd, places: Places) -> Float[Array, "rows 2"]:
+        return kd * places[:, :2]
+
+
+def _phases(beta_d: Float[Array, " points"], places: Places, axes: int) -> Array:
+    """exp(−i·βd·z) as [points, particles], with more axes of length 1 to make up `axes`."""
+    phases = jnp.exp(-1j * beta_d[:, None] * heights(places)[None])
+    return phases.reshape(phases.shape + (1,) * (axes - 2))
+
+
+def medium_of(chain: Chain, positions: Positions | None = None) -> Medium:
+    """The medium of a chain, or of a finite chain whose sites have these positions."""
+    cells_in_space = isinstance(chain.particle, Cell) and not chain.particle.on_axis
+    sites_in_space = positions is not None and positions.ndim == 2
+    return HostInSpace() if cells_in_space or sites_in_space else HostOnAxis()

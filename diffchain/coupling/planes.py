@@ -1,0 +1,195 @@
+"""The waves that carry the coupling between a half chain and whatever stands in front of it.
+
+Each node t has `rank` waves, which fall by λ = exp(i·kd − t) in each period.
+"""
+
+import abc
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+from diffchain.coupling.axial import largest_rate, widest_step
+from diffchain.coupling.density import as_matrices, density, joined_blocks
+from diffchain.coupling.geometry import Places, separations
+from diffchain.coupling.site import Site
+from diffchain.coupling.translation import translation
+from diffchain.special.elementary import exp
+
+Kd = Float[Array, ""]
+Factors = Complex[Array, "nodes _rows _columns"]
+
+# The least node t. The rule resolves a mode only if its distance from the light line is well above.
+SMALLEST = {64: 6e-11, 32: 3e-6}
+# The nodes are counted for a gap of this many periods between cells, and serve down to the next.
+_USUAL_GAP, _LEAST_GAP = 1 / 30, 1e-3
+# In space the density holds from this many periods on, for particles up to half as far apart.
+_NEAR_CELLS = 6
+# The ring's |λ| leaves a rounding of λ⁻⁵ and an alias of λ²⁰.
+_RING, _RING_RADIUS = 20, 0.2
+_HALF_STEPS = np.array([[0], [0.5]])
+
+
+class Nodes(NamedTuple):
+    """The rates t, falling, and their weights. Any complex ones come first."""
+
+    t: Inexact[Array, " nodes"]
+    weight: Inexact[Array, " nodes"]
+
+
+class Planes(abc.ABC):
+    """The waves of a half chain of one kind of site.
+
+    Attributes:
+        rank: The number of waves at each node.
+        step: The spacing of the nodes in log t.
+        lead: How many sites of a junction's side must count as free particles, so that the other
+            side is far enough for these waves.
+    """
+
+    site: Site
+    rank: int
+    step: float
+    lead: int
+
+    @abc.abstractmethod
+    def node_count(self, dtype: np.dtype) -> int:
+        """The number of nodes in one set."""
+
+    @abc.abstractmethod
+    def interleaved_nodes(self, dtype: np.dtype) -> Nodes:
+        """Two sets of nodes, half a step apart, on a new first axis."""
+
+    @abc.abstractmethod
+    def reaches(self, places: Places) -> Bool[Array, ""]:
+        """Whether the waves hold the half chain's coupling, to particles at these places too."""
+
+    @abc.abstractmethod
+    def leaving(self, kd: Kd, nodes: Nodes) -> Factors:
+        """The waves towards −z that the first site's multipoles make: [nodes, rank, size]."""
+
+    @abc.abstractmethod
+    def seen_at(self, kd: Kd, nodes: Nodes, places: Places, near: bool = True) -> Factors:
+        """The field of the `leaving` waves at particles before the first site: [nodes, rows, rank].
+
+        Without `near`, the particles must lie `lead` periods away.
+        """
+
+    @abc.abstractmethod
+    def arriving(self, kd: Kd, nodes: Nodes, places: Places) -> Factors:
+        """The field at the first site of the particles before that site: [nodes, size, rows]."""
+
+    def unknowns(self, dtype: np.dtype) -> int:
+        """The number of waves in one set of nodes."""
+        return self.node_count(dtype) * self.rank
+
+    def _count_from(self, largest: float, dtype: np.dtype) -> int:
+        return math.ceil(math.log(largest / SMALLEST[jnp.finfo(dtype).bits]) / self.step) + 1
+
+    def _trapezoid_rules(self, largest: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+        t = largest * np.exp(-self.step * (np.arange(count)[None] - _HALF_STEPS))
+        weight = self.step * t
+        weight[:, -1] /= -math.expm1(-self.step)  # The last node stands for all those beyond it.
+        return t, weight
+
+
+class AxialPlanes(Planes):
+    """On the axis: the block's own waves (t, σ), taken at the plane halfway to the missing site."""
+
+    def __init__(self, site: Site) -> None:
+        self.site, self.rank, self.lead = site, site.block.rank, 1
+        self.step, self.largest = widest_step(site.block.lmax), largest_rate(site.block.lmax)
+
+    def node_count(self, dtype: np.dtype) -> int:
+        return self._count_from(self.largest / (1 if self.site.count == 1 else _USUAL_GAP), dtype)
+
+    def interleaved_nodes(self, dtype: np.dtype) -> Nodes:
+        parts = self._trapezoid_rules(self.largest, self.node_count(dtype))
+        return Nodes(*(jnp.asarray(part, dtype) / self._gap() for part in parts))
+
+    def reaches(self, places: Places) -> Bool[Array, ""]:
+        return jnp.asarray(self._gap() >= _LEAST_GAP)
+
+    def leaving(self, kd: Kd, nodes: Nodes) -> Factors:
+        emit = self.site.block.axial.ports(kd, *nodes).emit[1]
+        return _over(emit.mT, kd, nodes, self.site.offsets - self._plane()).mT
+
+    def seen_at(self, kd: Kd, nodes: Nodes, places: Places, near: bool = True) -> Factors:
+        receive = self.site.block.axial.ports(kd, *nodes).receive[1]
+        return _over(receive, kd, nodes, self._plane() - places)
+
+    def arriving(self, kd: Kd, nodes: Nodes, places: Places) -> Factors:
+        receive, emit = (part[0] for part in self.site.block.axial.ports(kd, *nodes))
+        plane = self._plane()
+        receive = _over(receive, kd, nodes, self.site.offsets - plane)
+        return receive @ _over(emit.mT, kd, nodes, plane - places).mT
+
+    def _gap(self) -> Float[Array, ""] | int:
+        """The distance from one site's last particle to the next site's first."""
+        return 1 if self.site.count == 1 else 1 - jnp.ptp(jax.lax.stop_gradient(self.site.offsets))
+
+    def _plane(self) -> Float[Array, ""]:
+        return jnp.min(jax.lax.stop_gradient(self.site.offsets)) - self._gap() / 2
+
+
+def _over(
+    factors: Factors, kd: Kd, nodes: Nodes, distances: Float[Array | np.ndarray, " k"]
+) -> Factors:
+    """One particle's factors, for each of several particles at these distances from the plane."""
+    travel = exp((1j * kd - nodes.t)[:, None] * distances[None])
+    return (travel[..., None, None] * factors[:, None]).reshape(len(factors), -1, factors.shape[-1])
+
+
+class SpatialPlanes(Planes):
+    """In space the density has no smaller factors, so the waves are the site's own components.
+
+    The density holds only some periods away, so a ring of small λ adds what the nearest sites
+    lack, as a discrete Fourier series in λ.
+    """
+
+    def __init__(self, site: Site) -> None:
+        self.site, self.rank, self.lead = site, site.size, _NEAR_CELLS
+        self.step = 0.7 * widest_step(site.block.lmax)
+        self.largest = largest_rate(site.block.lmax) / _NEAR_CELLS
+
+    def node_count(self, dtype: np.dtype) -> int:
+        return _RING + self._count_from(self.largest, dtype)
+
+    def interleaved_nodes(self, dtype: np.dtype) -> Nodes:
+        t, weight = self._trapezoid_rules(self.largest, self.node_count(dtype) - _RING)
+        ring = 2j * math.pi * (np.arange(_RING) + _HALF_STEPS) / _RING - math.log(_RING_RADIUS)
+        t, weight = np.hstack([ring, t]), np.pad(weight, ((0, 0), (_RING, 0)))
+        return Nodes(jnp.asarray(t, jnp.result_type(dtype, 1j)), jnp.asarray(weight, dtype))
+
+    def reaches(self, places: Places) -> Bool[Array, ""]:
+        own = jnp.asarray(self.site.offsets)
+        apart = separations(jnp.concatenate([own, places]), own)
+        return (jnp.hypot(apart[..., 0], apart[..., 1]) <= _NEAR_CELLS / 2).all()
+
+    def leaving(self, kd: Kd, nodes: Nodes) -> Factors:
+        identity = jnp.eye(self.rank, dtype=nodes.t.dtype)
+        return jnp.broadcast_to(identity, (len(nodes.t), *identity.shape))
+
+    def seen_at(self, kd: Kd, nodes: Nodes, places: Places, near: bool = True) -> Factors:
+        apart = -separations(places, jnp.asarray(self.site.offsets))
+        sign = np.outer(np.tile(self.site.block.parity, len(places)), self.site.parity)
+        return self._fitted(kd, nodes, apart, near) * sign.astype(np.int8)[None]
+
+    def arriving(self, kd: Kd, nodes: Nodes, places: Places) -> Factors:
+        return self._fitted(kd, nodes, separations(jnp.asarray(self.site.offsets), places), True)
+
+    def _fitted(self, kd: Kd, nodes: Nodes, apart: Float[Array, "i j 3"], near: bool) -> Factors:
+        """The matrices W for which the coupling m ≥ 0 periods further along +z is Σ W·λᵐ."""
+        block, ring, t = self.site.block, nodes.t[:_RING], nodes.t[_RING:]
+        far = as_matrices(block, density(block, kd, t, apart, lead=0))
+        far *= nodes.weight[_RING:, None, None]
+        if not near:
+            return jnp.pad(far, ((_RING, 0), (0, 0), (0, 0)))
+        m = jnp.arange(_NEAR_CELLS, dtype=kd.dtype)
+        exact = jax.vmap(lambda m: translation(block, block, kd, apart.at[..., 2].add(m)))(m)
+        lacking = joined_blocks(exact) * exp(-1j * kd * m)[:, None, None]
+        lacking -= jnp.tensordot(exp(-jnp.outer(m, t)), far, 1)
+        return jnp.concatenate([jnp.tensordot(exp(jnp.outer(ring, m)) / _RING, lacking, 1), far])
