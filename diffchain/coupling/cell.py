@@ -1,7 +1,5 @@
 """Several particles in a period."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -86,7 +84,7 @@ class Cell(Pytree):
 AnyParticle = Single | Cell
 
 
-def check_single(name: str, particle: Any, advice: str) -> None:
+def check_single(name: str, particle: object, advice: str) -> None:
     """Raise unless this is a particle that is no cell."""
     if not isinstance(particle, Single):
         raise TypeError(

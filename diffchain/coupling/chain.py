@@ -1,7 +1,5 @@
 """Particles on a line."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
@@ -41,7 +39,7 @@ class Chain(eqx.Module):
         check_chain(self, uniform=particle.shape == ())
 
 
-def check_is_chain(chain: Any) -> None:
+def check_is_chain(chain: object) -> None:
     """Raise unless this is a `Chain`."""
     if not isinstance(chain, Chain):
         raise TypeError(f"`chain` must be a Chain(particle, kd), not {type(chain).__name__}.")

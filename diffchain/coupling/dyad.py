@@ -1,16 +1,15 @@
 """The field of a dipole in any direction."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
 from diffchain._base.checks import as_real
 from diffchain._base.jit import jit
+from diffchain._base.types import RealArray
 from diffchain.coupling.pairs import CROSS, LONGITUDINAL, TRANSVERSE
 
 
-def dyad(u: Any) -> Complex[Array, "... 6 6"]:
+def dyad(u: RealArray) -> Complex[Array, "... 6 6"]:
     """The free-space dyad: the field (E, η₀H) at r of the dipoles Π at r'.
 
     Args:

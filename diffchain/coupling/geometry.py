@@ -1,7 +1,5 @@
 """Where the particles are."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +43,7 @@ def separations(rows: Places, columns: Places) -> Float[Array, "rows columns ...
 
 def check_geometry(
     kd: Inexact[Array, ""],
-    size_parameter: Inexact[Any, "..."] | None,
+    size_parameter: Inexact[Array, "..."] | None,
     positions: Positions | None,
     sites: int,
 ) -> Bool[Array, ""]:

@@ -1,7 +1,6 @@
 """A particle's n × n response in a block: all that a solver needs to know of it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 from diffchain._base.jit import jit
 from diffchain._base.linalg import pseudo_inverse
 from diffchain.coupling.block import DIPOLES, Block
-from diffchain.coupling.cell import AnyParticle, Cell, check_single, contents
+from diffchain.coupling.cell import AnyParticle, Cell, Single, check_single
 from diffchain.coupling.density import joined_blocks
 from diffchain.particles import Particle, TMatrix
 from diffchain.particles.particle import RADIATION_DAMPING
@@ -19,9 +18,9 @@ from diffchain.particles.particle import RADIATION_DAMPING
 Matrices = Complex[Array, "... n n"]
 
 
-def check_particle(name: str, site: Any, advice: str) -> None:
+def check_particle(name: str, site: object, advice: str) -> None:
     """Raise unless this is a particle or a cell."""
-    check_single(name, contents(site)[0], advice)
+    check_single(name, site.particles if isinstance(site, Cell) else site, advice)
 
 
 @jit
@@ -57,7 +56,7 @@ def _of_each(function: Callable, site: AnyParticle, block: Block) -> Inexact[Arr
     return joined_blocks(jnp.where(own, matrices[..., None, :, :], 0))
 
 
-def _response(particle: Any, block: Block) -> Matrices:
+def _response(particle: Single, block: Block) -> Matrices:
     spherical = particle.symmetry == "spherical"
     if not isinstance(particle, TMatrix):
         if spherical:
@@ -104,7 +103,7 @@ def outer(scale: Inexact[Array, "... n"]) -> Inexact[Array, "... n n"]:
     return scale[..., :, None] * scale[..., None, :]
 
 
-def _loss(particle: Any, block: Block) -> Inexact[Array, "... n n"]:
+def _loss(particle: Single, block: Block) -> Inexact[Array, "... n n"]:
     if isinstance(particle, Particle):  # Exact, however small the loss.
         absent = jnp.isinf(particle.inv_alpha)
         return _diagonal(jnp.where(absent, 0, -particle.inv_alpha.imag), block)

@@ -1,20 +1,19 @@
 """The arguments that the field functions share."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from diffchain._base.checks import as_inexact, as_real
+from diffchain._base.types import Number, Points, RealArray, SitePositions, SiteVectors
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import Polarization, block_of_width, named_block
 from diffchain.coupling.chain import Chain, check_is_chain, without_cells
-from diffchain.coupling.geometry import Positions
+from diffchain.coupling.geometry import Places
 from diffchain.particles.arguments import as_positive, as_spectral, check, common_shape
 
 
-def as_kd(kd: Any, *, real: bool = True) -> Inexact[Array, ""]:
+def as_kd(kd: Number, *, real: bool = True) -> Inexact[Array, ""]:
     """One positive kd or, unless `real`, that of a resonance."""
     kd = (as_positive if real else as_spectral)("kd", kd)
     if kd.shape != ():
@@ -22,14 +21,14 @@ def as_kd(kd: Any, *, real: bool = True) -> Inexact[Array, ""]:
     return kd
 
 
-def as_coordinates(name: str, value: Any) -> Float[Array, "..."]:
+def as_coordinates(name: str, value: RealArray) -> Float[Array, "..."]:
     """Real, finite numbers."""
     array = as_real(name, value)
     check(array, np.isfinite, f"`{name}` must be finite.")
     return array
 
 
-def as_points(points: Any) -> Float[Array, "... 3"]:
+def as_points(points: Points) -> Float[Array, "... 3"]:
     """Points (x, y, z) in periods."""
     points = as_coordinates("points", points)
     if points.shape[-1:] != (3,):
@@ -37,7 +36,9 @@ def as_points(points: Any) -> Float[Array, "... 3"]:
     return points
 
 
-def as_angles(polar: Any, azimuth: Any) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+def as_angles(
+    polar: RealArray, azimuth: RealArray
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Angles in radians that broadcast together, with equally many axes."""
     polar, azimuth = as_coordinates("polar", polar), as_coordinates("azimuth", azimuth)
     check(polar, lambda angle: np.abs(angle) <= 2.0001 * np.pi, "`polar` must be in radians.")
@@ -45,7 +46,7 @@ def as_angles(polar: Any, azimuth: Any) -> tuple[Float[Array, "..."], Float[Arra
     return polar[(None,) * (axes - polar.ndim)], azimuth[(None,) * (axes - azimuth.ndim)]
 
 
-def as_site_vectors(name: str, value: Any) -> Inexact[Array, "sites n"]:
+def as_site_vectors(name: str, value: SiteVectors) -> Inexact[Array, "sites n"]:
     """A drive or dipoles: one vector at each site."""
     array = as_inexact(name, value)
     if array.ndim != 2 or not array.size:
@@ -59,13 +60,13 @@ def as_site_vectors(name: str, value: Any) -> Inexact[Array, "sites n"]:
 
 def as_finite_chain(
     chain: Chain,
-    dipoles: Any,
-    positions: Any,
+    dipoles: SiteVectors,
+    positions: SitePositions | None,
     polarization: Polarization | None,
     m: int | None,
     *,
     real: bool = True,
-) -> tuple[Chain, Inexact[Array, "sites n"], Positions | None, Block]:
+) -> tuple[Chain, Inexact[Array, "particles k"], Places | None, Block]:
     """A finite chain or cluster, checked, with a site for each particle of its cells."""
     check_is_chain(chain)
     dipoles = as_site_vectors("dipoles", dipoles)

@@ -1,7 +1,5 @@
 """The field of a Bloch wave on the infinite chain, as a series of cylindrical harmonics."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
@@ -9,7 +7,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from diffchain._base.checks import warn_if_float32
 from diffchain._base.chunks import map_in_chunks
 from diffchain._base.jit import jit, jit_static
-from diffchain._base.types import Number, NumberList, Points
+from diffchain._base.types import Number, NumberList, Points, RealNumber
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.cell import contents
@@ -108,7 +106,7 @@ def _mode_field(
     offset: Inexact[Array, ""] | None,
     vector: Inexact[Array, "count n"],
     points: Float[Array, "... 3"],
-    tolerance: Any,
+    tolerance: RealNumber,
     block: Block,
     terms: int,
 ) -> Field:

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from diffchain._base.checks import resolve_tolerance
 from diffchain._base.jit import jit
@@ -141,7 +141,7 @@ def semi_infinite_power(
 
 
 @jit
-def _with_one_mode(half: HalfChain, mode: Any) -> HalfChain:
+def _with_one_mode(half: HalfChain, mode: Int[Array, ""] | int) -> HalfChain:
     """Drop the other incident modes, so that a light-line one cannot spoil this one's status."""
     poles = half.incident
     wanted = poles.found & (jnp.arange(len(poles.found)) == mode)

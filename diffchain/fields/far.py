@@ -1,7 +1,7 @@
 """The far field of a finite chain or cluster."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from diffchain._base.types import RealArray, SitePositions, SiteVectors
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.geometry import in_space
-from diffchain.fields.arguments import Positions, as_angles, as_finite_chain, is_physical
+from diffchain.coupling.geometry import Positions, in_space
+from diffchain.fields.arguments import as_angles, as_finite_chain, is_physical
 from diffchain.fields.chunks import PAIRS, sum_over_sources
 from diffchain.fields.pattern import (
     Angles,
@@ -124,7 +124,7 @@ def bound_width(kd: Float[Array, ""], positions: Positions | None, max_size: flo
     return rounded_up(max_size or 0)
 
 
-def rounded_up(size: Any) -> int:
+def rounded_up(size: float | np.ndarray) -> int:
     """A power of two, so that similar chains share compiled code."""
     return 2 ** math.ceil(math.log2(max(size, 16)))
 

@@ -1,13 +1,12 @@
 """A chain under a source outside it: what cross sections and emitters share."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from diffchain._base.checks import known
 from diffchain._base.jit import jit
+from diffchain._base.types import RealNumber, SitePositions
 from diffchain.coupling.chain import Chain, check_is_chain
 from diffchain.coupling.geometry import Positions
 from diffchain.fields.arguments import as_kd
@@ -26,7 +25,7 @@ Vectors = Complex[Array, "sites n"]
 _MARGIN = 0.1
 
 
-def as_chain_sites(routine: str, chain: Chain, positions: Any) -> Positions | None:
+def as_chain_sites(routine: str, chain: Chain, positions: SitePositions | None) -> Positions | None:
     """The checked positions of a finite chain's sites, or None for an infinite chain."""
     check_is_chain(chain)
     as_kd(chain.kd)
@@ -47,7 +46,7 @@ def as_chain_sites(routine: str, chain: Chain, positions: Any) -> Positions | No
     return positions
 
 
-def as_site_positions(positions: Any) -> Positions:
+def as_site_positions(positions: SitePositions) -> Positions:
     """At least one position, along z or in space."""
     with jax.ensure_compile_time_eval():  # Constants stay known under jit.
         positions = as_positions(positions)
@@ -59,7 +58,11 @@ def as_site_positions(positions: Any) -> Positions:
 
 
 def illuminated(
-    chain: Chain, drive: Vectors, positions: Positions, tolerance: Any, limit: Float[Array, ""]
+    chain: Chain,
+    drive: Vectors,
+    positions: Positions,
+    tolerance: RealNumber | None,
+    limit: Float[Array, ""],
 ) -> tuple[Vectors, Vectors, Solution]:
     """The drive and its multipoles, which are both 0 if the solver failed, and its verdict."""
     values = known(positions)

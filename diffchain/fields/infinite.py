@@ -1,7 +1,5 @@
 """The far field and the power budget of a driven infinite chain."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
@@ -117,7 +115,7 @@ def infinite_power(
 
 
 def _checked(
-    routine: str, chain: Chain, drive: Any, polarization: Polarization | None, m: int | None
+    routine: str, chain: Chain, drive: SiteVectors, polarization: Polarization | None, m: int | None
 ) -> tuple[Drive, Block, Array]:
     check_is_chain(chain)
     block = block_of(chain.particle, polarization, m, strict=False)
@@ -150,7 +148,7 @@ def _far_field(
     polar: Angles,
     azimuth: Angles,
     valid: Array,
-    tolerance: Any,
+    tolerance: Float[Array, ""],
     block: Block,
 ) -> FarField:
     valid &= is_physical(chain.kd, drive, polar, azimuth)
@@ -170,7 +168,7 @@ def _power(
     drive: Drive,
     cone: Panels,
     launched: Launch,
-    tolerance: Any,
+    tolerance: Float[Array, ""],
     block: Block,
 ) -> Power:
     chain, drive = frozen_unless(launched.ok, (chain, drive))

@@ -12,7 +12,7 @@ panels' three half turns run from that line inwards, from it outwards, and along
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -150,13 +150,15 @@ def _panels(
     return adapted_panels(density, 3, width // 4, _SPLITS, chain.kd.dtype, _ENOUGH)
 
 
-def _where_used(function: Callable[..., Any], used: Bool[Array, " points"], *points: Array) -> Any:
+def _where_used(
+    function: Callable[..., tuple], used: Bool[Array, " points"], *points: Array
+) -> tuple:
     """`function(*points)` in chunks, with zeros for a chunk that holds no used point."""
 
-    def nothing(*points: Array) -> Any:
+    def nothing(*points: Array) -> tuple:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *points))
 
-    def chunk(rows: tuple[Array, ...]) -> Any:
+    def chunk(rows: tuple[Array, ...]) -> tuple:
         return jax.lax.cond(rows[0].any(), function, nothing, *rows[1:])
 
     return map_in_chunks(chunk, (used, *points), _CHUNK)

@@ -4,7 +4,6 @@ The integrand peaks where M⁻¹ does, so the panels are adapted to M⁻¹, whic
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +103,7 @@ def far_field_in_cone(
     azimuth: Angles,
     dark: Bool[Array, "..."],
     status: Array,
-    error: Any,
+    error: Float[Array, ""] | float,
     tolerance: Float[Array, ""],
     rows: Rows,
     incident: float | None = None,

@@ -12,10 +12,9 @@ from diffchain.coupling.block import DIPOLES, Block
 from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.geometry import in_space
+from diffchain.coupling.geometry import Positions, in_space
 from diffchain.coupling.translation import translation
 from diffchain.fields.arguments import (
-    Positions,
     as_finite_chain,
     as_points,
     is_physical,

@@ -1,7 +1,7 @@
 """From the transform of the dipoles, S = Σ Π_n·exp(−ik·r_n), to the far field."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +71,7 @@ class Rows(NamedTuple):
         return self.across is None or jnp.linalg.norm(jnp.ptp(self.across, axis=0)) <= self.width
 
 
-def azimuths(width: int, lmax: int, dtype: Any) -> Float[Array, " azimuths"]:
+def azimuths(width: int, lmax: int, dtype: np.dtype) -> Float[Array, " azimuths"]:
     """The equal steps that integrate the pattern of sources up to k·distance = `width` apart."""
     count = width + math.ceil(12 * width ** (1 / 3)) + 2 * lmax + 2
     return jnp.arange(count, dtype=dtype) * (2 * math.pi / count)

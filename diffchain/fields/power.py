@@ -1,10 +1,9 @@
 """Where the power of a drive goes, in a finite chain or cluster."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from diffchain._base.checks import resolve_tolerance
 from diffchain._base.jit import jit_static
@@ -13,8 +12,9 @@ from diffchain._base.types import RealNumber, SitePositions, SiteVectors
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.geometry import Positions
 from diffchain.coupling.response import absorption, is_defined, loss_matrix
-from diffchain.fields.arguments import Positions, as_finite_chain, as_site_vectors, is_physical
+from diffchain.fields.arguments import as_finite_chain, as_site_vectors, is_physical
 from diffchain.fields.far import Extent, bound_extent, radiated_power
 from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
 
@@ -46,7 +46,9 @@ class Power(Solution):
         )
 
 
-def shares(guided: Any, radiated: Any, absorbed: Any) -> dict[str, Any]:
+def shares(
+    guided: Array | np.ndarray, radiated: ArrayLike, absorbed: ArrayLike
+) -> dict[str, ArrayLike]:
     """Where the power goes, by name, for a printed result."""
     ways = {"guided to +z": guided[0], "guided to -z": guided[1]}
     return ways | {"radiated": radiated, "absorbed": absorbed}
@@ -105,7 +107,7 @@ def _finite_power(
     drive: Inexact[Array, "sites n"],
     dipoles: Inexact[Array, "sites n"],
     positions: Positions | None,
-    tolerance: Any,
+    tolerance: Float[Array, ""],
     block: Block,
     extent: Extent,
 ) -> Power:
@@ -124,7 +126,7 @@ def budget(
     radiated: Float[Array, ""],
     absorbed: Float[Array, ""],
     status: Array,
-    tolerance: Any,
+    tolerance: Float[Array, ""],
 ) -> Power:
     """The `Power` of these parts, which fails if `status` does or if they do not balance."""
     parts = jax.lax.stop_gradient(jnp.stack([-delivered, guided.sum(), radiated, absorbed]))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ Panels = Float[Array, "panels 2"]
 
 
 def band_limited_rule(
-    frequency: int, dtype: Any
+    frequency: int, dtype: np.dtype
 ) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
     """Nodes and weights on [0, π] that integrate exp(i·`frequency`·t) to rounding."""
     count = math.ceil(frequency * math.pi / (2 * _RESOLVED_FREQUENCY))
@@ -38,7 +37,7 @@ def adapted_panels(
     half_turns: int,
     initial: int,
     splits: int,
-    dtype: Any,
+    dtype: np.dtype,
     enough: float | None = None,
 ) -> Panels:
     """(centre, half-width) of panels on [0, `half_turns`·π], narrow where `density` is hard.
@@ -96,7 +95,7 @@ def _panel_errors(
     return missed * panels[:, 1][(None,) * (missed.ndim - 1)]
 
 
-def _equal_panels(count: int, half_turns: int, dtype: Any) -> Panels:
+def _equal_panels(count: int, half_turns: int, dtype: np.dtype) -> Panels:
     half = np.pi / (2 * count)
     centres = half * (2 * jnp.arange(count * half_turns, dtype=dtype) + 1)
     return jnp.stack([centres, jnp.full_like(centres, half)], axis=-1)

@@ -1,7 +1,6 @@
 """Drives: the incident field F at each site, which for dipoles is (E, η₀H)."""
 
 import operator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from diffchain._base.types import (
     Pairs,
     Point,
     Points,
+    RealArray,
     RealList,
     RealNumber,
 )
@@ -233,14 +233,14 @@ def _channel_vectors(polarization: Polarization) -> Float[np.ndarray, "2 2"]:
     return np.array([[1, 1], [sign, -sign]]) / np.sqrt(2)
 
 
-def _as_pairs(name: str, value: Any) -> Inexact[Array, "... 2"]:
+def _as_pairs(name: str, value: Pairs) -> Inexact[Array, "... 2"]:
     array = as_inexact(name, value)
     if array.shape[-1:] != (2,):
         raise ValueError(f"`{name}` must have shape [..., 2], not {array.shape}.")
     return array
 
 
-def as_emitter(location: Any, moment: Any) -> tuple[Float[Array, " 3"], Inexact[Array, " 6"]]:
+def as_emitter(location: Point, moment: Moment) -> tuple[Float[Array, " 3"], Inexact[Array, " 6"]]:
     """One dipole's place and its (p, m)."""
     location, moment = as_coordinates("location", location), as_finite("moment", moment)
     if location.shape != (3,) or moment.shape != (6,):
@@ -251,7 +251,7 @@ def as_emitter(location: Any, moment: Any) -> tuple[Float[Array, " 3"], Inexact[
     return location, moment
 
 
-def as_positions(positions: Any) -> Float[Array, "..."]:
+def as_positions(positions: RealArray) -> Float[Array, "..."]:
     """Places along z, which may be a `range`, or points in space."""
     positions = as_coordinates(
         "positions", np.asarray(positions) if isinstance(positions, range) else positions
@@ -264,7 +264,9 @@ def as_positions(positions: Any) -> Float[Array, "..."]:
     return positions
 
 
-def _particles_at(chain: Any, positions: Array, *, inside: bool) -> tuple[Array, Array | None]:
+def _particles_at(
+    chain: RealNumber | Chain, positions: Array, *, inside: bool
+) -> tuple[Array, Array | None]:
     """The places of a chain's particles for sites at `positions`, and their sizes if wanted."""
     if not isinstance(chain, Chain) or not (inside or isinstance(chain.particle, Cell)):
         return positions, None
@@ -280,13 +282,13 @@ def _by_site(field: Complex[Array, "... n"], positions: Array) -> Complex[Array,
 
 
 def _source_block(
-    kd: Any, lmax: Any, polarization: Polarization | None, m: int | None
+    kd: RealNumber | Chain, lmax: int | None, polarization: Polarization | None, m: int | None
 ) -> tuple[Float[Array, ""], Block]:
     """kd and the block that a source is wanted in."""
     if isinstance(kd, Chain):
         if lmax not in (None, kd.particle.lmax):
             raise ValueError(f"`lmax` is {lmax}, but the chain's is {kd.particle.lmax}.")
-        kd, lmax = kd.kd, kd.particle.lmax
+        lmax, kd = kd.particle.lmax, kd.kd
     lmax = 1 if lmax is None else as_lmax(lmax)
     block = named_block(lmax, polarization, m) if is_named(polarization, m) else Block(WHOLE, lmax)
     return as_kd(kd), block

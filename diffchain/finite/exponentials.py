@@ -8,7 +8,7 @@ Indices: s, t sites; q, r nodes; a, b components; k drives; d the two edges or d
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,8 +59,8 @@ class Exponentials(NamedTuple):
         across: exp((i·kd − t)·width) of each run.
     """
 
-    runs: Any
-    tables: Callable[[Any], SiteRun]
+    runs: tuple
+    tables: Callable[..., SiteRun]
     across: Complex[Array, "runs nodes"]
     receive: Complex[Array, "2 n rank nodes"]
     emit: Complex[Array, "2 rank n nodes"]

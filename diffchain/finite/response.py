@@ -140,7 +140,7 @@ def finite_response(
     return eqx.tree_at(lambda own: own.dipoles, response, response.dipoles.reshape(shape))
 
 
-def _sizes(chain: Chain) -> Inexact[Any, "..."] | None:
+def _sizes(chain: Chain) -> Inexact[Array, "..."] | None:
     return contents(chain.particle)[0].size_parameter
 
 
@@ -150,7 +150,7 @@ def stalled(status: Int[Array, "..."]) -> bool:
     return codes is not None and bool((codes == Status.NOT_CONVERGED).any())
 
 
-def _check_shapes(chain: Any, drive: Array, positions: Array | None) -> None:
+def _check_shapes(chain: Chain, drive: Array, positions: Array | None) -> None:
     check_is_chain(chain)
     if as_real("kd", chain.kd).ndim:
         raise ValueError(

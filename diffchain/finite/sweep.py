@@ -48,7 +48,7 @@ def _inverse(system: System) -> LinearMap:
     if scale is not None:
         scale = to_runs(jnp.broadcast_to(scale, (1, n, sites)), length, 1).reshape(-1, size)
 
-    def eliminate(mirror: Complex[Array, "e q f r"], run: tuple) -> tuple[Array, Any]:
+    def eliminate(mirror: Complex[Array, "e q f r"], run: tuple) -> tuple[Array, tuple]:
         (near, phase, decay), across, alpha, scale = tables(run[0]), *run[1:]
         decay = decay[..., _KEPT]
         right = phase[1, :, None] * decay[1]
@@ -76,7 +76,7 @@ def _inverse(system: System) -> LinearMap:
     each: tuple = runs, across, polarizability, scale
     inverse, emit, receive = jax.lax.scan(eliminate, no_mirror, each)[1]
 
-    def to_left_edge(run: Any) -> Complex[Array, "s q"]:
+    def to_left_edge(run: tuple) -> Complex[Array, "s q"]:
         _, phase, decay = tables(run)
         return phase[0, :, None] * decay[0, :, _KEPT]
 

@@ -1,7 +1,5 @@
 """The infinite chain's response to a source: the Green's function and its convolution."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
@@ -174,7 +172,7 @@ def infinite_response(
 
 
 def checked_drive(
-    site: Site, drive: Any, named: bool
+    site: Site, drive: SiteVectors, named: bool
 ) -> tuple[Complex[Array, "k n"], Bool[Array, ""]]:
     """The drive as a complex array, and whether it is finite. If not, it is zero."""
     drive, width = as_inexact("drive", drive) + 0j, site.size

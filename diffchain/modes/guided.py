@@ -1,7 +1,7 @@
 """The guided modes of an infinite chain."""
 
 import math
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from diffchain.coupling.site import Site, as_site
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.brackets import real_zeros
 from diffchain.modes.matrix import checked_bloch_matrix
+from diffchain.modes.pair import PairBlochMatrix
 from diffchain.modes.poles import Poles, classify, find_poles, joined, with_mirror_images
 from diffchain.special.elementary import exp, sqrt
 from diffchain.status import Solution, Status, first_failure, nan_unless
@@ -104,7 +105,7 @@ def _guided_modes(bloch: BlochMatrix, valid: Bool[Array, ""]) -> GuidedModes:
     has_room = bloch.guides
     if bloch.real:
         bloch = eqx.tree_at(lambda s: s.kd, bloch, jnp.where(has_room, bloch.kd, 1))
-        poles, status = _real_poles(bloch)
+        poles, status = _real_poles(cast(PairBlochMatrix, bloch))
     else:
         poles, _, status = find_poles(bloch)
         ways, fit = guided_ones(bloch, poles.both_ways(poles.found))
@@ -144,10 +145,10 @@ def guided_ones(bloch: BlochMatrix, ways: Poles) -> tuple[Poles, Bool[Array, ""]
     return first, ~ways.guided[:, slots:].any()
 
 
-def _real_poles(bloch: Any) -> tuple[Poles, Int[Array, ""]]:
+def _real_poles(bloch: PairBlochMatrix) -> tuple[Poles, Int[Array, ""]]:
     """The guided poles of a Bloch matrix with a real determinant, without leaving the real axis."""
 
-    def solve(bloch: Any, slots: int) -> tuple[Poles, Bool[Array, ""]]:
+    def solve(bloch: PairBlochMatrix, slots: int) -> tuple[Poles, Bool[Array, ""]]:
         fixed, side = jax.lax.stop_gradient(bloch), jnp.ones(slots, int)
         zeros, found, fit = real_zeros(
             fixed.determinant, fixed.kd, slots, diverges=not fixed.splits

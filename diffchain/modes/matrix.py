@@ -1,7 +1,5 @@
 """The mode matrix M(βd), whose null vectors are the chain's modes."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
@@ -73,12 +71,12 @@ def determinant(
 
 
 def _checked(
-    chain: Chain, beta_d: Any, polarization: Polarization | None, m: int | None
-) -> tuple[Values, Block, Any]:
+    chain: Chain, beta_d: NumberArray, polarization: Polarization | None, m: int | None
+) -> tuple[Values, Block, Bool[Array, ""] | None]:
     check_is_chain(chain)
     block = block_of(chain.particle, polarization, m, strict=False)
     closed = keeps_to(chain.particle, block)
-    return as_inexact("beta_d", beta_d), block, None if closed is True else closed
+    return as_inexact("beta_d", beta_d), block, None if isinstance(closed, bool) else closed
 
 
 def form_of(chain: Chain, block: Block) -> type[BlochMatrix]:

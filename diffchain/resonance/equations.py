@@ -9,7 +9,7 @@ with α scaled to about 1. Its poles are those of a particle with a heavy loss.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +88,7 @@ def with_rate(
     return jax.jvp(lambda setting: matrix(frame, setting), (setting,), (rate,))
 
 
-def settings_at(at: Callable[[Any], Setting], frequency: Frequency) -> tuple[Setting, Setting]:
+def settings_at(at: Callable[[Array], Setting], frequency: Frequency) -> tuple[Setting, Setting]:
     """The settings and their derivatives by ω, for a search that is not differentiated."""
     return jax.lax.stop_gradient(jax.jvp(at, (frequency,), (jnp.ones_like(frequency),)))
 

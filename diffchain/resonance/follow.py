@@ -69,7 +69,7 @@ def follow_resonance(
     first = jax.tree.map(lambda leaf: leaf[0], fixed)
     frame, shape, valid = model.checked(frequency, first, polarization, m)
 
-    def visit(trail: Trail, value: Any) -> tuple[Trail, tuple[Root, Array]]:
+    def visit(trail: Trail, value: ArrayTree) -> tuple[Trail, tuple[Root, Array]]:
         physical = valid & model.is_valid(trail.root.frequency.real + 0j, value)
         trail = advance(model, frame, trail._replace(alive=trail.alive & physical), value)
         status = first_failure(
@@ -85,7 +85,7 @@ def follow_resonance(
     return describe(frame, roots, status, shape)
 
 
-def as_values(name: str, values: Any) -> Any:
+def as_values(name: str, values: object) -> ArrayTree:
     """Arrays of floats, in the same dicts and tuples."""
     return jax.tree.map(
         lambda leaf: as_inexact(name, leaf), values, is_leaf=lambda x: isinstance(x, list | range)

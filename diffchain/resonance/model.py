@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxtyping import Array, Bool, Complex
 from diffchain._base.checks import as_inexact, as_real, require
 from diffchain._base.jit import jit
 from diffchain._base.memory import require_memory
+from diffchain._base.types import ArrayTree, Number, RealNumber, SitePositions
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.block_choice import Polarization, block_of, is_named, keeps_to
 from diffchain.coupling.cell import contents, one_by_one
@@ -22,7 +22,7 @@ from diffchain.coupling.response import outer, response
 from diffchain.resonance.equations import Frame, Setting, frame_of
 
 
-def as_frequency(name: str, value: Any) -> Complex[Array, ""]:
+def as_frequency(name: str, value: Number) -> Complex[Array, ""]:
     """One complex frequency. Under `jit` a bad one makes the chain invalid."""
     frequency = as_inexact(name, value) + 0j
     if frequency.ndim:
@@ -38,9 +38,9 @@ def as_frequency(name: str, value: Any) -> Complex[Array, ""]:
 class Resonator:
     """A chain that depends on the frequency and on a value, as `positions` and `beta_d` may."""
 
-    chain_at: Callable[[Any, Any], Chain]
-    positions: Any
-    beta_d: Any
+    chain_at: Callable[[Array, ArrayTree], Chain]
+    positions: SitePositions | Callable[[ArrayTree], SitePositions | None] | None
+    beta_d: RealNumber | Callable[[ArrayTree], RealNumber] | None
 
     def __post_init__(self) -> None:
         if (self.positions is None) == (self.beta_d is None):
@@ -48,17 +48,17 @@ class Resonator:
                 "Give either `positions`, for a finite chain, or `beta_d`, for an infinite one."
             )
 
-    def __call__(self, frequency: Complex[Array, ""], value: Any) -> Setting:
+    def __call__(self, frequency: Complex[Array, ""], value: ArrayTree) -> Setting:
         return self._setting(self._chain(frequency, value), frequency, value)
 
-    def is_valid(self, frequency: Complex[Array, ""], value: Any) -> Bool[Array, ""]:
+    def is_valid(self, frequency: Complex[Array, ""], value: ArrayTree) -> Bool[Array, ""]:
         """Whether the chain is physical; raises where the values are known."""
         return self._is_valid(self._chain(frequency, value), frequency, value)
 
     def checked(
         self,
         frequency: Complex[Array, ""],
-        value: Any,
+        value: ArrayTree,
         polarization: Polarization | None,
         m: int | None,
     ) -> tuple[Frame, tuple[int, ...], Bool[Array, ""]]:
@@ -94,13 +94,13 @@ class Resonator:
         finite = self.beta_d is None
         return frame, (len(self._positions(value)), -1) if finite else (-1,), valid
 
-    def _chain(self, frequency: Complex[Array, ""], value: Any) -> Chain:
+    def _chain(self, frequency: Complex[Array, ""], value: ArrayTree) -> Chain:
         chain = self.chain_at(frequency, value)
         if not isinstance(chain, Chain):
             raise TypeError(f"`chain_at` must return a Chain, not {type(chain).__name__}.")
         return chain
 
-    def _positions(self, value: Any) -> Array:
+    def _positions(self, value: ArrayTree) -> Array:
         given = self.positions(value) if callable(self.positions) else self.positions
         positions = as_real("positions", np.asarray(given) if isinstance(given, range) else given)
         if positions.ndim == 0 or positions.shape[1:] not in ((), (3,)) or not positions.size:
@@ -110,7 +110,7 @@ class Resonator:
             )
         return positions
 
-    def _setting(self, chain: Chain, frequency: Complex[Array, ""], value: Any) -> Setting:
+    def _setting(self, chain: Chain, frequency: Complex[Array, ""], value: ArrayTree) -> Setting:
         real, beta_d, positions = frequency.real.dtype, None, None
         if self.beta_d is None:
             positions = self._positions(value)
@@ -132,7 +132,9 @@ class Resonator:
         kd = chain.kd.astype(frequency.dtype)
         return Setting(particles, kd, places, beta_d, medium_of(chain, positions))
 
-    def _is_valid(self, chain: Chain, frequency: Complex[Array, ""], value: Any) -> Bool[Array, ""]:
+    def _is_valid(
+        self, chain: Chain, frequency: Complex[Array, ""], value: ArrayTree
+    ) -> Bool[Array, ""]:
         particles, kd, places, beta_d, _ = self._setting(chain, frequency, value)
         valid = check_chain(chain, uniform=beta_d is not None)
         if beta_d is not None:

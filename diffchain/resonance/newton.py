@@ -1,7 +1,7 @@
 """One resonance, by Newton's method on A(ω)·x = 0 with x's length held, and its derivatives."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -153,7 +153,7 @@ def _solutions(
     def solve(each: list, right: Array) -> Array:
         return lu_solve(_bordered(frame, *each)[1], right[:, None], transpose)[:, 0]
 
-    def one(arguments: tuple) -> Any:
+    def one(arguments: tuple) -> Array:
         good, right, *each = arguments
         return jax.lax.cond(good, solve, lambda _, right: right, each, right)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -197,7 +197,12 @@ def _with_ports(half: HalfChain) -> HalfChain:
 
 
 def filled(
-    left: Any, right: Any, middle: Any, gaps: Any, polarization: Polarization | None, m: int | None
+    left: Chain | HalfChain | OpenJunction,
+    right: Chain | HalfChain | None,
+    middle: Single | None,
+    gaps: RealList | None,
+    polarization: Polarization | None,
+    m: int | None,
 ) -> Filled:
     """The checked junction of a public call."""
     if middle is not None:
@@ -215,7 +220,7 @@ def filled(
     else:
         gaps = np.ones(count + 1) if gaps is None else gaps
         opened = open_junction(left, right, gaps, polarization=polarization, m=m)
-    closed: Any = True
+    closed: Bool[Array, ""] | bool = True
     if middle is not None:
         check_free("middle", middle, opened.block)
         closed = keeps_to(middle, opened.block)

@@ -1,7 +1,6 @@
 """What a junction does to the guided modes of its two chains."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -192,7 +191,7 @@ def junction_response(
     return _response(joined._replace(valid=joined.valid & valid), sites, tolerance, port, mode)
 
 
-def check_mode(scene: Scene, port: Any, mode: Any) -> None:
+def check_mode(scene: Scene, port: int, mode: int) -> None:
     """Raise unless these name a slot of incident modes."""
     if not isinstance(port, int | np.integer) or port not in (0, 1):
         raise ValueError(f"`port` must be 0 for the left chain or 1 for the right, not {port!r}.")

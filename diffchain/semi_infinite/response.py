@@ -110,7 +110,11 @@ def semi_infinite_response(
 
 
 def driven_termination(
-    half: HalfChain, end: Any, gaps: Any, drive: Any, named: bool = True
+    half: HalfChain,
+    end: AnyParticle | None,
+    gaps: RealList | None,
+    drive: SiteVectors | None,
+    named: bool = True,
 ) -> tuple[Termination, Complex[Array, "k n"]]:
     """The termination that spans the drive too, and the drive on each of its sites."""
     if drive is None:

@@ -5,7 +5,7 @@ excitation of the half chains, so their part of the work does not depend on what
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -100,7 +100,9 @@ class Surroundings(NamedTuple):
     arms: tuple[Arm, ...]
 
 
-def on_both_rules(scene: Scene, function: Callable[..., Tree], *more: Any) -> tuple[Tree, Tree]:
+def on_both_rules(
+    scene: Scene, function: Callable[..., Tree], *more: Surroundings
+) -> tuple[Tree, Tree]:
     """The mean of `function(rules, *more)` over the two rules, and the size of its difference."""
     both = jax.vmap(function)(tuple(side.half.rules for side in scene.sides), *more)
     spread = jax.tree.map(lambda x: jnp.abs(x[0] - x[1]), jax.lax.stop_gradient(both))

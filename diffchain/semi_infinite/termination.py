@@ -1,7 +1,7 @@
 """The sites at the end of a semi-infinite chain that differ from the rest, or that are driven."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,9 @@ class Termination(NamedTuple):
         return state.dipoles, scattering.solved_sides(self.scene, rules, state)[0]
 
 
-def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -> Termination:
+def checked_termination(
+    half: HalfChain, end: AnyParticle | None, gaps: RealList | None, driven: int = 0
+) -> Termination:
     """The termination that holds the `end`, its `gaps` and the first `driven` sites."""
     block = half.bloch.site.block
     if end is not None:
@@ -89,7 +91,7 @@ def checked_termination(half: HalfChain, end: Any, gaps: Any, driven: int = 0) -
     return Termination(Scene((Side(half, origin, period, count),), positions), alpha, valid)
 
 
-def check_free(name: str, particles: Any, block: Block) -> None:
+def check_free(name: str, particles: AnyParticle, block: Block) -> None:
     """Raise unless these [K] particles or cells can stand beside a chain in this block."""
     check_particle(name, particles, "Give it fields of the shape [K].")
     check_frequency(name, particles, jnp.ones(()))
@@ -160,7 +162,12 @@ def laid_out(
 
 @jit_static("count")
 def _terminate(
-    bulk: AnyParticle, kd: Array, block: Block, end: Any, gaps: Array | None, count: int
+    bulk: AnyParticle,
+    kd: Array,
+    block: Block,
+    end: AnyParticle | None,
+    gaps: Array | None,
+    count: int,
 ) -> tuple[Array, Array, tuple[Array, ...]]:
     parts = plain = laid_out(bulk, block, count + 1, kd)  # The half chain's first site too.
     if end is not None:

@@ -1,13 +1,13 @@
 """The Fourier transform of the multipoles of half chains, from which their far field follows."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from diffchain._base.checks import as_real, require, resolve_tolerance
 from diffchain._base.jit import jit_static
+from diffchain._base.types import RealArray, RealList, RealNumber, SiteVectors
 from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
@@ -45,15 +45,15 @@ class EndTransform(Solution):
 
 def end_transform(
     chain: Chain | HalfChain,
-    beta_d: Any,
+    beta_d: RealArray,
     *,
-    drive: Any = None,
+    drive: SiteVectors | None = None,
     end: AnyParticle | None = None,
-    gaps: Any = None,
+    gaps: RealList | None = None,
     loss: Loss | None = None,
     polarization: Polarization | None = None,
     m: int | None = None,
-    tolerance: Any = None,
+    tolerance: RealNumber | None = None,
 ) -> EndTransform:
     """The transform of all the multipoles on n ≥ 0, guided waves included, at real βd.
 
