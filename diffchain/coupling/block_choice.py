@@ -1,6 +1,6 @@
 """The block that a public call means, from its particle and its `polarization` or `m`."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool
 from diffchain._base.checks import require
 from diffchain._base.jit import jit
 from diffchain.coupling.block import WHOLE, Block
-from diffchain.coupling.cell import AnyBlock, AnyParticle, CellBlock, common_offsets, contents
+from diffchain.coupling.cell import AnyParticle, contents
 from diffchain.coupling.pairs import check_polarization
 from diffchain.coupling.response import outer, response, wave_scale
+from diffchain.coupling.site import Site
 from diffchain.particles.multipoles import wave_count
 
 
@@ -21,19 +22,35 @@ class _Default(str):
 
 X: str = _Default("x")
 
+# Within the package a block may stand for the keywords that name it, whatever its lmax.
+Polarization: TypeAlias = str | Block
 
-def is_named(polarization: Any, m: Any) -> bool:
+
+def _keywords(polarization: Polarization | None, m: int | None) -> tuple[str | None, int | None]:
+    """The `polarization` and `m` that a user would give for the same choice."""
+    if not isinstance(polarization, Block):
+        return polarization, m
+    if polarization.whole:
+        return None, m
+    if isinstance(polarization.name, str) or m is not None:
+        return str(polarization.name), m
+    return None, polarization.name
+
+
+def is_named(polarization: Polarization | None, m: int | None) -> bool:
     """Whether the caller chose a block."""
+    polarization, m = _keywords(polarization, m)
     return m is not None or not (polarization is None or isinstance(polarization, _Default))
 
 
-def named_block(lmax: int, polarization: Any, m: Any) -> Block:
+def named_block(lmax: int, polarization: Polarization | None, m: int | None) -> Block:
     """The block of one polarization or order; "x" if neither is given."""
+    name, m = _keywords(polarization, m)
     if m is None:
-        polarization = X if polarization is None else polarization
-        check_polarization(polarization)
-        return Block("".join(polarization), lmax)
-    if is_named(polarization, None):
+        name = X if name is None else name
+        check_polarization(name)
+        return Block("".join(name), lmax)
+    if is_named(name, None):
         raise ValueError('Give `polarization` or `m`, not both: "x" and "y" are |m| = 1.')
     if isinstance(m, bool) or not isinstance(m, int | np.integer):
         raise TypeError(f"`m` must be a Python integer (static under jit), not {m!r}.")
@@ -45,7 +62,9 @@ def named_block(lmax: int, polarization: Any, m: Any) -> Block:
     return Block(m, lmax)
 
 
-def block_of(particle: AnyParticle, polarization: Any, m: Any, *, strict: bool = True) -> Block:
+def block_of(
+    particle: AnyParticle, polarization: Polarization | None, m: int | None, *, strict: bool = True
+) -> Block:
     """The block of each particle, in which a chain of this particle or cell is solved.
 
     Unless `strict`, the six dipoles of a tensor may come with any polarization.
@@ -53,7 +72,7 @@ def block_of(particle: AnyParticle, polarization: Any, m: Any, *, strict: bool =
     block = named_block(particle.lmax, polarization, m)
     if particle.symmetry != "none":
         return block
-    if m is not None or (block.name != "x" and (strict or particle.lmax > 1)):
+    if block.name != "x" and (strict or particle.lmax > 1 or isinstance(block.name, int)):
         raise ValueError(
             "A TensorParticle, a TMatrix that mixes the orders m, or a Cell with positions in "
             "space couples all its components: leave `polarization` and `m` out. Give a T-matrix "
@@ -62,21 +81,29 @@ def block_of(particle: AnyParticle, polarization: Any, m: Any, *, strict: bool =
     return Block(WHOLE, particle.lmax)
 
 
-def site_block(site: AnyParticle, inner: Block) -> AnyBlock:
-    """The block of one site, whose particles each have the waves `inner`."""
-    offsets = common_offsets(site)
-    return inner if offsets is None else CellBlock(inner, offsets)
+def site_block(site: AnyParticle, block: Block) -> Site:
+    """The `Site` whose particles each have these waves. Of several cells it takes the first."""
+    offsets = contents(site)[1]
+    if offsets is not None and site.shape:
+        offsets = offsets[(0,) * len(site.shape)]
+    return Site(block, offsets)
 
 
 def block_of_width(
-    name: str, width: int, particle: AnyParticle, polarization: Any, m: Any, *, mixed: bool
+    name: str,
+    width: int,
+    particle: AnyParticle,
+    polarization: Polarization | None,
+    m: int | None,
+    *,
+    mixed: bool,
 ) -> Block:
     """The block of a finite chain's vectors, which hold one block or all waves.
 
     Only all waves will do if they are `mixed`.
     """
     block, whole = block_of(particle, polarization, m, strict=False), Block(WHOLE, particle.lmax)
-    if width == whole.size and m is None:
+    if width == whole.size and isinstance(block.name, str):
         return whole
     if mixed or block.whole:
         raise ValueError(
@@ -93,16 +120,17 @@ def block_of_width(
     return block
 
 
-def check_drive(width: int, block: AnyBlock, named: bool) -> None:
-    """Refuse a drive that has the width of this block only by accident."""
-    if not (named or block.whole) and width // block.count in map(wave_count, range(1, block.lmax)):
+def check_drive(width: int, site: Site, named: bool) -> None:
+    """Refuse a drive that has the width of this site only by accident."""
+    block = site.block
+    if not (named or block.whole) and width // site.count in map(wave_count, range(1, block.lmax)):
         raise ValueError(
             f"A drive of {width} components could be all the waves of a lower lmax."
             f'{_advice(block.lmax)} If it is meant as one polarization, say polarization="x".'
         )
 
 
-def describe(block: AnyBlock) -> str:
+def describe(block: Block) -> str:
     """The block, for a message."""
     if block.whole:
         return "all components"
@@ -117,7 +145,7 @@ def _advice(lmax: int) -> str:
     return f" Make the source with lmax={lmax}, or with the chain in place of kd." * (lmax > 1)
 
 
-def keeps_to(particle: AnyParticle, block: AnyBlock) -> Bool[Array, ""] | bool:
+def keeps_to(particle: AnyParticle, block: Block) -> Bool[Array, ""] | bool:
     """Whether a particle that is round about z scatters "x" and "y" each into itself."""
     particle = contents(particle)[0]
     if particle.symmetry != "axial" or block.name not in ("x", "y"):

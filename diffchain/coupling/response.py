@@ -1,7 +1,6 @@
 """A particle's n × n response in a block: all that a solver needs to know of it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 from diffchain._base.jit import jit
 from diffchain._base.linalg import pseudo_inverse
 from diffchain.coupling.block import DIPOLES, Block
-from diffchain.coupling.cell import AnyBlock, AnyParticle, check_single, contents
+from diffchain.coupling.cell import AnyParticle, Cell, Single, check_single
 from diffchain.coupling.density import joined_blocks
 from diffchain.particles import Particle, TMatrix
 from diffchain.particles.particle import RADIATION_DAMPING
@@ -19,9 +18,9 @@ from diffchain.particles.particle import RADIATION_DAMPING
 Matrices = Complex[Array, "... n n"]
 
 
-def check_particle(name: str, site: Any, advice: str) -> None:
+def check_particle(name: str, site: object, advice: str) -> None:
     """Raise unless this is a particle or a cell."""
-    check_single(name, contents(site)[0], advice)
+    check_single(name, site.particles if isinstance(site, Cell) else site, advice)
 
 
 @jit
@@ -31,12 +30,12 @@ def is_defined(particle: AnyParticle) -> Bool[Array, ""]:
     return jnp.stack([(jnp.isinf(leaf) | ~jnp.isnan(leaf)).all() for leaf in leaves]).all()
 
 
-def response(site: AnyParticle, block: AnyBlock) -> Matrices:
+def response(site: AnyParticle, block: Block) -> Matrices:
     """α, with which a local field F in this block induces the multipoles α·F."""
     return _of_each(_response, site, block)
 
 
-def loss_matrix(site: AnyParticle, block: AnyBlock) -> Inexact[Array, "... n n"]:
+def loss_matrix(site: AnyParticle, block: Block) -> Inexact[Array, "... n n"]:
     """The Hermitian L for which a particle absorbs Π†LΠ: −Im α⁻¹, less the damping."""
     return _of_each(_loss, site, block)
 
@@ -49,16 +48,15 @@ def absorption(
     return (dipoles.conj() * jnp.einsum(indices, loss + 0j, dipoles + 0j)).real.sum(-1)
 
 
-def _of_each(function: Callable, site: AnyParticle, block: AnyBlock) -> Inexact[Array, "... n n"]:
-    particles, offsets = contents(site)
-    matrices = function(particles, block.inner)
-    if offsets is None:
-        return matrices
+def _of_each(function: Callable, site: AnyParticle, block: Block) -> Inexact[Array, "... n n"]:
+    if not isinstance(site, Cell):
+        return function(site, block)
+    matrices = function(site.particles, block)
     own = np.eye(matrices.shape[-3], dtype=bool)[(None,) * (matrices.ndim - 3)][..., None, None]
     return joined_blocks(jnp.where(own, matrices[..., None, :, :], 0))
 
 
-def _response(particle: Any, block: Block) -> Matrices:
+def _response(particle: Single, block: Block) -> Matrices:
     spherical = particle.symmetry == "spherical"
     if not isinstance(particle, TMatrix):
         if spherical:
@@ -79,14 +77,14 @@ def _diagonal(values: Inexact[Array, "... kinds"], block: Block) -> Inexact[Arra
     return jnp.where(present, values[..., np.minimum(place, values.shape[-1] - 1), None], 0)
 
 
-def wave_scale(alpha: Matrices, block: AnyBlock, kd: Inexact[Array, ""]) -> Float[Array, "... n"]:
+def wave_scale(alpha: Matrices, block: Block, kd: Inexact[Array, ""]) -> Float[Array, "... n"]:
     """The size that a field of each degree needs to matter as much as one of the lowest.
 
     Responses span many decades. In these units they are all alike, so norms and pivots mean
     something. Past the last degree that responds, it grows as a neighbour's field does.
     """
     size = jnp.abs(jnp.diagonal(jax.lax.stop_gradient(alpha), axis1=-2, axis2=-1))
-    shape, block = size.shape, block.inner
+    shape = size.shape
     size = size.reshape(*shape[:-1], shape[-1] // block.size, block.size)
     degrees = np.unique(block.degree)
     if len(degrees) == 1:
@@ -105,7 +103,7 @@ def outer(scale: Inexact[Array, "... n"]) -> Inexact[Array, "... n n"]:
     return scale[..., :, None] * scale[..., None, :]
 
 
-def _loss(particle: Any, block: Block) -> Inexact[Array, "... n n"]:
+def _loss(particle: Single, block: Block) -> Inexact[Array, "... n n"]:
     if isinstance(particle, Particle):  # Exact, however small the loss.
         absent = jnp.isinf(particle.inv_alpha)
         return _diagonal(jnp.where(absent, 0, -particle.inv_alpha.imag), block)

@@ -1,7 +1,7 @@
 """The far field of a finite chain or cluster."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,10 @@ from diffchain._base.chunks import map_in_chunks
 from diffchain._base.jit import jit_static
 from diffchain._base.types import RealArray, SitePositions, SiteVectors
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.geometry import in_space
-from diffchain.fields.arguments import Positions, as_angles, as_finite_chain, is_physical
+from diffchain.coupling.geometry import Positions, in_space
+from diffchain.fields.arguments import as_angles, as_finite_chain, is_physical
 from diffchain.fields.chunks import PAIRS, sum_over_sources
 from diffchain.fields.pattern import (
     Angles,
@@ -54,7 +54,7 @@ def far_field(
     azimuth: RealArray = 0.0,
     *,
     positions: SitePositions | None = None,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     max_size: float | None = None,
 ) -> FarField:
@@ -124,7 +124,7 @@ def bound_width(kd: Float[Array, ""], positions: Positions | None, max_size: flo
     return rounded_up(max_size or 0)
 
 
-def rounded_up(size: Any) -> int:
+def rounded_up(size: float | np.ndarray) -> int:
     """A power of two, so that similar chains share compiled code."""
     return 2 ** math.ceil(math.log2(max(size, 16)))
 

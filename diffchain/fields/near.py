@@ -9,13 +9,12 @@ from diffchain._base.jit import jit
 from diffchain._base.table import View
 from diffchain._base.types import Points, SitePositions, SiteVectors
 from diffchain.coupling.block import DIPOLES, Block
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.geometry import in_space
+from diffchain.coupling.geometry import Positions, in_space
 from diffchain.coupling.translation import translation
 from diffchain.fields.arguments import (
-    Positions,
     as_finite_chain,
     as_points,
     is_physical,
@@ -47,7 +46,7 @@ def near_field(
     points: Points,
     *,
     positions: SitePositions | None = None,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
 ) -> Field:
     """The field that the multipoles of a finite chain or cluster make, at any distance.

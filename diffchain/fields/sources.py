@@ -1,7 +1,6 @@
 """Drives: the incident field F at each site, which for dipoles is (E, η₀H)."""
 
 import operator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +15,13 @@ from diffchain._base.types import (
     Pairs,
     Point,
     Points,
+    RealArray,
     RealList,
     RealNumber,
 )
 from diffchain.coupling.block import DIPOLES, WHOLE, Block
-from diffchain.coupling.block_choice import X, is_named, named_block
-from diffchain.coupling.cell import contents, one_by_one
+from diffchain.coupling.block_choice import Polarization, X, is_named, named_block
+from diffchain.coupling.cell import Cell, one_by_one
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import in_space
 from diffchain.coupling.pairs import PAIR_ORDER, check_polarization
@@ -46,7 +46,7 @@ def point_source(
     site: RealNumber,
     n_sites: int,
     *,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     lmax: int = 1,
 ) -> Complex[Array, "sites n"]:
@@ -101,7 +101,7 @@ def plane_wave(
     azimuth: RealNumber = 0.0,
     *,
     amplitudes: Pair = (1.0, 0.0),
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     lmax: int | None = None,
 ) -> Complex[Array, "... n"]:
@@ -144,7 +144,7 @@ def dipole_source(
     location: Point,
     moment: Moment,
     *,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     lmax: int | None = None,
 ) -> Complex[Array, "... n"]:
@@ -183,7 +183,7 @@ def dipole_source(
 
 
 @exact
-def to_channels(vectors: Pairs, *, polarization: str = "x") -> Inexact[Array, "... 2"]:
+def to_channels(vectors: Pairs, *, polarization: Polarization = "x") -> Inexact[Array, "... 2"]:
     """Split a transverse pair's dipoles or drive into the channels q = 1 and q = 2.
 
     For (p_x, m_y) they are (p ± m)/√2: the paper's sums, scaled so that power is kept. Balanced
@@ -204,7 +204,7 @@ def to_channels(vectors: Pairs, *, polarization: str = "x") -> Inexact[Array, ".
 
 
 @exact
-def from_channels(channels: Pairs, *, polarization: str = "x") -> Inexact[Array, "... 2"]:
+def from_channels(channels: Pairs, *, polarization: Polarization = "x") -> Inexact[Array, "... 2"]:
     """The inverse of `to_channels`.
 
     Args:
@@ -228,19 +228,19 @@ def _handedness(polarization: str) -> int:
     return PAIR_ORDER[polarization]
 
 
-def _channel_vectors(polarization: str) -> Float[np.ndarray, "2 2"]:
-    sign = _handedness(polarization)
+def _channel_vectors(polarization: Polarization) -> Float[np.ndarray, "2 2"]:
+    sign = _handedness(str(named_block(1, polarization, None).name))
     return np.array([[1, 1], [sign, -sign]]) / np.sqrt(2)
 
 
-def _as_pairs(name: str, value: Any) -> Inexact[Array, "... 2"]:
+def _as_pairs(name: str, value: Pairs) -> Inexact[Array, "... 2"]:
     array = as_inexact(name, value)
     if array.shape[-1:] != (2,):
         raise ValueError(f"`{name}` must have shape [..., 2], not {array.shape}.")
     return array
 
 
-def as_emitter(location: Any, moment: Any) -> tuple[Float[Array, " 3"], Inexact[Array, " 6"]]:
+def as_emitter(location: Point, moment: Moment) -> tuple[Float[Array, " 3"], Inexact[Array, " 6"]]:
     """One dipole's place and its (p, m)."""
     location, moment = as_coordinates("location", location), as_finite("moment", moment)
     if location.shape != (3,) or moment.shape != (6,):
@@ -251,7 +251,7 @@ def as_emitter(location: Any, moment: Any) -> tuple[Float[Array, " 3"], Inexact[
     return location, moment
 
 
-def as_positions(positions: Any) -> Float[Array, "..."]:
+def as_positions(positions: RealArray) -> Float[Array, "..."]:
     """Places along z, which may be a `range`, or points in space."""
     positions = as_coordinates(
         "positions", np.asarray(positions) if isinstance(positions, range) else positions
@@ -264,9 +264,11 @@ def as_positions(positions: Any) -> Float[Array, "..."]:
     return positions
 
 
-def _particles_at(chain: Any, positions: Array, *, inside: bool) -> tuple[Array, Array | None]:
+def _particles_at(
+    chain: RealNumber | Chain, positions: Array, *, inside: bool
+) -> tuple[Array, Array | None]:
     """The places of a chain's particles for sites at `positions`, and their sizes if wanted."""
-    if not isinstance(chain, Chain) or not (inside or contents(chain.particle)[1] is not None):
+    if not isinstance(chain, Chain) or not (inside or isinstance(chain.particle, Cell)):
         return positions, None
     if positions.ndim > 2 or chain.particle.shape not in ((), (1,), (len(positions),)):
         raise ValueError("With a chain in place of kd, `positions` must be those of its sites.")
@@ -279,12 +281,14 @@ def _by_site(field: Complex[Array, "... n"], positions: Array) -> Complex[Array,
     return field if len(field) == len(positions) else field.reshape(len(positions), -1)
 
 
-def _source_block(kd: Any, lmax: Any, polarization: Any, m: Any) -> tuple[Float[Array, ""], Block]:
+def _source_block(
+    kd: RealNumber | Chain, lmax: int | None, polarization: Polarization | None, m: int | None
+) -> tuple[Float[Array, ""], Block]:
     """kd and the block that a source is wanted in."""
     if isinstance(kd, Chain):
         if lmax not in (None, kd.particle.lmax):
             raise ValueError(f"`lmax` is {lmax}, but the chain's is {kd.particle.lmax}.")
-        kd, lmax = kd.kd, kd.particle.lmax
+        lmax, kd = kd.particle.lmax, kd.kd
     lmax = 1 if lmax is None else as_lmax(lmax)
     block = named_block(lmax, polarization, m) if is_named(polarization, m) else Block(WHOLE, lmax)
     return as_kd(kd), block

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from diffchain.coupling.cell import AnyBlock
+from diffchain.coupling.site import Site
 from diffchain.finite import exponentials
 from diffchain.finite.exponentials import (
     expand,
@@ -37,13 +37,9 @@ _KEPT = slice(4, None, 2)
 
 
 def _inverse(system: System) -> LinearMap:
-    block, sites = system.block, system.sites
-    n, rank, length, nodes = (
-        block.size,
-        block.rank,
-        run_length(block),
-        len(range(node_count(block))[_KEPT]),
-    )
+    block, sites = system.site.block, system.sites
+    n, rank, length = block.size, block.rank, run_length(block)
+    nodes = len(range(node_count(block))[_KEPT])
     size, states = n * length, rank * nodes
     runs, tables, across, into, out_of = expand(system)
     across, into, out_of = across[:, _KEPT], into[..., _KEPT], 2 * out_of[..., _KEPT]
@@ -52,7 +48,7 @@ def _inverse(system: System) -> LinearMap:
     if scale is not None:
         scale = to_runs(jnp.broadcast_to(scale, (1, n, sites)), length, 1).reshape(-1, size)
 
-    def eliminate(mirror: Complex[Array, "e q f r"], run: tuple) -> tuple[Array, Any]:
+    def eliminate(mirror: Complex[Array, "e q f r"], run: tuple) -> tuple[Array, tuple]:
         (near, phase, decay), across, alpha, scale = tables(run[0]), *run[1:]
         decay = decay[..., _KEPT]
         right = phase[1, :, None] * decay[1]
@@ -80,7 +76,7 @@ def _inverse(system: System) -> LinearMap:
     each: tuple = runs, across, polarizability, scale
     inverse, emit, receive = jax.lax.scan(eliminate, no_mirror, each)[1]
 
-    def to_left_edge(run: Any) -> Complex[Array, "s q"]:
+    def to_left_edge(run: tuple) -> Complex[Array, "s q"]:
         _, phase, decay = tables(run)
         return phase[0, :, None] * decay[0, :, _KEPT]
 
@@ -112,7 +108,8 @@ def _matmul(first: Complex[Array, "i j"], second: Complex[Array, "j k"]) -> Comp
     return jax.lax.complex(real.real - imaginary.imag, real.imag + imaginary.real)
 
 
-def _memory(sites: int, block: AnyBlock) -> int:
+def _memory(sites: int, site: Site) -> int:
+    block = site.block
     n, nodes = block.size, node_count(block)
     factors = n * (n * (run_length(block) + 2) + block.rank * nodes)
     return exponentials.memory(sites, block) + 16 * sites * factors

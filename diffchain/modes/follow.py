@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from diffchain._base.checks import as_inexact, warn_if_float32
 from diffchain._base.jit import jit
 from diffchain._base.types import Number
-from diffchain.coupling.block_choice import X, block_of, keeps_to
+from diffchain.coupling.block_choice import Polarization, X, block_of, keeps_to
 from diffchain.coupling.cell import member
 from diffchain.coupling.chain import Chain, check_is_chain
 from diffchain.modes.bloch_matrix import BlochMatrix
@@ -52,7 +52,7 @@ class _Place(NamedTuple):
 
 
 def follow_mode(
-    chains: Chain, beta_d: Number, *, polarization: str = X, m: int | None = None
+    chains: Chain, beta_d: Number, *, polarization: Polarization = X, m: int | None = None
 ) -> FollowedMode:
     """Follow one mode through a sweep without swapping branches, from guided to leaky too.
 
@@ -108,7 +108,7 @@ def _follow(
     nearest = jnp.where(poles.found, jnp.abs(apart), jnp.inf).argmin()
     pole = jax.tree.map(lambda field: field[nearest], poles)
     if bloch_matrices.splits:
-        which = jnp.asarray(bloch_matrices.block.magnetic > 0, int)[
+        which = jnp.asarray(bloch_matrices.site.magnetic > 0, int)[
             jnp.abs(pole.roots.vector).argmax()
         ]
         parts = jax.vmap(type(bloch_matrices).electric_and_magnetic)(bloch_matrices)

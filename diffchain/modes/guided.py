@@ -1,7 +1,7 @@
 """The guided modes of an infinite chain."""
 
 import math
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from diffchain._base.checks import warn_if_float32
 from diffchain._base.jit import jit
 from diffchain._base.table import Printed, View, rows_where
-from diffchain.coupling.block import DIPOLES
-from diffchain.coupling.block_choice import X
-from diffchain.coupling.cell import AnyBlock
+from diffchain.coupling.block import DIPOLES, Block
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.site import Site, as_site
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.brackets import real_zeros
 from diffchain.modes.matrix import checked_bloch_matrix
+from diffchain.modes.pair import PairBlochMatrix
 from diffchain.modes.poles import Poles, classify, find_poles, joined, with_mirror_images
 from diffchain.special.elementary import exp, sqrt
 from diffchain.status import Solution, Status, first_failure, nan_unless
@@ -70,7 +71,9 @@ class GuidedModes(Modes, Solution):
     """
 
 
-def guided_modes(chain: Chain, *, polarization: str = X, m: int | None = None) -> GuidedModes:
+def guided_modes(
+    chain: Chain, *, polarization: Polarization = X, m: int | None = None
+) -> GuidedModes:
     """Every guided mode of an infinite chain, with no starting guess.
 
     A lossy chain has attenuated modes: the poles outside the light cone whose decay is due to
@@ -99,10 +102,10 @@ def guided_modes(chain: Chain, *, polarization: str = X, m: int | None = None) -
 
 @jit
 def _guided_modes(bloch: BlochMatrix, valid: Bool[Array, ""]) -> GuidedModes:
-    has_room = bloch.block.guides(bloch.kd)
+    has_room = bloch.guides
     if bloch.real:
         bloch = eqx.tree_at(lambda s: s.kd, bloch, jnp.where(has_room, bloch.kd, 1))
-        poles, status = _real_poles(bloch)
+        poles, status = _real_poles(cast(PairBlochMatrix, bloch))
     else:
         poles, _, status = find_poles(bloch)
         ways, fit = guided_ones(bloch, poles.both_ways(poles.found))
@@ -127,23 +130,25 @@ def judged_modes(bloch: BlochMatrix, poles: Poles, status: Int[Array, ""]) -> Gu
     return GuidedModes(status=status, error=error, **vars(modes))
 
 
-def mode_slots(block: AnyBlock) -> int:
-    """Room for the guided modes that go one way."""
+def mode_slots(waves: Site | Block) -> int:
+    """The number of slots for the guided modes that go one way."""
+    site = as_site(waves)
+    block = site.block
     single = 4 * min(len(block.orders), 5) if block.whole else 4 if block.lmax == 1 else 6
-    return single + 2 * (block.count - 1)
+    return single + 2 * (site.count - 1)
 
 
 def guided_ones(bloch: BlochMatrix, ways: Poles) -> tuple[Poles, Bool[Array, ""]]:
     """The guided poles, which head the lists of `both_ways`, and whether they fit their slots."""
-    slots = mode_slots(bloch.block)
+    slots = mode_slots(bloch.site)
     first = jax.tree.map(lambda field: field[:, :slots], ways.only(ways.guided))
     return first, ~ways.guided[:, slots:].any()
 
 
-def _real_poles(bloch: Any) -> tuple[Poles, Int[Array, ""]]:
+def _real_poles(bloch: PairBlochMatrix) -> tuple[Poles, Int[Array, ""]]:
     """The guided poles of a Bloch matrix with a real determinant, without leaving the real axis."""
 
-    def solve(bloch: Any, slots: int) -> tuple[Poles, Bool[Array, ""]]:
+    def solve(bloch: PairBlochMatrix, slots: int) -> tuple[Poles, Bool[Array, ""]]:
         fixed, side = jax.lax.stop_gradient(bloch), jnp.ones(slots, int)
         zeros, found, fit = real_zeros(
             fixed.determinant, fixed.kd, slots, diverges=not fixed.splits
@@ -152,7 +157,7 @@ def _real_poles(bloch: Any) -> tuple[Poles, Int[Array, ""]]:
         roots = bloch.roots(side, jnp.where(found, zeros, harmless), found)
         return classify(bloch, side, roots, found), fit
 
-    slots = mode_slots(bloch.block)
+    slots = mode_slots(bloch.site)
     if bloch.splits:
         poles, fit = jax.vmap(lambda one: solve(one, slots // 2))(bloch.electric_and_magnetic())
         poles = joined(poles)
@@ -178,9 +183,7 @@ def describe(bloch: BlochMatrix, poles: Poles) -> Modes:
     flux = poles.side * poles.roots.slope * exp(-capped)
     decay = sqrt(2 * bloch.kd + exp(capped)) * exp(capped / 2)
 
-    dipoles = bloch.block.inner.converted(
-        vector.reshape(len(found), bloch.block.count, -1), DIPOLES
-    )
+    dipoles = bloch.site.block.converted(vector.reshape(len(found), bloch.site.count, -1), DIPOLES)
     spin = (
         dipoles[..., 0] * dipoles[..., 4].conj() - dipoles[..., 1] * dipoles[..., 3].conj()
     ).sum(1)

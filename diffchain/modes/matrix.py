@@ -1,7 +1,5 @@
 """The mode matrix M(βd), whose null vectors are the chain's modes."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
@@ -11,8 +9,7 @@ from diffchain._base.jit import jit
 from diffchain._base.memory import require_memory
 from diffchain._base.types import NumberArray
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import X, block_of, keeps_to, site_block
-from diffchain.coupling.cell import AnyBlock
+from diffchain.coupling.block_choice import Polarization, X, block_of, keeps_to, site_block
 from diffchain.coupling.chain import Chain, check_chain, check_is_chain
 from diffchain.modes.bloch_matrix import BlochMatrix, Values
 from diffchain.modes.general import GeneralBlochMatrix
@@ -22,7 +19,7 @@ from diffchain.status import nan_unless
 
 
 def mode_matrix(
-    chain: Chain, beta_d: NumberArray, *, polarization: str = X, m: int | None = None
+    chain: Chain, beta_d: NumberArray, *, polarization: Polarization = X, m: int | None = None
 ) -> Complex[Array, "... n n"]:
     """The matrix M(βd): a Bloch wave Π·exp(i·βd·n) needs the drive M·Π.
 
@@ -48,7 +45,7 @@ def mode_matrix(
 
 
 def determinant(
-    chain: Chain, beta_d: NumberArray, *, polarization: str = X, m: int | None = None
+    chain: Chain, beta_d: NumberArray, *, polarization: Polarization = X, m: int | None = None
 ) -> Complex[Array, "..."]:
     """The determinant of `mode_matrix`. It vanishes at a mode.
 
@@ -73,32 +70,35 @@ def determinant(
     return _determinant(chain, *_checked(chain, beta_d, polarization, m))
 
 
-def _checked(chain: Chain, beta_d: Any, polarization: Any, m: Any) -> tuple[Values, Block, Any]:
+def _checked(
+    chain: Chain, beta_d: NumberArray, polarization: Polarization | None, m: int | None
+) -> tuple[Values, Block, Bool[Array, ""] | None]:
     check_is_chain(chain)
     block = block_of(chain.particle, polarization, m, strict=False)
     closed = keeps_to(chain.particle, block)
-    return as_inexact("beta_d", beta_d), block, None if closed is True else closed
+    return as_inexact("beta_d", beta_d), block, None if isinstance(closed, bool) else closed
 
 
-def _form(chain: Chain) -> type[BlochMatrix]:
-    """An isotropic pair of dipoles has a closed form, which is faster."""
-    return PairBlochMatrix if isinstance(chain.particle, Particle) else GeneralBlochMatrix
+def form_of(chain: Chain, block: Block) -> type[BlochMatrix]:
+    """The class of a chain's matrix. An isotropic pair of dipoles has a faster, closed form."""
+    is_pair = isinstance(chain.particle, Particle) and not block.whole
+    return PairBlochMatrix if is_pair else GeneralBlochMatrix
 
 
 @jit
 def _mode_matrix(chain: Chain, beta_d: Values, block: Block, closed: Array | None) -> Values:
-    matrices = _form(chain).matrices(chain, beta_d, block)
+    matrices = form_of(chain, block).matrices(chain, beta_d, block)
     return matrices if closed is None else nan_unless(closed, matrices)
 
 
 @jit
 def _determinant(chain: Chain, beta_d: Values, block: Block, closed: Array | None) -> Values:
-    values = _form(chain).determinants(chain, beta_d, block)
+    values = form_of(chain, block).determinants(chain, beta_d, block)
     return values if closed is None else nan_unless(closed, values)
 
 
 def checked_bloch_matrix(
-    chain: Chain, polarization: Any = None, m: Any = None
+    chain: Chain, polarization: Polarization | None = None, m: int | None = None
 ) -> tuple[BlochMatrix, Bool[Array, ""]]:
     """The Bloch matrix of one uniform chain, and whether the chain is physical."""
     check_is_chain(chain)
@@ -116,7 +116,7 @@ def checked_bloch_matrix(
     return bloch_matrix_of(chain, block, valid), valid
 
 
-def check_memory(block: AnyBlock, needed: float) -> None:
+def check_memory(block: Block, needed: float) -> None:
     """Refuse a particle that mixes m and is too large to solve whole."""
     require_memory(
         needed,
@@ -132,4 +132,4 @@ def bloch_matrix_of(
     """An invalid chain is swapped for a harmless one, so that a batch's loops still end."""
     real = jnp.result_type(*(leaf.real for leaf in jax.tree.leaves(chain)))
     valid = jnp.asarray(valid)
-    return _form(chain).of(chain.particle, jnp.where(valid, chain.kd, 1).astype(real), block, valid)
+    return form_of(chain, block).of(chain, jnp.where(valid, chain.kd, 1).astype(real), block, valid)

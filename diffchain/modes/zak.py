@@ -10,12 +10,11 @@ from diffchain._base.checks import as_real, require
 from diffchain._base.jit import jit
 from diffchain._base.linalg import hermitian_eigenpairs, pseudo_inverse
 from diffchain._base.types import RealNumber
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.lattice import phases_at
 from diffchain.coupling.response import outer
 from diffchain.modes.bloch_matrix import BlochMatrix
-from diffchain.modes.general import GeneralBlochMatrix
 from diffchain.modes.matrix import checked_bloch_matrix
 from diffchain.modes.winding import wrap
 from diffchain.status import Solution, Status, first_failure, nan_unless
@@ -33,7 +32,7 @@ class ZakPhase(Solution):
 
 
 def zak_phase(
-    chain: Chain, beta_d: RealNumber, *, polarization: str = X, m: int | None = None
+    chain: Chain, beta_d: RealNumber, *, polarization: Polarization = X, m: int | None = None
 ) -> ZakPhase:
     """The Berry phase that one band gathers across the Brillouin zone.
 
@@ -67,7 +66,7 @@ def zak_phase(
 @jit
 def _zak_phase(bloch: BlochMatrix, valid: Bool[Array, ""], beta_d: Float[Array, ""]) -> ZakPhase:
     kd, scale = bloch.kd, outer(bloch.scale)
-    lattice = GeneralBlochMatrix(bloch.polarizability, kd, bloch.block, False, False).lattice
+    lattice = bloch.medium.bloch_sum(bloch.site, kd, bloch.scale)
     alpha = bloch.polarizability * scale
     inverse = pseudo_inverse(alpha)
     responds = alpha @ inverse

@@ -1,7 +1,6 @@
 """Every resonance in a disc of the complex frequency plane."""
 
 import functools
-import math
 import operator
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from diffchain._base.jit import jit, jit_static
 from diffchain._base.linalg import lu_factor, lu_solve
 from diffchain._base.table import View, rows_where
 from diffchain._base.types import Number, RealNumber, SitePositions
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.resonance.contour import CIRCLE, NODES, integral, poles_of, probes, weight
 from diffchain.resonance.equations import (
@@ -78,7 +77,7 @@ def resonances(
     *,
     positions: SitePositions | None = None,
     beta_d: RealNumber | None = None,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     max_count: int = 16,
     tolerance: RealNumber | None = None,
@@ -179,7 +178,7 @@ def _is_clear(settings: Setting) -> Bool[Array, ""]:
         return jnp.array(True)
     middle = settings.kd.sum() / NODES
     kd = middle + CLEARANCE * (settings.kd - middle)
-    cones = jnp.floor(jnp.stack([kd.real - settings.beta_d, kd.real + settings.beta_d]) / math.tau)
+    cones = settings.medium.open_orders(kd, settings.beta_d)
     return (cones == cones[:, :1]).all() | (kd.imag > 0).all()
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex
 from diffchain._base.checks import as_inexact, resolve_tolerance
 from diffchain._base.jit import exact
 from diffchain._base.types import ArrayTree, Number, RealNumber, SitePositions
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.resonance.model import Resonator, as_frequency
 from diffchain.resonance.newton import ACCURACY, Resonant, Root, describe, with_derivatives
@@ -25,7 +25,7 @@ def follow_resonance(
     *,
     positions: SitePositions | Callable[[Any], SitePositions | None] | None = None,
     beta_d: RealNumber | Callable[[Any], RealNumber] | None = None,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> Resonant:
@@ -69,7 +69,7 @@ def follow_resonance(
     first = jax.tree.map(lambda leaf: leaf[0], fixed)
     frame, shape, valid = model.checked(frequency, first, polarization, m)
 
-    def visit(trail: Trail, value: Any) -> tuple[Trail, tuple[Root, Array]]:
+    def visit(trail: Trail, value: ArrayTree) -> tuple[Trail, tuple[Root, Array]]:
         physical = valid & model.is_valid(trail.root.frequency.real + 0j, value)
         trail = advance(model, frame, trail._replace(alive=trail.alive & physical), value)
         status = first_failure(
@@ -85,7 +85,7 @@ def follow_resonance(
     return describe(frame, roots, status, shape)
 
 
-def as_values(name: str, values: Any) -> Any:
+def as_values(name: str, values: object) -> ArrayTree:
     """Arrays of floats, in the same dicts and tuples."""
     return jax.tree.map(
         lambda leaf: as_inexact(name, leaf), values, is_leaf=lambda x: isinstance(x, list | range)

@@ -1,7 +1,6 @@
 """The half chain n ≥ 0, solved once as a scatterer that others can stand in front of."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from diffchain._base.checks import warn_if_float32
 from diffchain._base.jit import jit
 from diffchain._base.table import Outcome, Printed, View
-from diffchain.coupling.block_choice import X, describe, is_named, named_block
+from diffchain.coupling.block_choice import Polarization, X, describe, is_named, named_block
 from diffchain.coupling.chain import Chain
 from diffchain.infinite.expansion import each_way, expand_green, offsets
 from diffchain.modes.bloch_matrix import BlochMatrix
@@ -19,7 +18,7 @@ from diffchain.modes.guided import GuidedModes, guided_ones, judged_modes
 from diffchain.modes.matrix import check_memory, checked_bloch_matrix
 from diffchain.modes.poles import ModeKind, Poles
 from diffchain.semi_infinite.discretization import Discretization, factorized, make_rules
-from diffchain.semi_infinite.planes import around_poles, interleaved_nodes, unknowns
+from diffchain.semi_infinite.planes import around_poles
 from diffchain.status import Status, first_failure, frozen_unless, outcome_of
 
 
@@ -51,7 +50,7 @@ class HalfChain(Printed, eqx.Module):
 
 
 def half_chain(
-    chain: Chain, *, polarization: str = X, m: int | None = None, direction: int = 1
+    chain: Chain, *, polarization: Polarization = X, m: int | None = None, direction: int = 1
 ) -> HalfChain:
     """Factorize the chain on n ≥ 0 once, for many ends or drives.
 
@@ -85,14 +84,18 @@ def half_chain(
 
 
 def as_half_chain(
-    chain: Chain | HalfChain, polarization: Any, m: Any, *, inverted: bool = False
+    chain: Chain | HalfChain,
+    polarization: Polarization | None,
+    m: int | None,
+    *,
+    inverted: bool = False,
 ) -> HalfChain:
     """The half chain given, if it is for this block and side, or a new one without LU factors."""
     if not isinstance(chain, HalfChain):
         return _made(chain, polarization, m, inverted)
     if chain.status.shape != ():
         raise ValueError("This call needs one half chain. Use jax.vmap for a batch of them.")
-    block = chain.bloch.block.inner
+    block = chain.bloch.site.block
     if is_named(polarization, m) and polarization != block.name:
         asked = named_block(block.lmax, polarization, m)
         if asked != block:
@@ -115,14 +118,16 @@ def its_modes(half: HalfChain) -> GuidedModes:
     return judged_modes(half.bloch, poles, half.status)
 
 
-def names_block(chain: Chain | HalfChain, polarization: Any, m: Any) -> bool:
+def names_block(chain: Chain | HalfChain, polarization: Polarization | None, m: int | None) -> bool:
     """Whether the caller chose a block, here or by making a half chain."""
     return is_named(polarization, m) or isinstance(chain, HalfChain)
 
 
-def _made(chain: Chain, polarization: Any, m: Any, inverted: bool) -> HalfChain:
+def _made(
+    chain: Chain, polarization: Polarization | None, m: int | None, inverted: bool
+) -> HalfChain:
     bloch, valid = checked_bloch_matrix(chain, polarization, m)
-    check_memory(bloch.block, 12 * 16 * unknowns(bloch.block, bloch.kd.dtype) ** 2)
+    check_memory(bloch.site.block, 12 * 16 * bloch.planes.unknowns(bloch.kd.dtype) ** 2)
     if inverted and not bloch.reciprocal:
         bloch = _inverted(bloch)
     return dataclasses.replace(_factorize(chain, bloch, valid), inverted=inverted)
@@ -145,10 +150,10 @@ def _factorize(chain: Chain, bloch: BlochMatrix, valid: Bool[Array, ""]) -> Half
         (jnp.isfinite(expansion.error), Status.INACCURATE),
     )
     bloch = frozen_unless(status == Status.OK, bloch)
-    nodes = interleaved_nodes(bloch.block, bloch.kd.dtype)
-    if not (bloch.lossless or bloch.block.whole):  # A whole block's poles may be double.
+    nodes, step = bloch.planes.interleaved_nodes(bloch.kd.dtype), bloch.planes.step
+    if not (bloch.lossless or bloch.site.block.whole):  # A whole block's poles may be double.
         poles = 1j * offsets(bloch.kd, incident, 1)[1]
-        nodes = jax.vmap(lambda own: around_poles(bloch.block, own, poles, incident.found))(nodes)
+        nodes = jax.vmap(lambda own: around_poles(step, own, poles, incident.found))(nodes)
     rules = make_rules(bloch, expansion.forward, expansion.backward, nodes)
     error = expansion.error + _mixing(incident) + _mixing(outgoing)
     return HalfChain(status, chain, bloch, incident, outgoing, rules, error)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,12 +15,12 @@ from diffchain._base.jit import jit
 from diffchain._base.table import Outcome, Printed, View
 from diffchain._base.types import RealList
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import describe, keeps_to
+from diffchain.coupling.block_choice import Polarization, describe, is_named, keeps_to
 from diffchain.coupling.cell import Single, check_single
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.geometry import clearances, heights, in_space, shifted
+from diffchain.coupling.geometry import clearances, heights, shifted
 from diffchain.modes.matrix import check_memory
-from diffchain.semi_infinite import planes, scattering
+from diffchain.semi_infinite import scattering
 from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain, as_half_chain
 from diffchain.semi_infinite.scattering import Excited, Scene, Side, Surroundings
@@ -43,12 +43,12 @@ class OpenJunction(Printed, eqx.Module):
 
     @property
     def block(self) -> Block:
-        return self.scene.sides[0].half.bloch.block.inner
+        return self.scene.sides[0].half.bloch.site.block
 
     @property
     def middle(self) -> slice:
         """The middle's place among the free particles."""
-        left, right = (side.lead * side.half.bloch.block.count for side in self.scene.sides)
+        left, right = (side.lead * side.half.bloch.site.count for side in self.scene.sides)
         return slice(left, len(self.sizes) - right)
 
     def _batch(self) -> tuple[int, ...]:
@@ -89,7 +89,7 @@ def open_junction(
     right: Chain | HalfChain,
     gaps: RealList,
     *,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
 ) -> OpenJunction:
     """Do all the work of `junction` that does not depend on what the middle's particles are.
@@ -116,13 +116,15 @@ def open_junction(
         >>> print(f"{result.power[1, 0, 0, 0]:.4f}")  # Transmitted.
         0.8801
     """
-    options: dict[str, Any] = {"polarization": polarization, "m": m}
     given = [chain for chain in (left, right) if isinstance(chain, HalfChain)]
-    if given and polarization is None and m is None:
-        options |= given[0].bloch.block.options
-    half_chains = as_half_chain(left, **options, inverted=True), as_half_chain(right, **options)
-    first, second = (half.bloch.block for half in half_chains)
-    if first.inner != second.inner or first.in_space != second.in_space:
+    if given and not is_named(polarization, m):
+        polarization = given[0].bloch.site.block
+    half_chains = (
+        as_half_chain(left, polarization, m, inverted=True),
+        as_half_chain(right, polarization, m),
+    )
+    first, second = (half.bloch.site.block for half in half_chains)
+    if first != second or len({type(half.bloch.medium) for half in half_chains}) > 1:
         raise ValueError(
             f"The left chain is solved for {describe(first)} up to degree {first.lmax}, and the "
             f"right for {describe(second)} up to degree {second.lmax}. Give both the same lmax "
@@ -132,12 +134,12 @@ def open_junction(
     if gaps.ndim != 1 or not gaps.size:
         raise ValueError(f"`gaps` must have the shape [K + 1], not {list(gaps.shape)}.")
     warn_of_lengths(gaps)
-    if (rows := gaps.size * second.inner.size) > MOST_ROWS:
+    if (rows := gaps.size * second.size) > MOST_ROWS:
         raise ValueError(
             f"A middle of {gaps.size - 1} particles needs about {rows**2 * 128e-9:.0f} GB. "
             "Cascade shorter junctions, or use `finite_response`."
         )
-    waves = sum(planes.unknowns(half.bloch.block, half.bloch.kd.dtype) for half in half_chains)
+    waves = sum(half.bloch.planes.unknowns(half.bloch.kd.dtype) for half in half_chains)
     check_memory(second, 12 * 16 * waves**2)
     apart = require(
         (gaps > 0) & jnp.isfinite(gaps),
@@ -151,15 +153,16 @@ def _open(
     half_chains: tuple[HalfChain, HalfChain], gaps: Float[Array, " gaps"], apart: Bool[Array, ""]
 ) -> OpenJunction:
     half_chains = _with_ports(half_chains[0]), _with_ports(half_chains[1])
-    kd, space = half_chains[1].bloch.kd, half_chains[1].bloch.block.in_space
+    right = half_chains[1].bloch
+    kd = right.kd
     along = jnp.cumsum(jnp.where(apart, gaps, 1).astype(kd.dtype))
     # The first sites count as free, so that no half chain has a stranger close by.
-    lead = planes.NEAR_CELLS if space else 1
+    lead = right.planes.lead
     sides, parts = [], []
     for half, sign, edge in zip(half_chains, (-1, 1), (0 * along[-1], along[-1]), strict=True):
         bloch = half.bloch
-        alpha, _, sizes = laid_out(half.chain.particle, bloch.block, lead, kd)
-        period, own = sign * bloch.kd / kd, jnp.asarray(bloch.block.offsets, kd.dtype)
+        alpha, _, sizes = laid_out(half.chain.particle, bloch.site.block, lead, kd)
+        period, own = sign * bloch.kd / kd, jnp.asarray(bloch.site.offsets, kd.dtype)
         start = edge - period * heights(own).min()
         origins = start + period * jnp.arange(lead, dtype=kd.dtype)
         places = shifted(jnp.broadcast_to(period * own, (lead, *own.shape)), origins)
@@ -169,7 +172,7 @@ def _open(
     middle = (
         jnp.zeros((count, *parts[0][0].shape[1:]), parts[0][0].dtype),
         jnp.zeros(count, kd.dtype),
-        in_space(along[:-1]) if space else along[:-1],
+        right.medium.places(along[:-1]),
     )
     alpha, sizes, positions = map(jnp.concatenate, zip(parts[0], middle, parts[1], strict=True))
     scene = Scene(tuple(sides), positions)
@@ -193,13 +196,20 @@ def _with_ports(half: HalfChain) -> HalfChain:
     return dataclasses.replace(half, status=status, incident=incident, outgoing=outgoing)
 
 
-def filled(left: Any, right: Any, middle: Any, gaps: Any, polarization: Any, m: Any) -> Filled:
+def filled(
+    left: Chain | HalfChain | OpenJunction,
+    right: Chain | HalfChain | None,
+    middle: Single | None,
+    gaps: RealList | None,
+    polarization: Polarization | None,
+    m: int | None,
+) -> Filled:
     """The checked junction of a public call."""
     if middle is not None:
         check_single("middle", middle, "Give it fields of the shape [K].")
     count = 0 if middle is None or len(middle.shape) != 1 else middle.shape[0]
     if isinstance(left, OpenJunction):
-        if not (right is None and gaps is None and polarization is None and m is None):
+        if right is not None or gaps is not None or is_named(polarization, m):
             raise ValueError(
                 "An open junction holds both chains, the gaps and the polarization. Call it as "
                 "junction(opened, middle=particles)."
@@ -210,7 +220,7 @@ def filled(left: Any, right: Any, middle: Any, gaps: Any, polarization: Any, m: 
     else:
         gaps = np.ones(count + 1) if gaps is None else gaps
         opened = open_junction(left, right, gaps, polarization=polarization, m=m)
-    closed: Any = True
+    closed: Bool[Array, ""] | bool = True
     if middle is not None:
         check_free("middle", middle, opened.block)
         closed = keeps_to(middle, opened.block)

@@ -1,7 +1,6 @@
 """What a junction does to the guided modes of its two chains."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from diffchain._base.checks import as_sites, known, require, resolve_tolerance
 from diffchain._base.jit import jit, jit_static
 from diffchain._base.table import View
 from diffchain._base.types import RealArray, RealList, RealNumber
+from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import Single
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.response import absorption, loss_matrix
@@ -100,7 +100,7 @@ def junction(
     middle: Single | None = None,
     *,
     gaps: RealList | None = None,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> Junction:
@@ -154,7 +154,7 @@ def junction_response(
     port: int = 0,
     mode: int = 0,
     gaps: RealList | None = None,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> JunctionResponse:
@@ -191,7 +191,7 @@ def junction_response(
     return _response(joined._replace(valid=joined.valid & valid), sites, tolerance, port, mode)
 
 
-def check_mode(scene: Scene, port: Any, mode: Any) -> None:
+def check_mode(scene: Scene, port: int, mode: int) -> None:
     """Raise unless these name a slot of incident modes."""
     if not isinstance(port, int | np.integer) or port not in (0, 1):
         raise ValueError(f"`port` must be 0 for the left chain or 1 for the right, not {port!r}.")
@@ -205,7 +205,7 @@ def as_seen(half: HalfChain, poles: Poles) -> tuple[Modes, Float[Array, " slots"
     if not half.inverted:
         return describe(half.bloch, poles), jnp.ones(poles.side.shape, half.bloch.kd.dtype)
     roots = half.bloch.mirror(poles.roots._replace(partner=None), jnp.ones_like(poles.found))
-    turned = poles.roots.vector * half.bloch.block.parity.astype(np.int8)[None]
+    turned = poles.roots.vector * half.bloch.site.parity.astype(np.int8)[None]
     sign = jnp.where((roots.vector.conj() * turned).sum(-1).real < 0, -1, 1)
     image = poles._replace(side=-poles.side, direction=-poles.direction, roots=roots)
     return describe(half.bloch, image), sign.astype(half.bloch.kd.dtype)
@@ -274,7 +274,7 @@ def _response(
         state, sides = joined.solve(rules, around)
         waves = []
         for solved, free in zip(sides, first, strict=True):
-            lead, count = solved.side.lead, solved.side.half.bloch.block.count
+            lead, count = solved.side.lead, solved.side.half.bloch.site.count
             far = (
                 solved.dipoles(jnp.maximum(flat - lead, 0))[..., 0] * solved.side.signs(count)[None]
             )

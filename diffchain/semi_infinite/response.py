@@ -11,6 +11,7 @@ from diffchain._base.checks import as_inexact, as_sites, require, resolve_tolera
 from diffchain._base.jit import jit
 from diffchain._base.table import View, rows_where
 from diffchain._base.types import NumberList, RealArray, RealList, RealNumber, SiteVectors
+from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.infinite.response import checked_drive
@@ -55,7 +56,7 @@ def semi_infinite_response(
     incident: NumberList | None = None,
     end: AnyParticle | None = None,
     gaps: RealList | None = None,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     tolerance: RealNumber | None = None,
 ) -> SemiInfiniteResponse:
@@ -109,15 +110,19 @@ def semi_infinite_response(
 
 
 def driven_termination(
-    half: HalfChain, end: Any, gaps: Any, drive: Any, named: bool = True
+    half: HalfChain,
+    end: AnyParticle | None,
+    gaps: RealList | None,
+    drive: SiteVectors | None,
+    named: bool = True,
 ) -> tuple[Termination, Complex[Array, "k n"]]:
     """The termination that spans the drive too, and the drive on each of its sites."""
     if drive is None:
         termination = checked_termination(half, end, gaps)
         return termination, jnp.zeros(
-            (termination.sites, half.bloch.block.size), termination.polarizability.dtype
+            (termination.sites, half.bloch.site.size), termination.polarizability.dtype
         )
-    drive, finite = checked_drive(half.bloch.block, drive, named)
+    drive, finite = checked_drive(half.bloch.site, drive, named)
     termination = checked_termination(half, end, gaps, len(drive))
     drive = jnp.pad(drive, ((0, termination.sites - len(drive)), (0, 0)))
     return termination._replace(valid=termination.valid & finite), drive
