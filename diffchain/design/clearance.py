@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.digits import apart
 from diffchain._base.jit import filter_jit
 from diffchain._base.types import RealArray
@@ -20,7 +21,7 @@ from diffchain.design.steps import Point
 from diffchain.design.variables import OFF_THE_BOUND, Box, Variable
 
 Clearances = Callable[[dict[str, Inexact[Array, "..."]]], RealArray]
-Vector = Float[np.ndarray, " n"]
+Vector = Float[JaxOrNumPy, " n"]
 
 # Gaps that are linear in the variables need one round, and curved ones a few.
 _ROUNDS = 20
@@ -135,7 +136,7 @@ class Clearance:
 
 @filter_jit
 def _linearized(
-    clearances: Clearances, box: Box, sines: Float[Array, " n"]
+    clearances: Clearances, box: Box, sines: Vector
 ) -> tuple[Float[Array, " walls"], Float[Array, "walls n"]]:
     def listed(sines: Float[Array, " n"]) -> tuple[Array, Array]:
         gaps = jnp.asarray(clearances(box.parameters(sines))).ravel()

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from diffchain.design.clearance import Clearance, Walls
+from diffchain.design.clearance import Clearance, Vector, Walls
 from diffchain.design.problem import Problem, linearize
 from diffchain.design.steps import NOT_FINITE, Point, State, row, stack
 from diffchain.design.surrogate import Surrogate, best_step, learnt
@@ -62,7 +62,7 @@ class GaussNewton:
             states[start] = self._propose(_judge(states[start], *new))
         return stack(states)
 
-    def _kept(self, angles: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    def _kept(self, angles: Vector) -> Vector:
         return angles if self.clearance is None else self.clearance.kept(angles)
 
     def _walls(self, sines: Float[np.ndarray, " n"], radius: float) -> Walls:
@@ -118,7 +118,7 @@ def _judge(state: Any, new: Any, there: Surrogate) -> State:
     return state._replace(point=point, best=point, optimizer=region, steps=steps, fault=fault)
 
 
-def _evaluate(problem: Problem, angles: Float[np.ndarray, " n"]) -> tuple[Point, Surrogate]:
+def _evaluate(problem: Problem, angles: Vector) -> tuple[Point, Surrogate]:
     value, status, residuals, jacobian = jax.device_get(linearize(problem, np.sin(angles)))
     finite = np.isfinite(value) and np.isfinite(residuals).all() and np.isfinite(jacobian).all()
     fault: Any = np.int32(status or (0 if finite else NOT_FINITE))
@@ -127,8 +127,8 @@ def _evaluate(problem: Problem, angles: Float[np.ndarray, " n"]) -> tuple[Point,
     worst = np.argmax(np.sum(residuals**2, axis=-1))
     gradient = 2 * residuals[worst] @ jacobian[worst] * np.cos(angles)
     curvature = np.zeros((*jacobian.shape, len(angles)), jacobian.dtype)
-    return Point(angles, value, gradient, fault), Surrogate(residuals, jacobian, curvature)
+    return Point._make((angles, value, gradient, fault)), Surrogate(residuals, jacobian, curvature)
 
 
-def _sines(angles: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+def _sines(angles: Vector) -> Float[np.ndarray, " n"]:
     return np.sin(angles).astype(float)

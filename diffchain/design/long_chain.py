@@ -6,7 +6,7 @@ sees none. Any particle that the solvers take will do. This is eager NumPy code,
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,24 +15,26 @@ from jaxtyping import Bool, Complex, Float
 
 from diffchain._base.table import Printed, View
 from diffchain._base.types import RealList, SiteVectors
-from diffchain.coupling.block import WHOLE, Block
-from diffchain.coupling.block_choice import X, block_of, check_drive, site_block
-from diffchain.coupling.cell import AnyParticle
+from diffchain.coupling.block import Block
+from diffchain.coupling.block_choice import Polarization, X, block_of, check_drive, site_block
+from diffchain.coupling.cell import AnyParticle, Cell, Single, one_by_one
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.response import response
+from diffchain.coupling.geometry import heights
+from diffchain.coupling.medium import medium_of
 from diffchain.design.guards import MAX_WIDTH, is_bound
 from diffchain.design.wave_fit import KAISER, Dipoles, GuidedWaves, Stretch
-from diffchain.finite import finite_response
+from diffchain.design.with_end import changed_sites, with_end
+from diffchain.finite import FiniteResponse, finite_response
+from diffchain.finite.choice import first_accepted, solvers_for_fit
 from diffchain.modes.guided import GuidedModes, guided_modes
-from diffchain.particles.multipoles import SYMMETRIES, pack
-from diffchain.particles.particle import RADIATION_DAMPING
-from diffchain.particles.tmatrix import Stored, TMatrix
 from diffchain.semi_infinite.half import HalfChain, as_half_chain, its_modes, names_block
 from diffchain.semi_infinite.termination import warn_of_dipoles, warn_of_lengths
 from diffchain.status import SolverError
 
 # The floor lets well-bound chains share one compiled solve, and the ceiling bounds its time.
 _FEWEST_SITES, _MOST_SITES = 1024, 32768
+# Cells in space with an end of their own are solved densely, which allows only a short chain.
+_MOST_DENSE_ROWS, _FEWEST_DENSE_SITES = 4096, 64
 # As fractions of the sites in use: where the fit ends and the drives begin, and where they end.
 _FIT, _DRIVES = 0.45, 0.8
 # With loss, only the sites over which a wave decays by exp(−_DECAY) are in use: any further, the
@@ -77,7 +79,7 @@ def long_chain_reflection(
     gaps: RealList | None = None,
     sites: int | None = None,
     max_width: float = MAX_WIDTH,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
 ) -> LongChainFit:
     """The reflection of the bound modes, fitted on a long finite chain: a check of `reflection`.
@@ -105,12 +107,14 @@ def long_chain_reflection(
         >>> print(f"{dc.long_chain_reflection(chain).power[0, 0]:.4f}")
         0.1129
     """
-    changed = _changed_sites(end, gaps)
+    changed = changed_sites(end, gaps)
     if sites is not None and sites < 8 * max(changed, 16):
         raise ValueError(f"`sites` must be at least {8 * max(changed, 16)} for this end.")
     chain, block, modes = _opened(chain, polarization, m)
     _warn_of_mismatch(end, gaps, block)
-    plan = _plan(chain, changed, sites, max_width, block, modes)
+    plan = _plan(
+        chain, changed, sites or _dense_sites(chain, block, changed), max_width, block, modes
+    )
     arriving, leaving = plan.waves.direction < 0, plan.waves.direction > 0
     arms = [_Arm(plan, share) for share in (1, _SHORTER)]
     drives = np.concatenate([arm.launchers() for arm in arms])
@@ -135,7 +139,7 @@ def long_chain_source(
     gaps: RealList | None = None,
     endless: bool = False,
     max_width: float = MAX_WIDTH,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
 ) -> LongChainFit:
     """The fraction of a source's power that bound modes carry to +z, on a long finite chain.
@@ -164,7 +168,7 @@ def long_chain_source(
     if endless and (end is not None or gaps is not None):
         raise ValueError("An `endless` chain has no `end` or `gaps`.")
     drive = np.asarray(drive)
-    changed = max(_changed_sites(end, gaps), len(drive))
+    changed = max(changed_sites(end, gaps), len(drive))
     named = names_block(chain, polarization, m)
     chain, block, modes = _opened(chain, polarization, m)
     _warn_of_mismatch(end, gaps, block)
@@ -172,7 +176,8 @@ def long_chain_source(
     if drive.ndim != 2 or drive.shape[1] != site.size:
         raise ValueError(f"`drive` must have the shape [K, {site.size}], not {list(drive.shape)}.")
     check_drive(site.size, site, named)
-    plan = _plan(chain, changed, None, max_width, block, modes)
+    count = _dense_sites(chain, block, changed_sites(end, gaps))
+    plan = _plan(chain, changed, count, max_width, block, modes)
     before = plan.sites if endless else 0
     source = np.pad(drive + 0j, ((before, plan.sites - len(drive)), (0, 0)))
     # Each side is its plan and its sites, counted outwards.
@@ -208,42 +213,67 @@ def long_chain_source(
 
 
 def long_chain_junction(
-    left: Chain, right: Chain, middle: Any, gaps: Any, max_width: float, block: Block
+    left: Chain,
+    right: Chain,
+    middle: Single | None,
+    gaps: RealList,
+    max_width: float,
+    block: Block,
 ) -> LongChainFit:
     """The power [out, in] that a junction transmits to the right, among the bound modes.
 
-    The chains and the middle must be of one kind of particle.
+    The chains and the middle must be of one kind of particle. The result lists particles.
     """
-    plans = [_plan(chain, 0, None, max_width, block) for chain in (left, right)]
+    plans = [
+        _plan(c, 0, _dense_sites(c, block, 1, sides=2), max_width, block) for c in (left, right)
+    ]
     plans[0] = plans[0]._replace(waves=plans[0].waves.mirrored())
-    before, after = (plan.sites for plan in plans)
-    steps = np.hstack([np.full(before - 1, left.kd / right.kd), gaps, np.ones(after - 1)])
-    count = len(steps) + 1
-    parts = with_end(left, None, before), with_end(right, middle, count - before)
-    whole = jax.tree.map(lambda *fields: np.concatenate(fields), *(p.particle for p in parts))
-    outwards = np.arange(before)[::-1], np.arange(count - after, count)
+    (first, behind), (last, ahead) = (
+        jax.device_get(one_by_one(with_end(c, None, n).particle, jnp.arange(float(n)), n))
+        for c, n in zip((left, right), (plan.sites for plan in plans), strict=True)
+    )
+    along, between = np.cumsum(np.asarray(gaps)), 0 if middle is None else middle.shape[0]
+    axis = np.ones(()) if behind.ndim == 1 else np.array([0, 0, 1])
+    # The left chain ends at 0.
+    behind = float(left.kd / right.kd) * (behind - axis * heights(behind).max())
+    ahead = ahead + axis * (along[-1] - heights(ahead).min())
+    positions = np.concatenate([behind, np.multiply.outer(along[:-1], axis), ahead])
+    parts = [first, last]
+    if between:  # Beside one of the chain's particles, the middle's take the same layout.
+        one = Chain(jax.tree.map(lambda field: field[0], last), right.kd)
+        parts.insert(1, jax.tree.map(lambda x: x[:-1], with_end(one, middle, between + 1).particle))
+    whole = Chain(jax.tree.map(lambda *fields: np.concatenate(fields), *parts), right.kd)
+    every, z = np.arange(len(positions)), positions.reshape(len(positions), -1)[:, -1]
+    # Each chain's particles, as [sites from the junction outwards, particles of a site].
+    outwards = [
+        every[: len(behind)].reshape(plans[0].sites, -1)[::-1],
+        every[-len(ahead) :].reshape(plans[1].sites, -1),
+    ]
     layouts = [[_Arm(plan, share) for plan in plans] for share in (1, _SHORTER)]
     drives = []
     for layout in layouts:
         for arm, sites in zip(layout, outwards, strict=True):
-            drives.append(np.zeros((len(arm.plan.bound), count, block.size), complex))
-            drives[-1][:, sites] = arm.launchers()
+            drives.append(np.zeros((len(arm.plan.bound), len(every), block.size), complex))
+            drives[-1][:, sites] = arm.launchers().reshape(-1, *sites.shape, block.size)
     decays = any(plan.decays for plan in plans)
-    responses, positions = _respond(right, whole, steps, np.concatenate(drives), block, decays)
+    responses = _solved(whole, np.concatenate(drives), positions, block, decays)
+
+    def on_side(dipoles: Dipoles, side: int) -> Dipoles:
+        return dipoles[:, outwards[side]].reshape(len(dipoles), plans[side].sites, -1)
 
     arriving = np.flatnonzero((plans[0].waves.direction < 0) & plans[0].bound)
     leaving = (plans[1].waves.direction > 0) & plans[1].bound
     powers, fields = [], []
     for layout, dipoles in zip(layouts, np.split(responses, 2), strict=True):
-        unwanted = [arm.unwanted(dipoles[:, s]) for arm, s in zip(layout, outwards, strict=True)]
+        unwanted = [arm.unwanted(on_side(dipoles, side)) for side, arm in enumerate(layout)]
         weights = np.linalg.inv(np.concatenate(unwanted))[:, arriving]
         fields.append(np.tensordot(weights.T, dipoles, 1))
-        amplitudes = layout[1].near.amplitudes(plans[1].waves, fields[-1][:, outwards[1]])
+        amplitudes = layout[1].near.amplitudes(plans[1].waves, on_side(fields[-1], 1))
         powers.append(np.abs(amplitudes[leaving]) ** 2)
     error = float(np.abs(powers[0] - powers[1]).max())
-    kept = slice(before - layouts[0][0].last, count - after + layouts[0][1].last)
-    positions = positions[kept] - positions[before - 1]  # The left chain ends at 0.
-    return LongChainFit(powers[0], error, fields[0][:, kept], positions, count)
+    edges = [sites[arm.last - 1] for arm, sites in zip(layouts[0], outwards, strict=True)]
+    kept = slice(edges[0][0], edges[1][-1] + 1)
+    return LongChainFit(powers[0], error, fields[0][:, kept], z[kept], len(every))
 
 
 def fading(fit: LongChainFit, share: float = 1.0) -> Dipoles:
@@ -252,55 +282,6 @@ def fading(fit: LongChainFit, share: float = 1.0) -> Dipoles:
     ramp = np.cumsum(np.kaiser(count - count // 3, KAISER))
     fade = np.concatenate([np.ones(count // 3), 1 - ramp / ramp[-1]])
     return fit.dipoles * np.pad(fade, (0, len(fit.positions) - count))[:, None]
-
-
-def with_end(chain: Chain, end: Any, sites: int) -> Chain:
-    """The finite chain with one particle for each site, of which the first are the `end`."""
-    particle, count = chain.particle, _changed_sites(end, None)
-    first = particle if end is None else end
-    if _layout(first) != _layout(particle):
-        particle, first = _as_tmatrices(particle, first)
-
-    def joined(*fields: Any) -> Any:
-        # A size that is not known is zero, which overlaps nothing.
-        xp: Any = jnp if any(isinstance(field, jax.core.Tracer) for field in fields) else np
-        rest, first = (xp.asarray(0.0 if field is None else field) for field in fields)
-        parts = (first, count), (rest, sites - count)
-        return xp.concatenate([xp.broadcast_to(part, (n, *rest.shape)) for part, n in parts])
-
-    return Chain(jax.tree.map(joined, particle, first, is_leaf=_is_unknown), chain.kd)
-
-
-def _as_tmatrices(particle: Any, end: Any) -> list[TMatrix]:
-    """Both in one layout: with the chain's degrees, and the lower symmetry of the two."""
-    if end.symmetry == "none" and particle.symmetry != "none":
-        raise TypeError(
-            "An `end` that mixes the polarizations needs a chain of them too: convert its particle "
-            'with TensorParticle.isotropic, or with TMatrix(particle.matrix, symmetry="none").'
-        )
-    if end.lmax > (lmax := particle.lmax):
-        raise ValueError(
-            f"The `end` has multipoles up to degree {end.lmax}, and the chain only up to {lmax}. "
-            f"Raise the chain's lmax, or use end.truncated({lmax})."
-        )
-    block = Block(WHOLE, lmax)
-    symmetry = max(particle.symmetry, end.symmetry, key=SYMMETRIES.index)
-
-    def converted(each: Any) -> TMatrix:
-        left = block.as_waves(RADIATION_DAMPING * response(each, block).mT).mT
-        entries = pack(block.as_waves(left.conj()).conj(), lmax, symmetry)
-        return TMatrix(Stored(entries, lmax, symmetry, False), size_parameter=each.size_parameter)
-
-    return [converted(particle), converted(end)]
-
-
-def _is_unknown(field: Any) -> bool:
-    return field is None
-
-
-def _layout(particle: Any) -> Any:
-    """Particles of one layout can be joined field by field."""
-    return jax.tree.structure(particle, is_leaf=_is_unknown)
 
 
 class _Plan(NamedTuple):
@@ -342,7 +323,7 @@ class _Arm:
 
 
 def _opened(
-    chain: Chain | HalfChain, polarization: Any, m: Any
+    chain: Chain | HalfChain, polarization: Polarization, m: int | None
 ) -> tuple[Chain, Block, GuidedModes | None]:
     """The chain, its block, and its modes if a half chain holds them."""
     if not isinstance(chain, HalfChain):
@@ -357,10 +338,14 @@ def _warn_of_mismatch(end: AnyParticle | None, gaps: RealList | None, block: Blo
         warn_of_dipoles("end", end, block)
 
 
-def _changed_sites(end: Any, gaps: Any) -> int:
-    if end is not None and len(end.shape) > 1:
-        raise ValueError(f"`end` must have fields of the shape [K], not {list(end.shape)}.")
-    return max(0 if end is None else math.prod(end.shape), 0 if gaps is None else len(gaps))
+def _dense_sites(chain: Chain, block: Block, changed: int, sides: int = 1) -> int | None:
+    """How long a chain can be that must be solved densely, or None if this one need not be."""
+    if medium_of(chain).on_axis or not changed:
+        return None
+    sites = _MOST_DENSE_ROWS // (sides * site_block(chain.particle, block).size)
+    if sites < max(_FEWEST_DENSE_SITES, 8 * changed):
+        raise SolverError("A long enough chain of these cells in space is too large to solve.")
+    return sites
 
 
 def _plan(
@@ -371,7 +356,7 @@ def _plan(
     block: Block,
     found: GuidedModes | None = None,
 ) -> _Plan:
-    modes = jax.device_get(guided_modes(chain, **block.options) if found is None else found)
+    modes = jax.device_get(guided_modes(chain, polarization=block) if found is None else found)
     kd = float(chain.kd)
     bound = np.asarray(is_bound(modes, kd, max_width))
     if modes.status or not bound.any():
@@ -394,20 +379,44 @@ def _plan(
 
 
 def _respond(
-    chain: Chain, end: Any, gaps: Any, drives: Dipoles, block: Block, decays: bool, before: int = 0
+    chain: Chain,
+    end: AnyParticle | None,
+    gaps: RealList | None,
+    drives: Dipoles,
+    block: Block,
+    decays: bool,
+    before: int = 0,
 ) -> tuple[Dipoles, Float[np.ndarray, " sites"]]:
     """The dipoles and positions of the chain that has `before` more sites ahead of site 0."""
     steps = np.ones(drives.shape[1] - 1)
     if gaps is not None:
-        steps[: len(gaps)] = gaps
+        steps[: np.asarray(gaps).size] = gaps
     positions = np.append(0, np.cumsum(steps)) - before
     finite = with_end(chain, end, len(positions))
-    if gaps is None and not decays and block.lmax > 1:  # FFT products are then five times quicker.
-        solved = finite_response(finite, drives, solver="krylov", tolerance=_EXACT, **block.options)
-        if not np.any(np.asarray(solved.status)):
-            return np.asarray(solved.dipoles), positions
-    # The sweep is direct, so its error is rounding, which a decayed wave needs.
-    solved = finite_response(finite, drives, positions, solver="sweep", **block.options)
+    return _solved(finite, drives, None if gaps is None else positions, block, decays), positions
+
+
+def _solved(
+    chain: Chain,
+    drives: Dipoles,
+    positions: Float[np.ndarray, "sites ..."] | None,
+    block: Block,
+    decays: bool,
+) -> Dipoles:
+    def solve(solver: str) -> FiniteResponse:
+        exact = _EXACT if solver == "krylov" else None
+        return finite_response(
+            chain, drives, positions, solver=solver, tolerance=exact, polarization=block
+        )
+
+    placed = positions is not None or isinstance(chain.particle, Cell)
+    solvers = solvers_for_fit(block, placed=placed, decays=decays)
+    solvers = (
+        solvers
+        if medium_of(chain).on_axis and (positions is None or positions.ndim == 1)
+        else ["auto"]
+    )
+    solved = first_accepted(solvers, solve, lambda found: not np.any(np.asarray(found.status)))
     if np.any(np.asarray(solved.status)):
         raise SolverError(solved.message)
-    return np.asarray(solved.dipoles), positions
+    return np.asarray(solved.dipoles)

@@ -10,7 +10,14 @@ from jaxtyping import Array, Float
 from diffchain._base.checks import as_inexact, as_real
 from diffchain._base.jit import jit_static
 from diffchain._base.types import RealList, RealNumber, SiteVectors
-from diffchain.coupling.block_choice import X, block_of, check_drive, is_named, site_block
+from diffchain.coupling.block_choice import (
+    Polarization,
+    X,
+    block_of,
+    check_drive,
+    is_named,
+    site_block,
+)
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, is_bound, is_bound_pole, loss_ratio
@@ -34,7 +41,7 @@ def reflected_power(
     modes: RealNumber = 1,
     max_width: RealNumber = MAX_WIDTH,
     max_loss: RealNumber = MAX_LOSS,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     residuals: bool = False,
 ) -> Merit:
@@ -85,7 +92,7 @@ def returned_power(
     modes: RealNumber = 1,
     max_width: RealNumber = MAX_WIDTH,
     max_loss: RealNumber = MAX_LOSS,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
     residuals: bool = False,
 ) -> Merit:
@@ -137,7 +144,7 @@ def launch_efficiency(
     modes: RealNumber = 1,
     max_width: RealNumber = MAX_WIDTH,
     max_loss: RealNumber = MAX_LOSS,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
 ) -> Merit:
     """The fraction of a source's delivered power that an infinite chain guides towards +z.
@@ -184,7 +191,7 @@ def end_directivity(
     modes: RealNumber = 1,
     max_width: RealNumber = MAX_WIDTH,
     max_loss: RealNumber = MAX_LOSS,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
 ) -> Merit:
     """The directivity of the beam that the end radiates when the most tightly bound mode arrives.
@@ -224,7 +231,7 @@ def reflection_map(
     delta: RealList,
     *,
     max_width: RealNumber = MAX_WIDTH,
-    polarization: str = "x",
+    polarization: Polarization = "x",
 ) -> Merit:
     """`reflected_power` of a plain, lossless end on a grid. It is NaN where no mode is bound.
 
@@ -255,7 +262,7 @@ def reflection_map(
 
 @jit_static("polarization")
 def _reflection_map(
-    grid: Particle, kd: Float[Array, ""], max_width: Float[Array, ""], polarization: str
+    grid: Particle, kd: Float[Array, ""], max_width: Float[Array, ""], polarization: Polarization
 ) -> Merit:
     def at(inv_alpha: Array) -> Merit:
         chain = Chain(Particle(inv_alpha[0], inv_alpha[1]), kd)

@@ -75,7 +75,7 @@ def adapt(optimizer: Any, angles: Angles) -> Optax:
 
 def probes(optimizer: Optax, angles: Angles) -> bool:
     """Whether the optimizer evaluates the objective by itself, as a line search does."""
-    calls = []
+    calls: list[None] = []
 
     def bowl(x: Angles) -> Array:
         calls.append(None)

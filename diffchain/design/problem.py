@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffchain._base.jit import filter_jit
 from diffchain.design.cases import map_leading
@@ -45,7 +45,7 @@ def _merit(objective: Objective, box: Box, sines: Float[Array, " n"]) -> Merit:
 
 
 @filter_jit
-def evaluate(problem: Problem, angles: Float[Array, "starts n"]) -> Point:
+def evaluate(problem: Problem, angles: Float[ArrayLike, "starts n"]) -> Point:
     def one(angles: Float[Array, " n"]) -> Point:
         (value, status), gradient = jax.value_and_grad(problem.merit, has_aux=True)(angles)
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
@@ -57,7 +57,7 @@ def evaluate(problem: Problem, angles: Float[Array, "starts n"]) -> Point:
 
 @filter_jit
 def linearize(
-    problem: Problem, sines: Float[Array, " n"]
+    problem: Problem, sines: Float[ArrayLike, " n"]
 ) -> tuple[Float[Array, ""], Int[Array, ""], Float[Array, "groups m"], Float[Array, "groups m n"]]:
     """The value, the status, the residuals, and their Jacobian in the sines of the angles."""
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from diffchain._base.types import ArrayTree, Number, RealNumber, SitePositions
-from diffchain.coupling.block_choice import X
+from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.design.merit import Merit, guarded
 from diffchain.resonance.follow import as_values, follow_resonance
@@ -26,7 +26,7 @@ def quality_factor(
     *,
     positions: SitePositions | Callable[[Any], SitePositions | None] | None = None,
     beta_d: RealNumber | Callable[[Any], RealNumber] | None = None,
-    polarization: str = X,
+    polarization: Polarization = X,
     m: int | None = None,
     min_overlap: RealNumber = MIN_OVERLAP,
 ) -> Merit:

@@ -7,6 +7,7 @@ from jaxtyping import Bool
 
 from diffchain._base.checks import as_real
 from diffchain._base.types import RealList, RealNumber
+from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import Single
 from diffchain.coupling.chain import Chain
 from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, is_bound, loss_ratio
@@ -26,7 +27,7 @@ def transmitted_power(
     modes: RealNumber = 1,
     max_width: RealNumber = MAX_WIDTH,
     max_loss: RealNumber = MAX_LOSS,
-    polarization: str | None = None,
+    polarization: Polarization | None = None,
     m: int | None = None,
 ) -> Merit:
     """The power that a junction carries from the left chain's bound modes into the right's.

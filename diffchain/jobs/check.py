@@ -82,7 +82,7 @@ def of_a_beam(criterion: Criterion, values: Values, fit: LongChainFit, angles: C
             fading(fit, share)[0],
             np.append(angles, criterion.options["polar"]),
             positions=fit.positions,
-            **model.block.options,
+            polarization=model.block,
         )
         pattern = np.asarray(far.directivity)
         # The incident wave of the fit carries the power 1/2.

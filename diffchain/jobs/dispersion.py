@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffchain._base.aliases import Dataset, JaxOrNumPy, JsonObject
 from diffchain.coupling.chain import Chain
@@ -70,7 +70,7 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
     # With βd as the last axis, the particle and the terms of its Bloch sum are made once a row.
     def at_point(**point: jax.Array) -> dict[str, jax.Array]:
         chain = chain_at(point[axis])
-        size = jnp.abs(determinant(chain, point["beta_d"], **model.block.options))
+        size = jnp.abs(determinant(chain, point["beta_d"], polarization=model.block))
         return {_MAP: jnp.log10(size).astype(jnp.float32)}
 
     if jax.process_index() == 0:
@@ -148,7 +148,7 @@ def _axis(table: DispersionTable, model: Model, values: Values) -> tuple[str, tu
 def _modes(model: Model, chains: Chain, axis: str, rows: Float[np.ndarray, " rows"]) -> Dataset:
     """The guided modes of each row's chain, NaN where a slot is unused."""
     found = [
-        guided_modes(jax.tree.map(lambda leaf: leaf[row], chains), **model.block.options)  # noqa: B023
+        guided_modes(jax.tree.map(lambda leaf: leaf[row], chains), polarization=model.block)  # noqa: B023
         for row in range(len(rows))
     ]
     modes = jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(found))
@@ -171,22 +171,23 @@ def _spans(
 
     def kinds(
         found: JaxOrNumPy, bound: JaxOrNumPy, status: JaxOrNumPy
-    ) -> dict[str, Bool[JaxOrNumPy, "..."]]:
+    ) -> dict[str, Bool[ArrayLike, "..."]]:
         guided = found.any(axis=-1)
         return {"guided": guided, "bound": bound.any(axis=-1), "unguided": ~guided & (status == 0)}
 
     @functools.cache
-    def at(value: float) -> dict[str, Bool[JaxOrNumPy, ""]]:
+    def at(value: float) -> dict[str, Bool[ArrayLike, ""]]:
         chain = chain_at(np.array(value))
-        modes = jax.device_get(guided_modes(chain, **model.block.options))
+        modes = jax.device_get(guided_modes(chain, polarization=model.block))
         return kinds(modes.found, is_bound(modes, float(chain.kd)), modes.status)
 
     on_rows = kinds(np.isfinite(arrays["beta_d"].values), arrays.bound.values, arrays.status.values)
     entries: JsonObject = {}
-    for kind, holds in on_rows.items():
+    for kind in on_rows:
+        holds = np.asarray(on_rows[kind])
         if kind != "unguided":
             entries[f"{kind}_range"] = np.sort(rows[holds][[0, -1]]) if holds.any() else None
-        spans = ranges(lambda value: bool(at(value)[kind]), rows, np.asarray(holds))  # noqa: B023
+        spans = ranges(lambda value: bool(at(value)[kind]), rows, holds)  # noqa: B023
         entries[f"{kind}_ranges"] = sorted(map(sorted, spans))
     return entries
 
@@ -198,7 +199,9 @@ def _zak_phases(model: Model, values: Values, name: str, spans: JsonObject) -> l
     for place in own, *others:
         there = values | {name: np.asarray(place)}
         for mode in forward_modes(mode_table(model, there)):
-            found = zak_phase(model.chain(there), np.float64(mode["beta_d"]), **model.block.options)
+            found = zak_phase(
+                model.chain(there), np.float64(mode["beta_d"]), polarization=model.block
+            )
             entry = {"place": place, "beta_d": mode["beta_d"], "phase": found.phase}
             entries.append(entry | {"error": found.error, "message": found.message})
     return entries

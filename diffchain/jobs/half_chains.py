@@ -19,7 +19,7 @@ def recent_half_chain(chain: Chain, block: Block) -> HalfChain:
     leaves, structure = jax.tree.flatten(jax.device_get(chain))
     key = block, structure, *((x.dtype, x.shape, x.tobytes()) for x in map(np.asarray, leaves))
     if (half := _recent.get(key)) is None:
-        half = half_chain(chain, **block.options)
+        half = half_chain(chain, polarization=block)
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(half))
         _recent[key] = half
         while len(_recent) * size > _MOST_BYTES:

@@ -82,7 +82,7 @@ def until_it_holds(
     lmax, value = last.model.block.lmax, last.design.value
     if last.compared and "objective" in last.compared:
         lmax, value = last.compared["other_lmax"], last.compared["objective"]["other"]
-    entries = {"orders": orders, "quoted": quoted(last, lmax, value)}
+    entries: JsonObject = {"orders": orders, "quoted": quoted(last, lmax, value)}
     if room is not None:
         gaps = {"min_gap": table.min_gap, "least_gap": room.least_gap(last.design.parameters)}
         entries |= {label(output.spec.tables, name): gap for name, gap in gaps.items()}

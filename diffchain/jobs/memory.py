@@ -3,15 +3,18 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from diffchain._base.memory import require_memory
 from diffchain.coupling.block import WHOLE, Block
+from diffchain.coupling.medium import HostInSpace, HostOnAxis
+from diffchain.coupling.planes import Planes
+from diffchain.coupling.site import Site
 from diffchain.design.gauss_newton import MOST_VARIABLES
 from diffchain.fields.far import rounded_up
-from diffchain.finite.choice import Workload
+from diffchain.finite.choice import plan_solvers
 from diffchain.modes.guided import mode_slots
-from diffchain.semi_infinite.planes import unknowns
 from diffchain.spec.keys import Values
 from diffchain.spec.model import Model
 from diffchain.spec.parameters import method_name
@@ -38,15 +41,17 @@ def check_design_memory(
     model: Model, sites: int, key: str, *, chains: int, layouts: int, ends: int, passes: int
 ) -> None:
     """Refuse so many half chains, with sets of gaps and ends `passes` times over, if too large."""
-    needed = chains * _half_chain_bytes(model.block)
-    needed += passes * ends_bytes(model.block, sites, layouts, ends)
+    needed = chains * _half_chain_bytes(model)
+    needed += passes * ends_bytes(model, sites, layouts, ends)
     _require(model, needed, "This design", f"fewer `band.points`, `errors.samples` or {key}")
 
 
-def ends_bytes(block: Block, sites: int, layouts: int, ends: int) -> int:
-    """For so many ends of so many sites. Those with one layout share the half chain's echo."""
-    rows = (sites + 1) * block.size
-    echo = _ECHO_COPIES * _nodes(block) * block.size * (layouts * rows + ends * mode_slots(block))
+def ends_bytes(model: Model, sites: int, layouts: int, ends: int) -> int:
+    """The memory for so many ends. Those with one layout share the half chain's echo."""
+    planes = _planes(model)
+    site, rows = planes.site, (sites + 1) * planes.site.size
+    echo = _ECHO_COPIES * planes.node_count(np.dtype(float)) * site.size
+    echo *= layouts * rows + ends * mode_slots(site)
     return _COMPLEX * (echo + ends * _END_COPIES * rows**2)
 
 
@@ -62,13 +67,13 @@ def check_response_memory(
     """Refuse a response that no solver fits. An `illuminated` chain has all its waves."""
     sites, block = tables.response.sites, model.block
     if tables.response.geometry != "finite":
-        needed = _COMPLEX * sites * block.size
-        needed += _half_chain_bytes(block) * (tables.response.geometry == "semi_infinite")
+        needed = _COMPLEX * sites * model.count * block.size
+        needed += _half_chain_bytes(model) * (tables.response.geometry == "semi_infinite")
     else:
-        width = (Block(WHOLE, block.lmax) if illuminated else block).size
-        placed, chain = model.gaps(values) is not None, model.chain(values)
-        work = Workload(chain.particle, sites, block, sites * width, 1, placed, False, math.inf)
-        needed = min(map(work.memory, work.solvers("auto")))
+        block, chain = Block(WHOLE, block.lmax) if illuminated else block, model.chain(values)
+        positions = jax.device_put(model.positions(values, sites))
+        needed = plan_solvers(chain, block, sites, positions).least_memory
+        width = model.count * block.size
         size = float(chain.kd) * (sites - 1 - np.size(values.get("end_gap", [])))
         size += float(chain.kd) * model.end_length(values)
         if (pattern := _PATTERN_COPIES * _COMPLEX * width * rounded_up(size)) > needed:
@@ -81,12 +86,13 @@ def check_response_memory(
     _require(model, needed, "This response", "fewer `response.sites`")
 
 
-def _nodes(block: Block) -> int:
-    return unknowns(block, np.dtype(float)) // block.rank
+def _planes(model: Model) -> Planes:
+    site = Site(model.block, jnp.zeros(model.cell) if model.cell else None)
+    return (HostInSpace() if model.in_space else HostOnAxis()).planes(site)
 
 
-def _half_chain_bytes(block: Block) -> int:
-    return _HALF_CHAIN_COPIES * _COMPLEX * (_nodes(block) * block.rank) ** 2
+def _half_chain_bytes(model: Model) -> int:
+    return _HALF_CHAIN_COPIES * _COMPLEX * _planes(model).unknowns(np.dtype(float)) ** 2
 
 
 def _require(model: Model, needed: float, what: str, fewer: str) -> None:

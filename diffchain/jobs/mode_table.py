@@ -24,7 +24,9 @@ def mode_table(
 ) -> list[JsonObject]:
     """The guided modes, which may have been `found` already, one row for each."""
     chain = model.chain(values)
-    modes = jax.device_get(guided_modes(chain, **model.block.options) if found is None else found)
+    modes = jax.device_get(
+        guided_modes(chain, polarization=model.block) if found is None else found
+    )
     if modes.status:
         raise SolverError(f"The guided modes could not be found. {modes.message}")
     kd, overlap = float(chain.kd), np.zeros(len(modes.found))
@@ -86,7 +88,7 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
 
     def guides(value: float) -> bool:
         chain = model.chain(values | {name: np.float64(value)})
-        modes = jax.device_get(guided_modes(chain, **model.block.options))
+        modes = jax.device_get(guided_modes(chain, polarization=model.block))
         return bool(is_bound(modes, kd, max_width).any())
 
     grid = np.linspace(*model.tuned_range(values), _SCAN_POINTS)

@@ -130,7 +130,7 @@ def _evaluate_row(
         merit = _call(criterion, jax.tree.map(jnp.asarray, cases.values(values, row)), fixed)
         return np.asarray(merit.value), np.asarray(merit.status)
     sites = max(criterion.goal.site, *(np.size(values.get(name, [])) for name in _GAPS))
-    fitting = _BATCH_BYTES // ends_bytes(criterion.model.block, sites, 1, 1)
+    fitting = _BATCH_BYTES // ends_bytes(criterion.model, sites, 1, 1)
     size, merits = int(np.clip(fitting, 1, _MOST_AT_ONCE)), []
     values = jax.tree.map(jnp.asarray, cases.without_errors(values, row))
     for batch in np.resize(np.arange(columns), (-(-columns // size), size)):

@@ -190,5 +190,5 @@ def _in_disc(
         radius,
         positions=cavity.positions(values),
         beta_d=cavity.beta_d,
-        **cavity.model.block.options,
+        polarization=cavity.model.block,
     )

@@ -186,8 +186,8 @@ def run_resonances(output: Output, watch: Watch) -> Result:
     _write_table(output, arrays)
     output.plot("resonances", figures.resonances(arrays, summary, model.units, model.count))
     if rows and setup.table.sites and not model.in_space:
-        row, best = max(zip(rows, own.found, strict=True), key=lambda pair: pair[1].quality)
-        title = figures.resonance_title(row["wavelength_nm"], best.quality, model.units)
+        best = max(own.found, key=lambda each: each.quality)
+        title = figures.resonance_title(listed(best)["wavelength_nm"], best.quality, model.units)
         cavity = setup.cavity.at_order_of(model)
         output.plot("field", field_figure.of_a_cavity(cavity, {title: (values, best)}))
     return output.finish(summary, arrays)

@@ -3,13 +3,17 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import xarray
+from jaxtyping import Array, Complex
 
 from diffchain import fields
+from diffchain._base.aliases import JsonObject
 from diffchain.coupling.block import WHOLE, Block
+from diffchain.fields.pattern import FarField
+from diffchain.fields.power import Power
 from diffchain.finite import finite_response
 from diffchain.infinite import infinite_response
 from diffchain.io.results import FRACTIONS, Result
@@ -30,13 +34,15 @@ from diffchain.spec.model import Model
 from diffchain.spec.parameters import has_single_response, has_spectrum
 from diffchain.status import Solution, SolverError
 
+Solved = TypeVar("Solved", bound=Solution)
+
 
 class _Solved(NamedTuple):
     """`far_field` takes the angles, and `length` is that of what radiates, in periods."""
 
-    dipoles: Callable[[], Any]
-    power: Any
-    far_field: Callable[[Curve], Any]
+    dipoles: Callable[[], Complex[Array, "sites n"]]
+    power: Power
+    far_field: Callable[[Curve], FarField]
     length: float
 
 
@@ -72,7 +78,7 @@ def run_response(output: Output, watch: Watch) -> Result:
             break  # Otherwise the peak has moved, and the order must hold there too.
     watch.stage("Solving")
     solved = solve(model) if single else None
-    summary: dict[str, Any] = {
+    summary: JsonObject = {
         "command": "response",
         "materials": model.shape.readings,
         "status": "finished",
@@ -146,12 +152,12 @@ def _single(model: Model, values: Values, solved: _Solved, site: int | None) -> 
     return Part(summary, arrays, write)
 
 
-def _fractions(power: Any) -> dict[str, float]:
+def _fractions(power: Power) -> dict[str, float]:
     parts = *power.guided, power.radiated, power.absorbed
     return {key: float(part / power.delivered) for key, part in zip(FRACTIONS, parts, strict=True)}
 
 
-def _headline(power: Any, modes: list[dict[str, Any]]) -> Headline:
+def _headline(power: Power, modes: list[JsonObject]) -> Headline:
     found = {"delivered": Figure("delivered power", float(power.delivered), False)}
     for key, share in _fractions(power).items():
         # A share of nothing or of all is no news.
@@ -170,22 +176,24 @@ def _finite(spec: Spec, model: Model, values: Values, site: int) -> _Solved:
         drive = np.asarray(
             fields.plane_wave(chain, along, math.radians(angle), amplitudes=model.amplitudes)
         )
-    options: dict[str, Any] = {"positions": positions, **model.block.options}
-    response = _solved(finite_response(chain, drive, **options))
-    power = _solved(fields.finite_power(chain, drive, response.dipoles, **options))
+    waves = model.block
+    response = _solved(finite_response(chain, drive, positions, polarization=waves))
+    dipoles = response.dipoles
+    power = fields.finite_power(chain, drive, dipoles, positions=positions, polarization=waves)
     return _Solved(
-        lambda: response.dipoles,
-        power,
-        lambda angles: fields.far_field(chain, response.dipoles, angles, **options),
+        lambda: dipoles,
+        _solved(power),
+        lambda polar: fields.far_field(
+            chain, dipoles, polar, positions=positions, polarization=waves
+        ),
         sites - 1 if positions is None else positions[-1],
     )
 
 
 def _semi_infinite(spec: Spec, model: Model, values: Values, site: int) -> _Solved:
-    half = half_chain(model.chain(values), **model.block.options)
+    half = half_chain(model.chain(values), polarization=model.block)
     drive, sites = model.drive(values, site), np.arange(spec.tables.response.sites)
-    options: dict[str, Any] = {"end": model.end(values), "gaps": model.gaps(values)}
-    options |= model.block.options
+    options = model.ending(values)
     return _Solved(
         lambda: _solved(semi_infinite_response(half, drive, sites, **options)).dipoles,
         _solved(fields.semi_infinite_power(half, drive, **options)),
@@ -197,16 +205,15 @@ def _semi_infinite(spec: Spec, model: Model, values: Values, site: int) -> _Solv
 def _infinite(spec: Spec, model: Model, values: Values, site: int) -> _Solved:
     chain, drive = model.chain(values), model.drive(values, 0)
     sites = np.arange(spec.tables.response.sites) - site
-    options = model.block.options
     return _Solved(
-        lambda: _solved(infinite_response(chain, drive, sites, **options)).dipoles,
-        _solved(fields.infinite_power(chain, drive, **options)),
-        lambda angles: fields.infinite_far_field(chain, drive, angles, **options),
+        lambda: _solved(infinite_response(chain, drive, sites, polarization=model.block)).dipoles,
+        _solved(fields.infinite_power(chain, drive, polarization=model.block)),
+        lambda angles: fields.infinite_far_field(chain, drive, angles, polarization=model.block),
         len(drive),
     )
 
 
-def _solved(solution: Solution) -> Any:
+def _solved(solution: Solved) -> Solved:
     if not solution.ok:
         raise SolverError(f"The response could not be computed. {solution.message}")
     return solution

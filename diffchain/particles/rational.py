@@ -8,9 +8,10 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from diffchain._base.types import Number
 from diffchain.particles import multipoles
@@ -85,8 +86,8 @@ def fit_tmatrices(
             f"a fit for complex frequencies needs T-matrices at {FEWEST_ROWS} wavelengths or more, "
             f"and the file has {len(knots)}."
         )
-    first = max(np.searchsorted(knots, range_nm[0], "right") - 1, 0)
-    stop = min(np.searchsorted(knots, range_nm[1]) + 1, len(knots))
+    first = max(int(np.searchsorted(knots, range_nm[0], "right")) - 1, 0)
+    stop = min(int(np.searchsorted(knots, range_nm[1])) + 1, len(knots))
     while stop - first < min(_USUAL_ROWS, len(knots)):
         first, stop = max(first - 1, 0), min(stop + 1, len(knots))
     knots, hosts, symmetry = knots[first:stop], hosts[first:stop], table.symmetry
@@ -96,7 +97,7 @@ def fit_tmatrices(
     )
     entries = np.asarray(multipoles.pack(whole, lmax, symmetry)).reshape(len(knots), -1)
     ends, mean = (float(knots[0]), float(knots[-1])), hosts[0] + (hosts - hosts[0]).mean()
-    x, values = _scaled(knots, ends), np.column_stack([entries, hosts - mean])
+    x, values = np.asarray(_scaled(knots, ends)), np.column_stack([entries, hosts - mean])
 
     left_out = np.arange(len(x)) % 3 == 1
     left_out[-1] = False
@@ -116,13 +117,15 @@ def fit_tmatrices(
         spare = _MOST_POLES - (used := len(fit.poles))
         poles = np.pad(fit.poles, (0, spare), constant_values=1e3j)
         coefficients = np.insert(fit.coefficients, [used] * spare, 0, axis=0)
-        arrays = map(jnp.asarray, (poles, coefficients, mean, error, np.float64(used)))
-        return RationalParticle(*arrays, ends, lmax, symmetry, radius_nm)
+        arrays = jax.device_put((poles, coefficients, mean, error, np.float64(used)))
+        return RationalParticle(
+            *arrays, wavelength_range_nm=ends, lmax=lmax, symmetry=symmetry, radius_nm=radius_nm
+        )
 
     return particle(best), particle(tried[count])
 
 
-def _scaled(wavelength_nm: Number, range_nm: tuple[float, float]) -> Number:
+def _scaled(wavelength_nm: ArrayLike, range_nm: tuple[float, float]) -> ArrayLike:
     high, low = (1 / each for each in range_nm)
     return (2 / wavelength_nm - low - high) / (high - low)
 
@@ -173,6 +176,5 @@ def _with_poles(x: Points, values: Samples, poles: Poles, lmax: int, symmetry: S
         sizes *= (sizes > _WEAK * sizes[0]) & (sizes * np.abs(basis[:, k]).max() > noise)
         coefficients[k] = np.append(multipoles.pack((left * sizes) @ right, lmax, symmetry), 0)
     coefficients[~near] = solved(basis[:, ~near], values - basis[:, near] @ coefficients[near])
-    kept = coefficients.any(axis=1)
-    kept[-_POWERS:] = True
+    kept = ~near | (np.abs(coefficients).max(axis=1) > 0)
     return _Fit(poles[kept[:-_POWERS]], coefficients[kept])

@@ -90,7 +90,7 @@ def trace_bands(
 
 def _solved(chain: Chain, block: Block, even: bool, leaky: bool) -> _Row | None:
     """The chain's row, or None where the search fails."""
-    modes = jax.device_get((complex_modes if leaky else guided_modes)(chain, **block.options))
+    modes = jax.device_get((complex_modes if leaky else guided_modes)(chain, polarization=block))
     if modes.status:
         return None
     kinds = getattr(modes, "kind", np.full(len(modes.found), ModeKind.GUIDED))
@@ -147,7 +147,7 @@ def _bands(rows: dict[float, _Row], even: bool) -> list[Band]:
     ends: dict[int, list[_Point]] = {}
     before = None
     for place, row in rows.items():
-        links = {} if before is None else _links(row, before, even, _JUMP)
+        links: dict[int, int] = {} if before is None else _links(row, before, even, _JUMP)
         ends = {i: ends[links[i]] if i in links else [] for i in range(len(row.beta_d))}
         for index, line in ends.items():
             lines += [] if line else [(line, row.leaky[index])]

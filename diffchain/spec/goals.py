@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # The keywords of the functions in `design`: the guards, and a beam's `polar`.
 Options = Mapping[str, Any]
 # What is solved once for a row of cases, since no variable changes it.
-Fixed = HalfChain | tuple[HalfChain, HalfChain] | tuple[OpenJunction, None] | None
+Fixed = HalfChain | tuple[HalfChain, HalfChain] | OpenJunction | None
 Factorize = Callable[[Chain], HalfChain]
 
 GOALS: dict[str, type["Goal"]] = {}
@@ -62,11 +62,11 @@ class Goal:
         """What `merit` can reuse while the `varied` names change, none of which is a chain's."""
         return None
 
-    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
+    def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
         """The figure of one case. `fixed` is None if nothing could be reused."""
         raise NotImplementedError(f'"{self.name}" has no merit of one case.')
 
-    def long_fit(self, model: "Model", values: Values, fixed: Any, width: float) -> LongChainFit:
+    def long_fit(self, model: "Model", values: Values, fixed: Fixed, width: float) -> LongChainFit:
         """The same case on a long finite chain, with the modes up to this `width` fitted."""
         raise NotImplementedError(f'"{self.name}" has no check on a long chain.')
 
@@ -81,45 +81,46 @@ class OfAnEnd(Goal):
     ) -> Fixed:
         return None if self.endless else factorize(model.chain(values))
 
-    def ended(self, model: "Model", values: Values, fixed: HalfChain | None) -> dict[str, Any]:
-        """The keywords that describe the chain and its end to a solver."""
-        chain = {"chain": model.chain(values), **model.block.options} if fixed is None else {}
-        return {"chain": fixed} | chain | {"end": model.end(values), "gaps": model.gaps(values)}
+    def long_fit(self, model: "Model", values: Values, fixed: Fixed, width: float) -> LongChainFit:
+        chain = _chain(model, values, fixed)
+        return long_chain_reflection(chain, **model.ending(values), max_width=width)
 
-    def long_fit(self, model: "Model", values: Values, fixed: Any, width: float) -> LongChainFit:
-        return long_chain_reflection(**self.ended(model, values, fixed), max_width=width)
+
+def _chain(model: "Model", values: Values, fixed: Fixed) -> Chain | HalfChain:
+    return fixed if isinstance(fixed, HalfChain) else model.chain(values)
 
 
 class ReflectedPower(OfAnEnd):
     name, caption = "reflection", "reflected power"
     per_incident_mode = True
 
-    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
-        keywords = self.ended(model, values, fixed) | dict(options)
-        return objectives.reflected_power(residuals=True, **keywords)
+    def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
+        chain = _chain(model, values, fixed)
+        return objectives.reflected_power(chain, **model.ending(values), **options, residuals=True)
 
 
 class ReturnedPower(OfAnEnd):
     name, caption = "returned_power", "returned fraction"
     driven = True
 
-    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
-        keywords = self.ended(model, values, fixed) | dict(options)
-        drive = model.drive(values, self.site)
-        return objectives.returned_power(drive=drive, residuals=True, **keywords)
+    def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
+        given = _chain(model, values, fixed), model.drive(values, self.site)
+        return objectives.returned_power(*given, **model.ending(values), **options, residuals=True)
 
-    def long_fit(self, model: "Model", values: Values, fixed: Any, width: float) -> LongChainFit:
-        drive = model.drive(values, self.site)
-        return long_chain_source(drive=drive, **self.ended(model, values, fixed), max_width=width)
+    def long_fit(self, model: "Model", values: Values, fixed: Fixed, width: float) -> LongChainFit:
+        given = _chain(model, values, fixed), model.drive(values, self.site)
+        return long_chain_source(*given, **model.ending(values), max_width=width)
 
 
 class Directivity(OfAnEnd):
     name = caption = "directivity"
     maximize = beam = True
 
-    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
-        keywords = self.ended(model, values, fixed) | dict(options)
-        return objectives.end_directivity(realized=self.per_incident_mode, **keywords)
+    def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
+        chain, realized = _chain(model, values, fixed), self.per_incident_mode
+        return objectives.end_directivity(
+            chain, **model.ending(values), **options, realized=realized
+        )
 
 
 class RealizedGain(Directivity):
@@ -131,13 +132,15 @@ class LaunchEfficiency(OfAnEnd):
     name, caption, digits = "launch_efficiency", "launch efficiency", 6
     maximize = driven = endless = True
 
-    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
-        keywords = model.block.options | dict(options)
-        return objectives.launch_efficiency(model.chain(values), model.drive(values, 0), **keywords)
-
-    def long_fit(self, model: "Model", values: Values, fixed: Any, width: float) -> LongChainFit:
+    def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
         chain, drive = model.chain(values), model.drive(values, 0)
-        return long_chain_source(chain, drive, endless=True, max_width=width, **model.block.options)
+        return objectives.launch_efficiency(chain, drive, polarization=model.block, **options)
+
+    def long_fit(self, model: "Model", values: Values, fixed: Fixed, width: float) -> LongChainFit:
+        chain, drive = model.chain(values), model.drive(values, 0)
+        return long_chain_source(
+            chain, drive, endless=True, max_width=width, polarization=model.block
+        )
 
 
 class Transmission(Goal):
@@ -150,15 +153,19 @@ class Transmission(Goal):
         left, right = map(factorize, model.sides(values))
         if "middle_gap" in varied:
             return left, right
-        return open_junction(left, right, model.middle_gaps(values)), None
+        return open_junction(left, right, model.middle_gaps(values))
 
-    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
-        left, right = fixed or model.sides(values)
-        keywords: dict[str, Any] = dict(options) | ({} if fixed else model.block.options)
-        gaps = None if right is None else model.middle_gaps(values)
-        return transmitted_power(left, right, model.middle(values), gaps=gaps, **keywords)
+    def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
+        middle = model.middle(values)
+        if isinstance(fixed, OpenJunction):
+            return transmitted_power(fixed, middle=middle, **options)
+        left, right = fixed if isinstance(fixed, tuple) else model.sides(values)
+        gaps = model.middle_gaps(values)
+        return transmitted_power(
+            left, right, middle, gaps=gaps, polarization=model.block, **options
+        )
 
-    def long_fit(self, model: "Model", values: Values, fixed: Any, width: float) -> LongChainFit:
+    def long_fit(self, model: "Model", values: Values, fixed: Fixed, width: float) -> LongChainFit:
         middle, gaps = model.middle(values), model.middle_gaps(values)
         return long_chain_junction(*model.sides(values), middle, gaps, width, model.block)
 
@@ -170,7 +177,7 @@ class SpectrumError(Transmission):
     long_caption = "squared error of the transmission"
     digits, maximize = 4, False
 
-    def merit(self, model: "Model", values: Values, fixed: Any, options: Options) -> Merit:
+    def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
         guards = dict(options)
         target = guards.pop("arriving") * values["target"]
         return squared_error(super().merit(model, values, fixed, guards), target)

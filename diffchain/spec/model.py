@@ -1,7 +1,7 @@
 """From a spec's named numbers to its chains, their ends and its source."""
 
 import dataclasses
-from typing import cast
+from typing import TypedDict, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,13 +11,21 @@ from jaxtyping import Array, Complex, Float
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.cell import AnyParticle, Cell, Single, broadcast
 from diffchain.coupling.chain import Chain
-from diffchain.design.long_chain import with_end
+from diffchain.design.with_end import with_end
 from diffchain.particles import Particle
 from diffchain.spec.keys import Values
 from diffchain.spec.layout import along_z
 from diffchain.spec.parameters import SOURCE_WEIGHTS, followed
 from diffchain.spec.shapes import Shape
 from diffchain.spec.units import Units
+
+
+class Ending(TypedDict):
+    """The keywords that describe an end to a solver."""
+
+    end: AnyParticle | None
+    gaps: Float[Array, " sites"] | None
+    polarization: Block
 
 
 class Model(eqx.Module):
@@ -127,6 +135,9 @@ class Model(eqx.Module):
     def gaps(self, values: Values) -> Float[Array, " sites"] | None:
         """The end's gaps in periods, or None if they are all 1."""
         return values["end_gap"] / values.get("period", 1) if "end_gap" in self.own else None
+
+    def ending(self, values: Values) -> Ending:
+        return Ending(end=self.end(values), gaps=self.gaps(values), polarization=self.block)
 
     def end_length(self, values: Values) -> float:
         """The distance from the first site to the first that is the chain's own, in periods."""

@@ -62,7 +62,7 @@ class Room(eqx.Module):
         """What no step may make negative: the room to spare and, in space, the steps along z."""
         pairs = self.pairs(variables, variables).values()
         spare = [each.distance - each.needed - self.min_gap for each in pairs]
-        in_space = np.ndim(self.start.get("cell_positions")) == 2
+        in_space = np.ndim(self.start.get("cell_positions", 0)) == 2
         return jnp.concatenate(spare + [each.along for each in pairs] * in_space)
 
     def least_gap(self, variables: Values) -> float:

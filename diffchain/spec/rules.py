@@ -23,6 +23,7 @@ from diffchain.spec.parameters import (
     spread,
     units_of,
 )
+from diffchain.spec.room import check_room
 from diffchain.spec.tables import AUTO, DISPERSION_AXES, STEP_FINDERS, DesignTable, Tables
 from diffchain.spec.units import Nanometres, Units, unit_of
 from diffchain.spec.values import Value, leaves, nearest
@@ -40,6 +41,8 @@ def check_tables(tables: Tables) -> None:
     _check_parts(tables)
     _check_source(tables)
     values = parameters(tables)
+    # An overlap at the start comes first, since it can explain a range that leaves the start out.
+    check_room(tables.model_copy(update={"design": None}), shape_of(tables)())
     if tables.band is not None:
         _check_axis(tables, "band", one_of("band", tables.band.given(), "wavelength", "kd"))
     axis = one_of("dispersion", tables.dispersion.given(), *DISPERSION_AXES, needed=False)
@@ -125,7 +128,8 @@ def _check_parts(tables: Tables) -> None:
         valid = [each.partition("_")[2] for each in plain if each.startswith(f"{part}_")]
         need(name in plain or key != POSITIONS, f"`{part}.{key}` needs the table [cell].")
         need(
-            key in valid, f"`{part}.{key}` does not apply to this particle; use {', '.join(valid)}."
+            key in valid,
+            f"`{part}.{key}` does not apply to this particle; use {', '.join(sorted(valid))}.",
         )
         try:
             spread(name, value, np.shape(plain[name]))

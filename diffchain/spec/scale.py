@@ -35,7 +35,7 @@ def check_scale(tables: Tables) -> None:
             lengths.append((key, max(values, key=abs)))
         elif name == "end_gap":
             gaps.append((f" times `{key}`", max(values)))
-    host = max(np.real(hosts))
+    host = float(max(np.real(hosts)))
     medium = f" in a `host_index` of {host:g}" * bool(host != 1)
     for (key, length), (other, wavelength) in itertools.product(lengths, wavelengths):
         _limit(

@@ -69,7 +69,7 @@ def _in_the_chain(tables: Tables, command: str, driven: bool) -> Iterator[tuple[
     for key in sorted(cell.keys() & particle.given().keys()):
         yield f"particle.{key}", f"`cell.{key}` takes its place"
     tensor = not shape_of(tables).isotropic and particle.lmax is None
-    tensor |= np.ndim(cell.get("positions")) == 2
+    tensor |= np.ndim(cell.get("positions", 0)) == 2
     if tensor and not driven and "polarization" in tables.chain.model_fields_set:
         yield "chain.polarization", "this chain couples all polarizations, so all are counted"
 

@@ -31,7 +31,7 @@ NOTCH = 'filter = "notch"\ncentre = "1550 nm"\nwidth = "10 nm"\n'
         (MIDDLE + 'radius = ["190 nm"]\n' + DESIGN, "`middle.radius` has 1 values"),
         (MIDDLE + 'gap = "380 nm"', "gap 0, 380 nm"),
         ('[right]\nradius = "230 nm"', "right chain's particles overlap"),
-        (MIDDLE + DESIGN.replace("220", "230"), "can overlap.*gap 1"),
+        (MIDDLE + DESIGN.replace("220", "230"), "1 and 2 of .middle. can overlap"),
         (MIDDLE + DESIGN.replace("middle_", "right_").replace("220", "230"), "right chain's.*can"),
         (MIDDLE + 'radius_x = "9 nm"', "`middle.radius_x` does not apply.*use radius, gap"),
         ("[right]\n" + DESIGN, "needs a .middle."),

@@ -29,9 +29,9 @@ def spec(tmp_path):
 @pytest.mark.parametrize(
     ("period", "more", "words"),
     [
-        (5, "", "`chain.period` is 5 mm, less than their thickness along the chain of 10.1 mm"),
-        (11, '[end]\nsites = 1\ngap = "9 mm"', "`end.gap` is 9 mm, less than their thickness"),
-        (11, "lmax = 1", "the spheres around the particles overlap"),
+        (5, "", "`chain.period` their centres are 5 mm apart, less than their extent, 10.1 mm"),
+        (11, '[end]\nsites = 1\ngap = "9 mm"', "`end.gap` their centres are 9 mm apart"),
+        (11, "lmax = 1", "the diameter of the spheres around them"),
     ],
 )
 def test_disks_that_overlap_are_refused(run, out, spec, period, more, words):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import diffchain as dc
-from diffchain.design.long_chain import with_end
 from diffchain.design.wave_fit import GuidedWaves, Stretch
+from diffchain.design.with_end import with_end
 
 
 @pytest.mark.parametrize("components", [1, 2, 7])

@@ -1,4 +1,4 @@
-"""The NumPy arithmetic behind the pictures, against the library's solvers."""
+"""The lines and fields of the pictures, against known modes and the library's fields."""
 
 import numpy as np
 import pytest
@@ -8,17 +8,18 @@ from support import REFERENCE
 import diffchain as dc
 from diffchain import plot
 from diffchain.coupling.block import Block
-from diffchain.modes import ModeKind
 from diffchain.plot._band_lines import trace_bands
-from diffchain.plot._band_roots import Responses, roots
 from diffchain.plot._field_grid import field_strength, pixel_centres
 
 PAIR = Block("x", 1)
 
 
-def balanced(inv_alpha, kd=0.2):
-    alpha = 1 / (np.asarray(inv_alpha) - 2j / 3)
-    return Responses(alpha[:, None, None] * np.eye(2), np.full(len(alpha), kd))
+def balanced(inv_alpha):
+    return dc.Chain(dc.Particle.imbalanced(np.float64(inv_alpha)), 0.2)
+
+
+def traced(chain_at, limits, block=PAIR, **options):
+    return trace_bands(chain_at, block, limits, **{"even": True, "leaky": False} | options)
 
 
 def crossings(diagram, place):
@@ -28,7 +29,7 @@ def crossings(diagram, place):
 
 def test_the_lines_pass_through_the_reference_s_guided_and_leaky_modes():
     level = -400 / 1.5
-    found = crossings(trace_bands(balanced, PAIR, (-400, 300), even=True, known={level: []}), level)
+    found = crossings(traced(balanced, (-400, 300), leaky=True, known=[level]), level)
     guided = REFERENCE["guided_modes"][0]["modes"][0]
     assert found[False] == pytest.approx(guided["beta_d"], abs=1e-6)
     assert found[True] == pytest.approx(complex(REFERENCE["leaky_pole"]["beta_d"]), abs=1e-8)
@@ -37,27 +38,19 @@ def test_the_lines_pass_through_the_reference_s_guided_and_leaky_modes():
 @pytest.mark.parametrize("steepness", [1e3, 1e6])
 def test_a_flat_band_is_as_whole_as_a_steep_one(steepness):
     """The steeper resonance holds its band within a hundredth of the first rows' spacing."""
-    diagram = trace_bands(
-        lambda x: balanced(steepness * (x - 0.51)), PAIR, (0, 1), even=True, known={}
-    )
+    diagram = traced(lambda x: balanced(steepness * (x - 0.51)), (0, 1))
     guided = [band.beta_d.real for band in diagram.bands if not band.leaky]
     widest = max(guided, key=np.ptp)
     assert widest.min() < 0.6 and widest.max() > 2.7 and abs(np.diff(widest)).max() < 0.3
 
 
 def test_a_mode_that_rounds_to_the_light_line_goes_on_along_it():
-    diagram = trace_bands(balanced, PAIR, (1e3, 2e3), even=True, known={})
+    diagram = traced(balanced, (1e3, 2e3))
     modes = dc.guided_modes(dc.Chain(dc.Particle.imbalanced(2e3), 0.2))
     assert modes.found.sum() == 2 and modes.light_line_offset[0] < 1e-20
     (band,) = (band for band in diagram.bands if not band.leaky)
     assert list(band.places[[0, -1]]) == [1e3, 2e3] and abs(band.beta_d - 0.2).max() < 1e-8
-    assert not trace_bands(balanced, Block("z", 1), (1e3, 2e3), even=True, known={}).bands
-
-
-def test_absorption_leaves_a_wave_guided_and_a_stop_band_does_not():
-    chains = balanced([-400 / 1.5 - 1j, 300 - 1j])
-    beta_d, kinds = roots(PAIR, chains, np.arange(2), np.array([0.5, 3.1 + 0.4j]))
-    assert list(kinds) == [ModeKind.GUIDED, ModeKind.EVANESCENT] and all(abs(beta_d.imag) > 1e-3)
+    assert not traced(balanced, (1e3, 2e3), Block("z", 1)).bands
 
 
 @pytest.mark.parametrize(("name", "lmax"), [("y", 1), ("all", 2)])

@@ -100,7 +100,7 @@ FAULTS = [
     (at('frequency = "0 GHz"'), "not positive"),
     (at(""), "A `frequency` or an `energy`"),
     (CERAMIC + '[band]\nfrequency = ["9 GHz", "8 GHz"]', "must rise"),
-    (CERAMIC.replace("2.5 mm", "3.5 mm"), "3.5 mm is more than half of `chain.period`, 6 mm"),
+    (CERAMIC.replace("2.5 mm", "3.5 mm"), "6 mm apart, less than the sum of their radii, 7 mm"),
     (CERAMIC + '[end]\nsites = 1\ngap = "9 GHz"', "`end.gap` is a length"),
     (CERAMIC + DESIGN + "vary.frequency = [8, 10]", "needs a unit of frequency"),
     (CERAMIC + DESIGN + 'vary.frequency = ["8 GHz", "4 cm"]', "one kind of unit"),

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from diffchain._base.jit import filter_jit
 from diffchain.design import Merit, fabrication_errors, quality_factor
@@ -26,7 +26,7 @@ from diffchain.jobs.truncation import FinalObjective, Headline, other_order, tru
 from diffchain.jobs.watch import Watch
 from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.resonance.follow import follow_resonance
-from diffchain.resonance.model import Resonant
+from diffchain.resonance.newton import Resonant
 from diffchain.spec.keys import Values
 from diffchain.spec.load import Spec, SpecError
 from diffchain.spec.model import Model
@@ -52,9 +52,12 @@ class QualityObjective(eqx.Module):
     def __call__(self, variables: Values) -> Merit:
         cavity = self.cavity
         ends = cavity.unfolded(self.start | variables), cavity.unfolded(self.start)
-        options = cavity.model.block.options
         return quality_factor(
-            cavity.chain, *ends, self.frequency, positions=cavity.positions, **options
+            cavity.chain,
+            *ends,
+            self.frequency,
+            positions=cavity.positions,
+            polarization=cavity.model.block,
         )
 
 
@@ -175,8 +178,9 @@ def _followed(cavity: Cavity, start: Values, values: Values, known: Ringing) -> 
 
 @filter_jit
 def _follow(cavity: Cavity, path: Values, frequency: Complex[np.ndarray, ""]) -> Resonant:
-    options = cavity.model.block.options
-    return follow_resonance(cavity.chain, path, frequency, positions=cavity.positions, **options)
+    return follow_resonance(
+        cavity.chain, path, frequency, positions=cavity.positions, polarization=cavity.model.block
+    )
 
 
 @dataclass
@@ -283,6 +287,8 @@ def _signal(
     frequency: Float[Array, ""],
     shape: Complex[np.ndarray, "particles n"],
 ) -> Complex[Array, ""]:
-    chain, options = cavity.chain(frequency, values), cavity.model.block.options
-    response = finite_response(chain, shape, cavity.positions(values), **options)
+    chain = cavity.chain(frequency, values)
+    response = finite_response(
+        chain, shape, cavity.positions(values), polarization=cavity.model.block
+    )
     return jnp.vdot(shape, response.dipoles)

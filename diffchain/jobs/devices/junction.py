@@ -55,8 +55,8 @@ class JoinedChains(Driven[Solved]):
     def along(self, model: Model, values: Values, band: AlongBand) -> SParameters:
         def solve(wavelength: float) -> Junction:
             there = _at(values, wavelength)
-            gaps, options = model.middle_gaps(there), model.block.options
-            return junction(*model.sides(there), model.middle(there), gaps=gaps, **options)
+            gaps, middle = model.middle_gaps(there), model.middle(there)
+            return junction(*model.sides(there), middle, gaps=gaps, polarization=model.block)
 
         try:
             with unwarned():  # The summary says it, of the final design.

@@ -108,9 +108,7 @@ def determinant_map(arrays: xarray.Dataset, name: str, values: Values, model: Mo
     for turn in turns:
         for sign in (1, -1):
             ax.plot(
-                *_broken(
-                    sign * light_line + turn, diagram.places
-                ),
+                *_broken(sign * light_line + turn, diagram.places),
                 ":",
                 color="k",
                 linewidth=0.8,

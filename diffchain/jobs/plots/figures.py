@@ -173,7 +173,7 @@ def beam(found: Beam) -> Figure:
 @plot.style()
 def band(array: DataArray, quantity: str, units: Units) -> Figure:
     figure, (ax,) = sheet(*_PANEL)
-    axis = array.dims[1]
+    axis = str(array.dims[1])
     for spectrum, look in zip(array, (*STAGE_LOOKS, LOOKS[2]), strict=False):
         name = _words(spectrum.design.item())
         ax.plot(units.value(axis, array[axis]), spectrum, label=name, **look)

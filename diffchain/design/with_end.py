@@ -1,0 +1,80 @@
+"""A finite chain whose first sites are those of an end."""
+
+import math
+from types import ModuleType
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from diffchain._base.aliases import JaxOrNumPy
+from diffchain._base.types import RealList
+from diffchain.coupling.block import WHOLE, Block
+from diffchain.coupling.cell import AnyParticle, contents
+from diffchain.coupling.chain import Chain
+from diffchain.coupling.response import response
+from diffchain.particles.multipoles import SYMMETRIES, pack
+from diffchain.particles.particle import RADIATION_DAMPING
+from diffchain.particles.tmatrix import Stored, TMatrix
+
+
+def with_end(chain: Chain, end: AnyParticle | None, sites: int) -> Chain:
+    """The finite chain with one particle for each site, of which the first are the `end`."""
+    particle, count = chain.particle, changed_sites(end, None)
+    first = particle if end is None else end
+    if _layout(first) != _layout(particle):
+        particle, first = _as_tmatrices(particle, first)
+
+    def joined(*fields: JaxOrNumPy | None) -> JaxOrNumPy:
+        # A size that is not known is zero, which overlaps nothing.
+        xp: ModuleType = jnp if any(isinstance(field, jax.core.Tracer) for field in fields) else np
+        rest, first = (xp.asarray(0.0 if field is None else field) for field in fields)
+        parts = (first, count), (rest, sites - count)
+        return xp.concatenate([xp.broadcast_to(part, (n, *rest.shape)) for part, n in parts])
+
+    return Chain(jax.tree.map(joined, particle, first, is_leaf=_is_unknown), chain.kd)
+
+
+def _as_tmatrices(particle: AnyParticle, end: AnyParticle) -> list[AnyParticle]:
+    """Both in one layout: with the chain's degrees, and the lower symmetry of the two."""
+    if end.symmetry == "none" and particle.symmetry != "none":
+        raise TypeError(
+            "An `end` that mixes the polarizations needs a chain of them too: convert its particle "
+            'with TensorParticle.isotropic, or with TMatrix(particle.matrix, symmetry="none").'
+        )
+    if end.lmax > (lmax := particle.lmax):
+        raise ValueError(
+            f"The `end` has multipoles up to degree {end.lmax}, and the chain only up to {lmax}. "
+            f"Raise the chain's lmax, or use end.truncated({lmax})."
+        )
+    block = Block(WHOLE, lmax)
+    symmetry = [each for each in SYMMETRIES if each in (particle.symmetry, end.symmetry)][-1]
+
+    def converted(site: AnyParticle) -> AnyParticle:
+        each = contents(site)[0]
+        left = block.as_waves(RADIATION_DAMPING * response(each, block).mT).mT
+        entries = pack(block.as_waves(left.conj()).conj(), lmax, symmetry)
+        new = TMatrix(Stored(entries, lmax, symmetry, False), size_parameter=each.size_parameter)
+        return eqx.tree_at(lambda own: contents(own)[0], site, new)
+
+    return [converted(particle), converted(end)]
+
+
+def _is_unknown(field: object) -> bool:
+    return field is None
+
+
+def _layout(particle: PyTree) -> object:
+    """Particles of one layout can be joined field by field."""
+    return jax.tree.structure(particle, is_leaf=_is_unknown)
+
+
+def changed_sites(end: AnyParticle | None, gaps: RealList | None) -> int:
+    """The number of sites that an end's particles or gaps describe."""
+    if end is not None and len(end.shape) > 1:
+        raise ValueError(f"`end` must have fields of the shape [K], not {list(end.shape)}.")
+    return max(
+        0 if end is None else math.prod(end.shape), 0 if gaps is None else np.asarray(gaps).size
+    )
