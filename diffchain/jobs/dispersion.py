@@ -83,13 +83,15 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
 
     arrays = _modes(model, chains, axis, rows[shown])
     arrays[_MAP] = _shrunk(stored[_MAP])
-    output.plot("dispersion", band_figure.determinant_map(arrays, name, values, model))
+    diagram = band_figure.map_bands(arrays, name, values, model)
+    output.plot("dispersion", band_figure.determinant_map(arrays, diagram, name, values, model))
 
     modes, other = mode_table(model, values), None
     if other_order(model):
         other = truncation(model, spec.tables.particle, measure(model), measure, Watch())
     entries = validity(model, values, wavelengths, other)
-    spans = _spans(model, chain_at, arrays, rows[shown])
+    between = np.clip(unit.to_nm(diagram.band_ends), *limits)
+    spans = _spans(model, chain_at, arrays, rows[shown], between)
     warnings = entries.pop("warnings") + ([] if modes else [no_mode_message(model, values)])
     if failed := int(np.count_nonzero(arrays["status"])):
         warnings.append(
@@ -166,8 +168,12 @@ def _spans(
     chain_at: Callable[[np.ndarray], Chain],
     arrays: Dataset,
     rows: Float[np.ndarray, " rows"],
+    between: Float[np.ndarray, " more"],
 ) -> JsonObject:
-    """The summary's entries on where modes lie. Where the solver failed, nothing is claimed."""
+    """The summary's entries on where modes lie. Where the solver failed, nothing is claimed.
+
+    A band or a gap that falls between two `rows` is found from the further places `between`.
+    """
 
     def kinds(
         found: JaxOrNumPy, bound: JaxOrNumPy, status: JaxOrNumPy
@@ -183,11 +189,13 @@ def _spans(
 
     on_rows = kinds(np.isfinite(arrays["beta_d"].values), arrays.bound.values, arrays.status.values)
     entries: JsonObject = {}
+    grid, order = np.unique(np.append(rows, between), return_index=True)
     for kind in on_rows:
         holds = np.asarray(on_rows[kind])
         if kind != "unguided":
             entries[f"{kind}_range"] = np.sort(rows[holds][[0, -1]]) if holds.any() else None
-        spans = ranges(lambda value: bool(at(value)[kind]), rows, holds)  # noqa: B023
+        inside = np.append(holds, [at(place)[kind] for place in between])[order].astype(bool)
+        spans = ranges(lambda value: bool(at(value)[kind]), grid, inside)  # noqa: B023
         entries[f"{kind}_ranges"] = sorted(map(sorted, spans))
     return entries
 

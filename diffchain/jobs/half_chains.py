@@ -14,12 +14,17 @@ _MOST_BYTES = 10**8  # Roughly. It holds a band at two orders.
 _recent: dict[Hashable, HalfChain] = {}
 
 
-def recent_half_chain(chain: Chain, block: Block) -> HalfChain:
+def recent_half_chain(chain: Chain, direction: int = 1, *, block: Block) -> HalfChain:
     """`half_chain`, which is made again only if it has been crowded out."""
     leaves, structure = jax.tree.flatten(jax.device_get(chain))
-    key = block, structure, *((x.dtype, x.shape, x.tobytes()) for x in map(np.asarray, leaves))
+    key = (
+        block,
+        direction,
+        structure,
+        *((x.dtype, x.shape, x.tobytes()) for x in map(np.asarray, leaves)),
+    )
     if (half := _recent.get(key)) is None:
-        half = half_chain(chain, polarization=block)
+        half = half_chain(chain, polarization=block, direction=direction)
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(half))
         _recent[key] = half
         while len(_recent) * size > _MOST_BYTES:

@@ -43,6 +43,13 @@ class Diagram(NamedTuple):
     places: Places
     kd: Float[np.ndarray, " rows"]
 
+    @property
+    def band_ends(self) -> Places:
+        """The pairs of rows between which guiding begins or ends."""
+        guided = [place for band in self.bands if not band.leaky for place in band.places]
+        changes = np.flatnonzero(np.diff(np.isin(self.places, guided)))
+        return self.places[np.union1d(changes, changes + 1)]
+
 
 class _Row(NamedTuple):
     """One chain's modes, with the phases of its particles' responses."""

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 Options = Mapping[str, Any]
 # What is solved once for a row of cases, since no variable changes it.
 Fixed = HalfChain | tuple[HalfChain, HalfChain] | OpenJunction | None
-Factorize = Callable[[Chain], HalfChain]
+# From a chain, and the direction in which it runs, to its half chain.
+Factorize = Callable[[Chain, int], HalfChain]
 
 GOALS: dict[str, type["Goal"]] = {}
 
@@ -79,7 +80,7 @@ class OfAnEnd(Goal):
     def fixed(
         self, model: "Model", values: Values, varied: Collection[str], factorize: Factorize
     ) -> Fixed:
-        return None if self.endless else factorize(model.chain(values))
+        return None if self.endless else factorize(model.chain(values), 1)
 
     def long_fit(self, model: "Model", values: Values, fixed: Fixed, width: float) -> LongChainFit:
         chain = _chain(model, values, fixed)
@@ -150,7 +151,7 @@ class Transmission(Goal):
     def fixed(
         self, model: "Model", values: Values, varied: Collection[str], factorize: Factorize
     ) -> Fixed:
-        left, right = map(factorize, model.sides(values))
+        left, right = map(factorize, model.sides(values), (-1, 1))
         if "middle_gap" in varied:
             return left, right
         return open_junction(left, right, model.middle_gaps(values))

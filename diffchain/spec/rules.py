@@ -126,10 +126,11 @@ def _check_parts(tables: Tables) -> None:
     for name, value in given_parts(tables).items():
         part, _, key = name.partition("_")
         valid = [each.partition("_")[2] for each in plain if each.startswith(f"{part}_")]
+        valid.sort()
         need(name in plain or key != POSITIONS, f"`{part}.{key}` needs the table [cell].")
         need(
             key in valid,
-            f"`{part}.{key}` does not apply to this particle; use {', '.join(sorted(valid))}.",
+            f"`{part}.{key}` does not apply to this particle; use {', '.join(valid)}.",
         )
         try:
             spread(name, value, np.shape(plain[name]))

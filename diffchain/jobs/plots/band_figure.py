@@ -69,19 +69,24 @@ def before_and_after(stages: Mapping[str, Values], model: Model) -> Figure:
     return figure
 
 
-@style()
-def determinant_map(arrays: xarray.Dataset, name: str, values: Values, model: Model) -> Figure:
-    """The map of the determinant, with the bands and the light lines on top."""
-    image = arrays["log10_abs_determinant"]
+def map_bands(arrays: xarray.Dataset, name: str, values: Values, model: Model) -> Diagram:
+    """The guided and the leaky bands across a map, with their places in the spec's unit."""
     stored = arrays[arrays["beta_d"].dims[0]].values
     axis = _Axis(model, name, (stored.min(), stored.max()))
     # The stored rows are finer than a diagram's first, so they may have met a narrower band.
     guided = stored[np.isfinite(arrays["beta_d"].values).any(axis=1)]
     known = [axis.shown(each) for each in guided[:: 1 + len(guided) // _MOST_KNOWN]]
-    own = axis.shown(values[name])
-    inside = axis.limits[0] <= own <= axis.limits[1]
-    diagram = axis.diagram(values, known + [own] * inside, leaky=True)
+    known += [axis.shown(values[name])] * bool(stored.min() <= values[name] <= stored.max())
+    return axis.diagram(values, known, leaky=True)
 
+
+@style()
+def determinant_map(
+    arrays: xarray.Dataset, diagram: Diagram, name: str, values: Values, model: Model
+) -> Figure:
+    """The map of the determinant, with the bands and the light lines on top."""
+    image, stored = arrays["log10_abs_determinant"], arrays[arrays["beta_d"].dims[0]].values
+    axis = _Axis(model, name, (stored.min(), stored.max()))
     figure, ax, decay = _panels([diagram], right=0.9)
     beta_d, rows = (
         image["map_beta_d"].values,
@@ -124,7 +129,7 @@ def determinant_map(arrays: xarray.Dataset, name: str, values: Values, model: Mo
         ax.plot(
             edge, model.units.value(axis.key, failed), "kx", clip_on=False, label="not resolved"
         )
-    if inside:
+    if (own := axis.shown(values[name])) in diagram.places:
         there = np.concatenate(
             [[], *(b.beta_d[b.places == own].real for b in diagram.bands if not b.leaky)]
         )
