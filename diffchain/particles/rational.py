@@ -39,8 +39,10 @@ class RationalParticle(eqx.Module):
     Attributes:
         coefficients: Those of the poles and then of the powers, for each stored entry and, last,
             for the host's index less its mean.
-        wavelength_range_nm: The vacuum wavelengths that were fitted.
-        error: How far a fit to two rows in three misses the third, over the largest entry.
+        count: The number of poles in use.
+        wavelength_range_nm: The vacuum wavelengths that the fit is for.
+        span_nm: Those of the first and the last row that it rests on.
+        error: How far a fit to two rows in three misses any in that range, over the largest entry.
     """
 
     poles: Complex[Array, " poles"]
@@ -49,6 +51,7 @@ class RationalParticle(eqx.Module):
     error: Float[Array, ""]
     count: Float[Array, ""]
     wavelength_range_nm: tuple[float, float] = eqx.field(static=True)
+    span_nm: tuple[float, float] = eqx.field(static=True)
     lmax: int = eqx.field(static=True)
     symmetry: Symmetry = eqx.field(static=True)
     radius_nm: float | None = eqx.field(static=True)
@@ -66,7 +69,7 @@ class RationalParticle(eqx.Module):
         return TMatrix(Stored(entries, self.lmax, self.symmetry, False), size_parameter=size)
 
     def _at(self, wavelength_nm: Number) -> Complex[Array, " entries"]:
-        x = _scaled(wavelength_nm, self.wavelength_range_nm) + 0j
+        x = _scaled(wavelength_nm, self.span_nm) + 0j
         powers = jnp.stack([x**0, *(x**k for k in range(1, _POWERS))])
         return jnp.concatenate([1 / (x - self.poles), powers]) @ self.coefficients
 
@@ -86,11 +89,15 @@ def fit_tmatrices(
             f"a fit for complex frequencies needs T-matrices at {FEWEST_ROWS} wavelengths or more, "
             f"and the file has {len(knots)}."
         )
+    range_nm = float(range_nm[0]), float(range_nm[1])
     first = max(int(np.searchsorted(knots, range_nm[0], "right")) - 1, 0)
     stop = min(int(np.searchsorted(knots, range_nm[1])) + 1, len(knots))
+    # With two more on each side, even a narrow range is judged by rows that a fit left out.
+    judged = np.isin(np.arange(len(knots)), np.arange(first - 2, stop + 2))
     while stop - first < min(_USUAL_ROWS, len(knots)):
         first, stop = max(first - 1, 0), min(stop + 1, len(knots))
-    knots, hosts, symmetry = knots[first:stop], hosts[first:stop], table.symmetry
+    knots, hosts, judged = (each[first:stop] for each in (knots, hosts, judged))
+    symmetry = table.symmetry
     waves = np.arange(multipoles.wave_count(lmax))
     whole = multipoles.unpack(
         np.asarray(table.coefficients)[first:stop], table.lmax, symmetry, waves
@@ -106,12 +113,15 @@ def fit_tmatrices(
         _with_poles(x[~left_out], values[~left_out], poles, lmax, symmetry)
         for poles in _aaa_poles(x[~left_out], values[~left_out], most)
     ]
-    errors = [np.abs(_basis(x, fit.poles) @ fit.coefficients - values).max() for fit in tried]
+
+    def miss(fit: _Fit) -> float:
+        return np.abs(_basis(x, fit.poles) @ fit.coefficients - values)[judged].max()
+
+    errors = list(map(miss, tried))
     # A further pole that gains little fits the file's noise.
     count = int(np.argmax(np.array(errors) <= 2 * np.nanmin(errors)))
     best = _with_poles(x, values, _aaa_poles(x, values, count)[-1], lmax, symmetry)
-    missed = np.abs(_basis(x, best.poles) @ best.coefficients - values).max()
-    error = max(errors[count], missed) / np.abs(entries).max()
+    error = max(errors[count], miss(best)) / np.abs(entries[judged]).max()
 
     def particle(fit: _Fit) -> RationalParticle:
         spare = _MOST_POLES - (used := len(fit.poles))
@@ -119,7 +129,12 @@ def fit_tmatrices(
         coefficients = np.insert(fit.coefficients, [used] * spare, 0, axis=0)
         arrays = jax.device_put((poles, coefficients, mean, error, np.float64(used)))
         return RationalParticle(
-            *arrays, wavelength_range_nm=ends, lmax=lmax, symmetry=symmetry, radius_nm=radius_nm
+            *arrays,
+            wavelength_range_nm=range_nm,
+            span_nm=ends,
+            lmax=lmax,
+            symmetry=symmetry,
+            radius_nm=radius_nm,
         )
 
     return particle(best), particle(tried[count])

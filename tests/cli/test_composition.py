@@ -109,3 +109,27 @@ def test_a_design_under_errors_makes_the_right_chain_as_the_left(run, out):
     assert summary["initial_objective"] == pytest.approx(start, abs=1e-6)
     assert summary["parameters"]["right_radius_nm"] == pytest.approx(195, abs=0.02)
     assert summary["check"]["agrees"] and summary["errors"]["worst"] > 0.9999999
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("order", ["", "lmax = 2\n"], ids=["dipoles", "quadrupoles"])
+def test_a_t_matrix_file_rings_as_the_sphere_that_it_holds(run, out, tmp_path, order):
+    wavenumbers = 2 * np.pi / np.linspace(1200, 1900, 24)
+    with h5py.File(tmp_path / "sphere.tmat.h5", "w") as file:
+        rows = [treams.TMatrix.sphere(2, k, 195, [3.48**2, 1]) for k in wavenumbers]
+        treams.io.save_hdf5(file, rows, lunit="nm")
+    search = '[resonances]\nwavelength = ["1350 nm", "1600 nm"]\nmin_quality = 20\nsites = 4\n'
+    printed = run("resonances", CHAIN + 'file = "sphere.tmat.h5"\n' + order + search).stdout
+    summary = dc.load_result(out).summary
+
+    def chain_at(kd):
+        size = kd * 195 / 450
+        return dc.Chain(dc.TMatrix.sphere(size, 3.48, 2 if order else 1), kd)
+
+    assert summary["resonances"] and "The file was fitted with" in printed
+    for row in summary["resonances"]:
+        kd = complex(row["kd"])
+        # The dipoles of a file are those of every polarization.
+        near = [dc.resonances(chain_at, kd, 1e-3, positions=range(4), m=m) for m in (0, 1)]
+        miss = min(np.abs(each.frequency[each.found] / kd - 1).min(initial=1) for each in near)
+        assert miss < 3 * row["error"] < 1e-5

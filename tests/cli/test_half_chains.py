@@ -13,7 +13,9 @@ def test_a_half_chain_is_kept_for_its_own_chain_and_block_only(monkeypatch):
     monkeypatch.setattr(half_chains, "_recent", {})
 
     def half(a_m=60.0, kd=0.2, name="x"):
-        return half_chains.recent_half_chain(dc.Chain(dc.Particle(0.0, a_m), kd), block=Block(name, 1))
+        return half_chains.recent_half_chain(
+            dc.Chain(dc.Particle(0.0, a_m), kd), block=Block(name, 1)
+        )
 
     first = half()
     assert half() is first
