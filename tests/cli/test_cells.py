@@ -11,8 +11,8 @@ CHAIN = '[chain]\nwavelength = "1500 nm"\nperiod = "500 nm"\n[particle]\n'
 CERAMIC = CHAIN + "permittivity = 40\n"
 DIMER = CERAMIC + '[cell]\npositions = [0, "240 nm"]\nradius = ["110 nm", "111 nm"]\n'
 # Point dipoles have no higher order to compile.
-POINTS = CHAIN + 'inv_alpha = 1.0\n[cell]\npositions = [0, "{} nm"]\n'
-POINT = dc.Particle(1.0, 1.0)
+POINTS = CHAIN + 'inv_alpha = 3.4\n[cell]\npositions = [0, "{} nm"]\n'
+POINT = dc.Particle(3.4, 3.4)
 
 
 def spheres(radius, k=K):
@@ -32,7 +32,7 @@ def test_two_cuts_of_one_dimer_chain_have_one_band_and_zak_phases_pi_apart(run, 
     for second in 225, 275:
         text = POINTS.format(second).replace("[particle]", "m = 0\n[particle]\ndelta = inf")
         text += '[dispersion]\nwavelength = ["1400 nm", "1600 nm"]\npoints = 3\nbeta_d_points = 4'
-        printed = run("dispersion", text.replace("1.0", "4.0"), "--overwrite").stdout
+        printed = run("dispersion", text.replace("3.4", "0.6"), "--overwrite").stdout
         (band,) = summary_of(out)["zak_phases"]
         found.append((band["beta_d"], abs(band["phase"])))
     assert found[0][0] == pytest.approx(found[1][0], abs=1e-10)
@@ -51,7 +51,7 @@ def test_an_even_dimer_responds_as_the_chain_of_half_the_period(run, out, geomet
         return result.summary, result.arrays.dipoles.values.reshape(-1, 2)
 
     cells, dipoles = solved(POINTS.format(250), 2, [0, 1], 10)
-    plain, expected = solved(CHAIN.replace('"500', '"250') + "inv_alpha = 1.0\n", 5, 1, 20)
+    plain, expected = solved(CHAIN.replace('"500', '"250') + "inv_alpha = 3.4\n", 5, 1, 20)
     np.testing.assert_allclose(dipoles, expected, atol=1e-7)
     assert cells["fractions"] == pytest.approx(plain["fractions"], abs=1e-7)
     assert cells["directivity"] == pytest.approx(plain["directivity"], rel=1e-6)
@@ -74,7 +74,7 @@ def test_a_design_varies_a_cell_and_its_end(run, out):
     summary = summary_of(out)
     found = summary["parameters"]
     chain = dc.Chain(dc.Cell(POINT, np.array(found["cell_positions_nm"]) / 500), K * 500)
-    detuned = dc.Particle(1 + np.array(found["end_detuning_e"]), 1.0)
+    detuned = dc.Particle(3.4 + np.array(found["end_detuning_e"]), 3.4)
     end = dc.Cell(detuned, np.array(found["end_positions_nm"][0]) / 500)
     assert summary["final_objective"] == pytest.approx(
         dc.reflected_power(chain, end).value, abs=1e-9
