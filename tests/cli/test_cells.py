@@ -70,11 +70,13 @@ def test_a_design_varies_a_cell_and_its_end(run, out):
     min_gap = "200 nm"
     max_steps = 12
     """
-    run("design", POINTS.format(230) + text)
+    run("design", POINTS.format(230).replace("3.4", "2.8\ndelta = 1.2") + text)
     summary = summary_of(out)
     found = summary["parameters"]
-    chain = dc.Chain(dc.Cell(POINT, np.array(found["cell_positions_nm"]) / 500), K * 500)
-    detuned = dc.Particle(3.4 + np.array(found["end_detuning_e"]), 3.4)
+    chain = dc.Chain(
+        dc.Cell(dc.Particle(2.8, 4.0), np.array(found["cell_positions_nm"]) / 500), K * 500
+    )
+    detuned = dc.Particle(2.8 + np.array(found["end_detuning_e"]), 4.0)
     end = dc.Cell(detuned, np.array(found["end_positions_nm"][0]) / 500)
     assert summary["final_objective"] == pytest.approx(
         dc.reflected_power(chain, end).value, abs=1e-9
