@@ -1,4 +1,4 @@
-"""The free-space dyad and its lattice sums."""
+"""Blocks of waves, sites and chains, and the media that couple them."""
 
 from diffchain.coupling.lattice import LatticeSums, lattice_sums
 

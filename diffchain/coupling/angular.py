@@ -31,7 +31,7 @@ def strengths(waves: Multipoles) -> Complex[np.ndarray, "2 waves"]:
 
 
 def _recurrence(order: Orders, helicity: Orders, lmax: int) -> Float[np.ndarray, "l 4 channels"]:
-    """(a, b, c, seed) of d_l = (a·cos θ + b)·d_(l − 1) − c·d_(l − 2) + seed."""
+    """The coefficients (a, b, c, seed) of d_l = (a·cos θ + b)·d_(l − 1) − c·d_(l − 2) + seed."""
     table = np.zeros((lmax + 1, 4, len(order)))
     for channel, (m, s) in enumerate(zip(order.tolist(), helicity.tolist(), strict=True)):
         first = max(abs(m), abs(s))
@@ -67,7 +67,7 @@ def tabulated(
     one: Inexact[np.ndarray, " k"],
     times_cosine: Callable[[np.ndarray], np.ndarray],
 ) -> Inexact[np.ndarray, "l channels k"]:
-    """`reduced` in NumPy, on samples or on coefficients: `one` stands for the function 1."""
+    """Run the recurrence of `reduced` in NumPy. `one` is 1, as samples or as coefficients."""
     values = [np.zeros((len(order), len(one)))] * 2
     for a, b, c, seed in _recurrence(order, helicity, lmax)[..., None]:
         values.append(a * times_cosine(values[-1]) + b * values[-1] - c * values[-2] + seed * one)
@@ -77,7 +77,7 @@ def tabulated(
 def wigner_samples(
     order: Orders, helicity: Orders, lmax: int, cosine: Float[np.ndarray, " k"]
 ) -> Float[np.ndarray, "l channels k"]:
-    """Wigner's d itself, in NumPy."""
+    """Sample Wigner's d, with its half-angle factors, in NumPy."""
     sine_part = ((1 - cosine) / 2) ** (abs(order - helicity)[:, None] / 2)
     cosine_part = ((1 + cosine) / 2) ** (abs(order + helicity)[:, None] / 2)
     values = tabulated(order, helicity, lmax, np.ones_like(cosine), lambda f: f * cosine)
@@ -85,7 +85,7 @@ def wigner_samples(
 
 
 def ascending_powers(base: Inexact[Array, "*points"], top: int) -> Inexact[Array, "*points k"]:
-    """base⁰ … base^`top`, with the right derivatives at 0."""
+    """The powers base⁰ … base^`top`, with the right derivatives at 0."""
     values = [jnp.ones_like(base), base]
     for power in range(2, top + 1):
         values.append(values[power // 2] * values[power - power // 2])

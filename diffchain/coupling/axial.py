@@ -28,12 +28,12 @@ class Ports(NamedTuple):
 
 
 class Axial(NamedTuple):
-    """The tables of a block. They are arrays, so that one loop can run over several orders.
+    """The tables of a block's coupling, as arrays, so that one loop can run over several orders.
 
     Attributes:
         series: The coefficients of exp(ir)/r, exp(ir)/r², and so on.
         receive: The coefficients of t⁰, t¹, and so on.
-        emit: Likewise.
+        emit: The same coefficients of the other factor.
         lag: Half the number of powers by which `emit` outgrows `receive`.
         parity: Each wave's sign under inversion, relative to an electric dipole's.
     """
@@ -47,7 +47,7 @@ class Axial(NamedTuple):
     def coupling(
         self, kd: Inexact[Array, ""], separation: Float[Array, "*pairs"]
     ) -> Complex[Array, "*pairs n n"]:
-        """C at z_n − z_m, in periods, which must not be 0."""
+        """The coupling C at the separation z_n − z_m, in periods, which must not be 0."""
         r, axes = kd * jnp.abs(separation)[..., None, None], (None,) * separation.ndim
         series, parity = jnp.asarray(self.series, jnp.result_type(r, 1j)), jnp.asarray(self.parity)
         odd, inverse = parity[:, None] != parity[None], 1 / r
@@ -91,7 +91,7 @@ def largest_rate(lmax: int) -> float:
 
 
 def axial_tables(waves: Multipoles, orders: tuple[int, ...]) -> Axial:
-    """The tables for these waves. One whose degree is below its order couples to nothing."""
+    """Make the tables for these waves. A wave with a degree below its order couples to nothing."""
     lmax = int(waves.degree.max())
     order, helicity = np.repeat(orders, 2), np.tile(HELICITIES, len(orders))
     one = np.eye(2 * lmax + 1, dtype=complex)[0]

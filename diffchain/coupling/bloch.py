@@ -26,7 +26,7 @@ Points = Complex[Array, "..."]
 
 
 class BlochSum(eqx.Module):
-    """Λ at βd = side·(kd + exp(log_offset)), or a fixed matrix times it."""
+    """The Bloch sum Λ at βd = side·(kd + exp(log_offset)), or a fixed matrix times Λ."""
 
     kd: Inexact[Array, ""]
     frame: Complex[Array, "n n"]
@@ -48,7 +48,7 @@ class BlochSum(eqx.Module):
 
     @abc.abstractmethod
     def after(self, matrix: Complex[Array, "n n"]) -> Self:
-        """matrix·Λ, with as much of the product as can be done beforehand."""
+        """The product matrix·Λ, with as much of the work as possible done beforehand."""
 
 
 def on_side(side: Sides, phases: Phases) -> Phases:
@@ -84,7 +84,7 @@ def light_line_frame(
 
 @functools.cache
 def _channels(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The frame, its inverse, and the coupling's series towards +z and −z in it."""
+    """The frame, its inverse, and the coupling's series towards +z and −z in that frame."""
     alone = np.ones((1, len(along_the_axis(block)[0])), complex)
     basis, inverse = map(np.asarray, light_line_frame(block, alone))
     series = block.axial.series
@@ -107,7 +107,7 @@ def _charted_factors(
 
 
 class PolylogSum(BlochSum):
-    """For one particle a period: Σ Li_s·terms, over the sites behind and those ahead."""
+    """The Bloch sum of a lone particle: Σ Li_s·terms, over the sites behind and those ahead."""
 
     terms: Complex[Array, "2 powers n n"]
 

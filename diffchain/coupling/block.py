@@ -83,7 +83,7 @@ class Block:
 
     @_constant
     def embedding(self) -> Complex[np.ndarray, "waves n"] | None:
-        """Each component's coefficients in `waves`, or None if it is one of them."""
+        """Each component's coefficients in `waves`, or None if the components are those waves."""
         if self == DIPOLES:
             return DIPOLE_FIELDS.conj().T
         if self.whole or not isinstance(self.name, str):

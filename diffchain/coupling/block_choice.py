@@ -82,7 +82,7 @@ def block_of(
 
 
 def site_block(site: AnyParticle, block: Block) -> Site:
-    """The `Site` whose particles each have these waves. Of several cells it takes the first."""
+    """The `Site` whose particles each have these waves. Of several cells, the first counts."""
     offsets = contents(site)[1]
     if offsets is not None and site.shape:
         offsets = offsets[(0,) * len(site.shape)]

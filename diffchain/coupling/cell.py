@@ -94,7 +94,7 @@ def check_single(name: str, particle: object, advice: str) -> None:
 
 
 def contents(site: AnyParticle) -> tuple[Single, Float[Array, "..."] | None]:
-    """The particles of a site and, if it is a cell, their positions."""
+    """The particles of a site, and their positions in a cell or None for a lone particle."""
     return (site.particles, site.positions) if isinstance(site, Cell) else (site, None)
 
 
@@ -122,7 +122,7 @@ def broadcast(particles: Single, shape: tuple[int, ...]) -> Single:
 
 
 def member(sites: AnyParticle, index: Int[Array, ""]) -> AnyParticle:
-    """One of an array of particles or cells with at most one axis."""
+    """Pick one of an array of particles or cells, which has at most one axis."""
 
     def pick(leaf: Array) -> Array:
         return leaf[index % len(leaf)] if leaf.ndim else leaf
@@ -137,7 +137,7 @@ def member(sites: AnyParticle, index: Int[Array, ""]) -> AnyParticle:
 def one_by_one(
     sites: AnyParticle, origins: Places | None, count: int
 ) -> tuple[Single, Places | None]:
-    """The particles of `count` sites at these origins, and their own positions."""
+    """List the particles of `count` sites at these origins, and each particle's position."""
     particles, offsets = contents(sites)
     if offsets is None:
         return particles, origins

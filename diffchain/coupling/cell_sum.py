@@ -101,7 +101,7 @@ class CellSum(BlochSum):
         self.left, self.logs = self.unframe, jnp.asarray(logs) / kd
 
     def _density(self, t: Complex[Array, "2 ..."]) -> Complex[Array, "2 ... count count p q"]:
-        """exp(−t) times the density of the images behind, and of those ahead."""
+        """The density of the images behind and of the images ahead, times exp(−t)."""
         space = self.apart.ndim == 3
         apart = jnp.where(self.wide[..., None], 0, self.apart) if space else self.apart
         sign = ((-1) ** np.arange(2 * self.block.lmax + 1)).astype(np.int8)[:, None]
@@ -158,7 +158,7 @@ class CellSum(BlochSum):
         return total * (2 / kd * turning(jax.lax.complex(x, y) / rho, top))[None, :, :, None]
 
     def _scalars(self, phases: Phases) -> Scalars:
-        """The sums of the scalar waves, with the points on one axis."""
+        """The sums of the scalar waves at these phases, with the points flattened."""
         mu, log = (part.reshape(2, -1) for part in phases)
         total = self._by_density(mu, log)
         if self.apart.ndim == 3 and len(self.wide) > 1:
@@ -167,7 +167,7 @@ class CellSum(BlochSum):
         return total * shift[..., None, None]
 
     def scalars(self, side: Sides, log_offset: Points) -> Scalars:
-        """The same in the chart, for particles in space and points on one axis."""
+        """The sums of the scalar waves at a list of charted points, for particles in space."""
         phases, beyond = self._clamped(side, log_offset)
         top, way = 2 * self.block.lmax, side.astype(self.left.dtype)
         # Only K₀ of the harmonic on the light line keeps growing, as half the logarithm.
@@ -179,7 +179,7 @@ class CellSum(BlochSum):
         return self._scalars(phases) + along[..., None, None] * weights[:, None, None]
 
     def _plain(self, phases: Phases) -> Matrices:
-        """L itself."""
+        """The Bloch sum L, outside the frame."""
         matrices = as_matrices(self.block, self._scalars(phases))
         return matrices.reshape(phases.mu.shape[1:] + matrices.shape[1:])
 

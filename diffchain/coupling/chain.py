@@ -48,7 +48,7 @@ def check_is_chain(chain: object) -> None:
 def without_cells(
     chain: Chain, name: str, vectors: Inexact[Array, "... sites n"], origins: Positions | None
 ) -> tuple[Chain, Inexact[Array, "... particles k"], Places | None]:
-    """A finite chain with a site for each particle of its cells, its vectors, and its positions."""
+    """Give each particle of a finite chain its own site: the new chain, vectors and positions."""
     (*batch, sites, width), count = vectors.shape, count_of(chain.particle)
     vectors = vectors.reshape(*batch, sites * count, width_of_each(name, width, chain.particle))
     chain, positions = particle_by_particle(chain, origins, sites)
@@ -58,7 +58,7 @@ def without_cells(
 def particle_by_particle(
     chain: Chain, origins: Places | None, sites: int
 ) -> tuple[Chain, Places | None]:
-    """A finite chain with a site for each particle of its cells, and the new sites' positions."""
+    """Give each particle of a finite chain its own site: the new chain, and its positions."""
     particles, positions = one_by_one(chain.particle, origins, sites)
     if particles is not chain.particle:
         chain = eqx.tree_at(lambda chain: chain.particle, chain, particles)

@@ -25,7 +25,7 @@ def cylinder_weights(top: int, axial: Complex[Array, "*terms"]) -> Complex[Array
 def radial_waves(
     top: int, kappa: Complex[Array, "..."], rho: Inexact[Array, "..."]
 ) -> Complex[Array, "... q"]:
-    """κ^|q|·K_|q|(κρ) for q from −`top` to `top`, which stay finite on the light line."""
+    """The waves κ^|q|·K_|q|(κρ) for q from −`top` to `top`, which are finite on the light line."""
     k0, k1 = bessel_k01(kappa * rho)
     waves = [k0, kappa * k1]
     for q in range(1, top):
@@ -34,7 +34,7 @@ def radial_waves(
 
 
 def regular_waves(top: int, quarter: Complex[Array, "..."]) -> Complex[Array, "... q"]:
-    """J_|q|(x)·(2/x)^|q| from `quarter` = x²/4, to the rounding of exp|x| for |x| up to 35."""
+    """Sum J_|q|(x)·(2/x)^|q| from `quarter` = x²/4, to the rounding of exp|x| for |x| ≤ 35."""
     order = np.abs(np.arange(-top, top + 1)).astype(quarter.real.dtype)[(None,) * quarter.ndim]
 
     def step(total: Array, j: Array) -> tuple[Array, None]:

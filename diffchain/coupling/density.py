@@ -20,7 +20,7 @@ Separations = Float[Array, "rows columns"] | Float[Array, "rows columns 3"]
 
 
 def joined_blocks(matrices: Inexact[Array, "... i j k n"]) -> Inexact[Array, "... rows columns"]:
-    """One matrix from those between each two particles."""
+    """Join the matrices between each two particles into one matrix."""
     *batch, i, j, k, n = matrices.shape
     return matrices.swapaxes(-2, -3).reshape(*batch, i * k, j * n)
 
@@ -28,7 +28,7 @@ def joined_blocks(matrices: Inexact[Array, "... i j k n"]) -> Inexact[Array, "..
 def scalar_waves(
     block: Block, kd: Inexact[Array, ""], apart: Separations
 ) -> Complex[Array, "rows columns p q"]:
-    """h_p·y_pq, as far as the block's coupling needs them."""
+    """The scalar waves h_p·y_pq that the block's coupling needs."""
     top = 2 * block.lmax
     if apart.ndim == 3:
         return jnp.moveaxis(outgoing_waves(top, kd, apart), 0, -2)
@@ -39,7 +39,7 @@ def scalar_waves(
 def density(
     block: Block, kd: Inexact[Array, ""], t: Complex[Array, "*nodes"], apart: Separations, lead: int
 ) -> Complex[Array, "*nodes rows columns p q"]:
-    """exp(−`lead`·t)·w(t), where m periods further on `scalar_waves` is ∫ w·exp((i·kd − t)m) dt."""
+    """The w(t)·exp(−`lead`·t) for which `scalar_waves` is ∫ w·exp((i·kd − t)m) dt, m periods on."""
     top, space, axes = 2 * block.lmax, apart.ndim == 3, (None,) * t.ndim
     rate, z = t[..., None, None], (apart[..., 2] if space else apart)[axes]
     along = (jnp.exp(1j * kd * z - rate * (z + lead)) / kd)[..., None]

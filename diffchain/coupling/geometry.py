@@ -18,7 +18,7 @@ def heights(positions: Positions) -> Float[Array, " sites"]:
 
 
 def in_space(positions: Float[Array, "..."] | None, count: int = 0) -> Float[Array, "... 3"]:
-    """Points (x, y, z) from positions along z, or from None for `count` sites a period apart."""
+    """Make points (x, y, z) from positions along z, or from None for `count` sites in a row."""
     if positions is None:
         positions = jnp.arange(count, dtype=float)
     return jnp.pad(positions[:, None], ((0, 0), (2, 0))) if positions.ndim == 1 else positions
@@ -35,7 +35,7 @@ def shifted(
 
 
 def separations(rows: Places, columns: Places) -> Float[Array, "rows columns ..."]:
-    """r − r′ between two groups. They are in space if either group is."""
+    """The vectors r − r′ between two groups, which are in space if either group is."""
     if rows.ndim != columns.ndim:
         rows, columns = in_space(rows), in_space(columns)
     return rows[:, None] - columns[None]

@@ -55,7 +55,7 @@ class Sums(NamedTuple):
 
 
 class Phases(NamedTuple):
-    """μ = i(kd ∓ βd), for the sites behind and for those ahead, and log(−μ) on its sheet."""
+    """The phases μ = i(kd ∓ βd) of the sites behind and ahead, and log(−μ) on its sheet."""
 
     mu: Complex[Array, "2 ..."]
     log: Complex[Array, "2 ..."]
@@ -86,7 +86,7 @@ def lattice_sums(kd: NumberArray, beta_d: NumberArray, *, lmax: int | None = Non
 
 
 def check_kd(kd: Values) -> None:
-    """Raise if a known kd is not positive. Traced, it gives NaN sums."""
+    """Raise if a known kd is not positive. Such a kd gives NaN sums when it is traced."""
     require(jnp.real(kd) > 0, "`kd` must be positive: it is 2π · period / wavelength in the host.")
 
 
@@ -157,7 +157,7 @@ def phases_off_light_line(kd: Real, log_offset: Complex[Array, "..."]) -> Phases
 
 
 def mirrored_offset(kd: Real, offset: Complex[Array, "..."]) -> Complex[Array, "..."]:
-    """−βd − kd from βd − kd, reduced to the first zone."""
+    """Turn the offset βd − kd into −βd − kd, reduced to the first zone."""
     return -jax.lax.complex(reduce_angle(2 * kd, offset.real)[0], offset.imag)
 
 

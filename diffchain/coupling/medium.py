@@ -38,7 +38,7 @@ Group = tuple[Complex[Array, "..."], Places]
 
 
 class Medium(eqx.Module):
-    """What surrounds the particles, and where in it they may stand.
+    """The space around the particles, which couples them and says where they may stand.
 
     Attributes:
         on_axis: Whether all particles stand on the axis, so that the orders m stay apart.
@@ -91,15 +91,15 @@ class Medium(eqx.Module):
 
     @abc.abstractmethod
     def places(self, z: Float[Array, " k"]) -> Places:
-        """These points of the axis, in the form that the medium's positions have."""
+        """Put these points of the axis into the form that the medium's positions have."""
 
     @abc.abstractmethod
     def by_row(self, beta_d: Float[Array, " points"], groups: Sequence[Group]) -> Array:
-        """Σ Π·exp(−i·βd·z) over each row of particles parallel to z, as [points, rows · n, ...]."""
+        """Sum Π·exp(−i·βd·z) over each row of particles along z, as [points, rows · n, ...]."""
 
     @abc.abstractmethod
     def across(self, kd: Kd, places: Places) -> Float[Array, "rows 2"] | None:
-        """k times the (x, y) of the rows of `by_row`, or None for one row on the axis."""
+        """The (x, y) of the rows of `by_row`, times k, or None for one row on the axis."""
 
 
 class HostOnAxis(Medium):
@@ -189,7 +189,7 @@ class HostInSpace(Medium):
 
 
 def _phases(beta_d: Float[Array, " points"], places: Places, axes: int) -> Array:
-    """exp(−i·βd·z) as [points, particles], with more axes of length 1 to make up `axes`."""
+    """The phases exp(−i·βd·z) as [points, particles], padded to this number of `axes`."""
     phases = jnp.exp(-1j * beta_d[:, None] * heights(places)[None])
     return phases.reshape(phases.shape + (1,) * (axes - 2))
 

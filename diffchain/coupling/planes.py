@@ -34,7 +34,7 @@ _HALF_STEPS = np.array([[0], [0.5]])
 
 
 class Nodes(NamedTuple):
-    """The rates t, falling, and their weights. Any complex ones come first."""
+    """The rates t in falling order, and their weights. Complex rates come first."""
 
     t: Inexact[Array, " nodes"]
     weight: Inexact[Array, " nodes"]
@@ -97,7 +97,7 @@ class Planes(abc.ABC):
 
 
 class AxialPlanes(Planes):
-    """On the axis: the block's own waves (t, σ), taken at the plane halfway to the missing site."""
+    """The block's own waves (t, σ) on the axis, taken at the plane halfway to the missing site."""
 
     def __init__(self, site: Site) -> None:
         self.site, self.rank, self.lead = site, site.block.rank, 1
@@ -138,13 +138,13 @@ class AxialPlanes(Planes):
 def _over(
     factors: Factors, kd: Kd, nodes: Nodes, distances: Float[Array | np.ndarray, " k"]
 ) -> Factors:
-    """One particle's factors, for each of several particles at these distances from the plane."""
+    """Carry one particle's factors to each of several particles at these distances."""
     travel = exp((1j * kd - nodes.t)[:, None] * distances[None])
     return (travel[..., None, None] * factors[:, None]).reshape(len(factors), -1, factors.shape[-1])
 
 
 class SpatialPlanes(Planes):
-    """In space the density has no smaller factors, so the waves are the site's own components.
+    """The site's own components as waves, since the density in space has no smaller factors.
 
     The density holds only some periods away, so a ring of small λ adds what the nearest sites
     lack, as a discrete Fourier series in λ.

@@ -25,13 +25,13 @@ def check_particle(name: str, site: object, advice: str) -> None:
 
 @jit
 def is_defined(particle: AnyParticle) -> Bool[Array, ""]:
-    """Whether no value is NaN. An infinite one switches a dipole off."""
+    """Whether no value of the particle is NaN. An infinite value switches a dipole off."""
     leaves = jax.tree.leaves(particle)
     return jnp.stack([(jnp.isinf(leaf) | ~jnp.isnan(leaf)).all() for leaf in leaves]).all()
 
 
 def response(site: AnyParticle, block: Block) -> Matrices:
-    """α, with which a local field F in this block induces the multipoles α·F."""
+    """The matrix α with which a local field F in this block induces the multipoles α·F."""
     return _of_each(_response, site, block)
 
 
@@ -43,7 +43,7 @@ def loss_matrix(site: AnyParticle, block: Block) -> Inexact[Array, "... n n"]:
 def absorption(
     loss: Inexact[Array, "..."], dipoles: Inexact[Array, "*sites n"]
 ) -> Float[Array, "*sites"]:
-    """Π†LΠ for each vector of multipoles, with one L or one for each."""
+    """The absorbed power Π†LΠ of each vector of multipoles, with one L or an L for each."""
     indices = "ij,...j->...i" if loss.ndim == 2 else "...ij,...j->...i"
     return (dipoles.conj() * jnp.einsum(indices, loss + 0j, dipoles + 0j)).real.sum(-1)
 

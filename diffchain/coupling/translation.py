@@ -36,7 +36,7 @@ def translation(
 def outgoing_waves(
     top: int, kd: Inexact[Array, ""], separation: Float[Array, "*pairs 3"]
 ) -> Complex[Array, "p *pairs q"]:
-    """h_p·y_pq up to the degree `top`."""
+    """The scalar waves h_p·y_pq up to the degree `top`."""
     distance = jnp.sqrt(jnp.sum(separation * separation, axis=-1))
     x, y, z = jnp.unstack(separation / distance[..., None], axis=-1)
     around = turning(jax.lax.complex(x, y), top)
@@ -44,20 +44,20 @@ def outgoing_waves(
 
 
 def turning(across: Complex[Array, "*points"], top: int) -> Complex[Array, "*points q"]:
-    """(x + iy)^q, or (x − iy)^|q| for q < 0, for q from −`top` to `top`."""
+    """The factors (x + iy)^q, or (x − iy)^|q| for q < 0, for q from −`top` to `top`."""
     powers = ascending_powers(across, top)
     return jnp.concatenate([powers[..., :0:-1].conj(), powers], axis=-1)
 
 
 def harmonic_polynomials(top: int, z: Inexact[Array, "*points"]) -> Inexact[Array, "p *points q"]:
-    """y_pq over its factor of `turning`."""
+    """The harmonics y_pq, divided by their factors of `turning`."""
     order = np.arange(-top, top + 1)
     halves = (0.5 ** abs(order)).astype(z.real.dtype)
     return reduced(order, 0 * order, top, z) * halves[(None,) * (z.ndim + 1)]
 
 
 def dipole_fields(block: Block, vector: Inexact[Array, " n"]) -> Complex[Array, "p q 6"]:
-    """(E, η₀H) of these multipoles, as a multiple of each scalar wave h_p·y_pq."""
+    """The field (E, η₀H) of these multipoles, as a multiple of each scalar wave h_p·y_pq."""
     rows, waves, top = DIPOLES.waves, block.waves, block.lmax + 1
     values = block.as_waves(vector)
     change = waves.order[None] - rows.order[:, None] == np.arange(-top, top + 1)[:, None, None]
@@ -67,7 +67,7 @@ def dipole_fields(block: Block, vector: Inexact[Array, " n"]) -> Complex[Array, 
 
 @functools.cache
 def dipole_field_table(block: Block) -> Complex[np.ndarray, "p q 6 n"]:
-    """As `dipole_fields` for each component, in the half plane φ = 0, where q ≥ 0 is enough."""
+    """The `dipole_fields` of each component in the half plane φ = 0, where q ≥ 0 is enough."""
     change = block.waves.order[None] - DIPOLES.waves.order[:, None]
     folded = abs(change) == np.arange(block.lmax + 2)[:, None, None]
     table = (_table(DIPOLES, block) * (-1.0) ** np.minimum(change, 0))[:, None] * folded
@@ -76,7 +76,7 @@ def dipole_field_table(block: Block) -> Complex[np.ndarray, "p q 6 n"]:
 
 
 def _hankel(top: int, r: Inexact[Array, "*pairs"]) -> Complex[Array, "p *pairs"]:
-    """h_0 … h_top, upwards: the direction in which they grow."""
+    """The Hankel functions h_0 … h_top, by recurrence upwards, the way in which they grow."""
 
     def step(pair: tuple[Array, Array], factor: Array) -> tuple[tuple[Array, Array], Array]:
         below, here = pair
@@ -114,7 +114,7 @@ def _table(rows: Block, columns: Block) -> Complex[np.ndarray, "p rows columns"]
 def assemble(
     rows: Block, columns: Block, scalar: Complex[Array, "p *pairs q"]
 ) -> Complex[Array, "*pairs k n"]:
-    """The sum over p, as one matrix product for each two orders."""
+    """Sum the scalar waves over p into the coupling, with one product for each two orders."""
     (m, i, a), (n, j, b) = _by_order(rows), _by_order(columns)
     table = np.zeros((len(scalar), len(m), len(n), 2 * rows.lmax, 2 * columns.lmax), complex)
     place = i[:, None], j[None], a[:, None], b[None]

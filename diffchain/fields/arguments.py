@@ -14,7 +14,7 @@ from diffchain.particles.arguments import as_positive, as_spectral, check, commo
 
 
 def as_kd(kd: Number, *, real: bool = True) -> Inexact[Array, ""]:
-    """One positive kd or, unless `real`, that of a resonance."""
+    """Check one kd, which must be positive or, unless `real`, may be a resonance's."""
     kd = (as_positive if real else as_spectral)("kd", kd)
     if kd.shape != ():
         raise ValueError(f"`kd` must be one number, not shape {kd.shape}. Use vmap for a batch.")
@@ -22,14 +22,14 @@ def as_kd(kd: Number, *, real: bool = True) -> Inexact[Array, ""]:
 
 
 def as_coordinates(name: str, value: RealArray) -> Float[Array, "..."]:
-    """Real, finite numbers."""
+    """Check an array of real, finite numbers."""
     array = as_real(name, value)
     check(array, np.isfinite, f"`{name}` must be finite.")
     return array
 
 
 def as_points(points: Points) -> Float[Array, "... 3"]:
-    """Points (x, y, z) in periods."""
+    """Check an array of points (x, y, z), in periods."""
     points = as_coordinates("points", points)
     if points.shape[-1:] != (3,):
         raise ValueError(f"`points` must have shape [..., 3], not {points.shape}.")
@@ -39,7 +39,7 @@ def as_points(points: Points) -> Float[Array, "... 3"]:
 def as_angles(
     polar: RealArray, azimuth: RealArray
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """Angles in radians that broadcast together, with equally many axes."""
+    """Check angles in radians that broadcast together, and give them equally many axes."""
     polar, azimuth = as_coordinates("polar", polar), as_coordinates("azimuth", azimuth)
     check(polar, lambda angle: np.abs(angle) <= 2.0001 * np.pi, "`polar` must be in radians.")
     axes = len(common_shape(polar=polar, azimuth=azimuth))
@@ -47,7 +47,7 @@ def as_angles(
 
 
 def as_site_vectors(name: str, value: SiteVectors) -> Inexact[Array, "sites n"]:
-    """A drive or dipoles: one vector at each site."""
+    """Check a drive or dipoles, which hold one vector at each site."""
     array = as_inexact(name, value)
     if array.ndim != 2 or not array.size:
         raise ValueError(
@@ -67,7 +67,7 @@ def as_finite_chain(
     *,
     real: bool = True,
 ) -> tuple[Chain, Inexact[Array, "particles k"], Places | None, Block]:
-    """A finite chain or cluster, checked, with a site for each particle of its cells."""
+    """Check a finite chain or cluster, and give each particle of its cells a site."""
     check_is_chain(chain)
     dipoles = as_site_vectors("dipoles", dipoles)
     count = len(dipoles)
@@ -92,7 +92,7 @@ def as_finite_chain(
 def radiating_block(
     name: str, width: int, chain: Chain, polarization: Polarization | None, m: int | None
 ) -> Block:
-    """The block of given multipoles. One of its blocks radiates whatever the particle is."""
+    """The block of given multipoles. A named block radiates whatever the particle is."""
     block = named_block(chain.particle.lmax, polarization, m)
     if width == block.size:
         return block
@@ -100,6 +100,6 @@ def radiating_block(
 
 
 def is_physical(kd: Float[Array, ""], *arrays: Array | None) -> Bool[Array, ""]:
-    """The checks above as a flag, for traced values."""
+    """Whether kd is positive and every array finite: the checks' flag for traced values."""
     finite = [jnp.isfinite(array).all() for array in (kd, *arrays) if array is not None]
     return (kd.real > 0) & jnp.stack(finite).all()

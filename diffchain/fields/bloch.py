@@ -180,7 +180,7 @@ def _cylinder_waves(
     radial: Complex[Array, " terms"],
     top: int,
 ) -> tuple[Complex[Array, "points terms q"], Float[Array, " points"]]:
-    """κ^|q|·K_|q|(κρ)·exp(iqφ + iβz) of each harmonic, and ρ in periods."""
+    """The waves κ^|q|·K_|q|(κρ)·exp(iqφ + iβz) of each harmonic, and ρ in periods."""
     squared = u[:, 0] ** 2 + u[:, 1] ** 2
     on_axis = squared == 0
     rho, kappa = jnp.sqrt(jnp.where(on_axis, 1, squared))[:, None], radial[None]

@@ -143,7 +143,7 @@ def _eigenpairs(matrix: Matrix) -> Pairs:
 @_eigenpairs.defjvp
 @exact
 def _eigenpairs_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Pairs, Pairs]:
-    """First-order perturbation theory. Vectors whose values coincide are not mixed."""
+    """Differentiate by perturbation theory. Vectors whose values coincide are not mixed."""
     values, vectors = _eigenpairs(*primals)
     change = solve(vectors, tangents[0] @ vectors)
     gaps = values[None] - values[:, None]

@@ -142,7 +142,7 @@ def semi_infinite_power(
 
 @jit
 def _with_one_mode(half: HalfChain, mode: Int[Array, ""] | int) -> HalfChain:
-    """Drop the other incident modes, so that a light-line one cannot spoil this one's status."""
+    """Drop the other incident modes, so that a light-line mode cannot spoil the status."""
     poles = half.incident
     wanted = poles.found & (jnp.arange(len(poles.found)) == mode)
     return eqx.tree_at(lambda half: half.incident, half, poles.select(wanted, 1))

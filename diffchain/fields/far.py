@@ -117,7 +117,7 @@ def bound_extent(
 
 
 def bound_width(kd: Float[Array, ""], positions: Positions | None, max_size: float | None) -> int:
-    """A bound on k times the width across z alone; the least one for traced values."""
+    """A bound on k times the width across z alone. Traced values get the least bound."""
     wavenumber, points = known(kd), None if positions is None else known(positions)
     if max_size is None and wavenumber is not None and points is not None and points.ndim == 2:
         return rounded_up(1.001 * wavenumber * math.hypot(*np.ptp(points[:, :2], axis=0)))
@@ -125,7 +125,7 @@ def bound_width(kd: Float[Array, ""], positions: Positions | None, max_size: flo
 
 
 def rounded_up(size: float | np.ndarray) -> int:
-    """A power of two, so that similar chains share compiled code."""
+    """Round a size up to a power of two, so that similar chains share compiled code."""
     return 2 ** math.ceil(math.log2(max(size, 16)))
 
 
@@ -196,7 +196,7 @@ def _far_field(
 def axial_transform(
     beta_d: Float[Array, "..."], dipoles: Dipoles, positions: Float[Array, " sites"] | None = None
 ) -> Complex[Array, "... n"]:
-    """Σ Π_n·exp(−i·βd·z_n)."""
+    """Sum Π_n·exp(−i·βd·z_n) over the sites of a straight chain."""
     if positions is None and len(dipoles) >= _FFT_SITES:
         return _uniform_transform(beta_d, dipoles)
     z = in_space(positions, len(dipoles))[:, 2:]
@@ -222,7 +222,7 @@ def _direct_transform(
 
 
 def _uniform_transform(beta_d: Float[Array, "..."], dipoles: Dipoles) -> Complex[Array, "... n"]:
-    """In O(N log N): a Taylor series about the nearest point of an FFT's grid."""
+    """Sum a uniform chain in O(N log N), by a Taylor series about the points of an FFT's grid."""
     count = len(dipoles)
     length = 2 ** math.ceil(math.log2(2 * count))
     nearest = jnp.round(beta_d * (length / (2 * math.pi)))

@@ -47,7 +47,7 @@ def as_chain_sites(routine: str, chain: Chain, positions: SitePositions | None) 
 
 
 def as_site_positions(positions: SitePositions) -> Positions:
-    """At least one position, along z or in space."""
+    """Check the positions of at least one site, along z or in space."""
     with jax.ensure_compile_time_eval():  # Constants stay known under jit.
         positions = as_positions(positions)
     if positions.ndim > 2 or not positions.size:
@@ -64,7 +64,7 @@ def illuminated(
     tolerance: RealNumber | None,
     limit: Float[Array, ""],
 ) -> tuple[Vectors, Vectors, Solution]:
-    """The drive and its multipoles, which are both 0 if the solver failed, and its verdict."""
+    """Solve a driven chain: the drive and the multipoles, both 0 on failure, and the verdict."""
     values = known(positions)
     # Under jit the solver sees equal steps only in the default positions.
     places = (
@@ -85,7 +85,7 @@ def illuminated(
 
 @jit
 def worst_of(solved: Solution, power: Power, tolerance: Float[Array, ""]) -> Power:
-    """The budget, which fails too if the solve behind it did or was not accurate enough."""
+    """Fail a power budget if the solve behind the budget failed or was not accurate enough."""
     error = jnp.maximum(solved.error, power.error)
     status = first_failure(
         (solved.ok, solved.status),

@@ -130,7 +130,7 @@ def _path(kd: Float[Array, ""], depth: Float[Array, ""], angle: Real) -> _Path:
 def _panels(
     chain: Chain, nearby: Complex[Array, "sites size"], depth: Float[Array, ""], width: int
 ) -> Panels:
-    """Adapted to M⁻¹, which is cheap, with each degree weighed by the emitter's field in it."""
+    """Adapt the panels to M⁻¹, which is cheap, with each degree weighed by the emitter's field."""
     degree = site_block(chain.particle, Block(WHOLE, chain.particle.lmax)).degree
     strength = squared_length(nearby.T)[None]
     strength = jnp.where(np.unique(degree)[:, None] == degree, strength, 0).max(-1)
@@ -153,7 +153,7 @@ def _panels(
 def _where_used(
     function: Callable[..., tuple], used: Bool[Array, " points"], *points: Array
 ) -> tuple:
-    """`function(*points)` in chunks, with zeros for a chunk that holds no used point."""
+    """Evaluate `function(*points)` in chunks, with zeros for a chunk that has no used point."""
 
     def nothing(*points: Array) -> tuple:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *points))
@@ -173,7 +173,7 @@ def _exchange(
     side: Int[Array, " points"],
     log_offset: Complex[Array, " points"],
 ) -> tuple[Vectors, Vectors]:
-    """F and R, with the emitter as the last particle of a cell."""
+    """The Bloch sums F and R, with the emitter as the last particle of a cell."""
     whole, top = Block(WHOLE, lmax), lmax + 1
     cell = Site(Block(WHOLE, (top + 1) // 2), places)
     lattice, middle = CellSum(cell, kd, jnp.ones(cell.size, kd.dtype)), 2 * cell.block.lmax
@@ -191,7 +191,7 @@ def _exchange(
 def _respond(
     chain: Chain, side: Int[Array, " points"], log_offset: Complex[Array, " points"], drive: Vectors
 ) -> tuple[Vectors, Float[Array, " points"]]:
-    """M⁻¹·F, and the power that it loses."""
+    """The multipoles M⁻¹·F, and the power that they lose."""
     dipoles, lost = jnp.zeros_like(drive), jnp.zeros(len(drive), drive.real.dtype)
     for block, parts in _orders(chain.particle):
         parts = parts.astype(drive.dtype)
@@ -211,7 +211,7 @@ def _radiation(
     offset: Float[Array, " points"],
     sources: Complex[Array, "points count n"],
 ) -> Float[Array, " points"]:
-    """dP/dβd of the particles and the emitter together, over all diffraction cones."""
+    """The radiation dP/dβd of the particles and the emitter, over all diffraction cones."""
 
     def cone(order: Array) -> Real:
         ahead = math.tau * order - offset

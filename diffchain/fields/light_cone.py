@@ -39,7 +39,7 @@ _SPLITS_PER_ORDER = 80
 def radiating(
     bloch: BlochMatrix, beta_d: Real, vectors: Complex[Array, "... n"]
 ) -> tuple[Complex[Array, "... rows"], Rows]:
-    """A chain's transform at βd, whose axes are the last of its leading ones, as radiating rows."""
+    """Turn a chain's transform into radiating rows. βd matches the last of the leading axes."""
     site, medium = bloch.site, bloch.medium
     places, shape = jnp.asarray(site.offsets), vectors.shape[:-1]
     each = vectors.reshape(-1, site.count, site.block.size)
@@ -53,7 +53,7 @@ def _responses(bloch: BlochMatrix, beta_d: Real) -> Complex[Array, "n ... n"]:
 
 
 def cone_panels(block: Block, sites: int, *chains: Chain) -> Panels:
-    """Panels in the polar angle, for a source on this many sites among these chains."""
+    """Make panels in the polar angle, for a source on this many sites among these chains."""
     values = [known(chain.kd) for chain in chains]
     # Each multiple of π brings two more light lines into the cone.
     orders = sum(0 if kd is None else int(kd // math.pi) for kd in values)
@@ -62,7 +62,7 @@ def cone_panels(block: Block, sites: int, *chains: Chain) -> Panels:
 
 
 def cone_nodes(kd: Float[Array, ""], panels: Panels) -> Real:
-    """βd at the nodes of `cone_panels`."""
+    """The values of βd at the nodes of `cone_panels`."""
     return kd * jnp.cos(nodes(panels))
 
 
@@ -92,7 +92,7 @@ def radiated_into_cone(
 
 @jit
 def cone_and_angles(kd: Float[Array, ""], panels: Panels, polar: Angles) -> Float[Array, " all"]:
-    """βd at the nodes of `cone_panels`, and then at the angles asked for."""
+    """The values of βd at the nodes of `cone_panels`, and then at the angles asked for."""
     return jnp.append(cone_nodes(kd, panels), kd * jnp.cos(polar))
 
 

@@ -80,7 +80,7 @@ def azimuths(width: int, lmax: int, dtype: np.dtype) -> Float[Array, " azimuths"
 def amplitude(
     transform: Inexact[Array, "... n"], polar: Angles, azimuth: Angles, rows: Rows
 ) -> Complex[Array, "... 2"]:
-    """By reciprocity, the overlap of the multipoles with each plane wave."""
+    """The far field, which by reciprocity is the multipoles' overlap with each plane wave."""
     block, across, _ = rows
     if across is not None:
         phases = jnp.exp(-1j * jnp.tensordot(direction(polar, azimuth)[..., :2], across.T, 1))
@@ -97,13 +97,13 @@ def _overlaps(parts: Array, transform: Array, block: Block) -> Complex[Array, ".
 
 
 def squared_length(vectors: Inexact[Array, "... n"]) -> Float[Array, "..."]:
-    """|v|², whose derivatives are right at v = 0 too."""
+    """The squared length |v|², whose derivatives are right at v = 0 too."""
     return square_size(vectors).sum(-1)
 
 
 @jit
 def unit(vectors: Inexact[Array, "... n"]) -> Inexact[Array, "... n"]:
-    """Each vector over its length, whatever its units; NaN for 0."""
+    """Divide each vector by its length, whatever its units. A zero vector gives NaN."""
     vectors = vectors / jax.lax.stop_gradient(jnp.abs(vectors).max(-1, keepdims=True))
     return vectors / jnp.sqrt(squared_length(vectors))[..., None]
 
@@ -111,7 +111,7 @@ def unit(vectors: Inexact[Array, "... n"]) -> Inexact[Array, "... n"]:
 def power_per_polar_angle(
     transform: Inexact[Array, "... n"], polar: Angles, rows: Rows
 ) -> Float[Array, "..."]:
-    """dP/dθ. On the axis, the orders m radiate without interference."""
+    """The radiated power dP/dθ. On the axis, the orders m radiate without interference."""
     block = rows.block
     if rows.across is None:
         overlaps, order = (

@@ -40,7 +40,7 @@ def adapted_panels(
     dtype: np.dtype,
     enough: float | None = None,
 ) -> Panels:
-    """(centre, half-width) of panels on [0, `half_turns`·π], narrow where `density` is hard.
+    """Make panels (centre, half-width) on [0, `half_turns`·π], narrow where `density` is hard.
 
     Each half turn starts with `initial` panels, and the worst is halved `splits` times. `density`
     must hold no differentiated value: the panels are constants to the gradient. Once no error

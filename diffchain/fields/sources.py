@@ -241,7 +241,7 @@ def _as_pairs(name: str, value: Pairs) -> Inexact[Array, "... 2"]:
 
 
 def as_emitter(location: Point, moment: Moment) -> tuple[Float[Array, " 3"], Inexact[Array, " 6"]]:
-    """One dipole's place and its (p, m)."""
+    """Check one dipole's place and its moment (p, m)."""
     location, moment = as_coordinates("location", location), as_finite("moment", moment)
     if location.shape != (3,) or moment.shape != (6,):
         raise ValueError(
@@ -252,7 +252,7 @@ def as_emitter(location: Point, moment: Moment) -> tuple[Float[Array, " 3"], Ine
 
 
 def as_positions(positions: RealArray) -> Float[Array, "..."]:
-    """Places along z, which may be a `range`, or points in space."""
+    """Check places along z, which may be a `range`, or points in space."""
     positions = as_coordinates(
         "positions", np.asarray(positions) if isinstance(positions, range) else positions
     )
@@ -284,7 +284,7 @@ def _by_site(field: Complex[Array, "... n"], positions: Array) -> Complex[Array,
 def _source_block(
     kd: RealNumber | Chain, lmax: int | None, polarization: Polarization | None, m: int | None
 ) -> tuple[Float[Array, ""], Block]:
-    """kd and the block that a source is wanted in."""
+    """The kd and the block that a source is wanted in."""
     if isinstance(kd, Chain):
         if lmax not in (None, kd.particle.lmax):
             raise ValueError(f"`lmax` is {lmax}, but the chain's is {kd.particle.lmax}.")

@@ -1,6 +1,6 @@
 """The choice of a finite solver: which ones to try, in what order, and whether they fit in memory.
 
-No other file decides that. `plan_solvers` is the usual choice, and `first_accepted` tries a list.
+`plan_solvers` makes the usual choice, and `first_accepted` tries a list.
 """
 
 import dataclasses

@@ -25,7 +25,7 @@ _CACHED = 2**15  # Entries that are inverted together, so that they stay in a CP
 
 
 def sample(sites: int) -> Int[np.ndarray, " samples"]:
-    """Sites spread by the golden ratio, which cannot fall in line with a periodic pattern."""
+    """Pick sites by the golden ratio, which cannot fall in line with a periodic pattern."""
     return (np.arange(SAMPLES) * 0.6180339887 % 1 * sites).astype(np.int32)
 
 
@@ -42,7 +42,7 @@ def _multipliers(system: System) -> Multipliers:
 
 
 def _inverse(system: System) -> LinearMap:
-    """T. Chan's circulant (1988). It is passive where the chain is, so it is never singular."""
+    """Invert T. Chan's circulant (1988), which is passive with the chain, so never singular."""
     length = fast_length(system.sites, system.site.size)
     forward = _on_ring(
         system, length, length, 1 - jnp.arange(length, dtype=system.kd.dtype) / length

@@ -78,7 +78,7 @@ class _Orders(NamedTuple):
 
 @functools.cache
 def split_orders(lmax: int, spherical: bool) -> _Orders:
-    """With its magnetic sign flipped, a sphere's order −m is one more drive of its order m."""
+    """Split all waves by order. A sphere's −m, with its magnetic sign flipped, is a drive of m."""
     names: list[tuple] = [(m,) for m in range(-lmax, lmax + 1)]
     if spherical:
         names = [("z",), ("x", "y"), *((m, -m) for m in range(2, lmax + 1))]
@@ -103,7 +103,7 @@ def _by_orders(
     medium: Medium,
     drives: Vectors,
 ) -> tuple[Vectors, Verdict]:
-    """One order after another, in one compiled loop. The verdict is the worst of them."""
+    """Solve one order after another, in one compiled loop. The worst verdict stands."""
     spherical = particle.symmetry == "spherical"
     blocks, axial, parts = split_orders(particle.lmax, spherical)
     assert isinstance(medium, HostOnAxis)

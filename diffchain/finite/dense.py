@@ -18,7 +18,7 @@ from diffchain.finite.system import (
 def coupling_matrix(
     system: System, positions: Positions, count: Array | None = None
 ) -> Complex[Array, "n sites n sites"]:
-    """G among the given sites, or among the first `count` of them."""
+    """The coupling G among the given sites, or among the first `count` of them."""
     # A site is told from another by its index: once compiled, zᵢ − zᵢ need not be zero.
     index = jnp.arange(len(positions))
     pair = index[:, None] != index[None]

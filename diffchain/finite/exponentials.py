@@ -28,12 +28,12 @@ _CUT_OFF = {64: 100, 32: 50}
 
 
 def run_length(block: Block) -> int:
-    """The sites in a run, which then has 32 unknowns for each wave of a node."""
+    """The number of sites in a run, which then has 32 unknowns for each wave of a node."""
     return max(2, 32 * block.rank // block.size)
 
 
 def node_count(block: Block) -> int:
-    """The nodes of the rule. Higher degrees need a finer one."""
+    """The number of nodes of the rule. Higher degrees need a finer rule."""
     return 144 + 8 * max(0, block.lmax - 4)
 
 
@@ -41,9 +41,9 @@ class SiteRun(NamedTuple):
     """The tables of one run. Edge 0 is its left one.
 
     Attributes:
-        near: The coupling within it.
+        near: The coupling within the run.
         phase: exp(i·kd·distance) from each site to either edge.
-        decay: exp(−t·distance), likewise.
+        decay: exp(−t·distance) over the same distances.
     """
 
     near: Complex[Array, "n length n length"]
@@ -168,5 +168,5 @@ def _table_bytes(sites: int, block: Block) -> int:
 
 
 def _decay(exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """exp(−exponent), cut off before it leads to subnormal numbers, which are slow."""
+    """The decay exp(−exponent), cut off before it leads to subnormal numbers, which are slow."""
     return jnp.where(exponent > _CUT_OFF[jnp.finfo(exponent.dtype).bits], 0, jnp.exp(-exponent))

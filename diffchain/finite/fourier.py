@@ -36,7 +36,7 @@ def convolution(multipliers: Multipliers) -> LinearMap:
 
 
 def fixed_convolution(multipliers: Multipliers) -> LinearMap:
-    """The same map, faster where it is long. It has a transpose, but no other derivative."""
+    """A `convolution` that is faster if long, and has a transpose but no other derivative."""
     length = multipliers.shape[-1]
     if length * len(multipliers) < 2 * LONG or length % STRIP**2 or jax.default_backend() != "cpu":
         return convolution(multipliers)

@@ -59,7 +59,7 @@ def refine(
 
 
 def scaled(vectors: Vectors) -> tuple[Vectors, Float[Array, "drives 1 1"]]:
-    """Vectors of order one, whose squares stay in range whatever the units, and their scales."""
+    """Scale the vectors to order one, so that their squares stay in range; give the scales too."""
     largest = jnp.maximum(jnp.abs(vectors.real), jnp.abs(vectors.imag))
     scale = jnp.max(largest, axis=(1, 2), keepdims=True)
     return vectors * (1 / jnp.where(scale > 0, scale, 1)), scale

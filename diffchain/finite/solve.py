@@ -18,7 +18,7 @@ _ENTRY_ROUNDINGS = 4
 
 
 class Tolerances(NamedTuple):
-    """The residual to reach, and the one to accept where rounding alone stands in the way."""
+    """The residual to reach, and the residual to accept where only rounding is in the way."""
 
     tolerance: Float[Array, ""]
     relaxed: Float[Array, ""]
@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
 def solve(
     method: Method, system: System, drive: Vectors, tolerances: Tolerances
 ) -> tuple[Vectors, Verdict]:
-    """The dipoles, which are zero for a drive that failed."""
+    """Solve for the dipoles, which are zero for a drive that failed."""
     drive = drive if system.scale is None else drive / system.scale[None]
     fixed, given = jax.lax.stop_gradient((system, drive))
     tolerance = tolerances.tolerance

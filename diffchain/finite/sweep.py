@@ -55,7 +55,7 @@ def _inverse(system: System) -> LinearMap:
         on_rows, on_columns = phase[0, None, :, None, None], phase[0, None, None, None, :]
 
         def from_sites(waves: Array) -> Array:
-            """A map of the waves that leave the left edge, as one of the run's multipoles."""
+            """Turn a map of the waves that leave the left edge into a map of the multipoles."""
             waves = multiply(out_of[1].swapaxes(0, 1), waves)
             return on_columns * times_real("aqbr,tr->aqbt", waves, decay[0])
 

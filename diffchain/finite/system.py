@@ -71,7 +71,7 @@ class Method(NamedTuple):
 def multiply(
     matrices: Complex[Array, "k n #sites"], vectors: Complex[Array, "*batch n sites"]
 ) -> Complex[Array, "*batch k sites"]:
-    """A small matrix at each site times a vector, written out so that XLA fuses it."""
+    """Multiply each site's vector by a small matrix, written out so that XLA fuses the product."""
     if vectors.shape[-2] > _UNROLLED:
         if matrices.shape[-1] == 1:
             return jnp.einsum("kn,...ns->...ks", matrices[..., 0], vectors)
@@ -91,7 +91,7 @@ def times_polarizability(
 def inverse_of_one_minus(
     scattering: Complex[Array, "... n n"], scale: Float[Array, " n"] | None
 ) -> Complex[Array, "... n n"]:
-    """(1 − Gα)⁻¹ for small matrices, with pivots that allow for the scale of each row."""
+    """Invert 1 − Gα for small matrices, with pivots that allow for the scale of each row."""
     axes = (None,) * (scattering.ndim - 2)
     matrix = jnp.eye(scattering.shape[-1], dtype=scattering.dtype)[axes] - scattering
     if scale is None:

@@ -25,7 +25,7 @@ Loss = Inexact[Array, "n n"]
 
 @jit
 def bulk_loss(chain: Chain, block: Block) -> Loss:
-    """The `loss_matrix` of a site: 0 if it is mere rounding, though not its derivative."""
+    """The `loss_matrix` of a site. A loss of mere rounding becomes 0, but keeps its derivative."""
     loss = loss_matrix(chain.particle, block)
     alpha, fixed = jax.lax.stop_gradient((response(chain.particle, block), loss))
     scale = outer(wave_scale(alpha, block, chain.kd))
@@ -90,14 +90,14 @@ def absorbed_beside_modes(
 
 
 def _differences(phases: Complex[Array, " waves"]) -> Complex[Array, "waves waves"]:
-    """φ′ − φ* for each pair of waves, with φ′ on the last axis."""
+    """The difference φ′ − φ* for each pair of waves, with φ′ on the last axis."""
     return phases[None] - phases.conj()[:, None]
 
 
 def _denominators(
     bloch: BlochMatrix, poles: Poles, wanted: Bool[Array, "poles poles"]
 ) -> Complex[Array, "poles poles"]:
-    """1 − exp(i(φ′ − φ*)) for the `wanted` pairs, exact beside either light line."""
+    """The factors 1 − exp(i(φ′ − φ*)) of the `wanted` pairs, exact beside either light line."""
     ahead, behind = offsets(bloch.kd, poles, poles.direction)
     backward = outer(poles.side != poles.direction)
     gaps = jnp.where(backward, _differences(behind), _differences(ahead))

@@ -50,7 +50,7 @@ class Waves(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """Both directions, with `error` relative to `scale`, the largest `scaled` entry of G₀."""
+    """The waves of G both ways. `error` is relative to `scale`, G₀'s largest `scaled` entry."""
 
     ways: Poles  # As from `both_ways`.
     forward: Waves
@@ -65,21 +65,21 @@ class Expansion(NamedTuple):
 
 
 def offsets(kd: Float[Array, ""], poles: Poles, direction: ArrayLike) -> tuple[Array, Array]:
-    """direction·βd − kd and direction·βd + kd."""
+    """The poles' distances from both light lines: direction·βd − kd and direction·βd + kd."""
     own, other = poles.offset, mirrored_offset(kd, poles.offset)
     forward = poles.side == direction
     return jnp.where(forward, own, other), -jnp.where(forward, other, own)
 
 
 def one_minus_exp(phase: Complex[Array, "..."]) -> Complex[Array, "..."]:
-    """1 − exp(i·phase), exact for a small phase."""
+    """Compute 1 − exp(i·phase), exactly for a small phase too."""
     return -jnp.expm1(1j * phase)
 
 
 def geometric_sums(
     t: Inexact[Array, " rates"], phase: Complex[Array, " k"]
 ) -> Complex[Array, "rates k"]:
-    """Σ exp((i·phase − t)·m) over m ≥ 0, exact where both are small."""
+    """Sum exp((i·phase − t)·m) over m ≥ 0, exactly where the phase and t are both small too."""
     return reciprocal(exp(-t)[:, None] * one_minus_exp(phase)[None] - jnp.expm1(-t)[:, None])
 
 
@@ -93,7 +93,7 @@ def superpose(
     weight: Complex[Array, "waves ..."],
     steps: Int[Array, " sites"],
 ) -> Complex[Array, "sites ..."]:
-    """Σ weight·exp(i·phase·steps), in chunks so that many sites take little memory."""
+    """Sum weight·exp(i·phase·steps) over the waves, in chunks that take little memory."""
 
     def at(step: Array) -> Array:
         return jnp.tensordot(exp(1j * phase * step), weight, 1)
@@ -154,7 +154,7 @@ def scaled(bloch: BlochMatrix, waves: Waves) -> Waves:
 def _nodes(
     shift: float, dtype: np.dtype
 ) -> tuple[Complex[np.ndarray, " points"], Complex[np.ndarray, " q"]]:
-    """log(βd − kd) at the probes and the nodes, and the nodes' weights for (1/2π)∮ dβd."""
+    """The log(βd − kd) of the probes and the nodes, and the nodes' weights for (1/2π)∮ dβd."""
     count = round(_REACH[jnp.finfo(dtype).bits] / _STEP)
     s = _STEP * (np.arange(-count, count) + shift) + 0.25j * math.pi
     right = s.real >= 0
@@ -166,7 +166,7 @@ def _nodes(
 
 
 def _strip_coordinate(ahead: Complex[Array, "*poles"], found: Array) -> Complex[Array, "*poles"]:
-    """Each pole's s. One too near the branch point to matter counts as on the unit circle."""
+    """The coordinate s of each pole. A pole at the branch point counts as on the unit circle."""
     matters = found & (jnp.abs(ahead) > jnp.finfo(ahead.dtype).eps ** 2)
     mu = -1j * jnp.where(matters, ahead, 1)
     return jnp.where(mu.imag < 0, -1, 1) * log(jnp.tanh(mu / 4))
@@ -197,5 +197,5 @@ def _check(
 
 
 def bloch_phase(kd: Float[Array, ""], ahead: Complex[Array, " waves"]) -> Complex[Array, " waves"]:
-    """βd = kd + `ahead`, reduced so that a large multiple of it rounds least."""
+    """The phase βd = kd + `ahead`, reduced so that its large multiples round least."""
     return jax.lax.complex(reduce_angle(kd, ahead.real)[0], ahead.imag)

@@ -214,7 +214,7 @@ def parts_of(
     sites: Int[Array, "..."],
     tolerance: Float[Array, ""],
 ) -> GreenParts:
-    """`green_parts` for a known expansion."""
+    """Compute `green_parts` from a known expansion."""
     flat = sites.ravel()
     forward, backward = (
         superpose(bloch_phase(bloch.kd, waves.ahead), waves.weight, jnp.abs(flat))
@@ -240,7 +240,7 @@ def parts_of(
 def along_drive(
     kd: Float[Array, ""], waves: Waves, drive: Complex[Array, "k n"]
 ) -> tuple[Complex[Array, "k n"], Complex[Array, "waves n"]]:
-    """The dipoles at each driven site due to those behind it, and each wave one site beyond."""
+    """The dipoles at each driven site due to the sites behind, and each wave one site beyond."""
     hop = jnp.exp(1j * bloch_phase(kd, waves.ahead))[:, None]
 
     def step(carried: Array, field: Array) -> tuple[Array, Array]:

@@ -58,7 +58,7 @@ class BlochMatrix(eqx.Module):
 
     Attributes:
         polarizability: The response of the site's particles.
-        scale: The `wave_scale` of that response.
+        scale: The `wave_scale` of the response.
         isotropic: Whether the particles are spheres.
         lossless: Whether the particle is known not to absorb.
         real: Whether M is a real matrix outside the light cone.
@@ -92,20 +92,20 @@ class BlochMatrix(eqx.Module):
     @staticmethod
     @abc.abstractmethod
     def matrices(chain: Chain, beta_d: Values, block: Block) -> Complex[Array, "... n n"]:
-        """`mode_matrix`, which broadcasts and takes a complex kd."""
+        """The values of `mode_matrix`. The arguments broadcast, and kd may be complex."""
 
     @staticmethod
     @abc.abstractmethod
     def determinants(chain: Chain, beta_d: Values, block: Block) -> Complex[Array, "..."]:
-        """Their determinants."""
+        """The determinants of `matrices`."""
 
     @abc.abstractmethod
     def inverse(self, side: Sides, log_offset: Values) -> Complex[Array, "... n n"]:
-        """M⁻¹. The arguments have equally many axes, and broadcast."""
+        """The inverse M⁻¹ in the chart. The arguments have equally many axes, and broadcast."""
 
     @abc.abstractmethod
     def logarithmic_derivative(self, side: Sides, log_offset: Values) -> tuple[Values, Values]:
-        """A number with the phase of det M, or 0 with it, and d(log det M)/d(`log_offset`)."""
+        """A number with the phase of det M (0 at a zero), and d(log det M)/d(`log_offset`)."""
 
     @abc.abstractmethod
     def roots(self, side: Sides, log_offset: Values, found: Bool[Array, " poles"]) -> Roots:
@@ -113,7 +113,7 @@ class BlochMatrix(eqx.Module):
 
     @abc.abstractmethod
     def mirror(self, roots: Roots, flip: Bool[Array, " poles"]) -> Roots:
-        """Where `flip`, the same poles of the `inverted` matrix, at −βd."""
+        """Turn each pole to `flip` into its image at −βd, a pole of the `inverted` matrix."""
 
     @abc.abstractmethod
     def lattice_field(
@@ -172,7 +172,7 @@ class BlochMatrix(eqx.Module):
     def detour(
         self, end: Self, share: Float[Array, ""], change: Float[Array, ""]
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """kd and the extra loss on the way to `end`, whose inv_alpha differs by `change`."""
+        """The kd and the extra loss on the way to `end`, whose inv_alpha differs by `change`."""
         # A change of kd detunes the chain too, since the lattice sums go as 1/kd³.
         detuning = change + 4 * jnp.abs(end.kd - self.kd) / end.kd**4
         kd = end.kd - (1 - share) * (end.kd - self.kd)
@@ -180,7 +180,7 @@ class BlochMatrix(eqx.Module):
         return kd, 4 * loss * share * (1 - share)
 
     def resolvent(self, beta_d: Float[Array, "..."]) -> Complex[Array, "... n n"]:
-        """M⁻¹ at real βd. On a light line, one rounding error inside the cone."""
+        """The inverse M⁻¹ at real βd. A point on a light line moves one rounding into the cone."""
         ahead, behind = light_line_offsets(self.kd, beta_d)
         forward = jnp.abs(ahead) < jnp.abs(behind)
         offset = jnp.where(forward, ahead, -behind)
@@ -192,7 +192,7 @@ class BlochMatrix(eqx.Module):
 def light_line_offsets(
     kd: Float[Array, ""], beta_d: Float[Array, "..."]
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """βd ∓ kd in the first zone. A zero moves one rounding error into the light cone."""
+    """The offsets βd ∓ kd in the first zone. A zero moves one rounding into the light cone."""
     least = jnp.finfo(kd.dtype).eps * kd
     ahead, behind = (reduce_angle(beta_d, -sign * kd)[0] for sign in (1, -1))
     return jnp.where(ahead == 0, -least, ahead), jnp.where(behind == 0, least, behind)
@@ -222,13 +222,13 @@ def unit_scale(vector: Inexact[Array, "... n"], first: Bool[Array, "... n"]) -> 
 
 
 def phase_setter(roots: Roots) -> Bool[Array, "poles n"]:
-    """The component that sets each pole's phase: one well above the noise."""
+    """The component that sets each pole's phase, which is the first well above the noise."""
     vector, dual = jax.lax.stop_gradient((roots.vector, roots.dual))
     return first_that_matters(jnp.sqrt(jnp.abs(vector) * jnp.abs(dual)), 1e-4)
 
 
 def unit_roots(roots: Roots) -> Roots:
-    """The same poles with unit vectors, whose `phase_setter` is positive."""
+    """Scale the poles' vectors to unit length, with a positive `phase_setter`."""
     both = jnp.stack([roots.vector, roots.dual])
     right, left = unit_scale(both, phase_setter(roots)[None])[..., None]
     partner = roots.partner and roots.partner._replace(

@@ -39,7 +39,7 @@ def implicit_zero(function: Function, zero: Inexact[Array, "..."]) -> Inexact[Ar
 def monotonic_samples(
     function: Function, kd: Float[Array, ""]
 ) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, ""]]:
-    """Falling values of log(βd − kd) between which `function` is monotonic, and its values there.
+    """Sample `function` at falling values of log(βd − kd), between which it is monotonic.
 
     They run from βd = π to where the offset is lost in rounding. The slope there comes last.
     """
@@ -70,7 +70,7 @@ def monotonic_samples(
 def real_zeros(
     function: Function, kd: Float[Array, ""], slots: int, *, diverges: bool
 ) -> tuple[Float[Array, " slots"], Bool[Array, " slots"], Bool[Array, ""]]:
-    """log(βd − kd) of the zeros in kd < βd ≤ π, largest first; which exist; whether all fit.
+    """Find the zeros in kd < βd ≤ π: log(βd − kd), largest first; which exist; whether all fit.
 
     A function that `diverges` on the light line is linear in the logarithm past the last sample.
     """

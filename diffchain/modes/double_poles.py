@@ -17,7 +17,7 @@ from diffchain.modes.poles import Poles
 
 
 def unfolded(poles: Poles, factor: Literal["vector", "dual"]) -> Poles:
-    """The poles, then copies of the list whose waves belong to the same slots; see `folded`.
+    """Append to the poles the copies that carry a double pole's derivatives; see `folded`.
 
     `factor` is the one that the caller uses: "vector" for a mode that comes in, "dual" for one
     that is excited. A sum of residues is the same with either.
@@ -47,5 +47,5 @@ def unfolded(poles: Poles, factor: Literal["vector", "dual"]) -> Poles:
 
 
 def folded(values: Shaped[Array, "unfolded ..."], poles: Poles) -> Shaped[Array, "slots ..."]:
-    """Values for each of the `unfolded` poles, summed into the slots of `poles`."""
+    """Sum the values of the `unfolded` poles into the slots of `poles`."""
     return values.reshape(-1, poles.side.size, *values.shape[1:]).sum(axis=0)

@@ -144,7 +144,7 @@ def _track(start: BlochMatrix, end: BlochMatrix, place: _Place) -> _Place:
     """Carry a pole from one chain to the next, in steps that Newton's method takes at once."""
 
     def sound(share: Float[Array, ""], place: _Place) -> tuple[Array, Array, tuple[Array, Array]]:
-        """kd at this share of the way, the pole there, and Newton's moves and slopes of det M."""
+        """The kd and the pole at this share of the way, and Newton's moves and slopes of det M."""
         bloch = start.towards(end, share)
 
         def newton(at: Array, _: None) -> tuple[Array, tuple[Array, Array]]:

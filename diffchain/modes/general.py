@@ -29,7 +29,7 @@ from diffchain.particles.particle import RADIATION_DAMPING
 
 
 class GeneralBlochMatrix(BlochMatrix):
-    """M(βd) for a `TensorParticle`, a `TMatrix` or a `Cell`."""
+    """The mode matrix M(βd) of a `TensorParticle`, a `TMatrix` or a `Cell`."""
 
     polarizability: Complex[Array, "n n"]
     scale: Float[Array, " n"]
@@ -106,7 +106,7 @@ class GeneralBlochMatrix(BlochMatrix):
         return jnp.where(singular, 0, phase), rate
 
     def roots(self, side: Sides, log_offset: Values, found: Bool[Array, " poles"]) -> Roots:
-        """By bordering: one entry added to the singular 1 − AΛ makes it regular.
+        """Describe the zeros by bordering: one added entry makes the singular 1 − AΛ regular.
 
         The entry's column and row of that inverse are the null vectors, and stay smooth nearby.
         """
@@ -196,7 +196,7 @@ def _between(left: Values, matrices: Values, right: Values) -> Values:
 def _broadcast(
     function: Callable, shape: str, chain: Chain, beta_d: Values, block: Block
 ) -> Values:
-    """`function(bloch, A·Λ)` at every point of the broadcast arguments."""
+    """Evaluate `function(bloch, A·Λ)` at every point of the broadcast arguments."""
     alpha, offsets = response(chain.particle, block), contents(chain.particle)[1]
     dtype = jnp.result_type(alpha, chain.kd, beta_d)
     kd = jnp.where(chain.kd.real > 0, chain.kd, jnp.nan).astype(dtype)

@@ -129,7 +129,7 @@ def check_memory(block: Block, needed: float) -> None:
 def bloch_matrix_of(
     chain: Chain, block: Block, valid: Bool[Array, ""] | bool = True
 ) -> BlochMatrix:
-    """An invalid chain is swapped for a harmless one, so that a batch's loops still end."""
+    """Make a chain's Bloch matrix. A harmless chain replaces an invalid one, so that loops end."""
     real = jnp.result_type(*(leaf.real for leaf in jax.tree.leaves(chain)))
     valid = jnp.asarray(valid)
     return form_of(chain, block).of(chain, jnp.where(valid, chain.kd, 1).astype(real), block, valid)

@@ -38,7 +38,7 @@ _NO_TIE = 0.0731
 
 
 class PairBlochMatrix(BlochMatrix):
-    """M(βd) for a `Particle`. The block's order is the sign of B."""
+    """The mode matrix M(βd) of a `Particle`. The block's order is the sign of B."""
 
     particle: Particle
 
@@ -98,7 +98,7 @@ class PairBlochMatrix(BlochMatrix):
         return sums.plus, sums.minus, sums.coupling
 
     def determinant(self, log_offset: Values) -> Values:
-        """det M, the same on both sides."""
+        """The determinant of M, which is the same on both sides."""
         return _determinant(self.particle, *self.channels(log_offset)[1:])
 
     def logarithmic_derivative(self, side: Sides, log_offset: Values) -> tuple[Values, Values]:
@@ -171,7 +171,7 @@ class PairBlochMatrix(BlochMatrix):
 
 
 def _detunings(particle: Particle, own: Values) -> tuple[Values, Values, Array, Array]:
-    """a_e − `own` and a_m − `own`, and which dipoles exist. An absent one has the detuning 1."""
+    """The detunings a_e − `own` and a_m − `own`, 1 if a dipole is absent, and which exist."""
     has_e, has_m = ~jnp.isinf(particle.inv_alpha_e), ~jnp.isinf(particle.inv_alpha_m)
     electric = jnp.where(has_e, particle.inv_alpha_e - own, 1)
     return electric, jnp.where(has_m, particle.inv_alpha_m - own, 1), has_e, has_m
@@ -179,7 +179,7 @@ def _detunings(particle: Particle, own: Values) -> tuple[Values, Values, Array, 
 
 @jax.jit  # The search and the derivatives trace it many times.
 def _determinant(particle: Particle, finite: Values, coupling: Values) -> Values:
-    """det M from A − B and B. The two B² terms cancel, so none is formed."""
+    """The determinant of M from A − B and B. The two B² terms cancel, so none is formed."""
     electric, magnetic, has_e, has_m = _detunings(particle, finite)
     weight = jnp.where(has_m, electric, 0) + jnp.where(has_e, magnetic, 0)
     if not jnp.iscomplexobj(coupling):

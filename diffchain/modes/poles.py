@@ -67,7 +67,7 @@ class Poles(NamedTuple):
 
     @property
     def offset(self) -> Inexact[Array, "*poles"]:
-        """|βd| − kd."""
+        """The distance |βd| − kd from the light line."""
         return exp(self.roots.log_offset)
 
     @property
@@ -85,14 +85,14 @@ class Poles(NamedTuple):
 
     @property
     def normalization(self) -> Complex[Array, " poles"]:
-        """1/√|flux|, from the logarithm of the offset so that no light-line mode overflows."""
+        """The factor 1/√|flux|, from the offset's logarithm so that no wide mode overflows."""
         log_offset = self.roots.log_offset
         turned = self.direction * self.side * exp(1j * log_offset.imag) / self.roots.slope
         root = sqrt(jnp.where(self.found, turned, 1))
         return self.found * exp(log_offset.real / 2) * root
 
     def beta_d(self, kd: Float[Array, ""]) -> Inexact[Array, " poles"]:
-        """βd, with its real part in (−π, π]."""
+        """The Bloch wavenumber βd, with its real part in (−π, π]."""
         real = self.side * reduce_angle(kd, self.offset.real)[0]
         real += jax.lax.stop_gradient(
             jnp.where(jnp.abs(real) >= math.pi - _slack(kd), math.pi - real, 0)
@@ -116,7 +116,7 @@ class Poles(NamedTuple):
         return jax.tree.map(lambda field: field[order], self.only(wanted))
 
     def only(self, wanted: Bool[Array, "*poles"]) -> "Poles":
-        """With the other slots marked as unused."""
+        """Keep the `wanted` poles, and mark the other slots as unused."""
         return self._replace(direction=self.direction * wanted, kind=self.kind * wanted)
 
 
@@ -126,7 +126,7 @@ def _slack(kd: Float[Array, ""]) -> float:
 
 
 def _slots(bloch: BlochMatrix) -> int:
-    """Room for the poles of one search. Of the random multipolar chains, none fills it."""
+    """The number of slots for the poles of one search. No random multipolar chain fills them."""
     site = bloch.site
     if bloch.reciprocal:
         return site.size // 2 + 2 if bloch.splits else site.size + 4
@@ -134,7 +134,7 @@ def _slots(bloch: BlochMatrix) -> int:
 
 
 def find_poles(bloch: BlochMatrix, height: Array | float = HEIGHT) -> tuple[Poles, Array, Array]:
-    """Every pole with |Im βd| < `height`, their number by the argument principle, and a status."""
+    """Find every pole with |Im βd| < `height`, their count by the argument principle, a status."""
     height = jnp.asarray(height, bloch.kd.dtype)
     if bloch.splits:
         parts = bloch.electric_and_magnetic()
@@ -181,14 +181,14 @@ def with_mirror_images(bloch: BlochMatrix, poles: Poles) -> Poles:
 
 
 def joined(lists: Poles) -> Poles:
-    """The lists on the first axis, one after another."""
+    """Join the lists of poles on the first axis into one list."""
     return jax.tree.map(lambda field: jax.lax.collapse(field, 0, 2), lists)
 
 
 def classify(
     bloch: BlochMatrix, side: Int[Array, " poles"], roots: Roots, found: Bool[Array, " poles"]
 ) -> Poles:
-    """Give each pole its kind and direction; put those within rounding of the real axis on it."""
+    """Give each pole its kind and direction, and make a pole real if it is so to rounding."""
     bloch, fixed = jax.lax.stop_gradient((bloch, roots))
     angle, uncertainty = fixed.log_offset.imag, bloch.uncertainty(side, fixed)
     real = jnp.abs(jnp.sin(angle)) <= 4 * uncertainty

@@ -26,7 +26,7 @@ def ring_roots(
     found: Bool[Array, " poles"],
     distance: Float[Array, "poles poles"],
 ) -> tuple[Roots, Float[Array, " poles"]]:
-    """The poles, and the distance to the nearest one outside each ring.
+    """Describe the poles, and give the distance to the nearest pole outside each ring.
 
     `distance[i, j]` is how far pole j lies from pole i in the latter's chart.
     """
@@ -68,7 +68,7 @@ def _to_other_cut(kd: Float[Array, ""], log_offset: Complex[Array, " poles"]) ->
 def _rank_one(
     matrix: Complex[Array, "n n"],
 ) -> tuple[Complex[Array, " n"], Complex[Array, " n"], Int[Array, ""]]:
-    """One step of pivoted elimination, shared evenly so that a Hermitian matrix gives v and v*."""
+    """Take one step of pivoted elimination, shared so that a Hermitian matrix gives v and v*."""
     size = jnp.abs(jnp.diagonal(matrix))
     pivot = jnp.argmax(size > 0.7 * size.max())  # The first of equals, whatever the rounding.
     phase = matrix[pivot, pivot] / jnp.abs(matrix[pivot, pivot])

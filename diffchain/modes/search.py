@@ -39,7 +39,7 @@ _SPLITS_A_ROUND, _SPARE = 2, 64
 
 
 class Zeros(NamedTuple):
-    """Zeros on the principal sheet. For a reciprocal Bloch matrix, one of each pair ±βd."""
+    """A list of zeros on the principal sheet. A reciprocal matrix lists one of each pair ±βd."""
 
     side: Int[Array, " slots"]
     log_offset: Complex[Array, " slots"]
@@ -77,7 +77,7 @@ def principal_log(offset: Inexact[Array, "..."]) -> Points:
 
 
 def seen_from_other_side(kd: Float[Array, "..."], log_offset: Points) -> Points:
-    """The same point of the principal sheet, charted about the other branch point."""
+    """Chart a point of the principal sheet about the other branch point."""
     return principal_log(mirrored_offset(kd, exp(log_offset)))
 
 
@@ -109,7 +109,7 @@ def find_zeros(bloch: BlochMatrix, height: Float[Array, ""], slots: int) -> Zero
         return (swarm.zero_side != 0) & on_principal_sheet(swarm.zeros[0]) & low
 
     def advanced(swarm: _Swarm) -> tuple[_Swarm, Samples]:
-        """The swarm after a round, and the determinant where it began."""
+        """The swarm after a round, and the determinant where the round began."""
 
         def step(count: Array, state: tuple[_Swarm, Samples]) -> tuple[_Swarm, Samples]:
             swarm, first = state
@@ -154,7 +154,7 @@ def find_zeros(bloch: BlochMatrix, height: Float[Array, ""], slots: int) -> Zero
 def _refined(
     state: _Search, advanced: Callable[[_Swarm], tuple[_Swarm, Samples]]
 ) -> tuple[_Swarm, Boundary]:
-    """A round in which some of the swarm start on the roughest segments, and so split them."""
+    """Run a round in which some of the swarm start on the roughest segments, to split them."""
     swarm, boundary = state.swarm, state.boundary
     rounds = swarm.steps // _STEPS_A_ROUND
     worst, segments = jax.lax.top_k(state.roughness, _SPLITS_A_ROUND)
@@ -182,7 +182,7 @@ def _refined(
 def _seeds(
     bloch: BlochMatrix, sides: int, steps: Int[Array, ""] | int, height: Float[Array, ""]
 ) -> Points:
-    """Fresh starting points from a low-discrepancy sequence, most of them at ordinary scales."""
+    """Draw fresh starting points from a low-discrepancy sequence, most at ordinary scales."""
     index = np.arange(sides * _SWARM).reshape(sides, _SWARM)
     # The plastic number's powers spread points evenly over a square.
     turns = ((index + steps * index.size) * c for c in (0.7548776662, 0.5698402910))
@@ -217,7 +217,7 @@ def _advance(
     swarm: _Swarm,
     here: Samples,
 ) -> _Swarm:
-    """One Newton step of the swarm, which accepts at most one zero."""
+    """Take one Newton step of the swarm, and accept at most one zero."""
     (points, value, rate), eps = here, float(jnp.finfo(swarm.points.dtype).eps)
     known = _known(bloch, sides, swarm).reshape(len(sides), 1, -1)
     apart = points[..., None] - swarm.zeros.reshape(1, 1, -1)

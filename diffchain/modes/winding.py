@@ -57,7 +57,7 @@ class Boundary(NamedTuple):
     def split(
         self, segments: Int[Array, "sides 2 k"], wanted: Bool[Array, "sides 2 k"], inner: Samples
     ) -> Self:
-        """The path with the `wanted` segments cut at these samples, while spare ones last."""
+        """Cut the `wanted` segments of the path at these samples, while spare segments last."""
         index = jnp.arange(self.start.points.shape[-1])[None, None, :, None]
         slots = self.used[..., None] + jnp.cumsum(wanted, axis=-1) - 1
         wanted &= slots < index.size
@@ -92,7 +92,7 @@ def enclosed_zeros(
     zeros: Complex[Array, "images room"],
     known: Bool[Array, "sides images room"],
 ) -> tuple[Int[Array, " sides"], Bool[Array, ""], Float[Array, "sides 2 n"]]:
-    """Each side's share of the count, whether it is sure, and each segment's roughness.
+    """Count the zeros: each side's share, whether the count is sure, each segment's roughness.
 
     Known zeros near a segment, on this sheet or the next, are divided out and their phase is added
     exactly. An unknown one shows as a jump in the logarithmic derivative. A segment whose roughness
@@ -131,5 +131,5 @@ def enclosed_zeros(
 
 
 def wrap(angle: Angles) -> Angles:
-    """The same angle, real or complex, with its real part in [−π, π]."""
+    """Reduce a real or complex angle, so that its real part lies in [−π, π]."""
     return angle - math.tau * (angle.real / math.tau).round()

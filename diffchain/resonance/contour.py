@@ -32,7 +32,7 @@ class Estimates(NamedTuple):
 
 
 def probes(size: int, room: int, dtype: np.dtype) -> Complex[np.ndarray, "size columns"]:
-    """Orthonormal columns that no mode is blind to. They are the same in every call."""
+    """Make orthonormal columns that no mode is blind to, the same in every call."""
     parts = np.random.default_rng(0).normal(size=(2, size, min(size, room)))
     return np.linalg.qr(parts[0] + 1j * parts[1])[0].astype(dtype)
 
@@ -45,7 +45,7 @@ def weight(place: Complex[Array, "..."]) -> Complex[Array, "..."]:
 
 
 def integral(values: Complex[Array, "nodes ..."], powers: int) -> Complex[Array, "powers ..."]:
-    """∮ zᵏ·f dz/(2πi), for k from 0 on."""
+    """The integrals ∮ zᵏ·f dz/(2πi), for k from 0 on."""
     rule = CIRCLE[None] ** np.arange(1, powers + 1)[:, None] / NODES
     return jnp.tensordot(rule.astype(values.dtype), values, 1)
 

@@ -143,7 +143,7 @@ def resonances(
 def _survey(
     frame: Frame, settings: Setting, rates: Setting, disc: _Disc, slots: int
 ) -> tuple[Root, Bool[Array, " guesses"], Complex[Array, ""], Bool[Array, ""]]:
-    """The guesses, which are in use, the weight that they must add up to, and `_is_clear`."""
+    """Survey the disc: the guesses, which are in use, their total weight, and `_is_clear`."""
     (count, n), dtype, room = frame.scale.shape, settings.kd.dtype, 2 * slots
     columns = probes(count * n, room, dtype)
 

@@ -28,7 +28,7 @@ Frequency = Complex[Array, "..."]
 
 
 class Setting(NamedTuple):
-    """A chain at one frequency. `places` are its particles', or with `beta_d` those in a cell."""
+    """A chain at one frequency. `places` holds all particles, or with `beta_d` one cell's."""
 
     particles: Single
     kd: Complex[Array, ""]
@@ -45,7 +45,7 @@ class Frame(NamedTuple):
 
 
 def frame_of(setting: Setting, block: Block) -> Frame:
-    """Units in which the response of every particle and degree is about 1."""
+    """Choose units in which the response of every particle and degree is about 1."""
     alpha = response(setting.particles, block).reshape(-1, block.size, block.size)
     scale = wave_scale(alpha, block, setting.kd).astype(setting.kd.real.dtype)
     size = jnp.abs(alpha * outer(scale)).max((1, 2))[:, None]
@@ -54,7 +54,7 @@ def frame_of(setting: Setting, block: Block) -> Frame:
 
 
 def damped(frame: Frame, setting: Setting) -> Complex[Array, "#count n n"]:
-    """(1 − iα)⁻¹·α of each particle, or of one if all are the same."""
+    """The damped response (1 − iα)⁻¹·α of each particle, or just one if all are the same."""
     n = frame.block.size
     alpha = response(setting.particles, frame.block).reshape(-1, n, n)
     alpha = (alpha * outer(frame.scale[: len(alpha)])).astype(setting.kd.dtype)
@@ -69,13 +69,13 @@ def damped(frame: Frame, setting: Setting) -> Complex[Array, "#count n n"]:
 def by_particle(
     matrices: Complex[Array, "#count n n"], columns: Complex[Array, "size k"]
 ) -> Complex[Array, "size k"]:
-    """Each particle's matrix times its own rows."""
+    """Multiply each particle's rows by that particle's matrix."""
     rows = columns.reshape(-1, matrices.shape[-1], columns.shape[1])
     return (matrices @ rows).reshape(columns.shape)
 
 
 def matrix(frame: Frame, setting: Setting) -> Complex[Array, "size size"]:
-    """A, written as 1 − (1 − iα)⁻¹·α·(G − i)."""
+    """The matrix A, written as 1 − (1 − iα)⁻¹·α·(G − i)."""
     coupling = _coupling(frame.block, setting) / outer(frame.scale.ravel())
     identity = jnp.eye(len(coupling), dtype=coupling.dtype)
     return identity - by_particle(damped(frame, setting), coupling - 1j * identity)
@@ -84,7 +84,7 @@ def matrix(frame: Frame, setting: Setting) -> Complex[Array, "size size"]:
 def with_rate(
     frame: Frame, setting: Setting, rate: Setting
 ) -> tuple[Complex[Array, "size size"], Complex[Array, "size size"]]:
-    """A and dA/dω, from the setting and its own derivative."""
+    """The matrices A and dA/dω, from the setting and the setting's derivative."""
     return jax.jvp(lambda setting: matrix(frame, setting), (setting,), (rate,))
 
 

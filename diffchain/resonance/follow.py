@@ -86,7 +86,7 @@ def follow_resonance(
 
 
 def as_values(name: str, values: object) -> ArrayTree:
-    """Arrays of floats, in the same dicts and tuples."""
+    """Turn the values into arrays of floats, in the same dicts and tuples."""
     return jax.tree.map(
         lambda leaf: as_inexact(name, leaf), values, is_leaf=lambda x: isinstance(x, list | range)
     )

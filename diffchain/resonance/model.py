@@ -23,7 +23,7 @@ from diffchain.resonance.equations import Frame, Setting, frame_of
 
 
 def as_frequency(name: str, value: Number) -> Complex[Array, ""]:
-    """One complex frequency. Under `jit` a bad one makes the chain invalid."""
+    """Check one complex frequency. Under `jit` a bad frequency makes the chain invalid."""
     frequency = as_inexact(name, value) + 0j
     if frequency.ndim:
         raise ValueError(f"`{name}` must be one number. Use jax.vmap for several.")

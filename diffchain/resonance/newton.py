@@ -59,7 +59,7 @@ def beside(frequency: Frequency) -> Frequency:
 
 @jit
 def newton_step(frame: Frame, setting: Setting, rate: Setting, root: Root) -> Root:
-    """The next estimate, from the setting `beside` this one."""
+    """The next estimate of a root, from the setting at the frequency `beside` the root."""
     a, factors = _bordered(frame, setting, rate, root.vector)
     residual = jnp.append(a @ root.vector, 0)[:, None]
     change = lu_solve(factors, residual, False)[:, 0]
@@ -74,7 +74,7 @@ def newton_step(frame: Frame, setting: Setting, rate: Setting, root: Root) -> Ro
 def with_derivatives(
     at: Callable[[Frequency], Setting], frame: Frame, roots: Root, good: Bool[Array, " roots"]
 ) -> Root:
-    """These roots of the settings `at` each one's frequency, with implicit derivatives.
+    """Give implicit derivatives to these roots of the settings `at` each root's frequency.
 
     Those that are not `good` add nothing to a gradient, whatever they hold.
     """
@@ -123,7 +123,7 @@ def _unit(vector: Complex[Array, "... size"]) -> Complex[Array, "... size"]:
 def _bordered(
     frame: Frame, setting: Setting, rate: Setting, vector: Complex[Array, " size"]
 ) -> tuple[Complex[Array, "size size"], Factors]:
-    """A, and the factors of the Jacobian by (x, ω)."""
+    """The matrix A, and the factors of the Jacobian by (x, ω)."""
     a, slope = with_rate(frame, setting, rate)
     top = jnp.column_stack([a, slope @ vector])
     return a, lu_factor(jnp.vstack([top, jnp.append(vector.conj(), 0)]))

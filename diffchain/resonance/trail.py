@@ -47,7 +47,7 @@ _STEPS, _FIRST_STEPS, _SEEKING = 7, 30, 4
 
 
 class Trail(NamedTuple):
-    """A root at a value. It is a mere guess until `started`, and nothing unless `alive`."""
+    """A root at a value. The root is a mere guess until `started`, and void unless `alive`."""
 
     value: ArrayTree
     root: Root
@@ -74,7 +74,7 @@ def begin(frame: Frame, frequency: Complex[Array, ""], value: ArrayTree) -> Trai
 
 
 def advance(model: Resonator, frame: Frame, trail: Trail, target: ArrayTree) -> Trail:
-    """The trail at the `target`. One that is lost keeps its last good root."""
+    """Move the trail to the `target`. A trail that is lost keeps its last good root."""
 
     def trial(walk: _Walk) -> _Walk:
         done = walk.shares[0]
@@ -107,7 +107,7 @@ def advance(model: Resonator, frame: Frame, trail: Trail, target: ArrayTree) -> 
 def _sound(
     model: Resonator, frame: Frame, trail: Trail, target: ArrayTree, walk: _Walk, share: Array
 ) -> tuple[Root, Bool[Array, ""]]:
-    """The root at this `share` of the way, and whether it is the one that the walk leads to."""
+    """The root at this `share` of the way, and whether the walk leads to that root."""
     last, done = walk.root, walk.shares[0]
     early = float(jnp.finfo(share.dtype).eps) ** 0.15
     shares = share - (share - done) * np.array([1 - early, 0, 1 - _BETWEEN, 0], share.dtype)
@@ -188,7 +188,7 @@ def _turn(start: Complex[Array, " n"], end: Complex[Array, " n"]) -> Complex[Arr
 def _converge(
     model: Resonator, frame: Frame, value: ArrayTree, root: Root, started: Array, most: Array
 ) -> tuple[Root, Bool[Array, ""]]:
-    """At `most` so many of Newton's steps, and whether two or more reached rounding."""
+    """Take at `most` so many of Newton's steps; say whether two or more reached rounding."""
     seeking = jnp.where(started, 0, _SEEKING)
 
     def settled(steps: Array, root: Root) -> Array:

@@ -32,7 +32,7 @@ Rates = Inexact[Array, " nodes"]
 
 
 class Equation(NamedTuple):
-    """1 + emit·K·receive, as the two products whose divided difference it is."""
+    """The matrix 1 + emit·K·receive, kept as two products and their divided difference."""
 
     left: Complex[Array, "2 nodes rank n"]
     right: Complex[Array, "2 nodes n rank"]
@@ -40,7 +40,7 @@ class Equation(NamedTuple):
     ratio: Inexact[Array, "nodes nodes"]  # λ′/(λ − λ′), with λ′ first.
 
     def matrix(self, product: Callable = jnp.matmul) -> Complex[Array, "rows rows"]:
-        """It is made column by column, which is how LAPACK takes it."""
+        """Assemble the matrix, column by column as LAPACK takes it."""
         nodes, rank, _ = self.limit.shape
         left, right = (jax.lax.collapse(part, 1, 3) for part in (self.left, self.right.mT))
         own, other = (product(right[k], left[k].T).reshape(2 * (nodes, rank)) for k in (0, 1))
@@ -51,7 +51,7 @@ class Equation(NamedTuple):
 
 
 class Discretization(NamedTuple):
-    """The equation, and what goes into it. It has `factors` only if it is to be solved often."""
+    """The half chain's equation and its parts, with `factors` only if it is solved often."""
 
     nodes: Nodes
     leaving: Complex[Array, "nodes rank n"]  # The waves that the first site makes,
@@ -127,7 +127,7 @@ def _sums(
     first: Complex[Array, "waves n n"],
     product: Callable = jnp.matmul,
 ) -> tuple[Complex[Array, "nodes n n"], ...]:
-    """Σ G_(m + 1)·λᵐ over m ≥ 0, and the derivative of λ times that."""
+    """The sum of G_(m + 1)·λᵐ over m ≥ 0, and the derivative of λ times that sum."""
     whole = geometric_sums(*places)
     flat = (product(part, jax.lax.collapse(first, 1)) for part in (whole, whole * whole))
     return tuple(part.reshape(-1, *first.shape[1:]) for part in flat)
@@ -137,18 +137,18 @@ _sums_and_slopes = in_turn(_sums, functools.partial(_sums, product=thin_product)
 
 
 def behind_sums(backward: Waves, t: Rates) -> Complex[Array, "nodes n n"]:
-    """Σ G₋ₘ·λᵐ over m ≥ 1."""
+    """Sum G₋ₘ·λᵐ over m ≥ 1, at each rate t."""
     first = exp(1j * backward.behind)[:, None, None] * backward.weight
     return exp(-t)[:, None, None] * jnp.tensordot(geometric_sums(t, backward.behind), first, 1)
 
 
 def pair_sums(kd: Float[Array, ""], t: Rates, other: Rates) -> Complex[Array, "nodes others"]:
-    """Σ (λ·λ′)ᵐ over m ≥ 0."""
+    """Sum (λ·λ′)ᵐ over m ≥ 0, for each pair of rates."""
     return geometric_sums(t, 2 * kd + 1j * other)
 
 
 def geometric(t: Rates, phase: Complex[Array, " k"]) -> Complex[Array, "nodes k"]:
-    """Σ exp((i·phase − t)·m) over m ≥ 0, at the nodes.
+    """Sum exp((i·phase − t)·m) over m ≥ 0, at the nodes.
 
     At the last node it is the mean over all those beyond, where a light-line mode still varies.
     """

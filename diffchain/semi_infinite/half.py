@@ -90,7 +90,7 @@ def as_half_chain(
     *,
     inverted: bool = False,
 ) -> HalfChain:
-    """The half chain given, if it is for this block and side, or a new one without LU factors."""
+    """Check that a half chain suits this block and side, or make one without LU factors."""
     if not isinstance(chain, HalfChain):
         return _made(chain, polarization, m, inverted)
     if chain.status.shape != ():
@@ -113,7 +113,7 @@ def as_half_chain(
 
 @jit
 def its_modes(half: HalfChain) -> GuidedModes:
-    """`guided_modes` of a chain that runs to +z, without another search."""
+    """The `guided_modes` of a half chain that runs to +z, without another search."""
     poles = jax.tree.map(lambda *ways: jnp.concatenate(ways), half.outgoing, half.incident)
     return judged_modes(half.bloch, poles, half.status)
 

@@ -185,7 +185,7 @@ def _open(
 
 
 def _with_ports(half: HalfChain) -> HalfChain:
-    """The half chain without the modes that are too wide for its nodes to carry across."""
+    """Drop the modes of a half chain that are too wide for its nodes to carry across."""
     least = _NARROWER * half.rules.nodes.t[0, -1].real
     incident, outgoing = (
         poles._replace(direction=poles.direction * (jnp.abs(poles.offset) > least))

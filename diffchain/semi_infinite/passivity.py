@@ -68,7 +68,7 @@ def at_a_port(
 def among_power_waves(
     s: Complex[np.ndarray, "ports ports"], overlap: Complex[np.ndarray, "waves waves"]
 ) -> Complex[np.ndarray, "ports ports"]:
-    """The same device among the mixtures of its modes that are orthogonal in power.
+    """Rewrite an S-matrix among the mixtures of its modes that are orthogonal in power.
 
     `overlap` is that of the power which enters, among the incident modes and then the outgoing.
     With J = diag(1, −1), the mixing T = √(1 + J·overlap) has T†JT = J + overlap.

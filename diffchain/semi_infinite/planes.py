@@ -16,7 +16,7 @@ from diffchain.special.series import geometric_tail
 def around_poles(
     step: float, nodes: Nodes, poles: Complex[Array, " k"], found: Bool[Array, " k"]
 ) -> Nodes:
-    """The nodes, after a close pair at each of the two `poles` in t that lie nearest to them.
+    """Put a close pair of nodes in front, at each of the two `poles` in t nearest to the nodes.
 
     A strongly absorbed wave has such a pole. A pair's opposite weights see only its residue, and
     add what the trapezoid rule misses of it.

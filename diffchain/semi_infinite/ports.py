@@ -201,7 +201,7 @@ def check_mode(scene: Scene, port: int, mode: int) -> None:
 
 
 def as_seen(half: HalfChain, poles: Poles) -> tuple[Modes, Float[Array, " slots"]]:
-    """A half chain's modes as users see them, and the sign that each vector takes for that."""
+    """A half chain's modes as users see them, and the sign that each vector gains on the way."""
     if not half.inverted:
         return describe(half.bloch, poles), jnp.ones(poles.side.shape, half.bloch.kd.dtype)
     roots = half.bloch.mirror(poles.roots._replace(partner=None), jnp.ones_like(poles.found))
@@ -212,7 +212,7 @@ def as_seen(half: HalfChain, poles: Poles) -> tuple[Modes, Float[Array, " slots"
 
 
 def one_mode(joined: Filled, port: int, mode: int) -> tuple[Surroundings, Bool[Array, ""]]:
-    """The surroundings with this incident mode alone, and whether it exists."""
+    """The surroundings with this incident mode alone, and whether the mode exists."""
     scene, around = joined.opened.scene, joined.opened.around
     half = scene.sides[port].half
     column = port * scene.sides[0].half.incident.side.size + mode

@@ -31,11 +31,11 @@ Fields = Complex[Array, "nodes n cases"]
 
 
 class Side(eqx.Module):
-    """Where a half chain stands. Lengths are in periods of the last one, which runs to +z.
+    """A half chain at its place. Lengths are in periods of the last side, which runs to +z.
 
     Attributes:
-        origin: The z of its first site.
-        period: Its period, which is negative if it runs to −z.
+        origin: The z of the half chain's first site.
+        period: The half chain's period, which is negative for one that runs to −z.
         lead: How many sites before the first its modes' phases are taken.
     """
 
@@ -45,11 +45,11 @@ class Side(eqx.Module):
     lead: int = eqx.field(static=True)
 
     def local(self, positions: Positions) -> Positions:
-        """Places as the half chain sees them."""
+        """Move these places into the half chain's own frame."""
         return (positions - self._origin()) / self.period
 
     def first_cell(self) -> Positions:
-        """The places of its first particles."""
+        """The places of the half chain's first particles."""
         own = jnp.asarray(self.half.bloch.site.offsets, self.period.dtype)
         return own * self.period + self._origin()
 
@@ -110,12 +110,12 @@ def on_both_rules(
 
 
 def advance(half: HalfChain, poles: Poles, sites: Array | int) -> Complex[Array, " modes"]:
-    """Zⁿ for each mode, and 1 in the unused slots."""
+    """The factor Zⁿ of each mode over so many sites, and 1 in the unused slots."""
     return exp(1j * jnp.where(poles.found, poles.beta_d(half.bloch.kd), 0) * sites)
 
 
 def _offsets(half: HalfChain, poles: Poles) -> tuple[Array, Array]:
-    """βd ∓ kd, harmless in the unused slots."""
+    """The poles' offsets βd ∓ kd, with a harmless value in the unused slots."""
     ahead, behind = offsets(half.bloch.kd, poles, 1)
     return jnp.where(poles.found, ahead, 1), jnp.where(poles.found, behind, 1)
 
@@ -240,7 +240,7 @@ def solve(
 
 
 class Solved(NamedTuple):
-    """One half chain of a solution, with what it takes to read its waves."""
+    """One half chain of a solution, with all that is needed to read its waves."""
 
     side: Side
     rule: Discretization
@@ -271,7 +271,7 @@ class Solved(NamedTuple):
         return folded(back[:, None] * self.launched(), half.outgoing)
 
     def leaving(self) -> tuple[Complex[Array, " waves"], Complex[Array, "waves n cases"]]:
-        """βd − kd and the first site's multipoles of all but the incident waves, G's first."""
+        """The βd − kd and the first site's multipoles of all but the incident waves, G's first."""
         waves, backward = self.rule.waves
         ahead = [waves.ahead]
         weights = [waves.weight @ self.equivalent_drive(waves.ahead, waves.behind)]

@@ -114,7 +114,7 @@ def check_free(name: str, particles: AnyParticle, block: Block) -> None:
 
 
 def warn_of_dipoles(name: str, particles: AnyParticle, block: Block) -> None:
-    """Warn of bodies made without `lmax` beside a chain with it. A point dipole has none."""
+    """Warn of bodies with only dipoles beside a chain of multipoles. Point dipoles may pass."""
     single = contents(particles)[0]
     if block.lmax > 1 and not isinstance(single, TMatrix) and single.size_parameter is not None:
         warn_at_caller(

@@ -25,7 +25,7 @@ from diffchain.status import Solution, Status, nan_unless
 
 
 class EndTransform(Solution):
-    """Σ Πₙ·exp(−i·βd·zₙ) in `value`, as `by_row` gives it. `error` is relative to its largest.
+    """The sums Σ Πₙ·exp(−i·βd·zₙ) of `Medium.by_row`. `error` is relative to the largest.
 
     Under a drive the shape is [..., n]. Otherwise it is [..., slots, n], for each of the
     `incident` modes at unit amplitude.
@@ -92,7 +92,7 @@ def whole_transform(
     bulks: Sequence[Complex[Array, "points n cases"]],
     beta_d: Float[Array, " points"],
 ) -> Complex[Array, "points rows cases"]:
-    """`by_row` of the free particles and the half chains, from their `bulk_transform`s."""
+    """The transform of the free particles and the half chains, from their `bulk_transform`s."""
     groups = [(dipoles[None], scene.positions)] if len(dipoles) else []
     for side, bulk in zip(scene.sides, bulks, strict=True):
         places = side.first_cell()
