@@ -38,6 +38,7 @@ def their_cluster(particle, centres):
 
 def test_eight_spheres_have_the_known_cross_section():
     result = dc.cross_sections(silicon(3), range(8), 0.6, amplitudes=(0, 3j))
+    # The cross section is from treams.
     np.testing.assert_allclose(areas(result), [122.089608824, 122.089608824, 0], rtol=1e-10)
     assert result.error < 1e-12
 
@@ -149,7 +150,7 @@ def test_each_further_period_of_a_long_chain_adds_the_infinite_chain_s():
 @slow
 @exhaustive
 def test_a_sharp_resonance_keeps_its_accuracy():
-    """20 spheres have Q = 15,261 here."""
+    """20 spheres have Q = 15,261 here, by an independent NumPy code."""
     kd = 2.056847655043
     chain = dc.Chain(dc.TMatrix.sphere(0.45 * kd, 3.48, 4), kd)
     result = dc.cross_sections(chain, range(20), 0.4, amplitudes=(0, 1))

@@ -107,6 +107,7 @@ def test_a_singular_tensor_absorbs_what_the_balance_leaves():
     ],
 )
 def test_the_directivity_of_one_dipole(dipole, polarization, expected):
+    """The closed forms are (3/2)·sin²θ for a dipole, and (3/4)·(1 ± cos θ)² for a Huygens pair."""
     far = dc.far_field(SPHERES, [dipole], [0, np.pi / 2, np.pi], polarization=polarization)
     np.testing.assert_allclose(far.directivity, expected, atol=1e-14)
     np.testing.assert_allclose(far.radiated, 2 / 3 * np.square(dipole).sum(), rtol=1e-14)

@@ -100,6 +100,7 @@ def test_silicon_s_own_faint_loss_leaves_the_shares_of_no_loss():
         return shares(dc.purcell_factor(chain, (0, 0, 0.5), (1, 0, 0, 0, 0, 0)))
 
     lossless = found(0)
+    # A regression value.
     assert 2 * lossless[1] / lossless[0] == pytest.approx(0.945, abs=5e-4)
     for loss in 1e-15, 1e-12, 4.7e-10, 1e-7, 1e-3:
         np.testing.assert_allclose(found(loss), lossless, rtol=0, atol=100 * loss + 1e-11)

@@ -92,6 +92,7 @@ def test_a_bad_type_is_named():
 
 def test_too_large_a_problem_is_refused_before_any_work():
     drive = np.ones((100_000, 2))
+    # That is four complex matrices of 200,000 rows.
     with pytest.raises(ValueError, match=r'"dense" .* 2,560.0 GB .* Use solver="krylov"'):
         finite_response(CHAIN, drive, solver="dense")
     with pytest.raises(ValueError, match='Use solver="sweep"'):

@@ -31,6 +31,7 @@ def test_a_site_never_acts_on_itself(solver, in_space):
         compiler_options=OPTIMIZED,
     )
     (value, status), _ = function(Z_NM)
+    # The value is that of `equations.dipoles`, in NumPy.
     assert status == 0 and value == pytest.approx(0.16062340714596, rel=1e-11)
     (_, status), _ = function(np.append(Z_NM[:-1], Z_NM[2]))
     assert status == dc.Status.INVALID_INPUT

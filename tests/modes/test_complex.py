@@ -19,6 +19,7 @@ def balanced(inv_alpha, kd=0.2):
 
 def test_the_four_poles_at_the_papers_point():
     modes = dc.complex_modes(PAPER)
+    # The guided βd is that of reference-values.json.
     leaky, guided = complex(REFERENCE["leaky_pole"]["beta_d"]), 0.532303649331119
     assert modes.ok and modes.count == 4
     np.testing.assert_allclose(modes.beta_d[modes.found], [-guided, -leaky, guided, leaky], 1e-11)
@@ -138,4 +139,5 @@ def test_a_followed_mode_has_the_slope_one_over_its_flux():
         chains = dc.Chain(dc.Particle.imbalanced(np.array([-266.666666666667, -260]) + shift), 0.2)
         return dc.follow_mode(chains, -0.5).beta_d[0].real
 
+    # The flux is that of reference-values.json.
     assert jax.jit(jax.grad(first))(0.0) == pytest.approx(-1 / 178.365449785879, rel=1e-9)

@@ -37,7 +37,8 @@ def test_light_line_modes(entry):
 
 def test_an_offset_smaller_than_any_float_keeps_its_logarithm():
     modes = modes_of(2e4, 2e4)
-    # Far out, a = A + B falls by 2/kd for each unit of the logarithm.
+    # Far out, a = A + B falls by 2/kd for each unit of the logarithm. The offset at a = 200 is
+    # that of reference-values.json.
     expected = np.log(2.05498142766e-21) - (2e4 - 200) * 0.1
     assert modes.found.sum() == 2 and modes.light_line_offset[0] == 0
     assert modes.log_light_line_offset[0] == pytest.approx(expected, rel=1e-12)
@@ -135,6 +136,7 @@ def test_a_bad_member_of_a_batch_leaves_the_others_alone():
     slope, modes = jax.jit(jax.grad(total, has_aux=True))(-266.666666666667, kd)
     assert modes.status.tolist() == [0, dc.Status.INVALID_INPUT, dc.Status.INVALID_INPUT, 0]
     assert np.isnan(modes.beta_d[1:3]).all() and not modes.found[1:].any()
+    # The slope is −1 over the flux in reference-values.json.
     assert slope == pytest.approx(-1 / 178.365449785879, rel=1e-9)
 
 

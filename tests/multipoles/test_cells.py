@@ -71,6 +71,7 @@ def test_an_edge_state_comes_with_the_zak_phase():
 @slow
 def test_the_known_dimer():
     result = dc.reflection(of_two(dc.TMatrix.sphere(0.5, 6.0, 3), [0, 1.1 / 2.4], 2.4))
+    # Both values are from an independent NumPy code.
     np.testing.assert_allclose(result.reflected.beta_d[0], 2.901221489458, rtol=0, atol=1e-11)
     np.testing.assert_allclose(result.power[0, 0], 0.001338725358, rtol=0, atol=1e-11)
 
@@ -79,6 +80,7 @@ def test_the_known_dimer():
 @pytest.mark.exhaustive
 def test_the_known_zigzag():
     modes = dc.guided_modes(of_two(dc.TMatrix.sphere(0.5, 5.9, 2), ZIGZAG, 2.0))
+    # Both values are from treams.
     for known in (2.234133967369, 2.586139427862):
         assert np.sum(np.abs(np.abs(modes.beta_d) - known) < 1e-11) == 2
 

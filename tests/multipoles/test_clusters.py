@@ -34,6 +34,7 @@ def test_eight_spheres_have_the_known_cross_section():
     drive = dc.plane_wave(CHAIN, range(8), 0.6, amplitudes=(0, 1))
     dipoles = dc.finite_response(CHAIN, drive).dipoles
     power = dc.finite_power(CHAIN, drive, dipoles)
+    # The cross section is from treams.
     np.testing.assert_allclose(4 * np.pi * power.delivered, 122.089608824, rtol=1e-10)
     np.testing.assert_allclose(4 * np.pi * power.radiated, 122.089608824, rtol=1e-10)
     assert power.absorbed == 0

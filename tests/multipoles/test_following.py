@@ -36,7 +36,7 @@ def radiation_by_treams(beta_d):
 def test_the_bound_state_is_where_treams_finds_no_radiation():
     state = dc.bound_state(leaky, 1.1, 3.65, m=0)
     assert state.ok and state.bound and state.error < 1e-11
-    # The quoted point minimizes a decay that is flat there, so its βd has half the digits.
+    # The quoted point is from treams. It minimizes a flat decay, so its βd has half the digits.
     assert abs(state.beta_d - 1.206203414) < 1e-5 and abs(state.frequency - 3.650527859) < 1e-6
     quoted = dc.resonances(leaky, 3.65, 0.01, beta_d=1.206203414, m=0)
     assert abs(quoted.frequency[0] - 3.650527859) < 1e-9 and quoted.quality[0] > 1e12
@@ -51,6 +51,7 @@ def test_q_diverges_as_the_inverse_square_along_the_band():
     def along(sweep, start):
         return dc.follow_resonance(lambda kd, _: leaky(kd), sweep, start, beta_d=lambda b: b, m=0)
 
+    # The centre is a regression value: the βd that `bound_state` gives.
     band = along(1.2062124766 + offsets, 3.651)
     assert band.ok.all() and band.quality[1] > 1e8
     np.testing.assert_allclose(band.quality * offsets**2, band.quality[1] * 1e-6, 0.02)

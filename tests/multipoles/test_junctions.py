@@ -58,6 +58,7 @@ def test_bad_arguments_are_named(arguments, options, words):
 
 @slow
 def test_known_junctions():
+    """The powers are from an independent NumPy code."""
     step = dc.junction(silicon(3, 195.0), silicon(3, 205.0)).power[..., 0, 0]
     known = [[0.036754545953, 0.873575969318], [0.873575969318, 0.058321963365]]
     np.testing.assert_allclose(step, known, rtol=0, atol=1e-11)

@@ -34,6 +34,7 @@ def test_a_sphere_keeps_its_radial_overtone():
     """All overtones have the same vector, and at twice the radius one takes another's place."""
     follow = jax.jit(lambda radii, start: dc.follow_resonance(sphere, radii, start, **ALONE))
     found = follow(np.array([0.2, 0.405]), 2.43 - 0.01j)
+    # Both values are those of the first `mie_pole`.
     assert found.frequency[1].real == pytest.approx(1.2016, abs=5e-5)
     assert found.quality[1] == pytest.approx(49.59, abs=5e-3)
     for overtone in 1, 2, 3:
@@ -52,7 +53,7 @@ def test_the_quality_after_a_long_step_and_its_slope():
         jax.value_and_grad(lambda r: dc.quality_factor(chain_at, r, 0.2, 2.43, **ALONE).value)
     )
     quality, slope = both(0.405)
-    # The loss adds about 2·Im n/Re n to 1/Q.
+    # The loss adds about 2·Im n/Re n to the 1/Q of the first `mie_pole`.
     assert 1 / quality == pytest.approx(1 / 49.59 + 0.02 * 0.405**2 / INDEX, 2e-3)
     assert slope == pytest.approx(central_difference(lambda r: both(r)[0], 0.405, 1e-4), 1e-6)
 

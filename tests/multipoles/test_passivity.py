@@ -37,6 +37,7 @@ def test_each_route_says_once_by_how_much_and_the_file_is_passive():
         lambda: dc.sax_junction(step)(wl=0.954),
         lambda: dc.s_parameters(step, [954.0, 955.0]),
     ):
+        # The excess and the overlap are regression values, here and below.
         with pytest.warns(dc.PassivityWarning, match="exceeds 1 by 0.035.*overlap by 0.13") as said:
             found = route()
         assert [warning.filename for warning in said] == [__file__]

@@ -8,6 +8,7 @@ from support import central_difference
 import diffchain as dc
 
 TEN = {"positions": range(10), "m": 0}
+# From an independent NumPy code, whose resonances agree with treams to 1e-12.
 BAND_EDGE = 2.051599925106 - 0.000484139744j
 
 
@@ -47,6 +48,7 @@ def mie_pole(degree, magnetic, index, near):
 def test_the_known_resonance_is_found_from_any_disc_about_it():
     rng = np.random.default_rng(0)
     everything = listed(dc.resonances(spheres(), 2.0, 0.5, **TEN))
+    # The count is a regression value.
     assert len(everything) == 14 and np.all(np.diff(everything.real) > 0)
     assert np.abs(everything - BAND_EDGE).min() < 1e-12
     for radius in [1e-7, *rng.uniform(0.01, 0.2, 4)]:
@@ -60,6 +62,7 @@ def test_the_known_resonance_is_found_from_any_disc_about_it():
 def test_a_root_on_the_rim_is_on_the_right_side_of_it(margin):
     result = dc.resonances(spheres(), BAND_EDGE + 0.01, 0.01 * (1 + margin), **TEN)
     assert len(listed(result)) == (margin > 0)
+    # This Q is Re/(−2·Im) of BAND_EDGE.
     assert result.quality[0] == pytest.approx(2118.8096 * (margin > 0))
 
 
@@ -144,6 +147,7 @@ def test_a_lone_sphere_rings_at_mie_s_poles_with_any_q():
     ],
 )
 def test_the_other_known_resonances(lmax, count, m, expected):
+    """These have the same source as BAND_EDGE."""
     found = listed(dc.resonances(spheres(lmax), expected.real, 0.03, positions=range(count), m=m))
     assert np.abs(found - expected).min() < 1e-12
 

@@ -32,6 +32,7 @@ def spheres(kd, size, index, lmax):
     ],
 )
 def test_known_reflections(chain, block, beta_d, power):
+    """The values are from an independent NumPy code, whose modes agree with treams to 1e-12."""
     result = dc.reflection(chain, **block)
     slot = np.abs(np.abs(result.reflected.beta_d) - beta_d).argmin()
     assert result.ok and result.error < 1e-9
@@ -44,6 +45,7 @@ def test_known_modes_of_order_two_and_their_reciprocal_reflection():
     chain = spheres(2.1, 0.975, 4.5, 4)
     modes, result = dc.guided_modes(chain, m=2), dc.reflection(chain, m=2)
     forward = modes.beta_d[modes.direction > 0]
+    # These have the same source as those of `test_known_reflections`.
     np.testing.assert_allclose(forward, [-2.768561141444, 2.479937713393], rtol=0, atol=2e-11)
     np.testing.assert_allclose(result.power, result.power.T, atol=1e-10)
     assert result.power[0, 1] > 1e-3 and (result.power.sum(axis=0) < 1).all()
@@ -110,6 +112,7 @@ def test_a_lossy_chain_against_the_middle_and_the_end_of_a_finite_one():
 def test_what_an_end_does_not_reflect_it_radiates():
     half = dc.half_chain(silicon(4))
     beam = dc.end_far_field(half, np.pi)
+    # The reflected power is that of `test_known_reflections`.
     np.testing.assert_allclose(beam.radiated, 1 - 0.132450451278, rtol=0, atol=1e-9)
 
 

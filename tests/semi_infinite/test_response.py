@@ -54,6 +54,7 @@ def test_far_from_the_end_only_the_guided_waves_remain():
     np.testing.assert_allclose(
         response.dipoles * abs(result.incident.flux[0]) ** 0.5, exact, atol=1e-5
     )
+    # The reflected power is that of reference-values.json.
     assert response.power[0] == pytest.approx(0.4533486697 / 2, abs=1e-10)
     missing = dc.semi_infinite_response(chain, sites=sites, incident=[0, 1])
     assert missing.status == dc.Status.NO_GUIDED_MODE
