@@ -56,7 +56,7 @@ def density(
 
 def as_matrices(
     block: Block, scalar: Complex[Array, "... rows columns p q"]
-) -> Complex[Array, "... size size"]:
+) -> Complex[Array, "... received emitted"]:
     """The coupling that these scalar waves stand for."""
     missing = scalar.shape[-2] - 1 - scalar.shape[-1] // 2
     scalar = jnp.pad(scalar, [(0, 0)] * (scalar.ndim - 1) + [(missing, missing)])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Shaped
 
 from diffchain._base.jit import jit
 from diffchain._base.linalg import pseudo_inverse
@@ -98,7 +98,7 @@ def wave_scale(alpha: Matrices, block: Block, kd: Inexact[Array, ""]) -> Float[A
     return scale[..., block.degree - degrees[0]].reshape(shape)
 
 
-def outer(scale: Inexact[Array, "... n"]) -> Inexact[Array, "... n n"]:
+def outer(scale: Shaped[Array, "... n"]) -> Shaped[Array, "... n n"]:
     """The factor of each entry of a matrix whose rows and columns are scaled alike."""
     return scale[..., :, None] * scale[..., None, :]
 

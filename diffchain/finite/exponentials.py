@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from diffchain._base.chunks import map_in_chunks
 from diffchain.coupling.axial import largest_rate, widest_step
@@ -101,7 +101,7 @@ def expand(system: System, stored: bool = False) -> Exponentials:
     return Exponentials(runs, tables, across, receive, emit)
 
 
-def to_runs(values: Array, length: int, fill: int = 0) -> Complex[Array, "runs rows n length"]:
+def to_runs(values: Array, length: int, fill: int = 0) -> Inexact[Array, "runs rows n length"]:
     """Cut the last of three axes into runs, with `fill` after the last site."""
     widths = (0, 0), (0, 0), (0, -values.shape[-1] % length)
     padded = jnp.pad(values, widths, constant_values=fill)

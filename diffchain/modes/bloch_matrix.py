@@ -65,7 +65,7 @@ class BlochMatrix(eqx.Module):
         highest: The |Im βd| up to which M holds.
     """
 
-    kd: Float[Array, ""]
+    kd: Float[Array, "..."]  # One number, but for the batch of `electric_and_magnetic`.
     site: Site
     medium: Medium
 

@@ -89,9 +89,9 @@ class JunctionResponse(Solution):
         right: At the same sites, counted from the right chain's first towards +z.
     """
 
-    left: Complex[Array, "... n"]
+    left: Complex[Array, "... n_left"]
     middle: Complex[Array, "... k n"]
-    right: Complex[Array, "... n"]
+    right: Complex[Array, "... n_right"]
 
 
 def junction(

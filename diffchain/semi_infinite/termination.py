@@ -44,7 +44,7 @@ class Termination(NamedTuple):
         self,
         rules: Sequence[Discretization],
         amplitudes: Complex[Array, "modes cases"],
-        drive: Complex[Array, "sites n cases"] | None = None,
+        drive: Complex[Array, "sites size cases"] | None = None,
     ) -> tuple[Complex[Array, "k n cases"], Solved]:
         """The particles' multipoles and the half chain's waves, for modes at site 0 and a drive."""
         if drive is not None:

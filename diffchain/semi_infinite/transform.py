@@ -89,7 +89,7 @@ def bulk_transform(
 def whole_transform(
     scene: Scene,
     dipoles: Complex[Array, "k n cases"],
-    bulks: Sequence[Complex[Array, "points n cases"]],
+    bulks: Sequence[Complex[Array, "points _size cases"]],
     beta_d: Float[Array, " points"],
 ) -> Complex[Array, "points rows cases"]:
     """The transform of the free particles and the half chains, from their `bulk_transform`s."""
