@@ -1,27 +1,29 @@
 """How the members of a `vmap` run on a CPU. Any other device takes them all at once."""
 
 from collections.abc import Callable
-from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from diffchain._base.jit import Function, exact
+from diffchain._base.jit import P, R, exact
 
 _FEW = 2  # So many members, such as a half chain's two rules, are cheaper without a loop.
 
 
 def singly_on_cpu(function: Callable, singly: Callable | None = None) -> Callable:
-    """`function`, which on a CPU runs the members of a `vmap` in turn. It has no derivative."""
+    """Wrap `function` so that a CPU runs the members of a `vmap` one after another.
+
+    `singly` replaces that loop, if it is given. The result has no derivative.
+    """
     cpu = singly or jax.custom_batching.sequential_vmap(function)
     return lambda *arguments: jax.lax.platform_dependent(*arguments, cpu=cpu, default=function)
 
 
-def in_turn(function: Function, on_cpu: Callable | None = None) -> Function:
-    """As `singly_on_cpu`, for one whose work space would fall out of the cache in a batch.
+def in_turn(function: Callable[P, R], on_cpu: Callable | None = None) -> Callable[P, R]:
+    """Wrap `function` so that a CPU loops over a `vmap`, and the work space stays in its cache.
 
     The work space is that of the first argument, so members that share it are taken at once. Under
     a derivative, which has to keep the work space anyway, it is the plain function. `on_cpu` gives
@@ -31,12 +33,12 @@ def in_turn(function: Function, on_cpu: Callable | None = None) -> Function:
     singly = singly_on_cpu(plain, _looped(plain if on_cpu is None else exact(on_cpu)))
     looped = jax.custom_jvp(lambda *arguments: _batch_first(singly(*arguments)))
 
-    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         leaves, structure = jax.tree.flatten(primals)
         changes = dict(enumerate(jax.tree.leaves(tangents)))
         changes = {k: v for k, v in changes.items() if not isinstance(v, SymbolicZero)}
 
-        def of_changed(changed: dict[int, Array]) -> Any:
+        def of_changed(changed: dict[int, Array]) -> PyTree:
             whole = [changed.get(*each) for each in enumerate(leaves)]
             return plain(*jax.tree.unflatten(structure, whole))
 
@@ -44,14 +46,14 @@ def in_turn(function: Function, on_cpu: Callable | None = None) -> Function:
         return _batch_first(result), change
 
     looped.defjvp(rule, symbolic_zeros=True)
-    return cast(Function, looped)
+    return looped
 
 
 def _looped(function: Callable) -> Callable:
     looped = jax.custom_batching.custom_vmap(function)
 
     @looped.def_vmap
-    def batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    def batch(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
         if size > _FEW and any(jax.tree.leaves(batched[0])):
             own, shared = eqx.partition(list(arguments), batched)
             results = jax.lax.map(lambda each: looped(*eqx.combine(each, shared)), own)
@@ -64,12 +66,12 @@ def _looped(function: Callable) -> Callable:
 
 
 @jax.custom_batching.custom_vmap
-def _moved(tree: Any) -> Any:
+def _moved(tree: PyTree) -> PyTree:
     return tree
 
 
 @_moved.def_vmap
-def _move(size: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
+def _move(size: int, batched: list[PyTree], tree: PyTree) -> tuple[PyTree, PyTree]:
     return _moved(_for_each_member(size, batched[0], tree)), jax.tree.map(lambda _: True, tree)
 
 
@@ -79,18 +81,18 @@ _batch_first = jax.custom_jvp(lambda tree: _moved(tree))
 _batch_first.defjvp(lambda primals, tangents: (_batch_first(*primals), *tangents))
 
 
-def _for_each_member(size: int, batched: Any, tree: Any) -> Any:
+def _for_each_member(size: int, batched: PyTree, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda own, x: x if own else jax.lax.broadcast(x, (size,)), batched, tree)
 
 
 def each_matrix(function: Callable) -> Callable:
-    """`function(matrix)` or `function(matrix, columns)`, with one loop for any nest of `vmap`s.
+    """Wrap `function(matrix)` or `function(matrix, columns)` so nested `vmap`s make one loop.
 
     Members that share the matrix are taken at once, as more columns.
     """
 
     @jax.custom_batching.custom_vmap
-    def stacked(*arrays: Array) -> Any:
+    def stacked(*arrays: Array) -> PyTree:
         if not (lead := arrays[0].shape[:-2]):
             return function(*arrays)
         flat = [jax.lax.collapse(array, 0, len(lead)) for array in arrays]
@@ -102,7 +104,7 @@ def each_matrix(function: Callable) -> Callable:
         return jax.tree.map(lambda result: result.reshape(lead + result.shape[1:]), results)
 
     @stacked.def_vmap
-    def batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+    def batch(size: int, batched: list[bool], *arrays: Array) -> tuple[PyTree, PyTree]:
         if batched[0]:
             results = stacked(*_for_each_member(size, batched, list(arrays)))
             return results, jax.tree.map(lambda _: True, results)

@@ -1,15 +1,14 @@
 """Loops over many rows, in memory that stays bounded under `grad` too."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 
-def map_in_chunks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
-    """`function(rows)`, given at most `size` rows at a time and recomputed for the gradient."""
+def map_in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
+    """Evaluate `function(rows)` in chunks of at most `size` rows, which a gradient recomputes."""
     count = len(jax.tree.leaves(rows)[0])
     if count <= size:
         return function(rows)
@@ -19,7 +18,7 @@ def map_in_chunks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
 
 
 def split(array: Array, size: int, padding: str) -> Array:
-    """Equal pieces of at most `size` rows, on a new first axis."""
+    """Pad the array and cut it into equal pieces of at most `size` rows, on a new first axis."""
     count = -(-len(array) // size)
     size = -(-len(array) // count)
     widths = [(0, count * size - len(array))] + [(0, 0)] * (array.ndim - 1)

@@ -1,4 +1,4 @@
-"""The `diffchain` command ends quietly on Ctrl-C. Importing diffchain changes no handler."""
+"""Quiet handling of Ctrl-C for the `diffchain` command. Importing diffchain changes no handler."""
 
 import _thread
 import os
@@ -7,15 +7,17 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 INTERRUPTED = 130
 # A swallowed Ctrl-C is repeated so soon that nobody needs to press it again.
 _REPEAT_SECONDS = 0.2
 
 
-def _exit_at_once(*_: Any) -> None:
-    """Outside a job there is nothing to tidy, and an exception would break or miss an import."""
+def _exit_at_once(*_: object) -> None:
+    """End the process on Ctrl-C, without raising an exception.
+
+    Outside a job there is nothing to tidy, and an exception would break or miss an import.
+    """
     os.write(2, b"Interrupted.\n")
     os._exit(INTERRUPTED)
 
@@ -43,7 +45,7 @@ def unwinding() -> Iterator[None]:
         while not left.wait(_REPEAT_SECONDS):
             _thread.interrupt_main()
 
-    def interrupt(*_: Any) -> None:
+    def interrupt(*_: object) -> None:
         if not pressed.is_set():
             pressed.set()
             threading.Thread(target=repeat, daemon=True).start()

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from diffchain._base.aliases import Dataset, JsonObject
 from diffchain._base.files import atomic
 from diffchain._base.table import Outcome, Printed, View
 from diffchain.io.text import read_text, regular_file
@@ -28,7 +29,7 @@ _PART = "complex_part"
 
 @dataclass(frozen=True, repr=False)
 class Result(Printed):
-    """What `diffchain design`, `dispersion` or `response` wrote.
+    """The summary and the arrays that `diffchain design`, `dispersion` or `response` wrote.
 
     Attributes:
         summary: The content of summary.json. It includes the text of the `spec`, the `versions`
@@ -36,8 +37,8 @@ class Result(Printed):
         arrays: An `xarray.Dataset`.
     """
 
-    summary: dict[str, Any]
-    arrays: Any
+    summary: JsonObject
+    arrays: Dataset
 
     def _outcome(self) -> Outcome:
         notes = [self.summary.get("message"), *self.summary.get("warnings", ())]
@@ -53,7 +54,10 @@ class Result(Printed):
 
 
 def save_result(folder: Path, result: Result) -> Result:
-    """Write the result, the summary last so that it marks a finished run; return it as stored."""
+    """Write a result to the folder, and return the result as stored.
+
+    The summary is written last, so that it marks a finished run.
+    """
     import xarray
 
     summary = _plain({"format_version": FORMAT_VERSION} | result.summary)
@@ -118,8 +122,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     return Result(summary, arrays.drop_vars(_PART, errors="ignore"))
 
 
-def _plain(value: Any) -> Any:
-    """Strict JSON: a complex number is {"real", "imag"}, and what is not finite is null."""
+def _plain(value: object) -> Any:
+    """Convert to strict JSON: a complex number is {"real", "imag"}, and NaN or infinity null."""
     if isinstance(value, dict):
         return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

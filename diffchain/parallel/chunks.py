@@ -6,13 +6,12 @@ chunk is a stack of strips, so whatever does not depend on the last axis is done
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Int, Shaped
+from jaxtyping import Int, PyTree, Shaped
 
 from diffchain._base.memory import memory_limit
 from diffchain.parallel.layout import Layout
@@ -30,14 +29,14 @@ Indices = tuple[Int[np.ndarray, "strips _width"], ...]
 
 
 class Evaluator:
-    """The function, compiled for a chunk that keeps each device within `memory`.
+    """A sweep's function, compiled for a chunk that keeps each device within `memory`.
 
     Attributes:
         shape: The strips in a chunk, and the points in each.
     """
 
     def __init__(
-        self, at_point: Callable[..., Any], layout: Layout, memory: float, chunk_size: int
+        self, at_point: Callable[..., PyTree], layout: Layout, memory: float, chunk_size: int
     ) -> None:
         devices = jax.devices()
         mesh, split = Mesh(np.array(devices), ("strips",)), PartitionSpec("strips")
@@ -120,7 +119,10 @@ class Evaluator:
             yield ready
 
     def sample(self, done: int) -> Iterator[tuple[Indices, list[Shaped[np.ndarray, "..."]]]]:
-        """Grid indices and results spread over the first `done` points, by this process alone."""
+        """Compute a random sample of the first `done` points again, in this process alone.
+
+        Yields the grid indices and the results of each batch.
+        """
         strips, columns = self.shape[0] // jax.device_count(), self._layout.shape[-1]
         count = min(done, max(strips, _FEWEST_SAMPLES))
         width = -(-min(done, strips * self.shape[1]) // count)

@@ -3,12 +3,12 @@
 import hashlib
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jaxtyping import Inexact, Shaped
+from jaxtyping import ArrayLike, Inexact, Shaped
 
 _FLOAT_CONSTANT = re.compile(r"(?<=constant dense<)[^>]*(?=> : tensor<(?:\d+x)*(?:f\d|complex))")
 # Powers of the machine's epsilon: 2e-12 and 4e-10 in float64. A result has been rounded more often.
@@ -16,7 +16,7 @@ _CONSTANT_DIGITS, _RESULT_DIGITS = 0.75, 0.6
 
 
 class Program(NamedTuple):
-    """A traced function. Unlike its source, it holds every number that is closed over.
+    """A fingerprint of a traced function, which includes every number that is closed over.
 
     Attributes:
         exact: A digest of the code and all its constants.
@@ -32,7 +32,7 @@ class Program(NamedTuple):
         return b"".join(constant.tobytes() for constant in self.constants)
 
     def has_constants(self, packed: bytes) -> bool:
-        """Whether its constants are those, to rounding."""
+        """Whether the program's constants equal the `packed` ones, to rounding."""
         if len(packed) != sum(constant.nbytes for constant in self.constants):
             return False
         offset = 0
@@ -85,7 +85,7 @@ def _close(
     return np.allclose(other, one, rtol=share, atol=share * typical, equal_nan=True)
 
 
-def _constants(node: Any) -> Iterator[Any]:
+def _constants(node: object) -> Iterator[ArrayLike]:
     """The constants of a jaxpr at every depth. Newer JAX leaves large ones out of the program."""
     if isinstance(node, Literal):
         yield node.val

@@ -1,7 +1,7 @@
 """The homogeneous medium around the particles."""
 
 from collections.abc import Callable
-from typing import Any, overload
+from typing import overload
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
@@ -24,7 +24,7 @@ from diffchain.particles.tmatrix import TMatrix
 
 
 class Host(Pytree):
-    """A lossless, non-magnetic medium. It turns lengths and true indices into the model's units.
+    """A lossless, non-magnetic medium, which turns lengths and indices into the model's units.
 
     Lengths are in any one unit, and `wavelength` is always the wavelength in vacuum. It may be
     complex, for `resonances`.
@@ -90,7 +90,7 @@ class Host(Pytree):
         *,
         lmax: int | None = None,
     ) -> Particle | TMatrix:
-        """`Particle.sphere` in this host or, with `lmax`, `TMatrix.sphere`.
+        """A non-magnetic sphere or one of a `Material`: a `Particle` or, with `lmax`, a `TMatrix`.
 
         Args:
             radius: The radius, in any unit of length.
@@ -257,17 +257,17 @@ class Host(Pytree):
         eps = self._relative("permittivity", permittivity, 2)
         return TensorParticle.ellipsoid(axes, eps, permeability, rotation=rotation)
 
-    def _size(self, name: str, length: Any, wavelength: Any) -> Inexact[Array, "..."]:
+    def _size(self, name: str, length: RealArray, wavelength: NumberArray) -> Inexact[Array, "..."]:
         values = {
             name: as_non_negative(name, length),
             "wavelength": as_spectral("wavelength", wavelength),
             "host": self.refractive_index,
         }
         common_shape(**values)
-        length, wavelength, index = broadcast_apart(*values.values())
-        return 2 * jnp.pi * index * length / wavelength
+        lengths, wavelengths, index = broadcast_apart(*values.values())
+        return 2 * jnp.pi * index * lengths / wavelengths
 
-    def _relative(self, name: str, value: Any, power: int) -> Inexact[Array, "..."]:
-        value = as_finite(name, value)
-        common_shape(**{name: value}, host=self.refractive_index)
-        return jnp.divide(*broadcast_apart(value, self.refractive_index**power))
+    def _relative(self, name: str, value: object, power: int) -> Inexact[Array, "..."]:
+        array = as_finite(name, value)
+        common_shape(**{name: array}, host=self.refractive_index)
+        return jnp.divide(*broadcast_apart(array, self.refractive_index**power))

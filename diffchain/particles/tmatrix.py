@@ -1,7 +1,6 @@
 """The particle with multipoles of any degree."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Inexact, Num
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.checks import known
 from diffchain._base.pytree import Pytree
-from diffchain._base.types import Indices, NumberArray, Rotation
+from diffchain._base.types import Indices, NestedList, NumberArray, Rotation
 from diffchain.particles import multipoles, spheres
 from diffchain.particles.arguments import as_finite, as_size, common_shape, warn_of_gain
 from diffchain.particles.mie import mie_coefficients, quotient
@@ -76,7 +76,7 @@ class TMatrix(Pytree):
 
     def __init__(
         self,
-        matrix: Num[ArrayLike, "... n n"] | Sequence[Any] | Stored,
+        matrix: Num[ArrayLike, "... n n"] | NestedList | Stored,
         *,
         size_parameter: NumberArray | None = None,
         symmetry: str | None = None,
@@ -204,7 +204,7 @@ class TMatrix(Pytree):
         return cls(stored, size_parameter=particle.size_parameter)
 
     def dipoles(self) -> Particle | TensorParticle:
-        """The part of degree 1.
+        """The particle's dipole part, which is the block of degree 1.
 
         Returns:
             A `Particle` if it is spherical, or else a `TensorParticle`.
@@ -329,8 +329,8 @@ class TMatrix(Pytree):
         return self.coefficients.shape[: -len(multipoles.stored_shape(self.lmax, self.symmetry))]
 
 
-def store(matrix: Any, symmetry: str | None) -> Stored:
-    """A given matrix, checked and made compact."""
+def store(matrix: NumberArray, symmetry: str | None) -> Stored:
+    """Check a user's matrix, warn if it has gain, and put it in the compact form."""
     if symmetry is not None and symmetry not in SYMMETRIES:
         raise ValueError(f'`symmetry` must be "spherical", "axial" or "none", not {symmetry!r}.')
     # A constant stays known inside `jit`, and so keeps its symmetry there.
@@ -349,8 +349,8 @@ def store(matrix: Any, symmetry: str | None) -> Stored:
     return stored
 
 
-def _compact(matrix: Complex[Any, "... n n"], lmax: int, stated: Any) -> Stored:
-    if stated not in (None, "none"):
+def _compact(matrix: Complex[JaxOrNumPy, "... n n"], lmax: int, stated: Symmetry | None) -> Stored:
+    if stated is not None and stated != "none":
         matrix = _unless_broken(matrix, lmax, stated)
     # Even under `grad` alone, a change of the matrix may break the symmetry of its value.
     if isinstance(matrix, jax.core.Tracer):
@@ -363,8 +363,10 @@ def _compact(matrix: Complex[Any, "... n n"], lmax: int, stated: Any) -> Stored:
     return Stored(jnp.asarray(kept), lmax, symmetry, lossless)
 
 
-def _unless_broken(matrix: Complex[Array, "... n n"], lmax: int, symmetry: Symmetry) -> Array:
-    """The matrix, which must have this symmetry up to noise. A traced one becomes NaN if not."""
+def _unless_broken(
+    matrix: Complex[JaxOrNumPy, "... n n"], lmax: int, symmetry: Symmetry
+) -> Complex[JaxOrNumPy, "... n n"]:
+    """Return the matrix if it has this symmetry up to noise. Else raise, or give NaN if traced."""
     values = known(matrix)
     source: Any = jax.lax.stop_gradient(matrix) if values is None else values
     dropped = multipoles.asymmetry(source, lmax, symmetry).max((-2, -1), keepdims=True)

@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from diffchain._base.jit import filter_jit
 from diffchain.design import Merit, fabrication_errors, quality_factor
@@ -26,7 +25,8 @@ from diffchain.jobs.resonances import Orders, described, entry, failure, figures
 from diffchain.jobs.truncation import FinalObjective, Headline, other_order, truncation
 from diffchain.jobs.watch import Watch
 from diffchain.jobs.waves import other_waves, waves_name
-from diffchain.resonance import follow_resonance
+from diffchain.resonance.follow import follow_resonance
+from diffchain.resonance.newton import Resonant
 from diffchain.spec.keys import Values
 from diffchain.spec.load import Spec, SpecError
 from diffchain.spec.model import Model
@@ -52,9 +52,12 @@ class QualityObjective(eqx.Module):
     def __call__(self, variables: Values) -> Merit:
         cavity = self.cavity
         ends = cavity.unfolded(self.start | variables), cavity.unfolded(self.start)
-        options = cavity.model.block.options
         return quality_factor(
-            cavity.chain, *ends, self.frequency, positions=cavity.positions, **options
+            cavity.chain,
+            *ends,
+            self.frequency,
+            positions=cavity.positions,
+            polarization=cavity.model.block,
         )
 
 
@@ -107,7 +110,7 @@ class RingingChain(Device[tuple[Ringing, "Ladder"]]):
         self.watch.stage("Checking the design at real frequencies")
         report.add_check(_check(cavity, final, reached), _WARNINGS)
         if not setup.region.low <= reached.frequency.real <= setup.region.high:
-            fitted = " It cannot leave that of the material's fit: widen the range."
+            fitted = " It cannot leave that of the file's fit: widen the range."
             fitted *= bool(model.shape.data)
             report.warn(f"The resonance has left the range of [resonances].{fitted}")
         report.summary["resonance"] = {
@@ -117,10 +120,10 @@ class RingingChain(Device[tuple[Ringing, "Ladder"]]):
             "candidates": len(self.orders(model).found),
             "converged": converged,
         }
-        vectors = np.stack([first.vector, reached.vector])
+        vectors = np.stack([first.vector, reached.vector]).reshape(2, cavity.sites or 1, -1)
         report.arrays["vector"] = ("stage", "site", "component"), vectors
         report.arrays.coords["stage"] = ["initial", "final"]
-        report.arrays.coords["component"] = figures.components(model.block)
+        report.arrays.coords["component"] = figures.components(model.block, model.count)
 
         stages, higher = {}, shown["lmax"] > model.block.lmax
         for stage, values, mode in ("initial", start, first), ("final", final, reached):
@@ -128,10 +131,10 @@ class RingingChain(Device[tuple[Ringing, "Ladder"]]):
             place = values["wavelength"] / named.frequency.real
             title = figures.resonance_title(place, named.quality, model.units)
             stages[f"{stage}: {title}" + f", lmax {order.block.lmax}" * higher] = values, mode
-        self.output.plot(
-            "resonances", figures.mode_shapes({k: v[1].vector for k, v in stages.items()})
-        )
-        self.output.plot("field", field_figure.of_a_cavity(cavity, stages))
+        shapes = figures.mode_shapes(dict(zip(stages, vectors, strict=True)), model.count)
+        self.output.plot("resonances", shapes)
+        if not model.in_space:
+            self.output.plot("field", field_figure.of_a_cavity(cavity, stages))
 
     def with_errors(
         self, last: Round[tuple[Ringing, "Ladder"]], errors: ErrorsTable
@@ -174,9 +177,10 @@ def _followed(cavity: Cavity, start: Values, values: Values, known: Ringing) -> 
 
 
 @filter_jit
-def _follow(cavity: Cavity, path: Values, frequency: Any) -> Any:
-    options = cavity.model.block.options
-    return follow_resonance(cavity.chain, path, frequency, positions=cavity.positions, **options)
+def _follow(cavity: Cavity, path: Values, frequency: Complex[np.ndarray, ""]) -> Resonant:
+    return follow_resonance(
+        cavity.chain, path, frequency, positions=cavity.positions, polarization=cavity.model.block
+    )
 
 
 @dataclass
@@ -193,7 +197,7 @@ class Ladder:
     def top(self) -> tuple[Model, Ringing]:
         return max(self.rungs, key=lambda rung: rung[0].block.lmax)
 
-    def climb(self) -> dict[str, Any] | None:
+    def climb(self) -> Entries | None:
         """The comparison of the last rung with the next order, which becomes a rung."""
         model, known = self.rungs[-1]
 
@@ -206,7 +210,7 @@ class Ladder:
 
         return truncation(model, self.particle, self._headline(known), measure, self.watch)
 
-    def converged(self, step: dict[str, Any] | None) -> dict[str, Any] | None:
+    def converged(self, step: Entries | None) -> Entries | None:
         """The resonance at the order that ends the changes. `step` is the first comparison."""
         while step and step["verdict"] == "not_converged":
             model = self.rungs[-1][0]
@@ -248,7 +252,10 @@ def _check(cavity: Cavity, values: Values, mode: Ringing) -> Entries:
     centre, half = mode.frequency.real, -mode.frequency.imag
     given = jax.tree.map(jnp.asarray, cavity.unfolded(values))
     signal = np.array(
-        [_signal(cavity, given, np.array(centre + half * x), mode.vector) for x in _DETUNINGS]
+        [
+            _signal(cavity, given, jax.device_put(np.array(centre + half * x)), mode.vector)
+            for x in _DETUNINGS
+        ]
     )
 
     def fitted(terms: int) -> float:
@@ -274,7 +281,14 @@ def _check(cavity: Cavity, values: Values, mode: Ringing) -> Entries:
 
 
 @filter_jit
-def _signal(cavity: Cavity, values: Values, frequency: Any, shape: Any) -> Complex[Array, ""]:
-    chain, options = cavity.chain(frequency, values), cavity.model.block.options
-    response = finite_response(chain, shape, cavity.positions(values), **options)
+def _signal(
+    cavity: Cavity,
+    values: Values,
+    frequency: Float[Array, ""],
+    shape: Complex[np.ndarray, "particles n"],
+) -> Complex[Array, ""]:
+    chain = cavity.chain(frequency, values)
+    response = finite_response(
+        chain, shape, cavity.positions(values), polarization=cavity.model.block
+    )
     return jnp.vdot(shape, response.dipoles)

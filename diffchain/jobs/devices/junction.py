@@ -55,8 +55,8 @@ class JoinedChains(Driven[Solved]):
     def along(self, model: Model, values: Values, band: AlongBand) -> SParameters:
         def solve(wavelength: float) -> Junction:
             there = _at(values, wavelength)
-            gaps, options = model.middle_gaps(there), model.block.options
-            return junction(*model.sides(there), model.middle(there), gaps=gaps, **options)
+            gaps, middle = model.middle_gaps(there), model.middle(there)
+            return junction(*model.sides(there), middle, gaps=gaps, polarization=model.block)
 
         try:
             with unwarned():  # The summary says it, of the final design.
@@ -181,6 +181,8 @@ class JoinedChains(Driven[Solved]):
         except (SolverError, ValueError) as error:
             return report.add_failed_check(entry, error)
         report.add_check(entry | of_a_power(drawn[""][1]).entries(expected))
+        if model.in_space:
+            return
         if len(stages) > 1:
             # A design is shown at the chain's own wavelength, which is a filter's centre.
             own = np.clip(final["wavelength"], self.band.min(), self.band.max())
