@@ -17,13 +17,14 @@ from diffchain.coupling.density import as_matrices, density, joined_blocks
 from diffchain.coupling.geometry import Places, separations
 from diffchain.coupling.site import Site
 from diffchain.coupling.translation import translation
-from diffchain.special.elementary import exp
+from diffchain.special.elementary import exp, log
+from diffchain.special.series import geometric_tail
 
 Kd = Float[Array, ""]
 Factors = Complex[Array, "nodes _rows _columns"]
 
 # The least node t. The rule resolves a mode only if its distance from the light line is well above.
-SMALLEST = {64: 6e-11, 32: 3e-6}
+_SMALLEST = {64: 6e-11, 32: 3e-6}
 # The nodes are counted for a gap of this many periods between cells, and serve down to the next.
 _USUAL_GAP, _LEAST_GAP = 1 / 30, 1e-3
 # In space the density holds from this many periods on, for particles up to half as far apart.
@@ -86,8 +87,25 @@ class Planes(abc.ABC):
         """The number of waves in one set of nodes."""
         return self.node_count(dtype) * self.rank
 
+    def around_poles(
+        self, nodes: Nodes, poles: Complex[Array, " k"], found: Bool[Array, " k"]
+    ) -> Nodes:
+        """Prepend a close pair of nodes at each of the two `poles` in t nearest to the nodes.
+
+        A strongly absorbed wave has such a pole. A pair's opposite weights see only its residue,
+        and add what the trapezoid rule misses of it.
+        """
+        found &= (poles.real > 0) & (jnp.abs(poles) > _SMALLEST[64])
+        nearest = jnp.argsort(jnp.where(found, jnp.abs(jnp.angle(poles)), jnp.inf))[:2]
+        poles = jnp.where(found[nearest], poles[nearest], jnp.array([1 + 1j, 1 + 2j], poles.dtype))
+        way = jnp.where(poles.imag > 0, 2j * math.pi, -2j * math.pi)
+        missed = -way * geometric_tail(way * log(poles / nodes.t[0]) / self.step)
+        apart = jnp.finfo(poles.dtype).eps ** (1 / 3) * jnp.concatenate([poles, -poles])
+        t, weight = jnp.tile(poles, 2) + apart, jnp.tile(found[nearest] * missed, 2) * apart / 2
+        return Nodes(jnp.concatenate([t, nodes.t]), jnp.concatenate([weight, nodes.weight]))
+
     def _count_from(self, largest: float, dtype: np.dtype) -> int:
-        return math.ceil(math.log(largest / SMALLEST[jnp.finfo(dtype).bits]) / self.step) + 1
+        return math.ceil(math.log(largest / _SMALLEST[jnp.finfo(dtype).bits]) / self.step) + 1
 
     def _trapezoid_rules(self, largest: float, count: int) -> tuple[np.ndarray, np.ndarray]:
         t = largest * np.exp(-self.step * (np.arange(count)[None] - _HALF_STEPS))

@@ -51,8 +51,3 @@ class Site(eqx.Module):
     def inverted(self) -> "Site":
         """The site's image in the origin."""
         return jax.tree.map(lambda positions: -positions, self)
-
-
-def as_site(waves: Site | Block) -> Site:
-    """The given site, or that of a lone particle with these waves."""
-    return waves if isinstance(waves, Site) else Site(waves)

@@ -20,7 +20,7 @@ from diffchain.coupling.cell import AnyParticle, Cell, count_of, offsets_of
 from diffchain.coupling.chain import Chain, particle_by_particle
 from diffchain.coupling.geometry import Places, equal_spacing
 from diffchain.coupling.medium import Medium, medium_of
-from diffchain.coupling.site import Site, as_site
+from diffchain.coupling.site import Site
 from diffchain.finite.circulant import DISPLACED_KRYLOV, KRYLOV, sample
 from diffchain.finite.components import coupled_site
 from diffchain.finite.dense import DENSE
@@ -53,7 +53,7 @@ class Workload:
 
     particle: AnyParticle
     sites: int
-    coupled: Site | Block
+    coupled: Site
     drive_size: int
     drives: int
     placed: bool
@@ -82,22 +82,20 @@ class Workload:
         elif not self.off_axis and self.memory("krylov") <= self.max_memory:
             advice = 'Try solver="krylov", which converges if the chain is nearly uniform'
         else:
-            advice = "Use fewer sites or drives" + ", or a lower lmax" * (self._site.block.lmax > 1)
+            advice = "Use fewer sites or drives" + ", or a lower lmax" * (
+                self.coupled.block.lmax > 1
+            )
         raise ValueError(
             f'The "{wanted[0]}" solver would need {format_bytes(self.memory(wanted[0]))} of memory '
             f"for {self.sites:,} sites, and the limit is {format_bytes(self.max_memory)}. "
             f"{advice}, or raise `max_memory`."
         )
 
-    @property
-    def _site(self) -> Site:
-        return as_site(self.coupled)
-
     def _suited(self) -> list[str]:
         n = self.coupled.size
         if self.off_axis or _is_short(self.sites, n):
             return ["dense"]
-        if not self._site.lone:  # Only the FFT products take whole cells.
+        if not self.coupled.lone:  # Only the FFT products take whole cells.
             return ["krylov"]
         changed = None if self.placed else self._changed_sites()
         if changed is None:
@@ -126,7 +124,7 @@ class Workload:
         # The exponential product holds about 50 numbers for each one of the drive.
         copies = 64 if self.placed or solver == "sweep" else 12
         method = method_for(solver, self.placed)
-        return method.memory(self.sites, self._site) + 16 * copies * self.drive_size
+        return method.memory(self.sites, self.coupled) + 16 * copies * self.drive_size
 
 
 class Plan(NamedTuple):

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from diffchain._base.checks import warn_if_float32
 from diffchain._base.jit import jit
 from diffchain._base.table import Printed, View, rows_where
-from diffchain.coupling.block import DIPOLES, Block
+from diffchain.coupling.block import DIPOLES
 from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.site import Site, as_site
+from diffchain.coupling.site import Site
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.brackets import real_zeros
 from diffchain.modes.matrix import checked_bloch_matrix
@@ -130,9 +130,8 @@ def judged_modes(bloch: BlochMatrix, poles: Poles, status: Int[Array, ""]) -> Gu
     return GuidedModes(status=status, error=error, **vars(modes))
 
 
-def mode_slots(waves: Site | Block) -> int:
+def mode_slots(site: Site) -> int:
     """The number of slots for the guided modes that go one way."""
-    site = as_site(waves)
     block = site.block
     single = 4 * min(len(block.orders), 5) if block.whole else 4 if block.lmax == 1 else 6
     return single + 2 * (site.count - 1)

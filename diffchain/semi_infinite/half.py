@@ -18,7 +18,6 @@ from diffchain.modes.guided import GuidedModes, guided_ones, judged_modes
 from diffchain.modes.matrix import check_memory, checked_bloch_matrix
 from diffchain.modes.poles import ModeKind, Poles
 from diffchain.semi_infinite.discretization import Discretization, factorized, make_rules
-from diffchain.semi_infinite.planes import around_poles
 from diffchain.status import Status, first_failure, frozen_unless, outcome_of
 
 
@@ -150,10 +149,10 @@ def _factorize(chain: Chain, bloch: BlochMatrix, valid: Bool[Array, ""]) -> Half
         (jnp.isfinite(expansion.error), Status.INACCURATE),
     )
     bloch = frozen_unless(status == Status.OK, bloch)
-    nodes, step = bloch.planes.interleaved_nodes(bloch.kd.dtype), bloch.planes.step
+    nodes = bloch.planes.interleaved_nodes(bloch.kd.dtype)
     if not (bloch.lossless or bloch.site.block.whole):  # A whole block's poles may be double.
         poles = 1j * offsets(bloch.kd, incident, 1)[1]
-        nodes = jax.vmap(lambda own: around_poles(step, own, poles, incident.found))(nodes)
+        nodes = jax.vmap(lambda own: bloch.planes.around_poles(own, poles, incident.found))(nodes)
     rules = make_rules(bloch, expansion.forward, expansion.backward, nodes)
     error = expansion.error + _mixing(incident) + _mixing(outgoing)
     return HalfChain(status, chain, bloch, incident, outgoing, rules, error)

@@ -10,7 +10,6 @@ from diffchain.coupling.block import DIPOLES, Block
 from diffchain.coupling.block_choice import site_block
 from diffchain.coupling.density import joined_blocks
 from diffchain.coupling.medium import HostInSpace, HostOnAxis, medium_of
-from diffchain.semi_infinite.planes import unknowns
 
 KD, PARTICLE = jnp.array(1.3), dc.Particle(1.0, 2.0)
 SITES = {
@@ -74,4 +73,4 @@ def test_the_planes_carry_the_coupling_both_ways(name):
         for found, z in zip(summed(periods), (periods, -periods), strict=True):
             exact = between_sites(medium, site, z)
             np.testing.assert_allclose(found, exact, rtol=0, atol=1e-8 * abs(exact).max())
-    assert unknowns(site, dtype) == planes.interleaved_nodes(dtype).t.shape[1] * planes.rank
+    assert planes.unknowns(dtype) == planes.interleaved_nodes(dtype).t.shape[1] * planes.rank

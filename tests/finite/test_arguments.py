@@ -10,6 +10,7 @@ from diffchain._base.checks import PrecisionWarning
 from diffchain.coupling.block import DIPOLES, Block
 from diffchain.coupling.cell import Cell
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.site import Site
 from diffchain.finite import finite_response
 from diffchain.finite.choice import Workload, first_accepted, plan_solvers, solvers_for_fit
 from diffchain.particles import Particle, TensorParticle
@@ -114,7 +115,9 @@ def test_too_large_a_problem_is_refused_before_any_work():
 )
 def test_the_automatic_choice(changes, solver):
     usual = {"sites": 1000, "drives": 1, "placed": False, "off_axis": False, "max_memory": 8e9}
-    problem = Workload(CHAIN.particle, coupled=Block("x", 1), drive_size=2000, **usual | changes)
+    problem = Workload(
+        CHAIN.particle, coupled=Site(Block("x", 1)), drive_size=2000, **usual | changes
+    )
     assert problem.solvers("auto")[0] == solver
 
 
