@@ -43,7 +43,7 @@ def separations(rows: Places, columns: Places) -> Float[Array, "rows columns ...
 
 def check_geometry(
     kd: Inexact[Array, ""],
-    size_parameter: Inexact[Array, "..."] | None,
+    size_parameter: Inexact[Array | np.ndarray, "..."] | None,
     positions: Positions | None,
     sites: int,
 ) -> Bool[Array, ""]:

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, Num
 
 from diffchain._base.checks import as_inexact, as_real, known, require, resolve_tolerance
@@ -140,7 +141,7 @@ def finite_response(
     return eqx.tree_at(lambda own: own.dipoles, response, response.dipoles.reshape(shape))
 
 
-def _sizes(chain: Chain) -> Inexact[Array, "..."] | None:
+def _sizes(chain: Chain) -> Inexact[Array | np.ndarray, "..."] | None:
     return contents(chain.particle)[0].size_parameter
 
 
