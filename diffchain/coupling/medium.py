@@ -194,8 +194,11 @@ def _phases(beta_d: Float[Array, " points"], places: Places, axes: int) -> Array
     return phases.reshape(phases.shape + (1,) * (axes - 2))
 
 
+_ON_AXIS, _IN_SPACE = HostOnAxis(), HostInSpace()
+
+
 def medium_of(chain: Chain, positions: Positions | None = None) -> Medium:
     """The medium of a chain, or of a finite chain whose sites have these positions."""
     cells_in_space = isinstance(chain.particle, Cell) and not chain.particle.on_axis
     sites_in_space = positions is not None and positions.ndim == 2
-    return HostInSpace() if cells_in_space or sites_in_space else HostOnAxis()
+    return _IN_SPACE if cells_in_space or sites_in_space else _ON_AXIS

@@ -41,6 +41,8 @@ def radiating(
 ) -> tuple[Complex[Array, "... rows"], Rows]:
     """Turn a chain's transform into radiating rows. βd matches the last of the leading axes."""
     site, medium = bloch.site, bloch.medium
+    if site.lone:  # The phases of `by_row` are all 1, and would cost a twentieth of a far field.
+        return vectors, Rows(site.block)
     places, shape = jnp.asarray(site.offsets), vectors.shape[:-1]
     each = vectors.reshape(-1, site.count, site.block.size)
     values = medium.by_row(jnp.broadcast_to(beta_d, shape).ravel(), [(each, places)])

@@ -133,7 +133,6 @@ class Plan(NamedTuple):
     Attributes:
         spacing: The gap between the `positions`, if all gaps are known to be equal.
         solvers: The solvers to try, in order.
-        least_memory: The bytes that the leanest of those solvers needs.
     """
 
     chain: Chain
@@ -141,7 +140,12 @@ class Plan(NamedTuple):
     spacing: float | None
     site: Site
     solvers: list[str]
-    least_memory: int
+    work: Workload
+
+    @property
+    def least_memory(self) -> int:
+        """The bytes that the leanest of the solvers needs."""
+        return min(map(self.work.memory, self.solvers))
 
 
 def plan_solvers(
@@ -164,8 +168,7 @@ def plan_solvers(
     placed = positions is not None and spacing is None
     coupled, off_axis = coupled_site(chain.particle, site, medium), placed and not medium.on_axis
     work = Workload(chain.particle, sites, coupled, size, drives, placed, off_axis, max_memory)
-    solvers = work.solvers(solver)
-    return Plan(chain, positions, spacing, site, solvers, min(map(work.memory, solvers)))
+    return Plan(chain, positions, spacing, site, work.solvers(solver), work)
 
 
 def _by_whole_cells(chain: Chain, medium: Medium, rows: int, solver: str) -> bool:

@@ -116,11 +116,11 @@ def finite_response(
     single, medium = contents(chain.particle)[0], medium_of(chain, positions)
     width, mixed = width_of_each("drive", width, chain.particle), mixes_orders(single, medium)
     block = block_of_width("drive", width, single, polarization, m, mixed=mixed)
-    check_drive(width, Site(block), is_named(polarization, m))
     drives, most = math.prod(batch), memory_limit(max_memory)
     chain, positions, spacing, site, solvers, _ = plan_solvers(
         chain, block, sites, positions, drives=drives, solver=solver, max_memory=most
     )
+    check_drive(site.size, site, is_named(polarization, m))
     drive = drive.reshape(*batch, -1, site.size)
 
     real = jnp.finfo(jnp.result_type(drive, *jax.tree.leaves((chain, positions)))).dtype
