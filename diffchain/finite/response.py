@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, Num
 
 from diffchain._base.checks import as_inexact, as_real, known, require, resolve_tolerance
@@ -115,11 +116,11 @@ def finite_response(
     single, medium = contents(chain.particle)[0], medium_of(chain, positions)
     width, mixed = width_of_each("drive", width, chain.particle), mixes_orders(single, medium)
     block = block_of_width("drive", width, single, polarization, m, mixed=mixed)
-    check_drive(width, Site(block), is_named(polarization, m))
     drives, most = math.prod(batch), memory_limit(max_memory)
     chain, positions, spacing, site, solvers, _ = plan_solvers(
         chain, block, sites, positions, drives=drives, solver=solver, max_memory=most
     )
+    check_drive(site.size, site, is_named(polarization, m))
     drive = drive.reshape(*batch, -1, site.size)
 
     real = jnp.finfo(jnp.result_type(drive, *jax.tree.leaves((chain, positions)))).dtype
@@ -140,7 +141,7 @@ def finite_response(
     return eqx.tree_at(lambda own: own.dipoles, response, response.dipoles.reshape(shape))
 
 
-def _sizes(chain: Chain) -> Inexact[Array, "..."] | None:
+def _sizes(chain: Chain) -> Inexact[Array | np.ndarray, "..."] | None:
     return contents(chain.particle)[0].size_parameter
 
 
