@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -12,18 +12,23 @@ from jaxtyping import Complex, Float
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import site_block
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.medium import medium_of
 from diffchain.coupling.response import response
-from diffchain.modes import ModeKind, complex_modes, guided_modes
+from diffchain.modes import ModeKind
+from diffchain.modes.nearby import poles_near
 
 Places = Float[np.ndarray, " rows"]
+Points = Complex[np.ndarray, " points"]
 _Point = tuple[float, complex]
 
 # A wave with a larger |Im βd| dies within a period, and is part of the near field.
 MOST_ATTENUATION = 1.0
 # The first rows, and how often the space between two is halved: to a pixel, and at the most.
 _ROWS, _TO_A_PIXEL, _HALVINGS = 25, 5, 15
-# A search costs as its matrix's size cubed, so beyond this size there are fewer than the most rows.
-_MOST_ROWS, _SMALL_MATRIX = 1000, 12
+# A row costs as its matrix's size cubed, so beyond this size there are fewer than the most.
+_MOST_ROWS, _FEWEST_ROWS, _SMALL_MATRIX = 1000, 100, 16
+# Every call takes so many guesses, so that one compiled program serves all.
+_GUESSES = 5
 # In βd: the longest piece of a line, the largest step that is still one mode, and the same mode.
 _PIECE, _JUMP, _SAME = 0.15, 0.4, 1e-6
 
@@ -52,12 +57,19 @@ class Diagram(NamedTuple):
 
 
 class _Row(NamedTuple):
-    """One chain's modes, with the phases of its particles' responses."""
+    """One chain, the phases of its particles' responses, and the poles that are known so far."""
 
-    kd: float
+    chain: Chain
     phases: Complex[np.ndarray, " n"]
-    beta_d: Complex[np.ndarray, " modes"]
-    leaky: list[bool]
+    poles: list[complex]
+    kinds: list[int]
+
+    @property
+    def shown(self) -> tuple[Points, list[bool]]:
+        """The poles to draw, and which of them are leaky."""
+        poles, kinds = np.array(self.poles, complex), np.array(self.kinds, int)
+        kept = (kinds != ModeKind.EVANESCENT) & (abs(poles.imag) < MOST_ATTENUATION)
+        return poles[kept], list(kinds[kept] == ModeKind.LEAKY)
 
 
 def trace_bands(
@@ -66,50 +78,83 @@ def trace_bands(
     limits: tuple[float, float],
     *,
     even: bool,
-    leaky: bool,
-    known: Iterable[float] = (),
+    known: Mapping[float, Points],
 ) -> Diagram:
-    """The bands between these limits, from the library's search on each row.
+    """The guided and the leaky bands between these limits.
 
     Args:
         chain_at: The chain at a place on the axis.
         block: Its waves.
         limits: The ends of the axis.
         even: Whether each mode has an image at −βd. Only those with Re βd ≥ 0 are then listed.
-        leaky: Whether to seek the leaky modes too, which takes another compiled program.
-        known: Places that must be rows.
+        known: Places that must be rows, each with any modes that are known there.
     """
-    size = site_block(chain_at(limits[0]).particle, block).size
-    most = max(_ROWS, _MOST_ROWS * min(1, _SMALL_MATRIX / size) ** 3)
-    tried: dict[float, _Row | None] = {}
-    new = {*np.linspace(*limits, min(_ROWS, int(most) // 2)).tolist(), *known}
+    first = chain_at(limits[0])
+    share = (_SMALL_MATRIX / site_block(first.particle, block).size) ** 3
+    most = np.clip(_MOST_ROWS * share * medium_of(first).on_axis, _FEWEST_ROWS, _MOST_ROWS)
+    rows: dict[float, _Row] = {}
+    guesses = {place: np.zeros(0) for place in np.linspace(*limits, _ROWS).tolist()} | dict(known)
+    fresh = set(guesses)
     for halving in range(_HALVINGS + 1):
-        tried |= {place: _solved(chain_at(place), block, even, leaky) for place in new}
-        rows = {place: row for place in sorted(tried) if (row := tried[place]) is not None}
-        pairs = itertools.pairwise(rows.items())
-        new = {(low + high) / 2 for (low, a), (high, b) in pairs if _is_rough(a, b, even, halving)}
-        new -= tried.keys()
-        if not new or len(tried) + len(new) > most:
+        for place in guesses:
+            rows[place] = row = _row(chain_at(place), block)
+            if place in fresh:
+                guesses[place] = np.append(guesses[place], _anywhere(float(row.chain.kd), even))
+        rows = dict(sorted(rows.items()))
+        _spread(rows, guesses, block, even)
+        guesses, fresh = {}, set()
+        for (low, one), (high, other) in itertools.pairwise(rows.items()):
+            # A flat band can lie whole between two rows, but its particle's resonance tells of it.
+            rings = (abs(np.angle(one.phases * other.phases.conj() + 1e-3)) > 1).any()
+            if rings or _is_rough(one, other, even, halving):
+                guesses[(low + high) / 2] = np.array(one.poles + other.poles)
+                fresh |= {(low + high) / 2} if rings else set()
+        if not guesses or len(rows) + len(guesses) > most:
             break
-    kd = np.array([row.kd for row in rows.values()])
+    kd = np.array([row.chain.kd for row in rows.values()])
     return Diagram(_bands(rows, even), np.array(list(rows)), kd)
 
 
-def _solved(chain: Chain, block: Block, even: bool, leaky: bool) -> _Row | None:
-    """The chain's row, or None where the search fails."""
-    modes = jax.device_get((complex_modes if leaky else guided_modes)(chain, polarization=block))
-    if modes.status:
-        return None
-    kinds = getattr(modes, "kind", np.full(len(modes.found), ModeKind.GUIDED))
-    beta_d = modes.beta_d + 0j
-    shown = modes.found & (kinds != ModeKind.EVANESCENT) & (abs(beta_d.imag) < MOST_ATTENUATION)
-    beta_d, kinds = beta_d[shown], kinds[shown]
-    if even:
-        beta_d = np.where(beta_d.real < 0, -beta_d, beta_d)
-    first = ~np.tril(_distances(beta_d, beta_d, even) < _SAME, -1).any(axis=1)
+def _row(chain: Chain, block: Block) -> _Row:
     own = np.diagonal(np.asarray(response(chain.particle, block)))
-    phases = np.sign(own) * (abs(own) > 1e-4 * abs(own).max())
-    return _Row(float(chain.kd), phases, beta_d[first], list(kinds[first] == ModeKind.LEAKY))
+    return _Row(chain, np.sign(own) * (abs(own) > 1e-4 * abs(own).max()), [], [])
+
+
+def _anywhere(kd: float, even: bool) -> Points:
+    """Guesses all over the zone."""
+    line = abs(math.remainder(kd, math.tau))
+    outside = line + (math.pi - line) * np.array([1e-12, 0.2, 0.55, 0.9])
+    off_axis = np.add.outer(np.array([0.5, 1.5, 2.6]), [0.4j, -0.4j]).ravel()
+    return np.outer([1] if even else [1, -1], np.append(outside, off_axis)).ravel()
+
+
+def _spread(
+    rows: dict[float, _Row], guesses: dict[float, Points], block: Block, even: bool
+) -> None:
+    """Add what the guesses lead to, and seek each new pole in the next rows, until none is new."""
+    while found := {
+        at: new for at in guesses if (new := _added(rows[at], guesses[at], block, even))
+    }:
+        guesses = {}
+        for pair in itertools.pairwise(rows):
+            for source, place in (pair, pair[::-1]):
+                if source in found:
+                    poles = np.array(found[source])
+                    apart = _distances(poles, np.array(rows[place].poles), even)
+                    far = poles[apart.min(axis=1, initial=math.inf) > _PIECE]
+                    guesses[place] = np.append(guesses.get(place, []), far)
+
+
+def _added(row: _Row, guesses: Points, block: Block, even: bool) -> list[complex]:
+    """Add to the row the poles that the guesses lead to, and return those that are new."""
+    count = len(row.poles)
+    for batch in np.resize(guesses + 0j, (-(-len(guesses) // _GUESSES), _GUESSES)):
+        for pole, kind in zip(*jax.device_get(poles_near(row.chain, block, batch)), strict=True):
+            apart = _distances(pole[None], np.array(row.poles), even)
+            if kind and apart.min(initial=math.inf) > _SAME:
+                row.poles.append(-pole if even and pole.real < 0 else pole)
+                row.kinds.append(kind)
+    return row.poles[count:]
 
 
 def _distances(
@@ -121,27 +166,26 @@ def _distances(
 
 def _links(one: _Row, other: _Row, even: bool, reach: float) -> dict[int, int]:
     """The modes of two rows that are each other's nearest, and are drawn alike."""
-    apart = _distances(one.beta_d, other.beta_d, even)
+    (mine, leaky), (theirs, also_leaky) = one.shown, other.shown
+    apart = _distances(mine, theirs, even)
     return {
         index: int(match)
         for index, match in enumerate(apart.argmin(axis=1) if apart.size else [])
         if apart[index, match] < reach
         and apart[:, match].argmin() == index
-        and one.leaky[index] == other.leaky[match]
+        and leaky[index] == also_leaky[match]
     }
 
 
 def _is_rough(one: _Row, other: _Row, even: bool, halving: int) -> bool:
     """Whether a row is needed between these two."""
-    # A flat band can lie whole between two rows, but its particle's resonance tells of it.
-    if (abs(np.angle(one.phases * other.phases.conj() + 1e-3)) > 1).any():
-        return True
     links = _links(one, other, even, _PIECE)
     for row, beside, linked in (one, other, links), (other, one, links.values()):
-        for index in set(range(len(row.beta_d))) - set(linked):
+        poles, kd = row.shown[0], float(row.chain.kd)
+        for index in set(range(len(poles))) - set(linked):
             # A band ends on a light line, at the zone's edge, or where it turns into another.
-            ends = [row.kd, -row.kd, math.pi, *np.delete(row.beta_d, index), *beside.beta_d]
-            root = row.beta_d[index : index + 1]
+            ends = [kd, -kd, math.pi, *np.delete(poles, index), *beside.poles]
+            root = poles[index : index + 1]
             fades = abs(root.imag[0]) > MOST_ATTENUATION - _PIECE
             ended = fades or _distances(root, np.array(ends), even).min() < _PIECE / 4
             if halving < _TO_A_PIXEL or not ended:
@@ -155,10 +199,11 @@ def _bands(rows: dict[float, _Row], even: bool) -> list[Band]:
     before = None
     for place, row in rows.items():
         links: dict[int, int] = {} if before is None else _links(row, before, even, _JUMP)
-        ends = {i: ends[links[i]] if i in links else [] for i in range(len(row.beta_d))}
+        poles, leaky = row.shown
+        ends = {i: ends[links[i]] if i in links else [] for i in range(len(poles))}
         for index, line in ends.items():
-            lines += [] if line else [(line, row.leaky[index])]
-            line.append((place, row.beta_d[index]))
+            lines += [] if line else [(line, leaky[index])]
+            line.append((place, poles[index]))
         before = row
     return [
         Band(np.array([p for p, _ in line]), np.array([b for _, b in line]), leaky)

@@ -8,6 +8,8 @@ from support import REFERENCE
 import diffchain as dc
 from diffchain import plot
 from diffchain.coupling.block import Block
+from diffchain.modes import ModeKind
+from diffchain.modes.nearby import poles_near
 from diffchain.plot._band_lines import trace_bands
 from diffchain.plot._field_grid import field_strength, pixel_centres
 
@@ -19,7 +21,7 @@ def balanced(inv_alpha):
 
 
 def traced(chain_at, limits, block=PAIR, **options):
-    return trace_bands(chain_at, block, limits, **{"even": True, "leaky": False} | options)
+    return trace_bands(chain_at, block, limits, **{"even": True, "known": {}} | options)
 
 
 def crossings(diagram, place):
@@ -29,7 +31,7 @@ def crossings(diagram, place):
 
 def test_the_lines_pass_through_the_reference_s_guided_and_leaky_modes():
     level = -400 / 1.5
-    found = crossings(traced(balanced, (-400, 300), leaky=True, known=[level]), level)
+    found = crossings(traced(balanced, (-400, 300), known={level: []}), level)
     guided = REFERENCE["guided_modes"][0]["modes"][0]
     assert found[False] == pytest.approx(guided["beta_d"], abs=1e-6)
     assert found[True] == pytest.approx(complex(REFERENCE["leaky_pole"]["beta_d"]), abs=1e-8)
@@ -51,6 +53,25 @@ def test_a_mode_that_rounds_to_the_light_line_goes_on_along_it():
     (band,) = (band for band in diagram.bands if not band.leaky)
     assert list(band.places[[0, -1]]) == [1e3, 2e3] and abs(band.beta_d - 0.2).max() < 1e-8
     assert not traced(balanced, (1e3, 2e3), Block("z", 1)).bands
+
+
+def test_absorption_leaves_a_wave_guided_and_a_stop_band_does_not():
+    for inv_alpha, guess, kind in (-400 / 1.5, 0.5, "LOSSY"), (300, 3.1 + 0.4j, "EVANESCENT"):
+        chain = dc.Chain(dc.Particle.imbalanced(np.complex128(inv_alpha - 1j)), 0.2)
+        (beta_d,), (found,) = poles_near(chain, PAIR, np.array([guess + 0j]))
+        assert found == ModeKind[kind] and abs(beta_d.imag) > 1e-3
+        assert abs(dc.determinant(chain, beta_d)) < 1e-8 * abs(dc.determinant(chain, beta_d + 0.1))
+
+
+def test_modes_of_two_polarizations_in_one_place_make_one_band():
+    def whole(inv_alpha):
+        return dc.Chain(dc.TensorParticle.isotropic(balanced(inv_alpha).particle), 0.2)
+
+    # "x" and "y" each have the reference's mode.
+    level = -400 / 1.5
+    diagram = traced(whole, (level - 1, level + 1), Block("all", 1), known={level: []})
+    there = [band.beta_d[band.places == level][0] for band in diagram.bands if not band.leaky]
+    assert sum(abs(beta_d - 0.532304) < 1e-6 for beta_d in there) == 1
 
 
 @pytest.mark.parametrize(("name", "lmax"), [("y", 1), ("all", 2)])

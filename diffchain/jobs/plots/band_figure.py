@@ -1,7 +1,7 @@
 """Band diagrams along a quantity of the spec, in its own unit."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from diffchain.coupling.chain import Chain
 from diffchain.jobs.cases import same_chain
 from diffchain.jobs.plots.figures import STAGE_LOOKS, amount, axis_label, ideal_label
-from diffchain.plot._band_lines import Diagram, Places, trace_bands
+from diffchain.plot._band_lines import Diagram, Places, Points, trace_bands
 from diffchain.plot._layout import legend_on_top, sheet
-from diffchain.plot._style import BLUE, RED, SHADE, style
+from diffchain.plot._style import BLUE, GREY, RED, SHADE, style
 from diffchain.spec.keys import Values
 from diffchain.spec.model import Model
 
@@ -36,7 +36,7 @@ def default_axis(model: Model, values: Values) -> tuple[str, tuple[float, float]
 
 @style()
 def before_and_after(stages: Mapping[str, Values], model: Model) -> Figure:
-    """The guided bands of each stage's chain on the same axes, with the operating point."""
+    """The bands of each stage's chain on the same axes, with the operating point."""
     chains = list(stages.values())
     name = default_axis(model, chains[-1])[0]
     reach = [(*default_axis(model, values)[1], float(values[name])) for values in chains]
@@ -44,14 +44,14 @@ def before_and_after(stages: Mapping[str, Values], model: Model) -> Figure:
     if same_chain(*chains):
         stages = {"guided": chains[-1]}
     owns = {stage: axis.shown(values[name]) for stage, values in stages.items()}
-    diagrams = {k: axis.diagram(v, [owns[k]], leaky=False) for k, v in stages.items()}
+    diagrams = {k: axis.diagram(v, {owns[k]: np.zeros(0, complex)}) for k, v in stages.items()}
     figure, ax, decay = _panels(list(diagrams.values()))
     moves = len(set(owns.values())) > 1
     for (stage, values), look in zip(stages.items(), STAGE_LOOKS[-len(stages) :], strict=True):
         diagram = diagrams[stage]
         _draw(ax, decay, diagram, [1], folded=True, **look)
         ax.plot([], [], label=stage + _changes(model, values, chains, name), **look)
-        there = [abs(b.beta_d[b.places == owns[stage]].real) for b in diagram.bands]
+        there = [abs(b.beta_d[b.places == owns[stage]].real) for b in diagram.bands if not b.leaky]
         _operating_point(
             ax,
             decay,
@@ -65,6 +65,8 @@ def before_and_after(stages: Mapping[str, Values], model: Model) -> Figure:
     _light_cones(ax, diagrams)
     ax.set(xlabel="|Re βd|", xlim=(0, math.pi))
     _frame(ax, decay, axis)
+    if any(band.leaky for each in diagrams.values() for band in each.bands):
+        ax.plot([], [], color=GREY, linestyle=_LEAKY, label="leaky")
     legend_on_top(figure)
     return figure
 
@@ -73,11 +75,14 @@ def map_bands(arrays: xarray.Dataset, name: str, values: Values, model: Model) -
     """The guided and the leaky bands across a map, with their places in the spec's unit."""
     stored = arrays[arrays["beta_d"].dims[0]].values
     axis = _Axis(model, name, (stored.min(), stored.max()))
-    # The stored rows are finer than a diagram's first, so they may have met a narrower band.
-    guided = stored[np.isfinite(arrays["beta_d"].values).any(axis=1)]
-    known = [axis.shown(each) for each in guided[:: 1 + len(guided) // _MOST_KNOWN]]
-    known += [axis.shown(values[name])] * bool(stored.min() <= values[name] <= stored.max())
-    return axis.diagram(values, known, leaky=True)
+    # The stored modes come from a search that misses none, so the lines start from those.
+    modes, known = arrays["beta_d"].values, {}
+    if stored.min() <= values[name] <= stored.max():
+        known[axis.shown(values[name])] = np.zeros(0, complex)
+    guided = np.flatnonzero(np.isfinite(modes).any(axis=1))
+    for row in guided[:: 1 + len(guided) // _MOST_KNOWN]:
+        known[axis.shown(stored[row])] = modes[row][np.isfinite(modes[row])]
+    return axis.diagram(values, known)
 
 
 @style()
@@ -154,7 +159,7 @@ class _Axis:
     def shown(self, stored: float) -> float:
         return float(self.model.units.value(self.key, stored))
 
-    def diagram(self, values: Values, known: Iterable[float], *, leaky: bool) -> Diagram:
+    def diagram(self, values: Values, known: Mapping[float, Points]) -> Diagram:
         model, unit = self.model, self.model.units.of(self.key)
 
         def chain_at(place: float) -> Chain:
@@ -163,7 +168,7 @@ class _Axis:
             return model.chain(values | {self.name: np.asarray(stored)})
 
         even = model.shape.isotropic
-        return trace_bands(chain_at, model.block, self.limits, even=even, leaky=leaky, known=known)
+        return trace_bands(chain_at, model.block, self.limits, even=even, known=known)
 
 
 def _light_cones(ax: Axes, diagrams: Mapping[str, Diagram]) -> None:
