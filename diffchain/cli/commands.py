@@ -11,12 +11,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from diffchain import __version__
 from diffchain._base.interrupt import INTERRUPTED, unwinding
+
+if TYPE_CHECKING:
+    from diffchain.io.results import Result
+    from diffchain.spec.tables import Tables
 
 RUN_FAILED, BAD_INPUT = 1, 2
 _SHORT_CHAIN, _SHORT_SPECTRUM = 10_000, 200_000
@@ -282,7 +286,7 @@ def figures(
     typer.echo(f"Wrote {len(paths)} files to {out}: {', '.join(path.name for path in paths)}.")
 
 
-def _is_short_design(tables: Any) -> bool:
+def _is_short_design(tables: "Tables") -> bool:
     """Gauss-Newton takes tens of steps over a band, where the other methods take hundreds."""
     from diffchain.spec.parameters import method_name
 
@@ -295,7 +299,7 @@ def _is_short_design(tables: Any) -> bool:
     return not (tables.map or table.starts > 1 or robust or crawls)
 
 
-def _is_short_cavity(tables: Any) -> bool:
+def _is_short_cavity(tables: "Tables") -> bool:
     return tables.resonances is None or (tables.resonances.sites or 1) <= _SHORT_CAVITY
 
 
@@ -319,7 +323,9 @@ def _command(resumable: Path | None = None) -> Iterator[None]:
 
     shown: set[str] = set()
 
-    def show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    def show_warning(
+        message: Warning | str, category: type[Warning], *_: object, **__: object
+    ) -> None:
         # A deprecation is between two libraries.
         if not (issubclass(category, DeprecationWarning) or str(message) in shown):
             shown.add(str(message))
@@ -357,7 +363,7 @@ def _wrapped(line: str) -> str:
     )
 
 
-def _print(result: Any, out: Path) -> None:
+def _print(result: "Result", out: Path) -> None:
     from diffchain.cli.summary import describe
 
     summary = result.summary

@@ -3,21 +3,21 @@
 import math
 from collections.abc import Iterator
 
-from diffchain._base.aliases import JsonObject as Summary
+from diffchain._base.aliases import JsonObject
 from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.spec.units import Unit, Units
 
 _MOST_ROWS = 40
 
 
-def counted(summary: Summary, sites: int) -> str:
+def counted(summary: JsonObject, sites: int) -> str:
     """So many sites in words, such as "20 particles" or "10 cells of 2 particles"."""
     count = summary.get("particles_per_site", 1)
     noun = ("particle" if count == 1 else "cell") + "s" * (sites > 1)
     return f"{sites:,} {noun}" + f" of {count} particles" * (count > 1)
 
 
-def listing(summary: Summary) -> Iterator[str]:
+def listing(summary: JsonObject) -> Iterator[str]:
     rows, searched = summary["resonances"], summary["search"]
     unit = Units.of_summary(summary).spectral
     chain = f"the infinite chain at beta_d = {searched['beta_d'] or 0:g}"
@@ -47,8 +47,8 @@ def listing(summary: Summary) -> Iterator[str]:
     yield from _fits(summary)
 
 
-def _table(rows: list[Summary], unit: Unit, compared: Summary | None) -> Iterator[str]:
-    def cells(row: Summary | None) -> str:
+def _table(rows: list[JsonObject], unit: Unit, compared: JsonObject | None) -> Iterator[str]:
+    def cells(row: JsonObject | None) -> str:
         if row is None:
             return f"{'-':>19}{'-':>12}"
         return f"{unit.from_nm(row['wavelength_nm']):>19.9g}{_quality(row):>12}"
@@ -64,7 +64,7 @@ def _table(rows: list[Summary], unit: Unit, compared: Summary | None) -> Iterato
         yield f"These are the {_MOST_ROWS} of highest Q. All are in resonances.csv."
 
 
-def _quality(row: Summary) -> str:
+def _quality(row: JsonObject) -> str:
     """With no more digits than hold."""
     if row["quality"] is None:
         return "infinite"
@@ -72,7 +72,7 @@ def _quality(row: Summary) -> str:
     return f"{row['quality']:.{digits}g}"
 
 
-def followed(summary: Summary) -> Iterator[str]:
+def followed(summary: JsonObject) -> Iterator[str]:
     found, unit = summary["resonance"], Units.of_summary(summary).spectral
     first, last = (unit.format(found[stage]["wavelength_nm"], 7) for stage in ("initial", "final"))
     which = f", one of {found['candidates']} in the range," if found["candidates"] > 1 else ""
@@ -91,7 +91,7 @@ def followed(summary: Summary) -> Iterator[str]:
     yield from _fits(summary)
 
 
-def _fits(summary: Summary) -> Iterator[str]:
+def _fits(summary: JsonObject) -> Iterator[str]:
     unit = Units.of_summary(summary).spectral
     for key, fit in summary["fits"].items():
         fitted = (

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
-from diffchain._base.aliases import JsonObject as Summary
+from diffchain._base.aliases import JsonObject
 from diffchain._base.digits import apart, digits_apart
 from diffchain.cli import resonances
 from diffchain.io.results import FRACTIONS
@@ -13,8 +12,10 @@ from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.spec.goals import GOALS
 from diffchain.spec.units import AREAS, PHOTON_UNITS, Units
 
+Printable = complex | list["Printable"] | JsonObject | None
 
-def describe(summary: Summary) -> Iterator[str]:
+
+def describe(summary: JsonObject) -> Iterator[str]:
     """The lines to print."""
     command = {
         "design": _design,
@@ -34,7 +35,7 @@ def describe(summary: Summary) -> Iterator[str]:
         yield f"Warning: {warning}"
 
 
-def _headline(summary: Summary, digits: int) -> Iterator[str]:
+def _headline(summary: JsonObject, digits: int) -> Iterator[str]:
     """What the design reached. A higher order's figure comes first if it is the one to quote."""
     name, over, target = objective_name(summary["objective"]), summary["over"], summary["target"]
     cases = [f"{over['band_points']} points of the band"] if over["band_points"] else []
@@ -64,15 +65,15 @@ def _headline(summary: Summary, digits: int) -> Iterator[str]:
         )
 
 
-def _steps(run: Summary) -> str:
+def _steps(run: JsonObject) -> str:
     return f"{run['steps']} step{'' if run['steps'] == 1 else 's'}"
 
 
-def _quotes_higher(summary: Summary) -> bool:
+def _quotes_higher(summary: JsonObject) -> bool:
     return bool(summary["quoted"]["lmax"] > summary["orders"][-1]["lmax"])
 
 
-def _missed_target(summary: Summary, digits: int) -> Iterator[str]:
+def _missed_target(summary: JsonObject, digits: int) -> Iterator[str]:
     target, compared = summary["target"], summary["truncation"] or {}
     if target is None:
         return
@@ -88,7 +89,7 @@ def _missed_target(summary: Summary, digits: int) -> Iterator[str]:
             yield f"At lmax = {compared['other_lmax']} it is {found}, short of the target {wanted}."
 
 
-def _design(summary: Summary) -> Iterator[str]:
+def _design(summary: JsonObject) -> Iterator[str]:
     units, over = Units.of_summary(summary), summary["over"]
     digits = GOALS[summary["objective"]].digits
     yield from _headline(summary, digits)
@@ -128,7 +129,7 @@ def _design(summary: Summary) -> Iterator[str]:
     yield from _errors(summary, over["statistic"] if over["band_points"] else "", own)
 
 
-def _errors(summary: Summary, statistic: str, order: str = "") -> Iterator[str]:
+def _errors(summary: JsonObject, statistic: str, order: str = "") -> Iterator[str]:
     """The spread under fabrication errors, of the `statistic` over a band if there is one."""
     units = Units.of_summary(summary)
     if errors := summary.get("errors"):
@@ -154,12 +155,12 @@ def _errors(summary: Summary, statistic: str, order: str = "") -> Iterator[str]:
             )
 
 
-def _junction_with_errors(summary: Summary) -> Iterator[str]:
+def _junction_with_errors(summary: JsonObject) -> Iterator[str]:
     yield from _junction(summary)
     yield from _errors(summary, "worst" * (summary["junction"]["points"] > 1))
 
 
-def _junction(summary: Summary, order: str = "") -> Iterator[str]:
+def _junction(summary: JsonObject, order: str = "") -> Iterator[str]:
     found, units = summary["junction"], Units.of_summary(summary)
     band, (low, high), unit = found["wavelength_nm"], found["transmission"], units.spectral
     comma = "," * bool(order)
@@ -191,7 +192,7 @@ def _junction(summary: Summary, order: str = "") -> Iterator[str]:
         yield _check(summary, 6)
 
 
-def _check(summary: Summary, digits: int) -> str:
+def _check(summary: JsonObject, digits: int) -> str:
     units, check = Units.of_summary(summary), summary["check"]
     # A junction's middle has no cells, so its chain is counted in particles.
     sites = resonances.counted({} if "junction" in summary else summary, check["sites"])
@@ -212,12 +213,12 @@ def _check(summary: Summary, digits: int) -> str:
     return f"Checked on {chain}: {found}, against {expected}. {verdict}"
 
 
-def _refused(samples: Summary) -> str:
+def _refused(samples: JsonObject) -> str:
     count = samples["failed"]
     return f" That leaves out {count} that a guard or solver refused." if count else ""
 
 
-def _dispersion(summary: Summary) -> Iterator[str]:
+def _dispersion(summary: JsonObject) -> Iterator[str]:
     axis, units = summary["axis"], Units.of_summary(summary)
 
     def spans(ranges: list[list[float]]) -> str:
@@ -247,7 +248,7 @@ def _dispersion(summary: Summary) -> Iterator[str]:
     yield from _zak_phases(summary)
 
 
-def _zak_phases(summary: Summary) -> Iterator[str]:
+def _zak_phases(summary: JsonObject) -> Iterator[str]:
     units, entries = Units.of_summary(summary), summary.get("zak_phases", [])
     if entries:
         yield "The Zak phase of each mode's band, which depends on where the cell is cut:"
@@ -259,7 +260,7 @@ def _zak_phases(summary: Summary) -> Iterator[str]:
         yield f"  {place}, beta_d = {each['beta_d']:.6g}: {phase}"
 
 
-def _response(summary: Summary) -> Iterator[str]:
+def _response(summary: JsonObject) -> Iterator[str]:
     geometry = summary["geometry"].replace("_", "-")
     length = f" of {resonances.counted(summary, summary['sites'])}" if geometry == "finite" else ""
     if "spectrum" in summary:
@@ -268,7 +269,7 @@ def _response(summary: Summary) -> Iterator[str]:
         yield from _single_response(summary, f"the {geometry} chain{length}")
 
 
-def _spectrum(summary: Summary, chain: str) -> Iterator[str]:
+def _spectrum(summary: JsonObject, chain: str) -> Iterator[str]:
     found, units = summary["spectrum"], Units.of_summary(summary)
     axis, degrees, peak = found["axis"], found["plane_wave_degrees"], found["peak"]
     in_plane = {0: "along x", 90: "along z"}.get(degrees % 180, "in the plane y = 0")
@@ -295,7 +296,7 @@ def _spectrum(summary: Summary, chain: str) -> Iterator[str]:
         yield f"A diffraction cone closes on the axis (a Rayleigh anomaly) {places}."
 
 
-def _single_response(summary: Summary, chain: str) -> Iterator[str]:
+def _single_response(summary: JsonObject, chain: str) -> Iterator[str]:
     site, where = summary["source_site"], ""
     source = "The plane wave" if site is None else f"The source at site {site}"
     if "spectrum" in summary:
@@ -321,7 +322,7 @@ def _single_response(summary: Summary, chain: str) -> Iterator[str]:
     )
 
 
-def _degrees(summary: Summary) -> str:
+def _degrees(summary: JsonObject) -> str:
     """The beam's angle, to a tenth of its width or better."""
     decimals = max(1, math.ceil(1 - math.log10(summary["beam_width_degrees"])))
     return f"{abs(summary['beam_degrees']):.{decimals}f}".rstrip("0").rstrip(".")
@@ -331,7 +332,7 @@ def objective_name(key: str) -> str:
     return GOALS[key].long_caption or GOALS[key].caption
 
 
-def _with_unit(units: Units, key: str, stored: Any, joint: str) -> str:
+def _with_unit(units: Units, key: str, stored: Printable, joint: str) -> str:
     name, _, unit = key.rpartition("_")
     if unit in PHOTON_UNITS:
         return f"{name}{joint}{number(stored, 6)} {unit}"
@@ -339,7 +340,7 @@ def _with_unit(units: Units, key: str, stored: Any, joint: str) -> str:
     return units.name(key) + joint + number(value, 6) + units.suffix(key)
 
 
-def number(value: Any, digits: int = 4) -> str:
+def number(value: Printable, digits: int = 4) -> str:
     if isinstance(value, list):
         return f"[{', '.join(number(entry, digits) for entry in value)}]"
     if isinstance(value, dict):

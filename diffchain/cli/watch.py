@@ -4,20 +4,23 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+
+import numpy as np
 
 from diffchain.cli.summary import number, objective_name
 from diffchain.design.progress import format_step, progress_bar
 from diffchain.jobs.watch import Watch
+from diffchain.spec.keys import Values
 from diffchain.spec.parameters import units_of
+from diffchain.spec.tables import Tables
 from diffchain.spec.units import Units
 
 _LONGEST_BAR, _MOST_COLUMNS, _WIDTH = 24, 2, 22
 
 
 class _Terminal(Watch):
-    def __init__(self, show: Callable[..., None], tables: Any) -> None:
-        self.show, self.design = show, tables and tables.design
+    def __init__(self, show: Callable[..., None], tables: Tables | None) -> None:
+        self.show, self.design = show, tables.design if tables else None
         self.units = units_of(tables) if tables else Units()
         # One case can be nulled to rounding; a band or a set of errors cannot.
         self.decades = 3 if tables and (tables.band or tables.errors) else 24
@@ -37,14 +40,15 @@ class _Terminal(Watch):
     def count(self, caption: str, done: int, total: int) -> None:
         self.show(f"{caption}: {done:,} of {total:,} points", done, total)
 
-    def step(self, step: int, value: float, parameters: dict[str, Any]) -> None:
+    def step(self, step: int, value: float, parameters: Values) -> None:
+        assert self.design is not None
         self.show(format_step(step, self.design.max_steps, value), step, self.design.max_steps)
         scalars = [key for key, entry in parameters.items() if entry.size == 1][:_MOST_COLUMNS]
         widths = {
             key: _WIDTH if parameters[key].dtype.kind == "c" else max(14, len(key))
             for key in scalars
         }
-        name = objective_name(self.design.minimize or self.design.maximize)
+        name = objective_name(self.design.goal.name)
         if self.listed is None:
             columns = "".join(f"{self.units.name(key):>{widths[key]}}" for key in scalars)
             self.first = value
@@ -58,18 +62,18 @@ class _Terminal(Watch):
             _say(self.unlisted)
             self.listed, self.unlisted = step, None
 
-    def _entry(self, key: str, stored: Any) -> str:
+    def _entry(self, key: str, stored: np.ndarray) -> str:
         return number(self.units.value(key, stored).item(), 7) + self.units.suffix(key)
 
     def _value(self, value: float) -> str:
-        if self.design.maximize:
+        if self.design and self.design.maximize:
             return f"{value:.6g}"
         left = 1 + math.log10(value / self.first) / self.decades if value > 0 else 0
         return f"{value:.3e}  {self.block * round(_LONGEST_BAR * left)}".rstrip()
 
 
 @contextmanager
-def watching(shown: bool, tables: Any = None) -> Iterator[Watch]:
+def watching(shown: bool, tables: Tables | None = None) -> Iterator[Watch]:
     """The `Watch` of a command. A design needs the spec's `tables`."""
     with progress_bar(shown and sys.stderr.isatty(), transient=True) as show:
         yield _Terminal(show, tables) if shown else Watch()

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from diffchain._base.types import ArrayTree, RealArray, RealNumber
 from diffchain.design.merit import Merit, Squares, as_merit
@@ -92,7 +92,7 @@ def fabrication_errors(
     return errors
 
 
-def map_leading(function: Callable[..., Any], *arguments: Any) -> Any:
+def map_leading(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`vmap`, except over an axis of one, where it would only lengthen the compilation."""
     if len(jax.tree.leaves(arguments)[0]) > 1:
         return jax.vmap(function)(*arguments)

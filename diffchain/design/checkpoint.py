@@ -3,13 +3,17 @@
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath
+from jaxtyping import ArrayLike, PyTree
 
 from diffchain._base.files import atomic
+
+# The arrays and texts by which a resumed run recognizes its problem.
+Identity = dict[str, ArrayLike | str]
 
 FORMAT_VERSION = 1
 # The first files of format 1 lack this part of the identity.
@@ -18,7 +22,7 @@ SETTINGS = "setting of the optimizer"
 LEAST_GAP = "least gap"
 
 
-def save_checkpoint(path: Path, identity: dict[str, Any], run: Any) -> None:
+def save_checkpoint(path: Path, identity: Identity, run: PyTree) -> None:
     """Store the pytree `run`, with the arrays by which a resumed run recognizes its problem."""
     arrays = {"format_version": np.asarray(FORMAT_VERSION)}
     arrays |= {f"problem.{name}": np.asarray(value) for name, value in identity.items()}
@@ -49,16 +53,16 @@ def is_gauss_newton(arrays: dict[str, np.ndarray]) -> bool:
     return "run.state.optimizer.radius" in arrays
 
 
-def has_identity(arrays: dict[str, np.ndarray], name: str, value: Any) -> bool:
+def has_identity(arrays: dict[str, np.ndarray], name: str, value: ArrayLike | str) -> bool:
     """Whether this part of the stored problem's identity has that value."""
     return _same(arrays.get(f"problem.{name}"), value)
 
 
 def restore_run(
-    path: Path, arrays: dict[str, np.ndarray], identity: dict[str, Any], like: Any
-) -> Any:
+    path: Path, arrays: dict[str, np.ndarray], identity: Identity, like: PyTree
+) -> PyTree:
     """The stored run, in the structure of `like`. Refuses the checkpoint of another problem."""
-    known: dict[str, Any] = {f"problem.{SETTINGS}": identity.get(SETTINGS)} | arrays
+    known = {f"problem.{SETTINGS}": np.asarray(identity.get(SETTINGS))} | arrays
     changed = [k for k, v in identity.items() if not has_identity(known, k, v)]
     changed += [LEAST_GAP] * (f"problem.{LEAST_GAP}" in arrays and LEAST_GAP not in identity)
     names = {_name(key) for key, _ in jax.tree.leaves_with_path(like)}
@@ -76,7 +80,7 @@ def restore_run(
             stacklevel=3,
         )
 
-    def restore(key: Any, leaf: Any) -> Any:
+    def restore(key: KeyPath, leaf: PyTree) -> PyTree:
         stored = arrays[_name(key)]
         if _is_key(leaf):
             return jax.random.wrap_key_data(jnp.asarray(stored), impl=jax.random.key_impl(leaf))
@@ -87,15 +91,15 @@ def restore_run(
     return jax.tree.map_with_path(restore, like)
 
 
-def _name(key: Any) -> str:
+def _name(key: KeyPath) -> str:
     return "run" + jax.tree_util.keystr(key)
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _same(stored: np.ndarray | None, current: Any) -> bool:
+def _same(stored: np.ndarray | None, current: ArrayLike | str) -> bool:
     current = np.asarray(current)
     if stored is None or stored.shape != current.shape or stored.dtype != current.dtype:
         return False

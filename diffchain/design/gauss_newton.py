@@ -4,7 +4,7 @@ It steps in the sines of the angles, in which the variables are linear and the b
 own work is small and runs in NumPy, so nothing is compiled but the objective.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -14,6 +14,9 @@ from diffchain.design.clearance import Clearance, Vector, Walls
 from diffchain.design.problem import Problem, linearize
 from diffchain.design.steps import NOT_FINITE, Point, State, row, stack
 from diffchain.design.surrogate import Surrogate, best_step, learnt
+
+# A `State`, a `Point` or one of their fields, with NumPy's arrays in place of JAX's.
+OnHost: TypeAlias = Any
 
 # Forward differentiation costs a pass for each variable, and the model holds n² numbers a residual.
 MOST_VARIABLES = 64
@@ -50,7 +53,7 @@ class GaussNewton:
         for start in range(len(points.value)):
             point, model = row(first, start)
             region = TrustRegion(model, np.array(_FIRST_RADIUS))
-            zero: Any = np.int32(0)
+            zero: OnHost = np.int32(0)
             state = State(point, point, point.angles, region, zero, zero, zero == 0, point.fault)
             states.append(state if point.fault else self._propose(state))
         return stack(states)
@@ -75,7 +78,7 @@ class GaussNewton:
         room = np.maximum(gaps.distance[near := gaps.distance < radius] - self.clearance.margin, 0)
         return Walls(np.append(distance, room), np.vstack([normal, gaps.normal[near]]))
 
-    def _propose(self, state: Any) -> State:
+    def _propose(self, state: OnHost) -> State:
         """The state with its next trial, or stalled if the model sees nothing more to gain."""
         model, radius = state.optimizer
         here, eps = _sines(state.point.angles), np.finfo(state.point.angles.dtype).eps
@@ -94,7 +97,7 @@ class GaussNewton:
         return state._replace(stalled=np.True_)
 
 
-def _judge(state: Any, new: Any, there: Surrogate) -> State:
+def _judge(state: OnHost, new: OnHost, there: Surrogate) -> State:
     """Accept or reject the trial, learn from it, and resize the region."""
     old, (model, radius) = state.point, state.optimizer
     step = _sines(new.angles) - _sines(old.angles)
@@ -121,7 +124,7 @@ def _judge(state: Any, new: Any, there: Surrogate) -> State:
 def _evaluate(problem: Problem, angles: Vector) -> tuple[Point, Surrogate]:
     value, status, residuals, jacobian = jax.device_get(linearize(problem, np.sin(angles)))
     finite = np.isfinite(value) and np.isfinite(residuals).all() and np.isfinite(jacobian).all()
-    fault: Any = np.int32(status or (0 if finite else NOT_FINITE))
+    fault: OnHost = np.int32(status or (0 if finite else NOT_FINITE))
     if fault:
         residuals, jacobian = np.zeros_like(residuals), np.zeros_like(jacobian)
     worst = np.argmax(np.sum(residuals**2, axis=-1))

@@ -1,13 +1,14 @@
 """What keeps an objective from its false optima: lost or unbound modes, and added loss."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Num
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.jit import jit
+from diffchain._base.types import RealNumber
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.cell import AnyParticle, contents
 from diffchain.coupling.response import response
@@ -22,16 +23,20 @@ MAX_WIDTH = 1.0
 MAX_LOSS = 0.01
 
 
-def width_in_wavelengths(modes: Modes, kd: Any) -> Float[Any, " slots"]:
+def width_in_wavelengths(modes: Modes, kd: Num[ArrayLike, "..."]) -> Float[JaxOrNumPy, " slots"]:
     return modes.width * kd / (2 * math.pi)
 
 
-def is_bound(modes: Modes, kd: Any, max_width: Any = MAX_WIDTH) -> Bool[Any, " slots"]:
+def is_bound(
+    modes: Modes, kd: Num[ArrayLike, "..."], max_width: RealNumber = MAX_WIDTH
+) -> Bool[JaxOrNumPy, " slots"]:
     """Which slots hold a mode whose field falls by e within `max_width` wavelengths."""
     return modes.found & (width_in_wavelengths(modes, kd) <= max_width)
 
 
-def is_bound_pole(poles: PoleList, kd: Any, max_width: Any) -> Bool[Array, " slots"]:
+def is_bound_pole(
+    poles: PoleList, kd: Num[ArrayLike, ""], max_width: RealNumber
+) -> Bool[Array, " slots"]:
     """As `is_bound`, for the poles of the Green's function."""
     decay = jnp.sqrt(poles.beta_d**2 - kd**2).real
     return is_guided(poles.kind) & (2 * math.pi * max_width * decay >= kd)

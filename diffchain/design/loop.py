@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from diffchain._base.types import Optimizer
 from diffchain.design.checkpoint import (
     LEAST_GAP,
     SETTINGS,
+    Identity,
     has_identity,
     is_gauss_newton,
     read_checkpoint,
@@ -132,7 +133,7 @@ def optimize(
         show("Compiling the objective")
         problem = Problem(objective, box, _scalar(1))
         method = _method(problem, adapted or optimizer, maximize, tolerance, stored, clearance)
-        unscaled: Any = method.evaluate(problem, angles)
+        unscaled: tuple[Point, PyTree] = method.evaluate(problem, angles)
         initial, slope, fault = (np.asarray(x)[0] for x in unscaled[0][1:])
         if fault:
             raise ValueError(f"The objective fails at the start. {_cause(int(fault))}")
@@ -141,7 +142,7 @@ def optimize(
         state = method.begin(problem, unscaled)
         run = Run(state, _log_rows(state, np.ones(starts, bool)), np.ones(starts, int))
 
-        identity: dict[str, ArrayLike | str] = {
+        identity: Identity = {
             **({LEAST_GAP: clearance.at_start - min_gap} if clearance else {}),
             "list of variables": repr(box.layout),
             "lower bound": box.lower,

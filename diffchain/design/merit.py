@@ -10,6 +10,8 @@ from diffchain._base.table import View
 from diffchain.status import Solution, Status, first_failure
 
 Objective = Callable[[dict[str, Any]], Any]
+# A condition, and the status of a design that breaks it.
+Guard = tuple[ArrayLike, Status | Int[Array, ""]]
 
 
 class Merit(Solution):
@@ -40,17 +42,13 @@ def with_residuals(merit: Merit, residuals: Inexact[Array, "..."]) -> Squares:
     return Squares(merit.status, merit.error, merit.value, jnp.where(merit.ok, row, jnp.nan))
 
 
-def guarded(
-    value: Float[Array, ""],
-    error: Float[Array, ""],
-    *checks: tuple[ArrayLike, Status | Int[Array, ""]],
-) -> Merit:
+def guarded(value: Float[Array, ""], error: Float[Array, ""], *checks: Guard) -> Merit:
     """The merit of `value`, failed by the first of the conditions that does not hold."""
     status = first_failure(*checks)
     return Merit(status=status, error=error, value=jnp.where(status == Status.OK, value, jnp.nan))
 
 
-def as_merit(result: Any) -> Merit:
+def as_merit(result: object) -> Merit:
     """Check what an objective returned, and give a bare number the status OK."""
     value = jnp.asarray(result.value if isinstance(result, Merit) else result)
     if value.shape != () or jnp.iscomplexobj(value):

@@ -1,12 +1,12 @@
 """Figures of merit, each guarded against its false optima."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.checks import as_inexact, as_real
 from diffchain._base.jit import jit_static
 from diffchain._base.types import RealList, RealNumber, SiteVectors
@@ -21,7 +21,7 @@ from diffchain.coupling.block_choice import (
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, is_bound, is_bound_pole, loss_ratio
-from diffchain.design.merit import Merit, guarded, with_residuals
+from diffchain.design.merit import Guard, Merit, guarded, with_residuals
 from diffchain.fields import end_far_field
 from diffchain.fields.arguments import as_kd
 from diffchain.infinite.launch import launch
@@ -30,7 +30,7 @@ from diffchain.particles import Particle
 from diffchain.semi_infinite import HalfChain, reflection, semi_infinite_response
 from diffchain.semi_infinite.half import as_half_chain
 from diffchain.special.elementary import square_size
-from diffchain.status import Status
+from diffchain.status import Solution, Status
 
 
 def reflected_power(
@@ -278,8 +278,13 @@ def _periodic(chain: Chain | HalfChain) -> Chain:
 
 
 def _guards(
-    result: Any, chain: Chain, end: Any, bound: Array, modes: Any, max_loss: Any
-) -> list[tuple[Any, Any]]:
+    result: Solution,
+    chain: Chain,
+    end: AnyParticle | None,
+    bound: Bool[JaxOrNumPy, " slots"],
+    modes: RealNumber,
+    max_loss: RealNumber,
+) -> list[Guard]:
     return [
         (result.ok, result.status),
         (bound.sum() >= jnp.maximum(modes, 1), Status.WEAKLY_BOUND),
@@ -287,7 +292,7 @@ def _guards(
     ]
 
 
-def _fraction(part: Array, delivered: Array, result: Any, guards: list[tuple[Any, Any]]) -> Merit:
+def _fraction(part: Array, delivered: Array, result: Solution, guards: list[Guard]) -> Merit:
     delivers = delivered > 0
     value = part / jnp.where(delivers, delivered, 1)
     return guarded(value, result.error, *guards, (delivers, Status.NO_SOURCE))

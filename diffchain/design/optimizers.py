@@ -2,16 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jax.tree_util import KeyPath
+from jaxtyping import Array, Float, PyTree
+
+from diffchain._base.types import Optimizer
 
 Angles = Float[Array, " n"]
+OfAngles = Callable[[Angles], Array]
 
 # Some optimizers need more than the gradient, and some refuse what they do not need.
 _LINE_SEARCH = ("value", "grad", "value_fn")
@@ -24,19 +27,19 @@ _TRIAL_STEPS = 96
 class Optax:
     """An optimizer, the keywords that its `update` takes, and whether it keeps slow weights."""
 
-    initial: Callable[..., Any]
-    update: Callable[..., Any]
+    initial: Callable[..., PyTree]
+    update: Callable[..., PyTree]
     extras: tuple[str, ...]
     looks_ahead: bool
 
-    def init(self, angles: Angles) -> Any:
+    def init(self, angles: Angles) -> PyTree:
         if self.looks_ahead:
             return self.initial(optax.LookaheadParams(angles, angles)), angles
         return self.initial(angles)
 
     def step(
-        self, angles: Angles, value: Array, gradient: Angles, state: Any, objective: Any
-    ) -> tuple[Angles, Any]:
+        self, angles: Angles, value: Array, gradient: Angles, state: PyTree, objective: OfAngles
+    ) -> tuple[Angles, PyTree]:
         """The next angles and state."""
         offered = {
             "value": value,
@@ -54,7 +57,7 @@ class Optax:
         return angles + updates.fast, (state, slow + updates.slow)
 
 
-def adapt(optimizer: Any, angles: Angles) -> Optax:
+def adapt(optimizer: Optimizer, angles: Angles) -> Optax:
     """Find out on a toy objective how `optimizer` is called, before anything is compiled."""
     errors = []
     for extras in _EXTRAS:
@@ -85,7 +88,9 @@ def probes(optimizer: Optax, angles: Angles) -> bool:
     return bool(calls)
 
 
-def _toy_step(optimizer: Optax, angles: Angles, state: Any, size: Any) -> tuple[Angles, Any]:
+def _toy_step(
+    optimizer: Optax, angles: Angles, state: PyTree, size: Float[Array, ""] | float
+) -> tuple[Angles, PyTree]:
     def bowl(x: Angles) -> Array:
         return size * jnp.sum(jnp.linspace(1, 2, len(x)) * x**2)
 
@@ -103,11 +108,11 @@ def fingerprint(optimizer: Optax, like: Angles) -> Float[Array, "steps n"]:
     sizes = np.resize(np.logspace(-8, 2, 32), _TRIAL_STEPS)
     skips = np.diff(np.geomspace(1, 1e6, _TRIAL_STEPS + 1)).astype(np.int32)
 
-    def one(state: Any, case: tuple[Array, Array, Array]) -> tuple[Any, Angles]:
+    def one(state: PyTree, case: tuple[Array, Array, Array]) -> tuple[PyTree, Angles]:
         angles, size, skip = case
         moved, state = _toy_step(optimizer, angles, state, size)
 
-        def skipped(path: Any, leaf: Any) -> Any:
+        def skipped(path: KeyPath, leaf: PyTree) -> PyTree:
             counts = jax.tree_util.keystr(path).endswith(".count")
             return leaf + skip.astype(leaf.dtype) if counts else leaf
 

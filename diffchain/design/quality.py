@@ -61,8 +61,15 @@ def quality_factor(
     if len({jax.tree.structure(start), jax.tree.structure(values)}) > 1:
         raise ValueError("`start` must hold the same names as `values`.")
     path = jax.tree.map(lambda a, b: jnp.stack([jnp.broadcast_to(a, b.shape), b]), start, values)
-    options: dict[str, Any] = {"positions": positions, "beta_d": beta_d, "m": m}
-    mode = follow_resonance(chain_at, path, frequency, polarization=polarization, **options)
+    mode = follow_resonance(
+        chain_at,
+        path,
+        frequency,
+        positions=positions,
+        beta_d=beta_d,
+        polarization=polarization,
+        m=m,
+    )
     first, last = jax.lax.stop_gradient(mode.vector)
     quality = mode.quality[1]
     return guarded(

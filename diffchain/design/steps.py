@@ -4,15 +4,15 @@ The objective stays outside the optimizer's code, so it compiles once and not ag
 search; and under `vmap` no start waits for the line search of another.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from diffchain.design.optimizers import Optax
+from diffchain.design.optimizers import OfAngles, Optax
 
 Tree = TypeVar("Tree")
 
@@ -37,14 +37,14 @@ class Point(NamedTuple):
     gradient: Float[Array, "*starts n"]
     fault: Int[Array, "*starts"]
 
-    def over(self, scale: Any) -> "Point":
+    def over(self, scale: Float[np.ndarray, ""]) -> "Point":
         return self._replace(value=self.value / scale, gradient=self.gradient / scale)
 
 
 class LineSearch(NamedTuple):
     """A line search in progress: the step `length` is on trial, within (`short`, `long`)."""
 
-    memory: Any
+    memory: optax.ScaleByLBFGSState
     direction: Float[Array, "*starts n"]
     length: Float[Array, "*starts"]
     short: Float[Array, "*starts"]
@@ -58,7 +58,7 @@ class State(NamedTuple):
     point: Point
     best: Point
     trial: Float[Array, "*starts n"]
-    optimizer: Any
+    optimizer: PyTree
     steps: Int[Array, "*starts"]
     quiet: Int[Array, "*starts"]
     stalled: Bool[Array, "*starts"]
@@ -95,7 +95,7 @@ def begin(point: Point, optimizer: Optax | None) -> State:
     return State(point, point, trial, inner, zero, zero, stalled, point.fault)
 
 
-def _strongly_typed(leaf: Any) -> Array:
+def _strongly_typed(leaf: ArrayLike) -> Array:
     leaf = jnp.asarray(leaf)
     return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
 
@@ -104,7 +104,7 @@ def advance(
     state: State,
     new: Point,
     optimizer: Optax | None,
-    objective: Any,
+    objective: OfAngles | None,
     tolerance: Float[Array, ""],
 ) -> State:
     """The state after the evaluation `new` of its trial."""
@@ -113,6 +113,7 @@ def advance(
         point = select(accept, new, state.point)
         trial = point.angles + inner.length * inner.direction
     else:
+        assert objective is not None
         accept, failed, fault = new.fault == 0, new.fault != 0, new.fault
         point = select(accept, new, state.point)
         trial, inner = optimizer.step(*point[:3], state.optimizer, objective)
@@ -131,7 +132,7 @@ def advance(
     )
 
 
-def _new_search(point: Point, memory: Any) -> LineSearch:
+def _new_search(point: Point, memory: optax.ScaleByLBFGSState) -> LineSearch:
     ascent, memory = _LBFGS.update(point.gradient, memory, point.angles)
     reach = jnp.maximum(jnp.max(jnp.abs(ascent)), jnp.finfo(ascent.dtype).tiny)
     # Without a memory of the curvature, the size of the direction means nothing.
@@ -142,7 +143,7 @@ def _new_search(point: Point, memory: Any) -> LineSearch:
     return LineSearch(memory, -ascent, length, zero, zero + jnp.inf, jnp.zeros((), jnp.int32))
 
 
-def _is_fresh(memory: Any) -> Bool[Array, ""]:
+def _is_fresh(memory: optax.ScaleByLBFGSState) -> Bool[Array, ""]:
     return memory.count == 1
 
 

@@ -1,10 +1,9 @@
 """What a junction transmits, as a guarded figure of merit, and the fit of a merit to a target."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Bool
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.checks import as_real
 from diffchain._base.types import RealList, RealNumber
 from diffchain.coupling.block_choice import Polarization
@@ -56,9 +55,10 @@ def transmitted_power(
         0.8110
     """
     result = junction(left, right, middle, gaps=gaps, polarization=polarization, m=m)
-    sides: Any = (left, right)
     if isinstance(left, OpenJunction):
-        sides = [side.half for side in left.scene.sides]
+        sides: list[Chain | HalfChain] = [side.half for side in left.scene.sides]
+    else:
+        sides = [side for side in (left, right) if side is not None]
     particles = [(side.chain if isinstance(side, HalfChain) else side).particle for side in sides]
     arriving = bound_ports(result.incident[0], max_width)
     leaving = bound_ports(result.outgoing[1], max_width)
@@ -97,6 +97,6 @@ def squared_error(merit: Merit | RealNumber, target: RealNumber) -> Merit:
     return with_residuals(Merit(merit.status, error, miss**2), miss)
 
 
-def bound_ports(modes: Modes, max_width: Any) -> Bool[Any, " slots"]:
+def bound_ports(modes: Modes, max_width: RealNumber) -> Bool[JaxOrNumPy, " slots"]:
     """As `is_bound`, with kd read off the modes, since a junction's chains each have their own."""
     return is_bound(modes, jnp.abs(modes.beta_d.real) - modes.light_line_offset.real, max_width)

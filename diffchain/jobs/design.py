@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from diffchain._base.aliases import JsonObject
 from diffchain.design import Design, StopReason
 from diffchain.io.results import Result
 from diffchain.jobs.devices import DEVICES
 from diffchain.jobs.holding import until_it_holds
 from diffchain.jobs.output import Output
 from diffchain.jobs.plots import figures
-from diffchain.jobs.report import Entries, Report
+from diffchain.jobs.report import Report
 from diffchain.jobs.watch import Watch
 from diffchain.spec.keys import SpecError
 from diffchain.spec.model import Model
@@ -49,7 +50,7 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
     return output.finish(report.summary, report.arrays)
 
 
-def outcome(tables: Tables, table: DesignTable, model: Model, design: Design) -> Entries:
+def outcome(tables: Tables, table: DesignTable, model: Model, design: Design) -> JsonObject:
     """The summary's entries on the optimizer's run."""
     stopped = "stopped" if design.stop_reason == StopReason.MAX_STEPS else "converged"
     return {

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -154,7 +153,7 @@ def _modes(model: Model, chains: Chain, axis: str, rows: Float[np.ndarray, " row
         for row in range(len(rows))
     ]
     modes = jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(found))
-    fields: dict[str, Any] = {
+    fields: dict[str, tuple[tuple[str, str], JaxOrNumPy]] = {
         name: ((axis, "mode"), np.where(modes.found, getattr(modes, name), np.nan))
         for name in ("beta_d", "direction", "handedness", "light_line_offset", "width")
     }

@@ -3,13 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Collection
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from diffchain._base.jit import filter_jit
 from diffchain.design import Merit, over_cases
@@ -60,14 +59,14 @@ class SpecObjective(eqx.Module):
 
     criterion: Criterion
     start: Values
-    rows: dict[str, Any]
+    rows: dict[str, PyTree]
     statistic: str = eqx.field(static=True)
 
     def __call__(self, variables: Values) -> Merit:
-        def of_row(row: dict[str, Any]) -> Merit:
+        def of_row(row: dict[str, PyTree]) -> Merit:
             values = self.start | variables | row["given"]
 
-            def of_case(case: dict[str, Any]) -> Merit:
+            def of_case(case: dict[str, PyTree]) -> Merit:
                 return self.criterion(perturbed(values, case["errors"]), row["fixed"])
 
             columns = {"errors": row["errors"], "column": row["column"]}

@@ -8,9 +8,10 @@ import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from diffchain import __version__
+from diffchain._base.aliases import Dataset, JsonObject
 from diffchain._base.files import FORMATS, atomic
 from diffchain.io.results import ARRAYS, SUMMARY, Result, save_result
 from diffchain.jobs.loading import input_digests
@@ -23,6 +24,8 @@ from diffchain.spec.use import ignored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from diffchain.plot._style import Look
 
 SPEC, CHECKPOINT, SWEEP = "spec.toml", "checkpoint.npz", "determinant-map"
 # Of a design that goes on at higher orders.
@@ -87,16 +90,14 @@ class Output:
     def plot(self, name: str, figure: "Figure") -> None:
         from diffchain.plot._style import style  # Not at the top: a job begins without matplotlib.
 
-        quick: dict[str, Any] = (
-            {"pil_kwargs": {"compress_level": 1}} if self.plot_format == "png" else {}
-        )
+        quick: "Look" = {"pil_kwargs": {"compress_level": 1}} if self.plot_format == "png" else {}
         with atomic(self.folder / f"{name}.{self.plot_format}") as partial, style():
             figure.savefig(partial, dpi=_DPI if quick else 300, **quick)
         # A resumed run may have drawn it in another format, at an earlier step.
         for suffix in set(FORMATS) - {self.plot_format}:
             (self.folder / f"{name}.{suffix}").unlink(missing_ok=True)
 
-    def finish(self, summary: dict[str, Any], arrays: Any) -> Result:
+    def finish(self, summary: JsonObject, arrays: Dataset) -> Result:
         design = self.spec.tables.design
         versions = {"diffchain": __version__, "python": platform.python_version()}
         files = [name for name in (SPEC, *_OURS) if (self.folder / name).exists()]
@@ -123,8 +124,8 @@ class Output:
 class Part(NamedTuple):
     """A share of a run's results: its entries, its arrays, and what writes its other files."""
 
-    summary: dict[str, Any]
-    arrays: Any
+    summary: JsonObject
+    arrays: Dataset
     write: Callable[[Output], None]
 
 

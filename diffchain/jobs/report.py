@@ -1,30 +1,29 @@
 """What a run has found, gathered as summary entries and arrays."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import xarray
 from jaxtyping import Float
 
+from diffchain._base.aliases import JsonObject
 from diffchain.jobs.check import WARNINGS
 from diffchain.jobs.output import Output
 from diffchain.spec.parameters import label
 from diffchain.spec.tables import ErrorsTable
 from diffchain.spec.units import unit_of
 
-Entries = dict[str, Any]
 Samples = Float[np.ndarray, " samples"]
 
 
 class Report:
     """A summary and its arrays, to which each study of a device adds its own."""
 
-    def __init__(self, output: Output, entries: Entries) -> None:
+    def __init__(self, output: Output, entries: JsonObject) -> None:
         self.output, self.arrays = output, xarray.Dataset()
-        self.summary: Entries = {"warnings": []} | entries
+        self.summary: JsonObject = {"warnings": []} | entries
 
-    def add(self, entries: Entries) -> None:
+    def add(self, entries: JsonObject) -> None:
         """Add summary entries. Their `warnings` go after those so far."""
         self.summary |= entries | {
             "warnings": self.summary["warnings"] + entries.get("warnings", [])
@@ -33,13 +32,13 @@ class Report:
     def warn(self, *warnings: str) -> None:
         self.add({"warnings": list(warnings)})
 
-    def add_check(self, entry: Entries, warnings: Mapping[str, str] = WARNINGS) -> None:
+    def add_check(self, entry: JsonObject, warnings: Mapping[str, str] = WARNINGS) -> None:
         """Add the independent check, with the warning that its verdict calls for."""
         self.summary["check"] = entry | {"agrees": entry["verdict"] == "agrees"}
         if entry["verdict"] in warnings:
             self.warn(warnings[entry["verdict"]])
 
-    def add_failed_check(self, entry: Entries, error: Exception) -> None:
+    def add_failed_check(self, entry: JsonObject, error: Exception) -> None:
         nothing = {"independent_objective": None, "difference": None, "verdict": "unresolved"}
         warning = f"The independent check failed to run. {error}"
         self.add_check(entry | nothing, {"unresolved": warning})
@@ -47,7 +46,11 @@ class Report:
     def add_errors(self, errors: ErrorsTable, designs: dict[str, Samples], maximize: bool) -> None:
         """Add the spread of the "final" design under errors, and of others. NaN is a refusal."""
         worst, best = (np.min, np.max) if maximize else (np.max, np.min)
-        statistics: Entries = {"median": np.median, "worst": worst, "best": best}
+        statistics: dict[str, Callable[[Samples], float]] = {
+            "median": np.median,
+            "worst": worst,
+            "best": best,
+        }
         found = {}
         for name, samples in designs.items():
             self.arrays[f"{name}_with_errors"] = "sample", samples

@@ -2,15 +2,17 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 import xarray
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from diffchain._base.aliases import JsonObject
 from diffchain._base.files import atomic
 from diffchain._base.jit import jit_static
+from diffchain._base.types import RealNumber
 from diffchain.fields import cross_sections
 from diffchain.fields.far import rounded_up
 from diffchain.jobs.memory import check_response_memory
@@ -30,16 +32,18 @@ from diffchain.status import SolverError, Status
 # A higher order costs far more, so it is solved at a spread of points and on the steepest flanks.
 _COMPARED_POINTS, _COMPARED_FLANKS = 17, 4
 Points = Float[np.ndarray, " points"]
+Place = TypeVar("Place", float, np.ndarray)
+Column = TypeVar("Column", Array, np.ndarray)
 
 
-class _Rows(NamedTuple):
+class _Rows(NamedTuple, Generic[Column]):
     """`areas` are in nm², or times k² if the spec has no lengths; so is the `forward` amplitude."""
 
-    areas: Any
-    forward: Any
-    kd: Any
-    error: Any
-    status: Any
+    areas: Column
+    forward: Column
+    kd: Column
+    error: Column
+    status: Column
 
 
 class Spectrum:
@@ -151,7 +155,7 @@ class Spectrum:
             functools.partial(self._write, entry),
         )
 
-    def _write(self, entry: dict[str, Any], output: Output) -> None:
+    def _write(self, entry: JsonObject, output: Output) -> None:
         """The plot, and the table in the user's units and in those of the arrays."""
         units, areas = self.model.units, self.rows.areas
         output.plot("spectrum", figures.spectrum(self.band, areas, entry, self.infinite, units))
@@ -162,7 +166,7 @@ class Spectrum:
             table, header = np.column_stack(list(columns.values())), ",".join(columns)
             np.savetxt(partial, table, "%.15g", ",", header=header, comments="", encoding="utf-8")
 
-    def _solve(self, model: Model, places: Points, caption: str = "") -> _Rows:
+    def _solve(self, model: Model, places: Points, caption: str = "") -> _Rows[np.ndarray]:
         """One point at a time, so that only a few numbers of each are ever kept."""
         sites = None if self.infinite else self.tables.response.sites
         if caption:
@@ -191,7 +195,7 @@ class Spectrum:
                 self.watch.count(caption, index + 1, count)
         return rows
 
-    def _flipped(self, places: Any) -> Any:
+    def _flipped(self, places: Place) -> Place:
         """From the band's axis to a multiple of the frequency, or back."""
         return places if self.name == "kd" else 1 / places
 
@@ -208,7 +212,7 @@ class Spectrum:
     def _at(self, place: float, digits: int = 6) -> str:
         return self.model.units.at(self.axis, place, digits)
 
-    def _failure(self, places: Points, status: Any) -> str:
+    def _failure(self, places: Points, status: Int[np.ndarray, " points"]) -> str:
         failed = np.flatnonzero(status != Status.OK)
         return (
             f"The cross sections could not be computed on {len(failed):,} of {len(places):,} "
@@ -242,7 +246,9 @@ def _rough(value: float) -> float:
     return float(f"{value:.2g}")
 
 
-def _in_units(units: Units, band: Points, areas: Float[np.ndarray, "points 3"]) -> dict[str, Any]:
+def _in_units(
+    units: Units, band: Points, areas: Float[np.ndarray, "points 3"]
+) -> dict[str, Points]:
     scaled = units.area("wavelength_nm", areas)
     names = [f"{area}_{units.length.name}2" for area in AREAS]
     return {units.spectral.key: units.spectral.tidy(band)} | dict(zip(names, scaled.T, strict=True))
@@ -253,10 +259,10 @@ def _cross_sections(
     model: Model,
     values: Values,
     positions: Float[Array, " sites"] | Points | None,
-    polar: Any,
+    polar: RealNumber,
     sites: int | None,
     max_size: int,
-) -> _Rows:
+) -> _Rows[Array]:
     chain = model.chain(values) if sites is None else model.finite_chain(values, sites)
     places = range(sites) if sites and positions is None else positions
     found = cross_sections(chain, places, polar, amplitudes=model.amplitudes, max_size=max_size)

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from diffchain._base.aliases import JsonObject
 from diffchain._base.digits import apart, digits_apart
 from diffchain._base.memory import shortage
 from diffchain.jobs.watch import Watch
@@ -93,7 +94,7 @@ def with_chosen_order(model: Model, table: ParticleTable, measure: Measure, watc
 
 def truncation(
     model: Model, table: ParticleTable, own: Headline, measure: Measure, watch: Watch
-) -> dict[str, Any] | None:
+) -> JsonObject | None:
     """The summary's entry, or None if the particle has no other order."""
     if (lmax := other_order(model)) is None:
         return None
@@ -102,7 +103,7 @@ def truncation(
     changes = _changes(own, other)
     worst = max(changes, key=lambda name: changes[name], default=None)
     quoted = [name for name in changes if own.figures[name].shown or name == worst]
-    entry: dict[str, Any] = {
+    entry: JsonObject = {
         "lmax": model.block.lmax,
         "other_lmax": lmax,
         "figures": {
@@ -186,7 +187,7 @@ def _verdict(own: Headline, other: Headline, tolerance: float) -> str:
 
 
 def _message(
-    entry: dict[str, Any], own: Headline, other: Headline, asked: Any, model: Model
+    entry: JsonObject, own: Headline, other: Headline, asked: int | str | None, model: Model
 ) -> str:
     lmax, other_lmax = entry["lmax"], entry["other_lmax"]
     run = "dipoles" if lmax == 1 else f"lmax = {lmax}"
@@ -229,7 +230,7 @@ def _message(
     return " ".join(sentences)
 
 
-def _pairs(entry: dict[str, Any], own: Headline, other: Headline) -> list[str]:
+def _pairs(entry: JsonObject, own: Headline, other: Headline) -> list[str]:
     pairs, changes = {}, _changes(own, other)
     for name, values in entry["figures"].items():
         figure = own.figures[name]
@@ -243,7 +244,7 @@ def _pairs(entry: dict[str, Any], own: Headline, other: Headline) -> list[str]:
     return [f"{caption} {both}" for caption, both in pairs.items()]
 
 
-def _advice(asked: Any, lmax: int, is_design: bool) -> list[str]:
+def _advice(asked: int | str | None, lmax: int, is_design: bool) -> list[str]:
     if asked == AUTO:  # A design takes the step itself.
         return [] if is_design else [f"Set lmax = {lmax} under [particle]."]
     if is_design:

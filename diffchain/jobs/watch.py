@@ -1,6 +1,6 @@
 """What a job tells of its progress."""
 
-from typing import Any
+from diffchain.spec.keys import Values
 
 
 class Watch:
@@ -12,5 +12,5 @@ class Watch:
     def count(self, caption: str, done: int, total: int) -> None:
         """So many of the points of that work are done."""
 
-    def step(self, step: int, value: float, parameters: dict[str, Any]) -> None:
+    def step(self, step: int, value: float, parameters: Values) -> None:
         """The best design so far, after an evaluation. The names carry their units."""

@@ -4,9 +4,8 @@ Each takes a block's `options`, or a summary with the same keys. A run on all wa
 """
 
 from collections.abc import Mapping
-from typing import Any
 
-Options = Mapping[str, Any]
+Options = Mapping[str, object]
 
 
 def waves_name(options: Options, before: str = " of ") -> str:

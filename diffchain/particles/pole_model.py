@@ -1,7 +1,5 @@
 """A permittivity that is a sum of poles, and so has a value at a complex frequency."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,7 @@ from diffchain._base.checks import as_inexact, known
 from diffchain._base.jit import jit
 from diffchain._base.pytree import Pytree
 from diffchain._base.table import Outcome, Printed, View, rows_where
-from diffchain._base.types import NumberArray
+from diffchain._base.types import NumberArray, RealNumber
 from diffchain.particles.oscillators import Oscillators, evaluate
 
 NM_PER_UM = 1000.0
@@ -131,7 +129,9 @@ class PoleModel(Printed, Pytree):
 
 @jit
 def _evaluate(
-    numbers: Oscillators, range_nm: tuple[Any, Any], wavelength: Inexact[Array, "*shape"]
+    numbers: Oscillators,
+    range_nm: tuple[RealNumber, RealNumber],
+    wavelength: Inexact[Array, "*shape"],
 ) -> tuple[Complex[Array, "*shape"], Bool[Array, "*shape"]]:
     # The modulus keeps a disc that spans the range inside it, in frequency as in wavelength.
     size, slack = jnp.abs(wavelength), 1 + 8 * jnp.finfo(wavelength.dtype).eps

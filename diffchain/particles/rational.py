@@ -127,7 +127,9 @@ def fit_tmatrices(
         spare = _MOST_POLES - (used := len(fit.poles))
         poles = np.pad(fit.poles, (0, spare), constant_values=1e3j)
         coefficients = np.insert(fit.coefficients, [used] * spare, 0, axis=0)
-        arrays = jax.device_put((poles, coefficients, mean, error, np.float64(used)))
+        arrays: tuple[Array, Array, Array, Array, Array] = jax.device_put(
+            (poles, coefficients, mean, error, np.float64(used))
+        )
         return RationalParticle(
             *arrays,
             wavelength_range_nm=range_nm,

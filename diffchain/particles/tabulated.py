@@ -1,13 +1,13 @@
 """A particle that another code has computed at a list of wavelengths."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.checks import known
 from diffchain._base.pytree import Pytree
 from diffchain._base.table import Printed, View
@@ -192,13 +192,15 @@ class TabulatedParticle(Printed, Pytree):
             return f"The file has one wavelength, {ends[0]:.8g} nm"
         return f"The file has {count} wavelengths from {ends[0]:.8g} to {ends[1]:.8g} nm"
 
-    def _named(self, wavelength_nm: Any, ends: tuple[float, float]) -> Float[Array, "..."]:
+    def _named(
+        self, wavelength_nm: RealArray | None, ends: tuple[float, float]
+    ) -> Float[Array, "..."]:
         if wavelength_nm is None and len(self.wavelength_nm) > 1:
             raise ValueError(f"{self._held(ends)}. Name one as `wavelength_nm`.")
         with jax.ensure_compile_time_eval():  # A constant stays known inside `jit`.
             return as_positive("wavelength_nm", ends[0] if wavelength_nm is None else wavelength_nm)
 
-    def _within_range(self, wavelength_nm: Any) -> Float[Array, "..."]:
+    def _within_range(self, wavelength_nm: RealArray | None) -> Float[Array, "..."]:
         first, last = ends = self._whole().range_nm
         wavelength = self._named(wavelength_nm, ends)
         if first == last and isinstance(wavelength, jax.core.Tracer):
@@ -206,7 +208,7 @@ class TabulatedParticle(Printed, Pytree):
                 f"{self._held(ends)}, so `wavelength_nm` cannot be traced. Leave it out."
             )
 
-        def inside(x: Any) -> Any:
+        def inside(x: JaxOrNumPy) -> Bool[JaxOrNumPy, "..."] | np.bool_:
             return (x >= first * (1 - SAME_WAVELENGTH)) & (x <= last * (1 + SAME_WAVELENGTH))
 
         message = ""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -12,6 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from diffchain.particles.particle import NORMALIZATIONS
+
+# The value of a keyword that is passed on to matplotlib, and the keywords of one line's look.
+Keyword: TypeAlias = Any
+Look: TypeAlias = dict[str, Keyword]
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY = COLORS = (
@@ -25,7 +29,7 @@ BLUE, RED, GREEN, ORANGE, PURPLE, SKY = COLORS = (
 GREY, SHADE = "0.4", "0.91"
 PANEL_INCHES = (3.6, 2.8)
 # Each is thinner than the one before or has other gaps, so curves that coincide all stay in sight.
-LOOKS: tuple[dict[str, Any], ...] = (
+LOOKS: tuple[Look, ...] = (
     {"color": SKY, "linewidth": 2.2},
     {"color": RED, "linewidth": 1.2, "linestyle": (0, (4, 2))},
     {"color": "k", "linewidth": 1.0, "linestyle": (0, (1, 1.5))},
@@ -36,7 +40,7 @@ LOOKS: tuple[dict[str, Any], ...] = (
 _POINTS = 8
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
-_SETTINGS: dict[Any, Any] = {
+_SETTINGS: dict[Keyword, Keyword] = {
     **dict.fromkeys(["font.size", "axes.labelsize", "axes.titlesize", "legend.fontsize"], _POINTS),
     **{f"{axis}tick.labelsize": _POINTS for axis in "xy"},
     "axes.formatter.limits": (-4, 5),
@@ -131,7 +135,7 @@ def save_figure(figure: Figure, path: str | Path) -> Path:
 
 
 def axes_or_new(
-    ax: Axes | None, inches: tuple[float, float] = PANEL_INCHES, **subplot_options: Any
+    ax: Axes | None, inches: tuple[float, float] = PANEL_INCHES, **subplot_options: Keyword
 ) -> Axes:
     """`ax`, or the axes of a new pyplot figure, which a notebook or `plt.show()` displays."""
     if ax is not None:

@@ -1,7 +1,5 @@
 """Plots of a design run."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
@@ -11,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from diffchain._base.types import RealArray, RealList
 from diffchain.design.outcome import Design
 from diffchain.plot._layout import legend_above
-from diffchain.plot._style import BLUE, SHADE, axes_or_new, inv_alpha_label, log_y, style
+from diffchain.plot._style import BLUE, SHADE, Look, axes_or_new, inv_alpha_label, log_y, style
 
 __all__ = ["plot_convergence", "plot_reflection_map"]
 
@@ -100,7 +98,7 @@ def plot_reflection_map(
         # White with a black rim shows on every colour of the map, and to every eye.
         rim = [withStroke(linewidth=2.2, foreground="k")]
         ax.plot(x, y, color="white", linewidth=1, marker=".", path_effects=rim, label="path")
-        look: dict[str, Any] = {"color": "k", "markerfacecolor": "white", "markeredgewidth": 0.7}
+        look: Look = {"color": "k", "markerfacecolor": "white", "markeredgewidth": 0.7}
         ax.plot(x[0], y[0], "o", markersize=6, label="start", **look)
         ax.plot(x[-1], y[-1], "*", markersize=10, label="end", **look)
     if np.isnan(power).any():

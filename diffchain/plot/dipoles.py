@@ -1,6 +1,6 @@
 """The dipoles along a chain."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 from diffchain._base.types import RealList, SiteVectors
 from diffchain.coupling.pairs import PAIR_INDICES, check_polarization
 from diffchain.plot._layout import legend_above
-from diffchain.plot._style import LOOKS, axes_or_new, log_y, style
+from diffchain.plot._style import LOOKS, Look, axes_or_new, log_y, style
 
 COMPONENTS = ("p_x", "p_y", "p_z", "m_x", "m_y", "m_z")
-_PARTS: dict[str, tuple[Any, str]] = {
+_PARTS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "abs": (np.abs, "$|{}|$"),
     "real": (np.real, "Re ${}$"),
     "imag": (np.imag, "Im ${}$"),
@@ -72,7 +72,7 @@ def plot_dipoles(
 
     ax = axes_or_new(ax)
     for values, label in zip(take(dipoles).T, labels, strict=True):
-        look: dict[str, Any] = LOOKS[len(ax.lines) % len(LOOKS)] | {"label": label}
+        look: Look = LOOKS[len(ax.lines) % len(LOOKS)] | {"label": label}
         ax.plot(sites, values, **(look | normalize_kwargs(line_options, Line2D)))
     if log:
         log_y(ax)

@@ -1,7 +1,5 @@
 """Dispersion curves: the inverse polarizability that guides each βd."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
@@ -113,20 +111,20 @@ def plot_channel_dispersion(
 
 
 def sample_branches(
-    kd: Any, delta: Any, polarization: str, normalization: str
+    kd: RealNumber, delta: RealNumber, polarization: str, normalization: str
 ) -> tuple[Curve, Curve, Curve]:
     """βd from the light line to π, dense near the former, and both branches in the axis's units."""
     check_polarization(polarization)
-    if np.ndim(kd) or np.iscomplexobj(kd) or not 0 < kd < np.pi:
+    if np.ndim(kd) or np.iscomplexobj(kd) or not 0 < np.asarray(kd) < np.pi:
         raise ValueError(f"Guided modes need one real `kd` between 0 and π, not {kd}.")
     if np.ndim(delta) or np.iscomplexobj(delta) or not np.isfinite(delta):
         raise ValueError(f"The branches need one real, finite `delta`, not {delta}.")
-    scale, kd = inv_alpha_scale(normalization), float(kd)
+    scale, kd = inv_alpha_scale(normalization), float(np.asarray(kd))
     fractions = np.concatenate([[0], np.geomspace(1e-13, 0.03, 140), np.linspace(0.032, 1, 260)])
     beta_d = kd + (np.pi - kd) * fractions
     if polarization == "z":
         electric = scale * np.asarray(lattice_sums(kd, beta_d).longitudinal).real
-        return beta_d, electric, electric - float(delta)
+        return beta_d, electric, electric - np.asarray(delta)
     branches = dispersion_branches(kd, beta_d, delta / scale)
     return beta_d, scale * np.asarray(branches.plus), scale * np.asarray(branches.minus)
 
@@ -154,11 +152,14 @@ def _shade_window(ax: Axes, kd: RealNumber, normalization: str) -> None:
         ax.axhspan(*edges, color=ORANGE, alpha=0.2, linewidth=0, label="one-way window")
 
 
-def _frame(ax: Axes, kd: Any, inv_alpha: Any, limits: tuple[float, float], label: str) -> None:
-    ax.axvspan(-float(kd), float(kd), color=SHADE, linewidth=0, zorder=0, label="light cone")
+def _frame(
+    ax: Axes, kd: RealNumber, inv_alpha: Number | None, limits: tuple[float, float], label: str
+) -> None:
+    edge = float(np.asarray(kd))
+    ax.axvspan(-edge, edge, color=SHADE, linewidth=0, zorder=0, label="light cone")
     ax.set(xlabel=r"$\beta d$", ylabel=label, ylim=limits)
     if inv_alpha is not None:
-        level, margin = float(np.real(inv_alpha)), 0.05 * (limits[1] - limits[0])
+        level, margin = float(np.asarray(inv_alpha).real), 0.05 * (limits[1] - limits[0])
         name = f"operating point, {level:.4g}".replace(" -", " −")
         ax.axhline(level, color="k", linewidth=0.6, label=name)
         ax.set_ylim(min(limits[0], level - margin), max(limits[1], level + margin))

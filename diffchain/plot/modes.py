@@ -1,16 +1,18 @@
 """The width and the excitation of the guided modes, along both branches."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.types import RealNumber
 from diffchain.coupling.chain import Chain
 from diffchain.fields import mode_field
 from diffchain.modes import guided_modes
+from diffchain.modes.guided import GuidedModes
 from diffchain.particles import Particle
 from diffchain.plot._layout import legend_above
 from diffchain.plot._style import LOOKS, axes_or_new, inv_alpha_scale, style
@@ -137,9 +139,9 @@ def plot_residues(
 
 
 def _along_branches(
-    quantity: Callable[[Any], Any],
-    kd: Any,
-    delta: Any,
+    quantity: Callable[[GuidedModes], JaxOrNumPy],
+    kd: RealNumber,
+    delta: RealNumber,
     ax: Axes | None,
     normalization: str,
     against: str,
@@ -149,7 +151,7 @@ def _along_branches(
     # Values taken from the branches themselves crowd where the curves turn.
     _, plus, minus = sample_branches(kd, delta, "x", normalization)
     levels, scale = np.concatenate([plus[1:], minus[1:]]), inv_alpha_scale(normalization)
-    modes = jax.device_get(_modes_at_levels(levels / scale, delta / scale, float(kd)))
+    modes = jax.device_get(_modes_at_levels(levels / scale, delta / scale, float(np.asarray(kd))))
     found = modes.found & modes.ok[:, None] & (modes.direction > 0)
     levels = np.broadcast_to(levels[:, None], found.shape)[found]
     modes = jax.tree.map(lambda leaf: leaf[found] if leaf.ndim > 1 else leaf, modes)
@@ -170,5 +172,7 @@ def _along_branches(
 
 
 @jax.jit
-def _modes_at_levels(inv_alpha: Any, delta: Any, kd: Any) -> Any:
+def _modes_at_levels(
+    inv_alpha: Float[JaxOrNumPy, " levels"], delta: RealNumber, kd: RealNumber
+) -> GuidedModes:
     return jax.vmap(lambda a: guided_modes(Chain(Particle.imbalanced(a, delta), kd)))(inv_alpha)

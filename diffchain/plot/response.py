@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from diffchain._base.types import NumberArray
 from diffchain.coupling.chain import Chain
 from diffchain.fields import point_source
-from diffchain.finite import finite_response
+from diffchain.finite import FiniteResponse, finite_response
 from diffchain.infinite import infinite_response
+from diffchain.infinite.response import InfiniteResponse
 from diffchain.plot._layout import legend_above
-from diffchain.plot._style import GREY, inv_alpha_scale, style, units_note
+from diffchain.plot._style import GREY, Keyword, inv_alpha_scale, style, units_note
 from diffchain.plot.dipoles import plot_dipoles
 from diffchain.status import SolverError
 
@@ -103,11 +104,11 @@ def plot_finite_response(
 
 
 def _draw(
-    response: Any,
+    response: FiniteResponse | InfiniteResponse,
     sites: Int[np.ndarray, " sites"],
     source_site: int,
     normalization: str,
-    **options: Any,
+    **options: Keyword,
 ) -> Axes:
     if not np.all(response.ok):
         raise SolverError(response.message)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from diffchain.coupling.chain import Chain
 from diffchain.modes import ModeKind, complex_modes
 from diffchain.modes.winding import wrap
-from diffchain.plot._style import BLUE, GREY, RED, axes_or_new, style
+from diffchain.plot._style import BLUE, GREY, RED, Look, axes_or_new, style
 from diffchain.status import SolverError
 
 _DETOUR, _REACH = 0.07, 1.5
@@ -66,7 +66,7 @@ def plot_z_plane(
         for kind in np.unique(kinds[sides == side]):
             z = np.exp(1j * poles[(sides == side) & (kinds == kind)])
             name, marker = _KINDS[ModeKind(kind)]
-            look: dict[str, Any] = {"color": color, "markersize": 5.5, "mew": 1.2, "mfc": "none"}
+            look: Look = {"color": color, "markersize": 5.5, "mew": 1.2, "mfc": "none"}
             ax.plot(z.real, z.imag, marker, label=f"{name} pole, {half}", **look)
         along = np.linspace(1, radius, 2000)
         cut = np.exp(1j * side * kd) * (along + 0.01j * np.sin(70 * (along - 1)))

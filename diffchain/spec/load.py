@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from pydantic import ValidationError
 
@@ -22,7 +21,10 @@ from diffchain.spec.rules import check_tables
 from diffchain.spec.scale import check_scale
 from diffchain.spec.spectral import as_written, in_wavelengths
 from diffchain.spec.tables import FORMAT_VERSION, Table, Tables
-from diffchain.spec.values import keyword, nearest, shown
+from diffchain.spec.values import Value, keyword, nearest, shown
+
+if typing.TYPE_CHECKING:
+    from pydantic_core import ErrorDetails
 
 # Far beyond any real spec. They bound the parser's time and recursion.
 MAX_BYTES = 2**18
@@ -139,9 +141,9 @@ def _syntax_message(error: str, text: str) -> str:
     return f"this is not valid TOML. {error}:\n    {line}\n{hint}".rstrip()
 
 
-def _with_plain_keys(table: dict[str, Any], place: str = "") -> dict[str, Any]:
+def _with_plain_keys(table: dict[str, Value], place: str = "") -> dict[str, Value]:
     """Keys in lower case, and `vary.end.radius` as `vary.end_radius`."""
-    plain: dict[str, Any] = {}
+    plain: dict[str, Value] = {}
     for key, value in table.items():
         name = keyword(key).replace("photon_energy", "energy")
         if isinstance(value, dict):
@@ -156,7 +158,7 @@ def _with_plain_keys(table: dict[str, Any], place: str = "") -> dict[str, Any]:
     return plain
 
 
-def _describe(fault: Any) -> str:
+def _describe(fault: "ErrorDetails") -> str:
     *parents, key = map(str, fault["loc"])
     name = ".".join([*parents, key])[:80]
     if fault["type"] == "missing":

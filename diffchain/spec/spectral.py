@@ -1,11 +1,11 @@
 """`frequency` and `energy` in place of `wavelength`. The rest of the code sees only the last."""
 
 import re
-from typing import Any
 
 from diffchain.spec.keys import SpecError
 from diffchain.spec.tables import Table, Tables
 from diffchain.spec.units import BandMiddle, Nanometres, unit_of
+from diffchain.spec.values import Value
 
 _KEYS = ("wavelength", "frequency", "energy")
 _EXAMPLES = {"frequency": "9 GHz", "energy": "2 eV"}
@@ -22,14 +22,14 @@ def in_wavelengths(tables: Tables) -> Tables:
         if not isinstance(table, Table):
             continue
         if inner := _INNER.get(name):
-            update: dict[str, Any] = {inner: _folded(f"{name}.{inner}", getattr(table, inner))}
+            update: dict[str, Value] = {inner: _folded(f"{name}.{inner}", getattr(table, inner))}
         elif table.given().keys() & _KEYS[1:] and "wavelength" in type(table).model_fields:
             update = dict.fromkeys(_KEYS[1:]) | _folded(name, table.given(), only=True)
         else:
             continue
         changed[name] = table.model_copy(update=update)
     tables = tables.model_copy(update=changed)
-    band: Any = tables.band and tables.band.wavelength
+    band: Value = tables.band and tables.band.wavelength
     if not band and (searched := tables.resonances) is not None:
         band = searched.wavelength or (searched.centre and (searched.centre, searched.centre))
     if band and tables.chain.wavelength is None and tables.chain.kd is None:
@@ -43,7 +43,7 @@ def as_written(tables: Tables, message: str) -> str:
     """The message with each key `….wavelength` under the name that the spec gave it."""
 
     def written(match: re.Match[str]) -> str:
-        value: Any = tables
+        value: Value = tables
         for part in (*match[1].split("."), "wavelength"):
             value = value.get(part) if isinstance(value, dict) else getattr(value, part, None)
         first = value[0] if isinstance(value, tuple) else value
@@ -52,7 +52,7 @@ def as_written(tables: Tables, message: str) -> str:
     return re.sub(r"`([\w.]+)\.wavelength`", written, message)
 
 
-def _folded(place: str, entries: dict[str, Any], *, only: bool = False) -> dict[str, Any]:
+def _folded(place: str, entries: dict[str, Value], *, only: bool = False) -> dict[str, Value]:
     """The entries, or `only` the wavelength among them."""
     given = [key for key in _KEYS if key in entries]
     if given[1:]:

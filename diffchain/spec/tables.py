@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, create_model
 
@@ -27,6 +27,9 @@ from diffchain.spec.keys import (
 )
 from diffchain.spec.shapes import SHAPES
 from diffchain.spec.values import Reader, Value
+
+# A class that is made at run time, or one of its fields. Mypy cannot look into either.
+Generated: TypeAlias = Any
 
 FORMAT_VERSION = 1
 AUTO = "auto"
@@ -72,14 +75,16 @@ class Table(BaseModel):
         return {key: value for key, value in self if value is not None}
 
 
-def _with_keys(readers: Mapping[str, Reader]) -> Any:
+def _with_keys(readers: Mapping[str, Reader]) -> type[Table]:
     """A table with an optional key for each reader, for a subclass to add its own to."""
-    fields: Any = {key: (Annotated[Any, PlainValidator(how)], None) for key, how in readers.items()}
+    fields: dict[str, Generated] = {
+        key: (Annotated[Value, PlainValidator(how)], None) for key, how in readers.items()
+    }
     return create_model("Keys", __base__=Table, **fields)
 
 
-_Particle: Any = _with_keys(SIZES | _READERS)
-_Sites: Any = _with_keys({key: read.one_or_more(reader, 2) for key, reader in _SITE.items()})
+_Particle: Generated = _with_keys(SIZES | _READERS)
+_Sites: Generated = _with_keys({key: read.one_or_more(reader, 2) for key, reader in _SITE.items()})
 
 
 class ChainTable(Table):

@@ -3,17 +3,21 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
+from diffchain._base.aliases import JsonObject
 from diffchain.io.wavelength import kind_of, to_nanometres
 
 LENGTHS = ("pm", "Å", "nm", "um", "mm", "cm", "m")
 PHOTON_UNITS = ("Hz", "kHz", "MHz", "GHz", "THz", "meV", "eV")
 AREAS = ("extinction", "scattering", "absorption")
 _NUMBER = r"\d[\d.]*(?:e[-+]?\d+)?"
+
+# A number or an array: real or complex, of either library, and perhaps traced.
+Numbers: TypeAlias = Any
 
 
 @dataclass(frozen=True)
@@ -42,10 +46,10 @@ class Unit:
         """The name on a plot."""
         return self.name.replace("u", "µ")
 
-    def to_nm(self, value: Any) -> Any:
+    def to_nm(self, value: Numbers) -> Numbers:
         return self._one_in_nm / value if self.reciprocal else value * self._one_in_nm
 
-    def from_nm(self, nm: Any) -> Any:
+    def from_nm(self, nm: Numbers) -> Numbers:
         return self._one_in_nm / nm if self.reciprocal else nm / self._one_in_nm
 
     def tidy(self, nm: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
@@ -61,7 +65,7 @@ class Unit:
         grid[[0, -1]] = high, low  # A material's table may end just there.
         return grid
 
-    def format(self, nm: Any, digits: int = 6) -> str:
+    def format(self, nm: Numbers, digits: int = 6) -> str:
         return f"{self.from_nm(nm):.{digits}g} {self.name}"
 
     def span(self, limits_nm: Iterable[float], digits: int = 6) -> str:
@@ -93,7 +97,7 @@ class Units:
     spectral: Unit = Unit()
 
     @classmethod
-    def of_summary(cls, summary: dict[str, Any]) -> "Units":
+    def of_summary(cls, summary: JsonObject) -> "Units":
         return cls(**{key: Unit(name) for key, name in summary.get("units", {}).items()})
 
     @property
@@ -109,7 +113,7 @@ class Units:
     def name(self, key: str) -> str:
         return self.spectral.quantity if key == "wavelength_nm" else key.removesuffix("_nm")
 
-    def value(self, key: str, stored: Any) -> Any:
+    def value(self, key: str, stored: Numbers) -> Numbers:
         unit = self.of(key)
         return stored if unit is None else unit.from_nm(np.asarray(stored))
 
@@ -117,19 +121,19 @@ class Units:
         """What follows the number."""
         return f" {unit.name}" if (unit := self.of(key)) else ""
 
-    def format(self, key: str, stored: Any, digits: int = 6) -> str:
+    def format(self, key: str, stored: Numbers, digits: int = 6) -> str:
         return f"{self.value(key, stored):.{digits}g}{self.suffix(key)}"
 
-    def span(self, key: str, limits: Iterable[Any], digits: int = 6) -> str:
+    def span(self, key: str, limits: Iterable[float], digits: int = 6) -> str:
         if unit := self.of(key):
             return unit.span(limits, digits)
         return "from {:.{digits}g} to {:.{digits}g}".format(*limits, digits=digits)
 
-    def place(self, key: str, stored: Any) -> str:
+    def place(self, key: str, stored: float) -> str:
         """Such as "frequency 9 GHz"."""
         return f"{self.name(key)} {self.format(key, stored)}"
 
-    def area(self, axis: str, stored: Any) -> Any:
+    def area(self, axis: str, stored: Numbers) -> Numbers:
         """A cross section along this axis. Along "kd" there is no length, and it is times k²."""
         return stored if axis == "kd" else self.length.from_nm(self.length.from_nm(stored))
 
@@ -163,6 +167,6 @@ class BandMiddle(Nanometres):
     """The wavelength of a chain for which the spec gives none."""
 
 
-def unit_of(value: Any) -> Unit:
+def unit_of(value: object) -> Unit:
     """The unit that a value or a range of a spec was written in."""
     return getattr(value[0] if isinstance(value, tuple) else value, "unit", Unit())

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from diffchain._base.aliases import JsonObject
 from diffchain._base.jit import filter_jit
 from diffchain.design import Merit, fabrication_errors, quality_factor
 from diffchain.design.quality import MIN_OVERLAP
@@ -18,7 +19,7 @@ from diffchain.jobs.devices.device import Device
 from diffchain.jobs.holding import Optimize, Round, quoted
 from diffchain.jobs.output import Output
 from diffchain.jobs.plots import field_figure, figures
-from diffchain.jobs.report import Entries, Report, Samples
+from diffchain.jobs.report import Report, Samples
 from diffchain.jobs.resonance_model import LEAST_MARGIN, Cavity, Region, Setup, load_setup
 from diffchain.jobs.resonance_search import Ringing, Search, counterparts, search
 from diffchain.jobs.resonances import Orders, described, entry, failure, figures_of
@@ -197,7 +198,7 @@ class Ladder:
     def top(self) -> tuple[Model, Ringing]:
         return max(self.rungs, key=lambda rung: rung[0].block.lmax)
 
-    def climb(self) -> Entries | None:
+    def climb(self) -> JsonObject | None:
         """The comparison of the last rung with the next order, which becomes a rung."""
         model, known = self.rungs[-1]
 
@@ -210,7 +211,7 @@ class Ladder:
 
         return truncation(model, self.particle, self._headline(known), measure, self.watch)
 
-    def converged(self, step: Entries | None) -> Entries | None:
+    def converged(self, step: JsonObject | None) -> JsonObject | None:
         """The resonance at the order that ends the changes. `step` is the first comparison."""
         while step and step["verdict"] == "not_converged":
             model = self.rungs[-1][0]
@@ -247,7 +248,7 @@ def _around(known: Ringing, lowest: float, highest: float) -> Region:
     return Region(low, high, quality)
 
 
-def _check(cavity: Cavity, values: Values, mode: Ringing) -> Entries:
+def _check(cavity: Cavity, values: Values, mode: Ringing) -> JsonObject:
     """Q as it is measured: from the line that the driven chain shows at real frequencies."""
     centre, half = mode.frequency.real, -mode.frequency.imag
     given = jax.tree.map(jnp.asarray, cavity.unfolded(values))

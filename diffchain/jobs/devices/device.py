@@ -8,6 +8,7 @@ from typing import ClassVar, Generic
 import numpy as np
 from jaxtyping import Float
 
+from diffchain._base.aliases import JsonObject
 from diffchain.coupling.cell import AnyParticle
 from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, loss_ratio
 from diffchain.jobs.cases import changes_chain, make_cases
@@ -16,7 +17,7 @@ from diffchain.jobs.loading import load_model
 from diffchain.jobs.memory import check_design_memory, design_passes
 from diffchain.jobs.objective import Criterion, SpecObjective, each_case, spec_objective
 from diffchain.jobs.output import Output
-from diffchain.jobs.report import Entries, Report, Samples
+from diffchain.jobs.report import Report, Samples
 from diffchain.jobs.truncation import Headline, with_chosen_order
 from diffchain.jobs.watch import Watch
 from diffchain.spec.keys import Values
@@ -68,7 +69,7 @@ class Device(abc.ABC, Generic[Kept]):
         return with_chosen_order(self.model, self.tables.particle, self.at_the_start, self.watch)
 
     @property
-    def over(self) -> Entries:
+    def over(self) -> JsonObject:
         """The summary's entry on the cases that the objective sums up."""
         return {"statistic": self.table.statistic, "band_points": None, "samples": None}
 
@@ -94,7 +95,7 @@ class Driven(Device[Kept]):
         return (self.tables.source.site or 0) * self.table.goal.driven
 
     @property
-    def over(self) -> Entries:
+    def over(self) -> JsonObject:
         return super().over | {
             "band_points": self.tables.band and self.tables.band.points,
             "samples": self.tables.errors.samples if self.tables.errors and self.robust else None,

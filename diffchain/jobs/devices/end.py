@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from diffchain._base.aliases import JsonObject
 from diffchain._base.digits import apart
 from diffchain.coupling.cell import AnyParticle
 from diffchain.design import reflection_map
@@ -13,7 +14,7 @@ from diffchain.jobs.holding import Optimize, Round
 from diffchain.jobs.mode_table import count_bound, mode_table, no_mode_message
 from diffchain.jobs.objective import Criterion, each_case
 from diffchain.jobs.plots import band_figure, field_figure, figures
-from diffchain.jobs.report import Entries, Report, Samples
+from diffchain.jobs.report import Report, Samples
 from diffchain.jobs.truncation import Figure, FinalObjective, Headline, truncation
 from diffchain.jobs.validity import validity
 from diffchain.semi_infinite.half import HalfChain, its_modes
@@ -185,7 +186,7 @@ class End(Driven[Criterion]):
             model, dict(zip(titles, stages, strict=True)), [before, after], angles, report
         )
 
-    def _title(self, last: Round[Criterion], quoted: Entries, stage: str, value: float) -> str:
+    def _title(self, last: Round[Criterion], quoted: JsonObject, stage: str, value: float) -> str:
         """A panel's title, with the drawn case's `value` unless another order's is quoted."""
         name, lmax = self.goal.caption, last.model.block.lmax
         known = last.compared["figures"] if last.compared and quoted["lmax"] > lmax else {}
@@ -235,7 +236,7 @@ class End(Driven[Criterion]):
         designs = {"initial": self.start} | self._final_and_plain(last)
         arrays.coords.update({axis: grid, "design": list(designs)})
 
-        def solved(criterion: Criterion, name: str) -> Entries:
+        def solved(criterion: Criterion, name: str) -> JsonObject:
             spectra = each_case(criterion, designs.values(), fine)[..., 0]
             arrays[name] = ("design", axis), spectra
             band = dict(zip(designs, self.over_band(spectra.T), strict=True))
@@ -288,7 +289,7 @@ def _known_half(criterion: Criterion, values: Values) -> HalfChain | None:
     return half if isinstance(half, HalfChain) and not int(half.status) else None
 
 
-def _modes(criterion: Criterion, values: Values) -> list[Entries]:
+def _modes(criterion: Criterion, values: Values) -> list[JsonObject]:
     """The `mode_table`, under the criterion's limit on the width."""
     half, width = _known_half(criterion, values), float(criterion.options["max_width"])
     return mode_table(criterion.model, values, width, None if half is None else its_modes(half))

@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 
+from diffchain._base.aliases import JsonObject
 from diffchain.circuit import SParameters, s_parameters
 from diffchain.circuit.band import PLANES, passivity_of
 from diffchain.coupling.cell import AnyParticle
@@ -14,7 +15,7 @@ from diffchain.jobs.holding import Optimize, Round
 from diffchain.jobs.objective import Criterion, each_case
 from diffchain.jobs.output import TOUCHSTONE, Output
 from diffchain.jobs.plots import field_figure, figures
-from diffchain.jobs.report import Entries, Report, Samples
+from diffchain.jobs.report import Report, Samples
 from diffchain.jobs.truncation import Figure, FinalObjective, Headline, truncation
 from diffchain.jobs.validity import validity
 from diffchain.jobs.watch import Watch
@@ -135,7 +136,7 @@ class JoinedChains(Driven[Solved]):
         model: Model,
         stages: dict[str, Values],
         found: SParameters,
-        compared: Entries | None,
+        compared: JsonObject | None,
         report: Report,
     ) -> None:
         """Write the S-parameters `found` for the last of the titled `stages`, and check them."""
@@ -209,7 +210,7 @@ def _transmission(found: SParameters) -> AlongBand:
     return (np.abs(found.s[:, left:, :left]) ** 2).sum(axis=(1, 2))
 
 
-def filter_line(band: AlongBand, power: AlongBand, kind: str) -> Entries:
+def filter_line(band: AlongBand, power: AlongBand, kind: str) -> JsonObject:
     """The peak or the dip: its full width at half height, and the middle of that.
 
     A dip's height counts from the highest transmission in the band.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray
@@ -14,7 +13,7 @@ from diffchain.jobs.cases import same_chain
 from diffchain.jobs.plots.figures import STAGE_LOOKS, amount, axis_label, ideal_label
 from diffchain.plot._band_lines import Diagram, Places, trace_bands
 from diffchain.plot._layout import legend_on_top, sheet
-from diffchain.plot._style import BLUE, RED, SHADE, style
+from diffchain.plot._style import BLUE, RED, SHADE, Keyword, Look, style
 from diffchain.spec.keys import Values
 from diffchain.spec.model import Model
 
@@ -180,7 +179,7 @@ def _light_cones(ax: Axes, diagrams: Mapping[str, Diagram]) -> None:
             )
 
 
-def _panels(diagrams: Sequence[Diagram], **margins: Any) -> tuple[Figure, Axes, Axes | None]:
+def _panels(diagrams: Sequence[Diagram], **margins: Keyword) -> tuple[Figure, Axes, Axes | None]:
     """For Re βd and, if any band leaks or is absorbed, for Im βd."""
     decays = any(abs(b.beta_d.imag).max() > _NO_DECAY for each in diagrams for b in each.bands)
     figure, axes = sheet([3.6, 1.2][: 1 + decays], [2.9], **margins)
@@ -196,10 +195,10 @@ def _draw(
     folded: bool = False,
     turn: float = 0.0,
     leaky_color: str | None = None,
-    **look: Any,
+    **look: Keyword,
 ) -> None:
     for band in diagram.bands:
-        own: dict[str, Any] = look | (
+        own: Look = look | (
             {"linestyle": _LEAKY, "color": leaky_color or look["color"]} if band.leaky else {}
         )
         for sign in signs:
@@ -238,7 +237,7 @@ def _operating_point(
     )
     if level:
         words = amount(axis.key, values[axis.name], axis.model.units, 5)
-        look: dict[str, Any] = {"color": colour if stage else "k", "linewidth": 0.6, "zorder": 1}
+        look: Look = {"color": colour if stage else "k", "linewidth": 0.6, "zorder": 1}
         for panel in filter(None, (ax, decay)):
             panel.axhline(own, label=f"{stage} operating point, {words}".strip(), **look)
 

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -17,7 +16,7 @@ from diffchain.coupling.pairs import PAIR_INDICES
 from diffchain.design import Design
 from diffchain.jobs.beam import Beam
 from diffchain.plot._layout import legend_on_top, sheet
-from diffchain.plot._style import BLUE, GREY, LOOKS, ORANGE, RED, log_y
+from diffchain.plot._style import BLUE, GREY, LOOKS, ORANGE, RED, Look, log_y
 from diffchain.plot.design import plot_convergence, plot_reflection_map
 from diffchain.plot.dipoles import COMPONENTS
 from diffchain.spec import parameters
@@ -28,7 +27,7 @@ from diffchain.spec.tables import Tables
 from diffchain.spec.units import AREAS, Units
 
 # The start is wide and light, and the result thin and dark: it shows within the other.
-STAGE_LOOKS: tuple[dict[str, Any], ...] = (
+STAGE_LOOKS: tuple[Look, ...] = (
     {"color": ORANGE, "linewidth": 2.4},
     {"color": BLUE, "linewidth": 1.2},
 )
@@ -252,7 +251,7 @@ def resonances(arrays: Dataset, summary: JsonObject, units: Units, count: int) -
     ax, both = axes[0], np.append(quality, arrays["other_quality"])
     finite = both[np.isfinite(both) & (both > 0)]
     top = 10 * finite.max(initial=10)
-    marks: list[tuple[str, str, Any]] = [("", f"lmax = {searched['lmax']}", {"color": BLUE})]
+    marks: list[tuple[str, str, Look]] = [("", f"lmax = {searched['lmax']}", {"color": BLUE})]
     if np.isfinite(arrays[f"other_{unit.key}"]).any():
         hollow = {"color": RED, "markerfacecolor": "none", "markersize": 7}
         marks.append(("other_", f"lmax = {summary['truncation']['other_lmax']}", hollow))
@@ -323,7 +322,7 @@ def reflection_map(
     return figure
 
 
-def _marked(look: dict[str, Any], sites: int) -> dict[str, Any]:
+def _marked(look: Look, sites: int) -> Look:
     """With a dot on each of a few sites, the larger the wider the line."""
     return look | {
         "marker": "o" * (sites <= _MARKED_SITES),

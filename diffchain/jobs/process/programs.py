@@ -16,15 +16,17 @@ import pickle
 import platform
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jaxtyping import PyTree
 
+from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.files import atomic
 from diffchain._base.memory import default_device, memory_limit
 from diffchain.jobs.process.cache import SEALED
@@ -36,7 +38,7 @@ _DIGEST_BYTES = 32
 class _Array:
     """Stands for an array in a tree, by its type."""
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: JaxOrNumPy) -> None:
         kind = jax.typeof(array)
         self.kind = kind.shape, kind.dtype.name, kind.weak_type
 
@@ -44,10 +46,10 @@ class _Array:
 class _Program(NamedTuple):
     """It maps the arguments' arrays to those of the result, whose other parts are `outline`."""
 
-    compiled: Any
-    outline: Any
+    compiled: jax.stages.Compiled
+    outline: PyTree
 
-    def __call__(self, arrays: list[Any]) -> Any:
+    def __call__(self, arrays: list[JaxOrNumPy]) -> PyTree:
         return _filled(self.outline, self.compiled(*arrays))
 
 
@@ -58,7 +60,7 @@ class Programs:
         self.folder = folder
         self._loaded: dict[str, _Program] = {}
 
-    def __call__(self, function: Callable, arguments: tuple, keywords: dict[str, Any]) -> Any:
+    def __call__(self, function: Callable, arguments: tuple, keywords: dict[str, object]) -> PyTree:
         arrays = _arrays((arguments, keywords))
         if _is_traced(arrays) or jax.device_count() > 1:
             return function(*arguments, **keywords)
@@ -76,25 +78,25 @@ class Programs:
         return self._loaded[name](arrays)
 
 
-def _arrays(tree: Any) -> list[Any]:
+def _arrays(tree: PyTree) -> list[JaxOrNumPy]:
     return [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
 
 
-def _is_traced(arrays: list[Any]) -> bool:
+def _is_traced(arrays: list[JaxOrNumPy]) -> bool:
     """Whether the call is being traced. Under an outer `jit`, even a new array is a tracer."""
     return any(isinstance(array, jax.core.Tracer) for array in (*arrays, jax.device_put(0)))
 
 
-def _outline(tree: Any) -> Any:
+def _outline(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: _Array(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-def _filled(outline: Any, arrays: Any) -> Any:
+def _filled(outline: PyTree, arrays: Iterable[JaxOrNumPy]) -> PyTree:
     each = iter(arrays)
     return jax.tree.map(lambda leaf: next(each) if isinstance(leaf, _Array) else leaf, outline)
 
 
-def _name(function: Callable, outline: Any) -> str | None:
+def _name(function: Callable, outline: PyTree) -> str | None:
     """The entry's file, or None if an argument, such as a closure, has no lasting identity."""
     key = io.BytesIO()
     pickler = pickle.Pickler(key)
@@ -139,10 +141,10 @@ def _cores() -> tuple[int | str | None, ...]:
     return allowed, os.environ.get("PJRT_NPROC"), os.environ.get("NPROC")
 
 
-def _make(path: Path, function: Callable, outline: Any, arrays: list[Any]) -> _Program:
+def _make(path: Path, function: Callable, outline: PyTree, arrays: list[JaxOrNumPy]) -> _Program:
     results = []
 
-    def flat(*traced: Any) -> list[Any]:
+    def flat(*traced: jax.Array) -> list[JaxOrNumPy]:
         arguments, keywords = _filled(outline, traced)
         result = function(*arguments, **keywords)
         results.append(_outline(result))

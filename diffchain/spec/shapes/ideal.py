@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from diffchain.spec import keys
 from diffchain.spec import values as read
 from diffchain.spec.keys import Values
 from diffchain.spec.shapes.shape import Shape
-from diffchain.spec.values import Reader
+from diffchain.spec.values import Reader, Value
 
 _DETUNINGS = "detuning_e", "detuning_m"
 
@@ -31,7 +31,7 @@ class Ideal(Shape):
     physical = False
 
     @classmethod
-    def defaults(cls, given: Mapping[str, Any]) -> dict[str, float]:
+    def defaults(cls, given: Mapping[str, Value]) -> dict[str, float]:
         return {"delta": 0.0}
 
     @classmethod

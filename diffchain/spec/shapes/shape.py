@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -17,11 +17,13 @@ from diffchain.particles.particle import NORMALIZATIONS
 from diffchain.spec import keys
 from diffchain.spec.keys import Values
 from diffchain.spec.units import Unit
-from diffchain.spec.values import Reader
+from diffchain.spec.values import Reader, Value
 
 Lengths = Float[np.ndarray, " n"]
 # The semi-axes of an ellipse on each site: along the chain, and across it.
 Outline = tuple[Lengths, Lengths]
+# What a file of [particle] holds: a material, a table of T-matrices, or a fit of either.
+FileData: TypeAlias = Any
 
 SHAPES: dict[str, type["Shape"]] = {}
 
@@ -60,13 +62,13 @@ class Shape(eqx.Module):
     # A particle that is not physical is a point dipole, and its chain may be given by kd alone.
     physical: ClassVar[bool] = True
 
-    data: dict[str, Any] = eqx.field(default_factory=dict)
+    data: dict[str, FileData] = eqx.field(default_factory=dict)
     lmax: int | None = eqx.field(static=True, default=None)
     mixes: bool = eqx.field(static=True, default=False)
     normalization: str = eqx.field(static=True, default="4pi")
     symmetry: str | None = eqx.field(static=True, default=None)
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         if "name" in vars(cls):
             SHAPES[cls.name] = cls
@@ -77,11 +79,11 @@ class Shape(eqx.Module):
         return *cls.sizes, *cls.readers, *("lmax", "lmax_tolerance") * cls.takes_lmax
 
     @classmethod
-    def check(cls, given: Mapping[str, Any]) -> None:
+    def check(cls, given: Mapping[str, Value]) -> None:
         """Raise `SpecError` unless the `given` keys of [particle] make sense together."""
 
     @classmethod
-    def defaults(cls, given: Mapping[str, Any]) -> dict[str, float]:
+    def defaults(cls, given: Mapping[str, Value]) -> dict[str, float]:
         """The numbers that a design can vary although [particle] leaves them out."""
         return {}
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from diffchain.spec import keys
 from diffchain.spec import values as read
 from diffchain.spec.keys import Values, need, one_of
 from diffchain.spec.shapes.shape import Lengths, Outline, Shape
-from diffchain.spec.values import Reader
+from diffchain.spec.values import Reader, Value
 
 Number = Inexact[Array, "..."]
 
@@ -38,7 +38,7 @@ class Solid(Shape):
     analytic = True
 
     @classmethod
-    def check(cls, given: Mapping[str, Any]) -> None:
+    def check(cls, given: Mapping[str, Value]) -> None:
         for prefix in (key.removesuffix("material") for key in cls.readers if "material" in key):
             ways = (prefix + key for key in ("refractive_index", "material", "permittivity"))
             one_of("particle", given, *(key for key in ways if key in cls.readers))
@@ -125,7 +125,7 @@ class Sphere(MieSolid):
     }
 
     @classmethod
-    def check(cls, given: Mapping[str, Any]) -> None:
+    def check(cls, given: Mapping[str, Value]) -> None:
         super().check(given)
         permittivity = given.get("permittivity")
         for key in ("permeability", "loss_tangent"):
@@ -140,7 +140,7 @@ class Sphere(MieSolid):
         )
 
     @classmethod
-    def defaults(cls, given: Mapping[str, Any]) -> dict[str, float]:
+    def defaults(cls, given: Mapping[str, Value]) -> dict[str, float]:
         return {"permeability": 1.0} if "permittivity" in given else {}
 
     def particle(self, values: Values) -> Particle | TMatrix:

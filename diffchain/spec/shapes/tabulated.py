@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from diffchain.spec import values as read
 from diffchain.spec.keys import Values, need
 from diffchain.spec.shapes.shape import Lengths, Outline, Shape
 from diffchain.spec.units import Unit
+from diffchain.spec.values import Value
 
 
 class Tabulated(Shape):
@@ -35,7 +36,7 @@ class Tabulated(Shape):
     isotropic = takes_host = False
 
     @classmethod
-    def check(cls, given: Mapping[str, Any]) -> None:
+    def check(cls, given: Mapping[str, Value]) -> None:
         for key in ("symmetry", "lmax_tolerance"):
             need(
                 key not in given or "lmax" in given,
