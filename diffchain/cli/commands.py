@@ -287,7 +287,7 @@ def figures(
 
 
 def _is_short_design(tables: "Tables") -> bool:
-    """Gauss-Newton takes tens of steps over a band, where the other methods take hundreds."""
+    """Whether a design compiles for longer than it runs: it has few cases, or takes few steps."""
     from diffchain.spec.parameters import method_name
 
     if (table := tables.design) is None:
@@ -354,7 +354,7 @@ def _command(resumable: Path | None = None) -> Iterator[None]:
 
 
 def _wrapped(line: str) -> str:
-    """Broken between words on a terminal; whole in a log, where it may be searched for."""
+    """The line, wrapped on a terminal. In a log it stays whole, so that it can be searched for."""
     if not sys.stdout.isatty():
         return line
     width = max(40, shutil.get_terminal_size().columns)

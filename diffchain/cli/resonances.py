@@ -11,7 +11,7 @@ _MOST_ROWS = 40
 
 
 def counted(summary: JsonObject, sites: int) -> str:
-    """So many sites in words, such as "20 particles" or "10 cells of 2 particles"."""
+    """A number of sites in words, such as "20 particles" or "10 cells of 2 particles"."""
     count = summary.get("particles_per_site", 1)
     noun = ("particle" if count == 1 else "cell") + "s" * (sites > 1)
     return f"{sites:,} {noun}" + f" of {count} particles" * (count > 1)
@@ -65,7 +65,7 @@ def _table(rows: list[JsonObject], unit: Unit, compared: JsonObject | None) -> I
 
 
 def _quality(row: JsonObject) -> str:
-    """With no more digits than hold."""
+    """A resonance's Q as text, with only the digits that its error allows."""
     if row["quality"] is None:
         return "infinite"
     digits = min(6, max(1, int(-math.log10(row["quality_error"]))))

@@ -108,7 +108,7 @@ class Clearance:
         return touching, _unit_rows(normal[touching] * np.cos(angles))[0]
 
     def _pressed(self, point: Point) -> Bool[np.ndarray, " walls"]:
-        """The walls that a step down the gradient from `along` would not leave."""
+        """Which walls a step down the gradient from `along` would not leave."""
         pressed, normals = self._touching(point.angles)
         slack = self.eps ** (1 / 3) * np.linalg.norm(point.gradient)
         pressed[pressed.copy()] = normals @ point.gradient >= -slack

@@ -17,7 +17,7 @@ _PROBES = 1e-2, 1e-4, 1e-6, 1e-8  # In radians.
 
 
 class Descent:
-    """The user's optax optimizer, or without one, L-BFGS."""
+    """A descent by the user's optax optimizer or, without one, by L-BFGS."""
 
     def __init__(
         self, optimizer: Optax | None, tolerance: float, clearance: Clearance | None

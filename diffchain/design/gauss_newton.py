@@ -27,14 +27,14 @@ _POOR, _GOOD = 0.25, 0.7
 
 
 class TrustRegion(NamedTuple):
-    """The model about the current point, and how far it is trusted."""
+    """The surrogate about the current point, and the radius within which it is trusted."""
 
     model: Surrogate
     radius: Float[np.ndarray, "*starts"]
 
 
 class GaussNewton:
-    """Runs the starts in turn, so that one which has stopped costs nothing."""
+    """The Gauss-Newton method. It runs the starts in turn, so a stopped one costs nothing."""
 
     def __init__(self, tolerance: float, clearance: Clearance | None) -> None:
         self.tolerance, self.clearance = tolerance, clearance

@@ -1,4 +1,4 @@
-"""What keeps an objective from its false optima: lost or unbound modes, and added loss."""
+"""The guards that keep an objective from false optima: lost or unbound modes, and added loss."""
 
 import math
 
@@ -37,7 +37,7 @@ def is_bound(
 def is_bound_pole(
     poles: PoleList, kd: Num[ArrayLike, ""], max_width: RealNumber
 ) -> Bool[Array, " slots"]:
-    """As `is_bound`, for the poles of the Green's function."""
+    """Which of the Green's function's poles are bound modes, in the sense of `is_bound`."""
     decay = jnp.sqrt(poles.beta_d**2 - kd**2).real
     return is_guided(poles.kind) & (2 * math.pi * max_width * decay >= kd)
 

@@ -48,7 +48,7 @@ _EXACT = 1e-11
 
 @dataclass(frozen=True, repr=False)
 class LongChainFit(Printed):
-    """What a long chain gave.
+    """The power and the dipoles that were fitted on a long finite chain.
 
     Attributes:
         power: Of a reflection, [out, in] over the bound modes. Of a source, the fraction of the
@@ -301,7 +301,7 @@ class _Plan(NamedTuple):
 
 
 class _Arm:
-    """From the end outwards: a stretch to fit, one to drive, and one that no wave should reach."""
+    """The stretches of one side, outwards: one to fit, one to drive, and one to keep free."""
 
     def __init__(self, plan: _Plan, share: float) -> None:
         self.plan, start, length = plan, plan.changed, share * (plan.in_use - plan.changed)

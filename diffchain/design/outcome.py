@@ -1,4 +1,4 @@
-"""What a design run found, and why it stopped."""
+"""The result of a design run, and the reasons why one stops."""
 
 import enum
 from dataclasses import dataclass

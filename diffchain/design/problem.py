@@ -13,7 +13,7 @@ from diffchain.design.variables import Box
 
 
 class Problem(eqx.Module):
-    """What the optimizer sees: the objective divided by `scale`, as a function of the angles.
+    """The objective as the optimizer sees it: divided by `scale`, as a function of the angles.
 
     A negative scale maximizes. The arrays inside `objective` are arguments of the compiled code,
     so a run with other numbers reuses it.

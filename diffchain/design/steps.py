@@ -30,7 +30,7 @@ QUIET_STEPS = 8
 
 
 class Point(NamedTuple):
-    """An evaluation. `fault` is 0, a `Status` code or `NOT_FINITE`."""
+    """One evaluation of the objective. `fault` is 0, a `Status` code or `NOT_FINITE`."""
 
     angles: Float[Array, "*starts n"]
     value: Float[Array, "*starts"]
@@ -53,7 +53,7 @@ class LineSearch(NamedTuple):
 
 
 class State(NamedTuple):
-    """All that a start needs in order to go on. `fault` is what limited its last step."""
+    """The optimizer's state for one start. `fault` is what limited its last step."""
 
     point: Point
     best: Point
@@ -75,7 +75,7 @@ def row(tree: Tree, start: int) -> Tree:
 
 
 def stack(trees: list[Tree]) -> Tree:
-    """The arrays of all starts, from those of each."""
+    """Stack the arrays of the single starts into arrays that hold all starts."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 

@@ -98,5 +98,5 @@ def squared_error(merit: Merit | RealNumber, target: RealNumber) -> Merit:
 
 
 def bound_ports(modes: Modes, max_width: RealNumber) -> Bool[JaxOrNumPy, " slots"]:
-    """As `is_bound`, with kd read off the modes, since a junction's chains each have their own."""
+    """Which slots hold a bound mode. Each chain has its own kd, which is read off its modes."""
     return is_bound(modes, jnp.abs(modes.beta_d.real) - modes.light_line_offset.real, max_width)

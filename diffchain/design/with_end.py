@@ -38,7 +38,7 @@ def with_end(chain: Chain, end: AnyParticle | None, sites: int) -> Chain:
 
 
 def _as_tmatrices(particle: AnyParticle, end: AnyParticle) -> list[AnyParticle]:
-    """Both in one layout: with the chain's degrees, and the lower symmetry of the two."""
+    """Both particles as T-matrices, with the chain's degrees and the lower symmetry of the two."""
     if end.symmetry == "none" and particle.symmetry != "none":
         raise TypeError(
             "An `end` that mixes the polarizations needs a chain of them too: convert its particle "
@@ -67,7 +67,7 @@ def _is_unknown(field: object) -> bool:
 
 
 def _layout(particle: PyTree) -> object:
-    """Particles of one layout can be joined field by field."""
+    """The particle's pytree structure. Particles that share it can be joined field by field."""
     return jax.tree.structure(particle, is_leaf=_is_unknown)
 
 

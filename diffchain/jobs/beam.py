@@ -27,7 +27,7 @@ class Beam(NamedTuple):
 
 
 def pattern_angles(size: float) -> Curve:
-    """Whole degrees or parts of them: four from a peak to a null, if k·length is `size`."""
+    """A pattern's angles: whole degrees or finer, four from a peak to a null at k·L = `size`."""
     parts = max(1, math.ceil(4 * size / 360))
     angles = np.linspace(-math.pi, math.pi, 360 * parts + 1)
     angles[::parts] = _WHOLE_DEGREES

@@ -40,14 +40,14 @@ def design_passes(tables: Tables, table: DesignTable, start: Values) -> int:
 def check_design_memory(
     model: Model, sites: int, key: str, *, chains: int, layouts: int, ends: int, passes: int
 ) -> None:
-    """Refuse so many half chains, with sets of gaps and ends `passes` times over, if too large."""
+    """Refuse a design whose half chains, sets of gaps and ends would not fit in memory."""
     needed = chains * _half_chain_bytes(model)
     needed += passes * ends_bytes(model, sites, layouts, ends)
     _require(model, needed, "This design", f"fewer `band.points`, `errors.samples` or {key}")
 
 
 def ends_bytes(model: Model, sites: int, layouts: int, ends: int) -> int:
-    """The memory for so many ends. Those with one layout share the half chain's echo."""
+    """The bytes that these ends need. Ends with one layout share the half chain's echo."""
     planes = _planes(model)
     site, rows = planes.site, (sites + 1) * planes.site.size
     echo = _ECHO_COPIES * planes.node_count(np.dtype(float)) * site.size
@@ -56,7 +56,7 @@ def ends_bytes(model: Model, sites: int, layouts: int, ends: int) -> int:
 
 
 def check_dispersion_memory(model: Model, values: Values, points: int) -> None:
-    """Each row whose modes are sought keeps its particle."""
+    """Refuse a map that would not fit in memory. Each of its rows keeps its particle."""
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(model.chain(values)))
     _require(model, 2 * size * points, "This map", "fewer `dispersion.points`")
 

@@ -1,4 +1,4 @@
-"""What a run says about its chain: the guided modes, or why there are none."""
+"""A run's table of guided modes, and the message for a chain that has none."""
 
 import jax
 import numpy as np
@@ -54,12 +54,12 @@ def count_bound(table: list[JsonObject], direction: int) -> int:
 
 
 def forward_modes(table: list[JsonObject]) -> list[JsonObject]:
-    """Those that carry energy to +z, the most tightly bound first."""
+    """The modes that carry energy to +z, the most tightly bound first."""
     return [row for row in table if row["direction"] > 0]
 
 
 def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) -> str:
-    """Why nothing is guided, and which values would guide."""
+    """A message on why nothing is guided, and on which values would guide."""
     kd = float(model.chain(values).kd)
     widths = [row["width_in_wavelengths"] for row in mode_table(model, values)]
     name = None if model.cell else model.shape.tuned

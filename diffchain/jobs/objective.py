@@ -46,7 +46,7 @@ class Criterion(eqx.Module):
         return dataclasses.replace(self, options=self.options | arrays)
 
     def fixed(self, values: Values, varied: Collection[str] = _GAPS) -> Fixed:
-        """What the cases share that differ from this one only in the `varied` names."""
+        """The solved parts that all cases share which differ only in the `varied` names."""
         factorize = functools.partial(recent_half_chain, block=self.model.block)
         return self.goal.fixed(self.model, values, varied, factorize)
 
@@ -78,7 +78,7 @@ class SpecObjective(eqx.Module):
 def spec_objective(
     criterion: Criterion, values: Values, varied: Collection[str], cases: Cases, statistic: str
 ) -> SpecObjective:
-    """The objective. If the variables leave the chains alone, each row's are factorized here."""
+    """Build the objective. Chains that no variable changes are factorized here, once a row."""
     fixed = None
     if not changes_chain(varied):
         names = {*varied, *cases.errors}

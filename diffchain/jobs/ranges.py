@@ -14,7 +14,7 @@ def ranges(
     grid: Float[np.ndarray, " points"],
     inside: Bool[np.ndarray, " points"] | None = None,
 ) -> list[tuple[float, float]]:
-    """Where `holds` is true along the grid, with the edges bisected. `inside` is it on the grid."""
+    """The intervals of the grid where `holds` is true, bisected. `inside` is its value there."""
     inside = np.array([holds(value) for value in grid]) if inside is None else inside
     edges = [grid[0]] if inside[0] else []
     for index in np.flatnonzero(np.diff(inside)):

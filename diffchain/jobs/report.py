@@ -1,4 +1,4 @@
-"""What a run has found, gathered as summary entries and arrays."""
+"""A run's findings, gathered as summary entries and arrays."""
 
 from collections.abc import Callable, Mapping
 

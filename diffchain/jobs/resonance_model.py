@@ -38,7 +38,7 @@ class Region(NamedTuple):
     min_quality: float | None
 
     def depth(self, left: float, right: float) -> float:
-        """How far it reaches below the real axis between these frequencies."""
+        """How far the region reaches below the real axis between these frequencies."""
         if self.min_quality is not None:
             return right / (2 * self.min_quality)
         nearest = min(max((self.low + self.high) / 2, left), right)
@@ -50,7 +50,7 @@ class Region(NamedTuple):
 
     @property
     def reach(self) -> float:
-        """Its largest modulus."""
+        """The largest modulus of any frequency in the region."""
         return math.hypot(self.high, self.depth(self.high, self.high))
 
 
@@ -96,7 +96,7 @@ class Cavity(eqx.Module):
         return None if self.sites is None else self.row(values).places / values["period"]
 
     def kd(self, values: Values) -> float:
-        """At the frequency 1."""
+        """The chain's kd at the frequency 1."""
         return float(self.model.kd(values))
 
     def known_range(self, values: Values) -> tuple[float, float]:
@@ -107,7 +107,7 @@ class Cavity(eqx.Module):
 
 
 class Setup(NamedTuple):
-    """`model` still holds the files' tables, and `cavity` their fits."""
+    """The inputs of a search. `model` holds the files' tables, and `cavity` their fits."""
 
     table: ResonancesTable
     model: Model

@@ -71,7 +71,7 @@ class Tile(NamedTuple):
 
 
 class Search(NamedTuple):
-    """What was found, the light lines that were kept clear of, and the tiles that failed."""
+    """A search's resonances, the light lines that it kept clear of, and the tiles that failed."""
 
     found: list[Ringing]
     block: Block
@@ -176,7 +176,7 @@ def _light_lines(cavity: Cavity, values: Values, region: Region) -> list[float]:
 
 
 def _is_beside(tile: Tile, line: float) -> bool:
-    """Whether all its frequencies are within their own linewidth of the line, or within the gap."""
+    """Whether all of a tile's frequencies lie within their linewidth of the line, or the gap."""
     return max(tile.right - line, line - tile.left) < max(2 * tile.top, LIGHT_LINE_GAP * line)
 
 

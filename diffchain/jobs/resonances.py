@@ -49,7 +49,7 @@ class Orders:
         return self.searches[model.lmax]
 
     def comparison(self) -> Callable[[Model], Headline]:
-        """A measure in which each resonance keeps the name that it had in the call before."""
+        """A function that measures a model. Each resonance keeps its name between calls."""
         before: list[tuple[Search, list[int]]] = []
         fresh = itertools.count()
 
@@ -72,7 +72,7 @@ class Orders:
 def figures_of(
     setup: Setup, one: Ringing, name: str, caption: str, shown: bool
 ) -> dict[str, Figure]:
-    """What is compared of a resonance at another order."""
+    """The figures of one resonance that are compared with another order's."""
     unit = setup.model.units.spectral
     place = float(unit.from_nm(setup.values["wavelength"] / one.frequency.real))
     found = {f"{unit.key}_{name}": Figure(f"{caption} {unit.quantity}", place, False, shown)}
@@ -82,7 +82,7 @@ def figures_of(
 
 
 def failure(setup: Setup, result: Search) -> str:
-    """Where the search is incomplete, and why; or nothing."""
+    """A message on where the search is incomplete and why, or "" if it is complete."""
     if not result.failed:
         return ""
     tiles, statuses = zip(*result.failed, strict=True)
@@ -98,7 +98,7 @@ def failure(setup: Setup, result: Search) -> str:
 
 
 def entry(values: Values, kd: float, one: Ringing) -> JsonObject:
-    """A resonance in a summary."""
+    """The summary's entry on one resonance."""
     return {
         "wavelength_nm": float(values["wavelength"] / one.frequency.real),
         "quality": one.quality,

@@ -38,7 +38,7 @@ Solved = TypeVar("Solved", bound=Solution)
 
 
 class _Solved(NamedTuple):
-    """`far_field` takes the angles, and `length` is that of what radiates, in periods."""
+    """A solved response. `far_field` takes angles, and `length` is what radiates, in periods."""
 
     dipoles: Callable[[], Complex[Array, "sites n"]]
     power: Power
@@ -120,7 +120,7 @@ def _check(spec: Spec, driven: int, site: int) -> None:
 
 
 def _single(model: Model, values: Values, solved: _Solved, site: int | None) -> Part:
-    """Without a source's `site`, a plane wave lights the chain."""
+    """The results at one wavelength. Without a source's `site`, a plane wave lights the chain."""
     find_dipoles, power, far_field, length = solved
     size = length * float(model.chain(values).kd)
     beam = find_beam(lambda angles: np.asarray(_solved(far_field(angles)).directivity), size)

@@ -1,4 +1,4 @@
-"""What a spectrum's points miss.
+"""A search for the resonances that fall between a spectrum's points.
 
 The forward scattering amplitude is analytic in frequency, and a resonance is one of its poles. Far
 from a narrow one, its tail is too faint to see but far above rounding, so a rational fit of the
@@ -100,7 +100,7 @@ def _in_order(places: Frequencies, values: Amplitudes) -> tuple[Frequencies, Amp
 
 
 def _further_points(band: Frequencies, anomalies: Frequencies) -> Frequencies:
-    """Enough for a fit, and a ladder to each anomaly, where the logarithm sets the scale."""
+    """More frequencies to solve at: enough for a fit, and a geometric series to each anomaly."""
     parts = math.ceil(_FEWEST_STEPS / (len(band) - 1))
     steps = np.diff(band)
     points = [(band[:-1, None] + steps[:, None] * np.arange(1, parts)[None] / parts).ravel()]

@@ -37,7 +37,7 @@ Column = TypeVar("Column", Array, np.ndarray)
 
 
 class _Rows(NamedTuple, Generic[Column]):
-    """`areas` are in nm², or times k² if the spec has no lengths; so is the `forward` amplitude."""
+    """Solved points. `areas` and `forward` are in nm², or times k² if the spec has no lengths."""
 
     areas: Column
     forward: Column
@@ -47,7 +47,7 @@ class _Rows(NamedTuple, Generic[Column]):
 
 
 class Spectrum:
-    """`run` solves the band at one order, and the other methods speak of the last run."""
+    """A band's cross sections. `run` solves one order, and the other methods report on that."""
 
     def __init__(self, spec: Spec, model: Model, values: Values, watch: Watch) -> None:
         self.tables, self.model, self.values, self.watch = spec.tables, model, values, watch
@@ -103,7 +103,7 @@ class Spectrum:
         return found
 
     def report(self) -> Part:
-        """The results. It solves between the points too, to see what they miss."""
+        """The spectrum's results. It solves between the points too, to see what they miss."""
         rows, frequency = self.rows, self._flipped(self.band)
         order = frequency.argsort()
         anomalies = np.interp(self._anomalies(), rows.kd[order], frequency[order])
@@ -156,7 +156,7 @@ class Spectrum:
         )
 
     def _write(self, entry: JsonObject, output: Output) -> None:
-        """The plot, and the table in the user's units and in those of the arrays."""
+        """Write the plot, and the table in the user's units and in those of the arrays."""
         units, areas = self.model.units, self.rows.areas
         output.plot("spectrum", figures.spectrum(self.band, areas, entry, self.infinite, units))
         columns = {self.axis: self.band} | dict(zip(self.keys, areas.T, strict=True))
@@ -167,7 +167,7 @@ class Spectrum:
             np.savetxt(partial, table, "%.15g", ",", header=header, comments="", encoding="utf-8")
 
     def _solve(self, model: Model, places: Points, caption: str = "") -> _Rows[np.ndarray]:
-        """One point at a time, so that only a few numbers of each are ever kept."""
+        """Solve these points one at a time, so that only a few numbers of each are ever kept."""
         sites = None if self.infinite else self.tables.response.sites
         if caption:
             self.watch.count(caption, 0, len(places))
@@ -196,7 +196,7 @@ class Spectrum:
         return rows
 
     def _flipped(self, places: Place) -> Place:
-        """From the band's axis to a multiple of the frequency, or back."""
+        """Convert places on the band's axis to a multiple of the frequency, or back."""
         return places if self.name == "kd" else 1 / places
 
     def _anomalies(self) -> Points:

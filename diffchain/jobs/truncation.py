@@ -37,7 +37,7 @@ class Figure(NamedTuple):
 
 
 class FinalObjective(NamedTuple):
-    """What a design has reached. `limit` has words if that is past telling from its ideal."""
+    """A design's final value. `limit` has words if the value cannot be told from its ideal."""
 
     caption: str
     value: float
@@ -95,7 +95,7 @@ def with_chosen_order(model: Model, table: ParticleTable, measure: Measure, watc
 def truncation(
     model: Model, table: ParticleTable, own: Headline, measure: Measure, watch: Watch
 ) -> JsonObject | None:
-    """The summary's entry, or None if the particle has no other order."""
+    """The summary's comparison with another order, or None if the particle has no other."""
     if (lmax := other_order(model)) is None:
         return None
     watch.stage(f"Computing the result again at lmax = {lmax}")

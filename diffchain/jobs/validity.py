@@ -1,4 +1,4 @@
-"""What a summary says of how far the particle's model holds."""
+"""The summary's entries on how far the particle's model holds."""
 
 from typing import cast
 
@@ -23,7 +23,7 @@ Wavelengths = Float[np.ndarray, " points"]
 def validity(
     model: Model, values: Values, wavelengths: Wavelengths, truncation: JsonObject | None
 ) -> JsonObject:
-    """The summary's entries. `wavelengths` are those that the run takes besides the chain's own."""
+    """The summary's entries on the model's validity, at the chain's own and these wavelengths."""
     ratio, worst = strongest_quadrupole(model, values, wavelengths)
     message, trusted = None, True
     if truncation is not None:

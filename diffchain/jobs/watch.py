@@ -1,16 +1,16 @@
-"""What a job tells of its progress."""
+"""The listener to which a job reports its progress."""
 
 from diffchain.spec.keys import Values
 
 
 class Watch:
-    """Hears of a job's progress and ignores it. The command line's subclass shows it."""
+    """A listener to a job's progress that ignores it. The command line's subclass shows it."""
 
     def stage(self, caption: str) -> None:
         """The job has begun the work that `caption` describes."""
 
     def count(self, caption: str, done: int, total: int) -> None:
-        """So many of the points of that work are done."""
+        """The job has solved `done` of the `total` points of the work that `caption` describes."""
 
     def step(self, step: int, value: float, parameters: Values) -> None:
         """The best design so far, after an evaluation. The names carry their units."""

@@ -9,7 +9,7 @@ Options = Mapping[str, object]
 
 
 def waves_name(options: Options, before: str = " of ") -> str:
-    """Such as ' of polarization "x"'."""
+    """The name of the waves after the words `before`, such as ' of polarization "x"'."""
     if options.get("m") is not None:
         return f"{before}order m = {options['m']}"
     return f'{before}polarization "{name}"' if (name := options.get("polarization")) else ""

@@ -84,14 +84,14 @@ class Interpolant(eqx.Module):
         )
 
     def is_lossless(self, lmax: int) -> bool:
-        """Whether it conserves power without the degrees above `lmax`."""
+        """Whether the particle conserves power without the degrees above `lmax`."""
         return self.lossless and (lmax == self.lmax or self.symmetry == "spherical")
 
 
 def _pieces(
     knots: Float[np.ndarray, " rows"], values: Complex[np.ndarray, "rows entries"]
 ) -> tuple[Float[np.ndarray, "intervals 4 window"], Float[np.ndarray, "intervals 2"]]:
-    """The `weights` and the `slope_error` of a `Interpolant`."""
+    """The `weights` and the `slope_error` of an `Interpolant`."""
     count, left = len(knots), np.arange(len(knots) - 1)
     if count == 1:
         return np.eye(4, 1)[None], np.zeros((1, 2))
@@ -117,7 +117,7 @@ def _pieces(
 
 
 def _slope_weights(places: np.ndarray, used: np.ndarray, node: np.ndarray) -> np.ndarray:
-    """What each `used` place adds to their polynomial's slope at the `node`, row by row."""
+    """The weight of each `used` place in their polynomial's slope at the `node`, row by row."""
     others = used[:, None] & ~np.eye(places.shape[1], dtype=bool)
     products = np.where(others, places[..., None] - places[:, None], 1).prod(-1)
     distance = np.where(node, 1, places[node][:, None] - places)

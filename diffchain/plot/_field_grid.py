@@ -15,7 +15,7 @@ _SHIFTS_AT_ONCE = 32
 
 
 def pixel_centres(first: int, stop: int, per_period: int) -> Float[np.ndarray, " pixels"]:
-    """Between two whole numbers of periods. None lies on the axis, where the particles are."""
+    """The centres of the pixels between two whole periods. None lies on a particle's axis."""
     return (np.arange(first * per_period, stop * per_period) + 0.5) / per_period
 
 
@@ -64,7 +64,7 @@ def _outgoing(
     x: Float[np.ndarray, "*points"],
     z: Float[np.ndarray, "*points"],
 ) -> Complex[np.ndarray, "waves points"]:
-    """h_p·y_pq at x > 0."""
+    """The outgoing scalar waves h_p·y_pq, at points with x > 0."""
     distance = np.hypot(x, z).ravel()
     top, each = int(degrees.max()), np.arange(orders.max() + 1)
     angular = wigner_samples(each, 0 * each, top, z.ravel() / distance)

@@ -16,7 +16,7 @@ _SPACER = "over the legend"
 
 
 def legend_above(ax: Axes) -> None:
-    """The legend between the axes and their title, where no curve can be, whatever the limits."""
+    """Put the legend between the axes and their title, where no curve can be."""
     handles, labels = ax.get_legend_handles_labels()
     base = 1.1 if ax.name == "polar" else 1  # Clear of the angle's label.
     room = ax.get_position(original=True).width * ax.figure.bbox.width
@@ -50,7 +50,7 @@ def _legend_box(ax: Axes, _: Axes, renderer: RendererBase) -> Bbox:
 
 
 def _column_counts(entries: int) -> list[int]:
-    """For one row, two rows, and so on."""
+    """The numbers of columns that put a legend's entries in one row, two rows, and so on."""
     return sorted({-(-entries // rows) for rows in range(1, entries + 1)}, reverse=True)
 
 

@@ -173,5 +173,5 @@ def inv_alpha_label(normalization: str, symbol: str = r"\alpha") -> str:
 
 
 def units_note(normalization: str) -> str:
-    """What an axis label says of its normalization."""
+    """The note on the normalization that follows an axis label, or ""."""
     return r"  ($6\pi$ units)" if normalization == "6pi" else ""

@@ -120,14 +120,14 @@ def plot_field(
 
 
 def half_height(devices: Sequence[Drawing], span: tuple[float, float]) -> float:
-    """Of the picture, in the unit of the axes."""
+    """Half the picture's height, in the unit of the axes."""
     return max((span[1] - span[0]) / (2 * _SHAPE), *(1.5 * each.period for each in devices))
 
 
 def draw_devices(
     axes: Sequence[Axes], devices: Sequence[Drawing], span: tuple[float, float], field: str
 ) -> list[AxesImage]:
-    """Each device on its axes, all with one scale of length and one of colour."""
+    """Draw each device on its axes, all with one scale of length and one of colour."""
     height = half_height(devices, span)
     pictures = [_picture(device, span, height, field == "magnetic") for device in devices]
     top = max(brightest for _, _, brightest in pictures) or 1

@@ -67,7 +67,7 @@ def plot_pattern(
 
 
 def _quietest_angle(ax: Axes) -> float:
-    """In degrees, between two spokes: where no lobe strikes the radial labels out."""
+    """The angle in degrees, between two spokes, at which no lobe crosses the radial labels."""
     polar, size = np.concatenate([np.asarray(line.get_xydata()) for line in ax.lines]).T
     angles = np.array([67, 112, -67, -112])
     near = np.cos(polar - np.radians(angles)[:, None]) > np.cos(np.radians(20))

@@ -1,4 +1,4 @@
-"""What a design can minimize or maximize. Each goal is one subclass of `Goal`."""
+"""The goals that a design can minimize or maximize. Each is one subclass of `Goal`."""
 
 import dataclasses
 from collections.abc import Callable, Collection, Mapping
@@ -60,7 +60,7 @@ class Goal:
     def fixed(
         self, model: "Model", values: Values, varied: Collection[str], factorize: Factorize
     ) -> Fixed:
-        """What `merit` can reuse while the `varied` names change, none of which is a chain's."""
+        """The solved parts that `merit` can reuse while the `varied` names, no chain's, change."""
         return None
 
     def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:

@@ -59,13 +59,13 @@ def unfolded(values: Values) -> Values:
 
 
 def periodic_row(shape: type[Shape], values: Values, sites: int, prefix: str = "") -> Row:
-    """So many sites of the chain or, with the prefix "right_", of a junction's right chain."""
+    """A row of the chain's sites or, with the prefix "right_", of a junction's right chain's."""
     gaps = values.get(f"{prefix}period", 1) * np.ones(sites - 1)
     return _row([_sites(shape, values, prefix, sites)], gaps)
 
 
 def chain_row(shape: type[Shape], values: Values, sites: int, mirrored: bool = False) -> Row:
-    """So many sites that begin with the end. If `mirrored`, its `unfolded` half closes them."""
+    """A row of sites that begins with the end. If `mirrored`, the `unfolded` half closes it."""
     xp, period = _numpy(values), values.get("period", 1)
     plain = _sites(shape, values, "", 1)
     if "end_gap" not in values:
@@ -83,7 +83,7 @@ def chain_row(shape: type[Shape], values: Values, sites: int, mirrored: bool = F
 
 
 def junction_row(shape: type[Shape], values: Values, before: int, after: int) -> Row:
-    """A junction's middle, between so many sites of each chain."""
+    """The row of a junction's middle, with sites of its chains `before` and `after` it."""
     left, right = _sites(shape, values, "", before), _sites(shape, values, "right_", after)
     # The middle's gaps begin at the left chain's last particle, and end at the right's first.
     for side, edge in (left, -1), (right, 0):
@@ -97,7 +97,7 @@ def junction_row(shape: type[Shape], values: Values, before: int, after: int) ->
 
 
 def _sites(shape: type[Shape], values: Values, prefix: str, count: int) -> Values:
-    """The keys and the positions of so many sites of one part, each as [sites, particles, ...]."""
+    """The keys and positions of `count` sites of one part, each as [sites, particles, ...]."""
     xp, site = _numpy(values), chain_site(shape, values)
     form = np.shape(site.get(POSITIONS, [0]))
     site = {key: values[prefix + key] for key in site} if prefix else site
@@ -117,5 +117,5 @@ def _row(runs: list[Values], gaps: Float[JaxOrNumPy, " gaps"]) -> Row:
 
 
 def _numpy(tree: object) -> ModuleType:
-    """NumPy, which compiles nothing, unless a value is traced."""
+    """The array module for these values: NumPy, which compiles nothing, unless one is traced."""
     return jnp if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree)) else np

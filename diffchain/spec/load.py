@@ -142,7 +142,7 @@ def _syntax_message(error: str, text: str) -> str:
 
 
 def _with_plain_keys(table: dict[str, Value], place: str = "") -> dict[str, Value]:
-    """Keys in lower case, and `vary.end.radius` as `vary.end_radius`."""
+    """The table with its keys in lower case, and `vary.end.radius` as `vary.end_radius`."""
     plain: dict[str, Value] = {}
     for key, value in table.items():
         name = keyword(key).replace("photon_energy", "energy")

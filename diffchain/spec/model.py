@@ -29,7 +29,7 @@ class Ending(TypedDict):
 
 
 class Model(eqx.Module):
-    """What a spec says besides its numbers. The methods take the numbers, and are differentiable.
+    """A spec's structure, without its numbers. The methods take those, and are differentiable.
 
     Attributes:
         polarization: With an order `m`, the pair of dipoles that has the same dispersion, if any.
@@ -145,12 +145,12 @@ class Model(eqx.Module):
         return np.size(values.get("end_gap", [])) if gaps is None else float(np.sum(gaps))
 
     def finite_chain(self, values: Values, sites: int) -> Chain:
-        """A chain of so many sites, of which the first are the end's."""
+        """A chain with this number of sites, of which the first are the end's."""
         chain, end = self.chain(values), self.end(values)
         return chain if end is None else with_end(chain, end, sites)
 
     def positions(self, values: Values, sites: int) -> Float[np.ndarray, " sites"] | None:
-        """The places of that chain's sites in periods, or None if they lie a period apart."""
+        """The places of `finite_chain`'s sites in periods, or None if they lie a period apart."""
         if (gaps := self.gaps(values)) is None:
             return None
         return np.cumsum(np.concatenate([[0], gaps, np.ones(sites - 1 - len(gaps))]))
@@ -174,7 +174,7 @@ class Model(eqx.Module):
 
     @property
     def amplitudes(self) -> tuple[int, int]:
-        """Those of a plane wave in the plane y = 0: TE with E along y, and otherwise TM."""
+        """The (TM, TE) amplitudes of a plane wave in the plane y = 0. TE has E along y."""
         return (0, 1) if self.polarization == "y" else (1, 0)
 
     def drive(self, values: Values, site: int) -> Complex[Array, "sites n"]:

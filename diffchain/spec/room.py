@@ -59,7 +59,7 @@ class Room(eqx.Module):
         return cls(shape, parameters(tables), np.array(float(least)), own, facing)
 
     def __call__(self, variables: Values) -> Float[Array, " limits"]:
-        """What no step may make negative: the room to spare and, in space, the steps along z."""
+        """The clearances, which must stay positive: the spare room and, in space, the z steps."""
         pairs = self.pairs(variables, variables).values()
         spare = [each.distance - each.needed - self.min_gap for each in pairs]
         in_space = np.ndim(self.start.get("cell_positions", 0)) == 2
@@ -89,7 +89,7 @@ class Room(eqx.Module):
 
 
 def _pairs(shape: Shape, near: Row, far: Row) -> Pairs:
-    """On the axis each particle has one next neighbour. In space, all of its site and the next."""
+    """The neighbours in a row: on the axis the next particle, in space all within one site."""
     site, in_space = near.site, near.offsets.ndim == 2
     first, second = np.triu_indices(len(site), 1)
     kept = site[second] - site[first] <= 1 if in_space else second == first + 1

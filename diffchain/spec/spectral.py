@@ -53,7 +53,7 @@ def as_written(tables: Tables, message: str) -> str:
 
 
 def _folded(place: str, entries: dict[str, Value], *, only: bool = False) -> dict[str, Value]:
-    """The entries, or `only` the wavelength among them."""
+    """The entries with a frequency or energy as `wavelength`. With `only`, that entry alone."""
     given = [key for key in _KEYS if key in entries]
     if given[1:]:
         raise SpecError(f"give only one of {' and '.join(f'`{place}.{key}`' for key in given)}.")

@@ -28,22 +28,22 @@ class Unit:
 
     @property
     def reciprocal(self) -> bool:
-        """Whether it measures a frequency or an energy, which falls as the wavelength rises."""
+        """Whether the unit is of a frequency or an energy, which falls as wavelength rises."""
         return self.name in PHOTON_UNITS
 
     @property
     def quantity(self) -> str:
-        """What it measures of a wave: "wavelength", "frequency" or "energy"."""
+        """The quantity that the unit measures: "wavelength", "frequency" or "energy"."""
         return kind_of(self.name) if self.reciprocal else "wavelength"
 
     @property
     def key(self) -> str:
-        """The name of that in results, such as "frequency_GHz"."""
+        """The name of the quantity in results, with the unit, such as "frequency_GHz"."""
         return f"{self.quantity}_{self.name}"
 
     @property
     def symbol(self) -> str:
-        """The name on a plot."""
+        """The unit's name on a plot."""
         return self.name.replace("u", "µ")
 
     def to_nm(self, value: Numbers) -> Numbers:
@@ -91,7 +91,7 @@ class Unit:
 
 @dataclass(frozen=True)
 class Units:
-    """How a run answers. The methods take a name in the results, such as "radius_nm" or "kd"."""
+    """The units that a run answers in. The methods take a result's name, such as "radius_nm"."""
 
     length: Unit = Unit()
     spectral: Unit = Unit()
@@ -118,7 +118,7 @@ class Units:
         return stored if unit is None else unit.from_nm(np.asarray(stored))
 
     def suffix(self, key: str) -> str:
-        """What follows the number."""
+        """The unit as it follows a number, after a space, or "" for a plain number."""
         return f" {unit.name}" if (unit := self.of(key)) else ""
 
     def format(self, key: str, stored: Numbers, digits: int = 6) -> str:
@@ -130,7 +130,7 @@ class Units:
         return "from {:.{digits}g} to {:.{digits}g}".format(*limits, digits=digits)
 
     def place(self, key: str, stored: float) -> str:
-        """Such as "frequency 9 GHz"."""
+        """A quantity's name and value in words, such as "frequency 9 GHz"."""
         return f"{self.name(key)} {self.format(key, stored)}"
 
     def area(self, axis: str, stored: Numbers) -> Numbers:
@@ -144,7 +144,7 @@ class Units:
         return f"{self.area(axis, stored):.{digits}g} {self.area_name(axis)}"
 
     def at(self, axis: str, stored: float, digits: int = 6) -> str:
-        """Such as "at 9 GHz" or "at kd = 2"."""
+        """A place on the axis in words, such as "at 9 GHz" or "at kd = 2"."""
         return f"at {'kd = ' * (axis == 'kd')}{self.format(axis, stored, digits)}"
 
 

@@ -1,4 +1,4 @@
-"""What a command leaves unread in a spec. One spec may serve several, so this is no error."""
+"""The tables and keys that a command ignores. One spec may serve several, so none is an error."""
 
 from collections.abc import Iterator
 

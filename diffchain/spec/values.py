@@ -150,14 +150,14 @@ def spectral(value: object) -> Nanometres:
 
 
 def _digits_and_unit(value: object) -> tuple[str, str]:
-    """The unit as `fold_case` leaves it. Both are empty if the value has no such form."""
+    """A value's digits and its unit after `fold_case`. Both are empty if it has no such form."""
     match = _LENGTH.fullmatch(_plain(str(value))) if isinstance(value, str | int | float) else None
     digits, unit = match.groups() if match else ("", "")
     return re.sub(r"(?<=\d)[' ](?=\d{3}(?!\d))", "", digits), unit
 
 
 def _not_a_length(value: object, digits: str, unit: str) -> str:
-    """Only a misspelt word gets a guess: one letter more or less makes a symbol another unit."""
+    """The message for a unit that is not of length. Only a misspelt word gets a guess."""
     other = find_unit(unit)
     if other and (kind := kind_of(other)) != "length":
         cause = f"{shown(value)} is {'an' if kind == 'energy' else 'a'} {kind}, not a length."

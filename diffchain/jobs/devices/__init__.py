@@ -1,4 +1,4 @@
-"""What a design can be of. Each device is one subclass of `Device`."""
+"""The devices that can be designed. Each is one subclass of `Device`."""
 
 from diffchain.jobs.devices import cavity, end, junction  # noqa: F401
 from diffchain.jobs.devices.device import DEVICES

@@ -63,7 +63,7 @@ class QualityObjective(eqx.Module):
 
 
 class RingingChain(Device[tuple[Ringing, "Ladder"]]):
-    """A round keeps the resonance at the start, and the ladder of the final one."""
+    """A cavity. Each round keeps the resonance at the start, and the final one's `Ladder`."""
 
     name = "cavity"
 
@@ -168,7 +168,7 @@ def _chosen(spec: Spec, setup: Setup, found: list[Ringing]) -> Ringing:
 
 
 def _followed(cavity: Cavity, start: Values, values: Values, known: Ringing) -> Ringing | None:
-    """What the `known` resonance of `start` turns into, unless the objective would refuse it."""
+    """Follow the `known` resonance from `start` to `values`. None if the objective refuses it."""
     path = {name: np.stack([start[name], values[name]]) for name in start}
     mode = jax.device_get(_follow(cavity, path, np.array(known.frequency)))
     if not (mode.ok[1] and abs(np.vdot(known.vector, mode.vector[1])) >= MIN_OVERLAP):
@@ -249,7 +249,7 @@ def _around(known: Ringing, lowest: float, highest: float) -> Region:
 
 
 def _check(cavity: Cavity, values: Values, mode: Ringing) -> JsonObject:
-    """Q as it is measured: from the line that the driven chain shows at real frequencies."""
+    """The check of Q, by a fit to the line that the driven chain shows at real frequencies."""
     centre, half = mode.frequency.real, -mode.frequency.imag
     given = jax.tree.map(jnp.asarray, cavity.unfolded(values))
     signal = np.array(
@@ -260,7 +260,7 @@ def _check(cavity: Cavity, values: Values, mode: Ringing) -> JsonObject:
     )
 
     def fitted(terms: int) -> float:
-        """With signal = polynomial / (x − pole), which is linear in both."""
+        """Q from a fit of signal = polynomial / (x − pole), with this many terms."""
         columns = np.column_stack([signal, np.vander(_DETUNINGS, terms) * np.abs(signal).max()])
         pole = np.linalg.lstsq(columns, _DETUNINGS * signal)[0][0]
         return float((centre + half * pole.real) / (-2 * half * pole.imag))

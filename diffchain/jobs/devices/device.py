@@ -1,4 +1,4 @@
-"""What the design pipeline asks of a device, and what ends and junctions have in common."""
+"""The interface of a device that can be designed, and what ends and junctions share."""
 
 import abc
 import math
@@ -31,7 +31,7 @@ _SPECTRUM_INTERVALS = 24
 
 
 class Device(abc.ABC, Generic[Kept]):
-    """What a design changes. A subclass with a `name` is registered, and goals name it.
+    """The device that a design changes. A subclass with a `name` is registered for its goals.
 
     Its constructor sets the `model`, at the spec's order or the first to try, and the `start`.
     """
@@ -88,7 +88,7 @@ class Driven(Device[Kept]):
 
     @abc.abstractmethod
     def particles(self, model: Model, values: Values) -> tuple[AnyParticle | None, ...]:
-        """Those of each of the device's parts."""
+        """The particles of each of the device's parts."""
 
     @property
     def source_site(self) -> int:
@@ -102,7 +102,7 @@ class Driven(Device[Kept]):
         }
 
     def check_memory(self, model: Model, table: DesignTable, gaps: str, sides: int) -> None:
-        """Refuse a design that cannot fit. It has so many half chains, and these are its `gaps`."""
+        """Refuse a design that cannot fit. `sides` counts its half chains; `gaps` is a key."""
         passes, rows = design_passes(self.tables, table, self.start), self.cases.shape[0]
         ends = sides * math.prod(self.cases.shape)
         check_design_memory(

@@ -35,7 +35,7 @@ Solved = tuple[Criterion, SParameters, SParameters]
 
 
 class JoinedChains(Driven[Solved]):
-    """`band` has the spec's wavelengths, and `shown` more between them."""
+    """A junction. `band` has the spec's wavelengths, and `shown` has more between them."""
 
     name = "junction"
 
@@ -205,13 +205,13 @@ def _ports(found: SParameters) -> tuple[int, int]:
 
 
 def _transmission(found: SParameters) -> AlongBand:
-    """What `transmitted_power` gives, at each wavelength."""
+    """The value of `transmitted_power` at each wavelength."""
     left = _ports(found)[0]
     return (np.abs(found.s[:, left:, :left]) ** 2).sum(axis=(1, 2))
 
 
 def filter_line(band: AlongBand, power: AlongBand, kind: str) -> JsonObject:
-    """The peak or the dip: its full width at half height, and the middle of that.
+    """The centre and the full width at half height of a filter's peak or dip.
 
     A dip's height counts from the highest transmission in the band.
     """

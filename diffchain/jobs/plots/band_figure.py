@@ -142,7 +142,7 @@ def determinant_map(
 
 
 class _Axis:
-    """The vertical axis. Its places are in the spec's unit, and the model's values in nm."""
+    """A diagram's vertical axis. Its places are in the spec's unit, and the model's in nm."""
 
     def __init__(self, model: Model, name: str, stored: tuple[float, float]) -> None:
         self.model, self.name, self.stored = model, name, stored
@@ -166,7 +166,7 @@ class _Axis:
 
 
 def _light_cones(ax: Axes, diagrams: Mapping[str, Diagram]) -> None:
-    """Shaded where every stage radiates. If the period has changed, each has its own line too."""
+    """Shade where every stage radiates. If the period has changed, draw each light line too."""
     places = next(iter(diagrams.values())).places
     lines = [np.interp(places, each.places, each.kd) for each in diagrams.values()]
     ax.fill_betweenx(
@@ -180,7 +180,7 @@ def _light_cones(ax: Axes, diagrams: Mapping[str, Diagram]) -> None:
 
 
 def _panels(diagrams: Sequence[Diagram], **margins: Keyword) -> tuple[Figure, Axes, Axes | None]:
-    """For Re βd and, if any band leaks or is absorbed, for Im βd."""
+    """A figure with a panel for Re βd and, if any band leaks or is absorbed, one for Im βd."""
     decays = any(abs(b.beta_d.imag).max() > _NO_DECAY for each in diagrams for b in each.bands)
     figure, axes = sheet([3.6, 1.2][: 1 + decays], [2.9], **margins)
     return figure, axes[0], axes[1] if decays else None
@@ -209,7 +209,7 @@ def _draw(
 
 
 def _broken(across: Places, places: Places) -> tuple[Places, Places]:
-    """With a gap where a line leaves the zone on one side and comes back on the other."""
+    """The line, with a NaN wherever it leaves the Brillouin zone and returns on the other side."""
     jumps = np.flatnonzero(abs(np.diff(across)) > math.pi) + 1
     return np.insert(across, jumps, np.nan), np.insert(places, jumps, np.nan)
 

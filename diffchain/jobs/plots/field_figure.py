@@ -30,7 +30,7 @@ _INCHES = 5.4
 def of_an_end(
     model: Model, stages: Mapping[str, Values], fits: Sequence[LongChainFit], source: int | None
 ) -> Figure:
-    """By title, each design on its long chain: under the first mode, or a source at that site."""
+    """Draw each titled design on its long chain, under the first mode or a `source` site."""
     devices, spans, marks = {}, [], []
     for (title, values), fit in zip(stages.items(), fits, strict=True):
         title = title.replace("\n", " ") + _where(model, values)
@@ -73,7 +73,7 @@ def of_an_end(
 
 @style()
 def of_a_junction(model: Model, stages: Mapping[str, tuple[Values, LongChainFit]]) -> Figure:
-    """By title, each junction under the first mode of the left chain, which ends at z = 0."""
+    """Draw each titled junction under the first mode of the left chain, which ends at z = 0."""
     devices, spans = {}, []
     for title, (values, fit) in stages.items():
         left, middle = int((fit.positions <= 0).sum()), len(values["middle_gap"]) - 1
@@ -92,7 +92,7 @@ def of_a_junction(model: Model, stages: Mapping[str, tuple[Values, LongChainFit]
 
 @style()
 def of_a_cavity(cavity: Cavity, stages: Mapping[str, tuple[Values, Ringing]]) -> Figure:
-    """By title, each finite chain and its resonance, whose multipoles have the length 1."""
+    """Draw each titled finite chain in its resonance, whose multipoles have the length 1."""
     devices, model = {}, cavity.model
     for title, (values, mode) in stages.items():
         device = _device(model, values, mode.vector, cavity.row(cavity.unfolded(values)), 0)
@@ -116,7 +116,7 @@ def _where(model: Model, values: Values) -> str:
 def _device(
     model: Model, values: Values, dipoles: Complex[np.ndarray, "sites n"], row: Row, origin: float
 ) -> Drawing:
-    """The row with its first site at `origin`, in periods."""
+    """The drawing of a row of particles, with its first site at `origin`, in periods."""
     period, kd = float(values.get("period", 1)), float(model.kd(values))
     dipoles, z = dipoles.reshape(-1, model.block.size), origin + np.asarray(row.places) / period
     if "period" not in values:  # Ideal particles are points.
@@ -128,7 +128,7 @@ def _device(
 
 
 def _in_reach(fit: LongChainFit, low: float, high: float, last: float) -> tuple[float, float]:
-    """A lossy chain is known over a few sites only, of which half are needed to fade it out."""
+    """The span, cut to half of the known sites. A lossy chain has few, and the rest must fade."""
     first = fit.positions[0] / 2 if fit.positions[0] < 0 else low
     return max(low, first), min(high, (last + fit.positions[-1]) / 2)
 

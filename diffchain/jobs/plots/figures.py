@@ -60,7 +60,7 @@ def _waves(block: Block) -> list[str]:
 def convergence(
     design: Design, goal: type[Goal], tables: Tables, entries: JsonObject | None = None
 ) -> Figure:
-    """The objective and, since a few per cent do not show to scale, each row of varied numbers.
+    """Plot the objective by step, and each row of varied numbers before and after.
 
     `entries` are the summary's `orders` and `quoted`.
     """
@@ -100,7 +100,7 @@ def _mark_orders(ax: Axes, orders: list[JsonObject], quoted: JsonObject) -> None
 def dipoles(
     array: DataArray, block: Block, titles: Sequence[str] = ("",), source: int | None = None
 ) -> Figure:
-    """One panel, or one for each stage on one scale. The higher degrees share one curve.
+    """Plot the dipoles by site, in a panel for each stage. The higher degrees share one curve.
 
     The particles of a cell are spread evenly over their site.
     """
@@ -244,7 +244,7 @@ def s_parameters(arrays: Dataset, units: Units) -> Figure:
 
 @plot.style()
 def resonances(arrays: Dataset, summary: JsonObject, units: Units, count: int) -> Figure:
-    """Q along the band and, of a finite chain, the shape of the mode with the highest."""
+    """Plot Q along the band and, for a finite chain, the shape of the mode with the highest Q."""
     unit, searched, quality = units.spectral, summary["search"], arrays["quality"].values
     shaped = arrays.sizes["site"] > 1 and quality.size > 0
     figure, axes = sheet([2.9] * (1 + shaped), [2.2], share_y=False, titled=shaped)
@@ -288,7 +288,7 @@ def resonance_title(wavelength_nm: float, quality: float, units: Units) -> str:
 
 @plot.style()
 def mode_shapes(vectors: Mapping[str, Complex[np.ndarray, "sites n"]], count: int) -> Figure:
-    """A resonance before and after its design."""
+    """Plot a resonance's amplitude on each site, before and after its design."""
     figure, (ax,) = sheet(*_PANEL)
     _draw_shapes(ax, vectors, count)
     legend_on_top(figure)
@@ -323,7 +323,7 @@ def reflection_map(
 
 
 def _marked(look: Look, sites: int) -> Look:
-    """With a dot on each of a few sites, the larger the wider the line."""
+    """The look, with a dot on each site if there are few. A wider line gets larger dots."""
     return look | {
         "marker": "o" * (sites <= _MARKED_SITES),
         "markersize": 2 + 1.5 * look["linewidth"],
@@ -335,7 +335,7 @@ def _words(name: str) -> str:
 
 
 def amount(key: str, stored: float, units: Units, digits: int = 6) -> str:
-    """Such as "1.55 µm"."""
+    """A stored value as text for a plot, with its unit, such as "1.55 µm"."""
     unit, number = units.of(key), f"{units.value(key, stored):.{digits}g}".replace("-", "−")
     return number if unit is None else f"{number} {unit.symbol}"
 

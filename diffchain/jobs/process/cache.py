@@ -88,7 +88,7 @@ def _tidy(folder: Path) -> None:
 
 
 def _is_whole(entry: bytes) -> bool:
-    """JAX compresses with Zstandard where Python has it, and otherwise with zlib."""
+    """Whether a cache entry decompresses. JAX uses Zstandard if Python has it, or else zlib."""
     for codec in ("compression.zstd", "zstandard") if entry.startswith(_ZSTD_MAGIC) else ("zlib",):
         try:
             module = importlib.import_module(codec)

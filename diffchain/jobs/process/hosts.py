@@ -75,7 +75,7 @@ def _join_as_scheduled() -> None:
 
 
 def _listening_address(host: str, port: str) -> str:
-    """Only the named interface, unless the other hosts know that name by another address."""
+    """The address to listen on: the named interface, or all if others cannot reach that one."""
     if chosen := os.environ.get("JAX_COORDINATOR_BIND_ADDRESS"):
         return chosen
     name = host.strip("[]")

@@ -36,7 +36,7 @@ _DIGEST_BYTES = 32
 
 
 class _Array:
-    """Stands for an array in a tree, by its type."""
+    """A placeholder for an array in a pytree, which keeps only its shape and dtype."""
 
     def __init__(self, array: JaxOrNumPy) -> None:
         kind = jax.typeof(array)
@@ -44,7 +44,7 @@ class _Array:
 
 
 class _Program(NamedTuple):
-    """It maps the arguments' arrays to those of the result, whose other parts are `outline`."""
+    """A compiled map from the arguments' arrays to the result's. `outline` holds the rest."""
 
     compiled: jax.stages.Compiled
     outline: PyTree
@@ -127,7 +127,7 @@ def _setting() -> bytes:
 
 
 def _processor() -> str:
-    """Its instruction set, or else the host's name: a cluster's unlike nodes share a home."""
+    """The CPU's instruction set, or else the host's name: unlike nodes may share a home."""
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         for line in lines:
             if line.startswith(("flags", "Features")):
@@ -136,7 +136,7 @@ def _processor() -> str:
 
 
 def _cores() -> tuple[int | str | None, ...]:
-    """What sets the count of threads among which XLA splits a kernel as it compiles it."""
+    """The settings that fix among how many threads XLA splits a kernel as it compiles it."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return allowed, os.environ.get("PJRT_NPROC"), os.environ.get("NPROC")
 
@@ -192,11 +192,11 @@ def _load(path: Path) -> _Program:
 
 
 def _seal(path: Path, content: bytes) -> bytes:
-    """It holds the name too, so that one entry cannot pass for another."""
+    """An entry's checksum. It covers the name too, so that one entry cannot pass for another."""
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
 @functools.cache
 def _bind_lapack() -> None:
-    """JAX finds LAPACK when it first lowers a call to it. A loaded program would crash before."""
+    """Make JAX find LAPACK by lowering a call to it. A loaded program would crash otherwise."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))

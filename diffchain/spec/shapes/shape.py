@@ -1,4 +1,4 @@
-"""What the commands know of a particle."""
+"""The base class of the kinds of particle, with all that the commands know of one."""
 
 import abc
 import functools
@@ -94,11 +94,11 @@ class Shape(eqx.Module):
 
     @classmethod
     def plain_site(cls, values: Values) -> Values:
-        """The value of each of those keys on a site that is the chain's own."""
+        """The value of each key of `site_readers` on a site that is the chain's own."""
         return {key: values[key] for key in cls.sizes}
 
     def changed(self, values: Values, site: Values) -> Values:
-        """The values that describe a site with its own values of some of those keys."""
+        """The values that describe a site which has its own values for some of its keys."""
         return values | site
 
     @abc.abstractmethod
@@ -128,7 +128,7 @@ class Shape(eqx.Module):
 
     @property
     def readings(self) -> dict[str, str]:
-        """How each material's file was understood."""
+        """For each material, a sentence on how its file was read."""
         return {}
 
     @property
@@ -169,7 +169,7 @@ class Shape(eqx.Module):
 
     @property
     def needed_room(self) -> str:
-        """The words for two such extents together."""
+        """The words, in a message, for the sum of two particles' `half_extents`."""
         return "the sum of their radii"
 
     def outlines(self, sizes: Mapping[str, Lengths]) -> tuple[Lengths | float, list[Outline]]:
@@ -189,5 +189,5 @@ class Shape(eqx.Module):
         return None
 
     def warnings(self, wavelengths: Lengths, unit: Unit) -> Iterator[str]:
-        """What a summary must say of the particle at these wavelengths."""
+        """The warnings that a summary must give of the particle at these wavelengths."""
         return iter(())

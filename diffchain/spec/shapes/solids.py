@@ -106,7 +106,7 @@ class MieSolid(Solid):
     takes_lmax = has_multipoles = True
 
     def mie(self, constructor: str, *arguments: Number) -> Particle | TMatrix:
-        """What the constructor of this name gives at the shape's order."""
+        """The particle from the constructor of this name, at the shape's order."""
         if self.lmax is None:
             return getattr(Particle, constructor)(*arguments)
         return getattr(TMatrix, constructor)(*arguments, self.lmax)
