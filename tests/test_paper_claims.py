@@ -53,6 +53,7 @@ def test_a_left_handed_mode_exists_at_positive_polarizability():
     modes = forward_modes(paper_chain(150))
     assert modes["handedness"].tolist() == [-1, 1, 1]
     assert branch(-1, -modes["beta_d"][0]) == pytest.approx(100, abs=1e-9)
+    # Here and below, `branch` gives the number.
     assert -modes["beta_d"][0] == pytest.approx(2.1111, abs=1e-4)
     assert 1.5 * branch(-1, np.pi).real == pytest.approx(332.94, abs=0.005)
     assert -1 in forward_modes(paper_chain(332.9))["handedness"]
@@ -62,6 +63,7 @@ def test_a_left_handed_mode_exists_at_positive_polarizability():
 def test_the_balanced_left_handed_mode_has_no_light_line_branch():
     with mpmath.workdps(40):
         ends = [1.5 * branch(-1, KD + mpmath.mpf(offset)).real for offset in (1e-10, 1e-21)]
+    # The window's lower edge in the reference file, times 1.5.
     np.testing.assert_allclose(ends, -458.22, atol=0.005)
     on_the_line = []
     for inv_alpha in np.linspace(-457, 330, 30):
@@ -85,6 +87,7 @@ def test_the_left_handed_mode_is_narrower_where_both_exist():
 
 def test_only_the_right_handed_residue_vanishes_at_the_light_line():
     with mpmath.workdps(40):
+        # The expected sizes are those of `printed_residue`, rounded.
         for inv_alpha, slot, sign, expected in [(0, 2, 1, 4.99e-13), (-458.2212, 0, -1, 0.199)]:
             modes = forward_modes(paper_chain(inv_alpha))
             beta_d = KD + mpmath.mpf(modes["light_line_offset"][slot])
@@ -137,6 +140,7 @@ def test_a_termination_mixes_the_channels_only_if_unbalanced():
 
     assert leak(0) < 1e-13 and leak(100) > 0.5
     power = dc.reflection(paper_chain(0)).power[:2, :2]
+    # From `reflection` of the reference file.
     np.testing.assert_allclose(power, [[0, 0.9940492318], [0.9940492318, 0]], atol=1e-8)
 
 
@@ -147,6 +151,7 @@ def test_the_table_of_huygens_sources_holds_for_the_phase(source, sign):
     np.testing.assert_allclose(alone[::sign], [3, 0], atol=1e-14)
 
     sites = np.arange(10000, 10121)
+    # The βd and the fluxes are from `guided_modes` of the reference file.
     waves = np.exp(1j * np.outer(sites, sign * np.array([1.24599453187786, -1.65268067417761])))
     for side, expected in [(1, [0, 1 / 238.885303594177]), (-1, [1 / 237.642131697777, 0])]:
         dipoles = dc.infinite_response(paper_chain(0), drive, sign * side * sites).dipoles
@@ -176,6 +181,7 @@ def test_an_end_reflects_nothing_in_the_window():
         assert result.power.max() < 1e-20
     dipoles = dc.finite_response(paper_chain(-400), dc.point_source("huygens", 40, 140)).dipoles
     sites, window = np.arange(45, 125), np.blackman(80)
+    # The βd and the flux are from `guided_modes` of the reference file.
     waves = np.exp(0.532303649331119j * np.outer([1, -1], sites))
     launched, returned = np.abs(waves @ (window * np.asarray(dipoles)[sites, 0])) / window.sum()
     assert launched == pytest.approx(1 / 178.36544978588, rel=0.03) and returned < 0.01 * launched
@@ -184,6 +190,7 @@ def test_an_end_reflects_nothing_in_the_window():
 def test_loss_keeps_the_asymmetry():
     lossy = paper_chain(-400 - 1j, 0j)
     dipoles = dc.finite_response(lossy, dc.point_source("huygens", 70, 140)).dipoles
+    # A regression value.
     assert abs(dipoles[100, 0] / dipoles[40, 0]) == pytest.approx(11.3, abs=0.05)
     assert np.abs(dc.to_channels(dipoles)[:, 1]).max() < 1e-15
     result = dc.reflection(lossy)
@@ -194,6 +201,7 @@ def test_loss_keeps_the_asymmetry():
 def test_imbalance_gives_both_branches_a_light_line_but_spoils_the_match():
     modes = forward_modes(paper_chain(-520, 100))
     assert modes["handedness"].tolist() == [-1, -1] and modes["light_line_offset"][1] < 3e-5
+    # From `reflection` of the reference file.
     assert dc.reflection(paper_chain(-400, 100)).power[0, 0] == pytest.approx(0.4533486697)
 
 
@@ -204,7 +212,7 @@ def test_the_quoted_numbers_are_in_six_pi_units():
     window = dc.one_way_window(KD)
     edges = np.array([window.lower, window.upper])
     np.testing.assert_allclose(edges, REFERENCE["one_way_window"]["inv_alpha"], rtol=1e-10)
-    np.testing.assert_allclose(1.5 * edges, [-450, -350], rtol=0.02)
+    np.testing.assert_allclose(1.5 * edges, [-450, -350], rtol=0.02)  # As the paper quotes them.
     modes = dc.guided_modes(dc.Chain(dc.Particle.imbalanced(-400), KD))
     assert modes.ok and not modes.found.any()
 
@@ -224,6 +232,7 @@ def test_treams_too_sends_the_energy_against_the_phase():
     expected = np.asarray(particles.interaction.solve())[:, count // 2] / (2j / 3)
     dipoles = dc.finite_response(paper_chain(-400), dc.point_source("huygens", count // 2, count))
     np.testing.assert_allclose(dipoles.dipoles[:, 0], expected, rtol=0, atol=1e-13)
+    # These sizes are treams's own, and the phase step is the reference file's βd.
     np.testing.assert_allclose(np.abs(expected[[200, 100]]), [5.5e-3, 1.2e-4], rtol=0.04)
     phase = np.unwrap(np.angle(expected[180:240]))
     assert np.diff(phase).mean() == pytest.approx(-0.5323, abs=1e-3)
@@ -241,6 +250,7 @@ def test_the_signs_of_z_of_the_damping_and_of_the_near_field():
         complex(f(1, -1, beta_d) + 1j * f(2, -1, beta_d))
     )
     ours, printed = (2 * (far + sign * static) @ np.cos(beta_d * n) for sign in (-1, 1))
+    # The first number is A_T of the reference file, and the second the direct sum's, rounded.
     assert ours == pytest.approx(complex(sums.transverse)) == -184.364575 - 2j / 3
     assert printed.real == pytest.approx(184.96, abs=0.005)
 
@@ -255,6 +265,7 @@ def test_the_second_hankel_function_is_of_order_one():
     )
     field = dc.mode_field(paper_chain(0), beta_d, [1, 1], [0, y, 0]).electric[0]
     field = complex(field) * KD**3 / (4 * np.pi)
+    # The number is `mended`, rounded.
     assert field == pytest.approx(mended, rel=1e-4) == -1.05302e-3
     assert abs(printed - field) > abs(field)
 

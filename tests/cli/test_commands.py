@@ -26,7 +26,7 @@ def test_dispersion(run, out):
     )
     printed = run("dispersion", IDEAL + table).stdout
     result = dc.load_result(out)
-    assert "beta_d = -1.65268, left-handed" in printed
+    assert "beta_d = -1.65268, left-handed" in printed  # From `guided_modes` of the reference file.
     assert result.summary["guided_range"] == pytest.approx([-800 / 3, 0])
     found = result.arrays.beta_d.values
     assert np.isnan(found[0]).all()

@@ -41,6 +41,7 @@ def test_the_demo_s_end_reflects_nothing_on_real_spheres(launch, out):
     assert summary["check"]["agrees"] and summary["check"]["independent_objective"] < 1e-12
     figures = summary["truncation"]["figures"]
     assert figures["initial_objective"]["other"] == pytest.approx(0.132122366146, abs=1e-8)
+    # A regression value.
     assert figures["final_objective"]["other"] == pytest.approx(4.9e-9, rel=0.02)
     assert re.match(r"The design's reflected power is 4\.\d+e-09 at lmax = 8\.", printed)
     assert "within the tolerance" not in printed and "radius = 193.767 nm" in printed
@@ -54,6 +55,7 @@ def test_a_second_run_compiles_no_solver(launch, out, specs):
     _, shown = finish(launch("design", specs / "imbalance.toml", "--out", out))
     summary = dc.load_result(out).summary
     assert (summary["format_version"], summary["status"]) == (1, "converged")
+    # The start is the paper's δ = 100, whose reflection is in the reference file.
     assert summary["final_objective"] < 1e-12 and re.search(r"0 +66\.66667 +4\.533e-01", shown)
 
     _, shown = finish(launch("design", out / "spec.toml", "-o", "second", JAX_LOG_COMPILES="1"))

@@ -55,6 +55,7 @@ def test_matched_end(run, out, specs, name):
     assert np.abs([found["end_detuning_e"], found["end_detuning_m"]]).max() <= 2000
     assert summary["final_objective"] < 1e-10 and summary["check"]["independent_objective"] < 1e-10
     if name == "matched-end":
+        # Two modes, each as in `reflection` of the reference file.
         assert summary["initial_objective"] == pytest.approx(2 * 0.9940492318)
     else:
         assert np.ptp(found["end_gap"]) > 0.001
@@ -146,6 +147,7 @@ def test_the_paper_s_number_in_the_wrong_normalization(run, out):
     words = run("design", text + "vary.delta = [-50, 50]", code=2).stderr
     assert "No guided mode" in words and 'normalization = "6pi"' in words
     assert 'in the polarization "x"' in words and 'try polarization = "z"' in words
+    # The lower edge of `one_way_window` in the reference file.
     assert (
         "guided range of inv_alpha, for a bound mode, is from -305.4" in words and not out.exists()
     )

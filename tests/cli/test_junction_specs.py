@@ -92,6 +92,7 @@ def test_s_parameters_from_a_spec(run, out):
 def test_the_taper(run, out, specs):
     run("design", specs / "silicon-taper.toml")
     summary = dc.load_result(out).summary
+    # Regression values, as docs/gallery.md quotes them.
     assert summary["initial_objective"] == pytest.approx(0.9921, abs=1e-4)
     assert summary["check"]["agrees"] and summary["check"]["independent_objective"] > 0.994
     assert not summary["warnings"]
@@ -152,7 +153,7 @@ def test_lossy_silicon_beside_its_band_edge_gets_a_passive_file(run, out):
     excess = np.linalg.norm(result.arrays.s.values, 2, axis=(1, 2)).max() - 1
     assert result.summary["junction"]["singular_value_excess"] == pytest.approx(excess)
     assert result.summary["junction"]["touchstone_waves"] == "power" and file.is_passive()
-    assert " ".join(said.split()).count("exceeds 1 by 0.035") == 1
+    assert " ".join(said.split()).count("exceeds 1 by 0.035") == 1  # A regression value.
 
 
 @pytest.mark.slow

@@ -150,4 +150,5 @@ def test_a_chiral_t_matrix_is_solved_with_both_polarizations(run, out, tmp_path)
     printed = run("dispersion", text + "[dispersion]\npoints = 3\nbeta_d_points = 40").stdout
     beta_d = [mode["beta_d"] for mode in dc.load_result(out).summary["modes"]]
     assert "couples the polarizations" in printed
+    # The number is that of the silicon chain in the reference file.
     assert np.isclose(beta_d, 2.657914, atol=0.01).sum() == 2  # The dipoles' mode, split in two.

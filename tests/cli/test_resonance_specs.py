@@ -23,6 +23,7 @@ BAND = '[resonances]\nfrequency = ["9.6 GHz", "10 GHz"]\n'
 FINITE = CHAIN + BAND + "sites = 10\n"
 MIRRORED = FINITE + 'ends = "both"\n[end]\nsites = 5\n'
 DESIGN = '[design]\nmaximize = "quality_factor"\nvary.end_radius = ["4 mm", "4.75 mm"]\n'
+# c / (2π · 1 cm), in GHz.
 GHZ_PER_KD = 29.9792458 / (2 * np.pi)
 # Of ten such spheres, from a NumPy prototype that agrees with treams.
 DIPOLES, FOURTH = 2.053975744982 - 0.000384972859j, 2.051599925106 - 0.000484139744j

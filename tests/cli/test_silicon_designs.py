@@ -42,6 +42,7 @@ def test_the_broadband_and_the_robust_end_beat_the_best_plain_one(run, out, spec
     summary, spectrum = result.summary, result.arrays.spectrum
     assert_converged_optimum(summary)
     real = summary["truncation"]["figures"]["final_objective"]["other"]
+    # Regression values, here and for the robust end below.
     assert [f"{figure:.1e}" for figure in (summary["band"]["final"], real)] == [
         "2.0e-06",
         "2.2e-06",
@@ -74,8 +75,10 @@ def test_the_dipole_design_says_what_the_real_spheres_reflect(run, out, specs, d
     assert radius == pytest.approx(known["zero_reflection_radius_nm"], abs=1e-6)
     initial, final = summary["truncation"]["figures"].values()
     assert initial["value"] == pytest.approx(known["radii"][-1]["power"][0][0])
+    # From an independent NumPy code.
     assert initial["other"] == pytest.approx(0.132450451278, abs=1e-8)
-    assert final["other"] == pytest.approx(3.0e-6, rel=0.15)  # That figure is the converged one.
+    # A regression value: the figure at a converged lmax.
+    assert final["other"] == pytest.approx(3.0e-6, rel=0.15)
     assert "Warning: At lmax = 4" in printed and "0.1325 against 0.0997" in printed
     assert printed.index(f"is {final['other']:.4g} at lmax = 4.") < printed.index("went from")
     assert f"{final['other']:.3g} at lmax 4" in drawn["field"].axes[1].get_title("left")

@@ -98,6 +98,7 @@ def test_a_coarse_band_in_gigahertz_with_lmax_auto(run, out):
     assert compiled() - before <= 2  # One for each order.
     result = dc.load_result(out)
     assert "lmax = 2 was chosen" in printed and " nm" not in printed
+    # Both frequencies are regression values.
     assert "highest at 9.1 GHz" in printed and "too coarse for a resonance at 9.483" in printed
 
     def expected(wavelength, lmax=2):

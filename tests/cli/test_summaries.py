@@ -45,6 +45,7 @@ def test_the_peak_and_width_of_a_line_source(size, degrees):
     assert math.degrees(beam.angle) == pytest.approx(degrees, abs=1e-4)
     assert len(beam.angles) < 10_000 and np.isin(np.linspace(-np.pi, np.pi, 361), beam.angles).all()
     if degrees:
+        # The full width of sinc² at half height.
         width = 0.886 * 2 * np.pi / (size * abs(math.sin(math.radians(degrees))))
         assert beam.width == pytest.approx(width, rel=0.02)
 
@@ -54,7 +55,7 @@ def test_a_leaky_wave_s_beam_beside_a_lobe_that_looks_higher():
         lambda angles: np.sin(angles) ** 2 + 50 / (1 + ((angles - 0.2) / 2e-4) ** 2), 1
     )
     assert beam.peak == pytest.approx(50 + math.sin(0.2) ** 2, rel=1e-4)
-    assert beam.width == pytest.approx(4e-4, rel=0.1)
+    assert beam.width == pytest.approx(4e-4, rel=0.1)  # The Lorentzian's full width.
 
 
 @pytest.mark.parametrize(
@@ -157,6 +158,7 @@ def test_the_quadrupole_ratio_counts_a_resonance_between_a_band_s_points():
 
 @pytest.mark.slow
 def test_a_narrow_beam(run, out):
+    # Regression values.
     assert "peaks at 466.7, 60.5 degrees" in run("response", SPECS / "narrow-beam.toml").stdout
     assert dc.load_result(out).arrays.directivity.max() == pytest.approx(466.7, abs=0.05)
 
@@ -179,13 +181,14 @@ def test_the_polarization_that_a_gap_points_to_is_guided_there(run, out):
     step = re.search(r'try (polarization = ".")', printed)[1]
     run("dispersion", text + step, "--overwrite")
     found = [mode["beta_d"] for mode in dc.load_result(out).summary["modes"]]
-    assert max(found) == pytest.approx(2.128, abs=5e-4)
+    assert max(found) == pytest.approx(2.128, abs=5e-4)  # A regression value.
 
 
 @pytest.mark.slow
 def test_a_band_gap(run, out):
     printed = run("dispersion", SPECS / "band-gap.toml").stdout
     summary = dc.load_result(out).summary
+    # Regression values.
     np.testing.assert_allclose(summary["guided_ranges"], [[820, 878], [988, 1250]], atol=1.5)
     assert "Nothing is guided from 750 to" in printed and len(summary["unguided_ranges"]) == 2
     assert 'nm in the polarization "x". Other polarizations' in printed
@@ -195,6 +198,7 @@ def test_a_band_gap(run, out):
 def test_the_quadrupole_of_the_whole_range(run, out):
     printed = run("dispersion", SPECS / "quadrupole-in-range.toml").stdout
     summary = dc.load_result(out).summary
+    # Regression values.
     assert summary["quadrupole_ratio"] == pytest.approx(0.24, abs=0.005)
     assert summary["quadrupole_wavelength_nm"] == pytest.approx(386, abs=1)
     assert summary["truncation"]["verdict"] != "converged" and "Warning: At lmax = 4" in printed
@@ -205,6 +209,7 @@ def test_the_quadrupole_of_the_whole_range(run, out):
 def test_the_check_of_a_lossy_design(run, out):
     printed = run("design", SPECS / "lossy-check.toml").stdout
     check = dc.load_result(out).summary["check"]
+    # Regression values.
     assert check["initial"]["independent_objective"] == pytest.approx(0.359584, abs=2e-6)
     assert check["independent_objective"] == pytest.approx(0.080911, abs=2e-6)
     assert check["verdict"] == "agrees" and f"difference is {check['difference']:.2g}." in printed
@@ -223,6 +228,7 @@ def test_power_that_a_lossy_mode_takes_is_guided_and_has_its_decay_length(run, o
     printed = run("response", SPECS / "lossy-guide.toml").stdout
     result = dc.load_result(out)
     shares = result.summary["fractions"]
+    # A regression value.
     assert shares["guided_to_plus_z"] + shares["guided_to_minus_z"] == pytest.approx(0.73, abs=0.01)
     assert abs(shares["absorbed"]) < 0.01
     heat = (abs(result.arrays.dipoles) ** 2).sum("component").values[-60:]

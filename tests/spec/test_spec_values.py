@@ -7,6 +7,7 @@ import pytest
 from diffchain.spec.values import length
 
 
+# The wavelengths are c / f and hc / E.
 @pytest.mark.parametrize(
     ("value", "nanometres"),
     [("9 GHz", 299792458 / 9), ("193.4 thz", 299792.458 / 193.4), ("2 eV", 619.920992)],

@@ -73,7 +73,7 @@ def test_a_filter_in_frequency_is_a_lorentzian_in_frequency():
     text += 'vary.middle_gap = ["5 mm", "7 mm"]\n[target]\nfilter = "band_pass"\n'
     tables = parse_spec(text + 'centre = "9 GHz"\nwidth = "1000 MHz"')
     line = wanted(tables.target, band_points(tables)["wavelength"])
-    np.testing.assert_allclose(line, [0.2, 0.5, 1, 0.5, 0.2])
+    np.testing.assert_allclose(line, [0.2, 0.5, 1, 0.5, 0.2])  # 1 / (1 + x²) at x = 0, ±1 and ±2.
     with pytest.raises(SpecError, match="both be lengths"):
         parse_spec(text + 'centre = "9 GHz"\nwidth = "1 mm"')
     with pytest.raises(SpecError, match="`band.points` to 11"):
@@ -82,6 +82,7 @@ def test_a_filter_in_frequency_is_a_lorentzian_in_frequency():
 
 def test_a_message_in_nanometres_gets_the_users_unit_beside_it():
     message = Unit("THz").reworded("Li-293K: 900 nm lies outside 1200 to 1.4e+04 nm.")
+    # The frequencies are c / λ.
     assert message == (
         "Li-293K: 900 nm (333.103 THz) lies outside 1200 to 1.4e+04 nm (21.4137 to 249.827 THz)."
     )
