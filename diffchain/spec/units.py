@@ -124,7 +124,7 @@ class Units:
     def format(self, key: str, stored: Numbers, digits: int = 6) -> str:
         return f"{self.value(key, stored):.{digits}g}{self.suffix(key)}"
 
-    def span(self, key: str, limits: Iterable[float], digits: int = 6) -> str:
+    def span(self, key: str, limits: Iterable[Numbers], digits: int = 6) -> str:
         if unit := self.of(key):
             return unit.span(limits, digits)
         return "from {:.{digits}g} to {:.{digits}g}".format(*limits, digits=digits)
