@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -154,7 +153,7 @@ def _modes(model: Model, chains: Chain, axis: str, rows: Float[np.ndarray, " row
         for row in range(len(rows))
     ]
     modes = jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(found))
-    fields: dict[str, Any] = {
+    fields: dict[str, tuple[tuple[str, str], JaxOrNumPy]] = {
         name: ((axis, "mode"), np.where(modes.found, getattr(modes, name), np.nan))
         for name in ("beta_d", "direction", "handedness", "light_line_offset", "width")
     }
@@ -192,9 +191,9 @@ def _spans(
     grid, order = np.unique(np.append(rows, between), return_index=True)
     for kind in on_rows:
         holds = np.asarray(on_rows[kind])
-        if kind != "unguided":
-            entries[f"{kind}_range"] = np.sort(rows[holds][[0, -1]]) if holds.any() else None
         inside = np.append(holds, [at(place)[kind] for place in between])[order].astype(bool)
+        if kind != "unguided":
+            entries[f"{kind}_range"] = grid[inside][[0, -1]] if inside.any() else None
         spans = ranges(lambda value: bool(at(value)[kind]), grid, inside)  # noqa: B023
         entries[f"{kind}_ranges"] = sorted(map(sorted, spans))
     return entries

@@ -3,13 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Collection
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from diffchain._base.jit import filter_jit
 from diffchain.design import Merit, over_cases
@@ -47,7 +46,7 @@ class Criterion(eqx.Module):
         return dataclasses.replace(self, options=self.options | arrays)
 
     def fixed(self, values: Values, varied: Collection[str] = _GAPS) -> Fixed:
-        """What the cases share that differ from this one only in the `varied` names."""
+        """The solved parts that all cases share which differ only in the `varied` names."""
         factorize = functools.partial(recent_half_chain, block=self.model.block)
         return self.goal.fixed(self.model, values, varied, factorize)
 
@@ -60,14 +59,14 @@ class SpecObjective(eqx.Module):
 
     criterion: Criterion
     start: Values
-    rows: dict[str, Any]
+    rows: dict[str, PyTree]
     statistic: str = eqx.field(static=True)
 
     def __call__(self, variables: Values) -> Merit:
-        def of_row(row: dict[str, Any]) -> Merit:
+        def of_row(row: dict[str, PyTree]) -> Merit:
             values = self.start | variables | row["given"]
 
-            def of_case(case: dict[str, Any]) -> Merit:
+            def of_case(case: dict[str, PyTree]) -> Merit:
                 return self.criterion(perturbed(values, case["errors"]), row["fixed"])
 
             columns = {"errors": row["errors"], "column": row["column"]}
@@ -79,7 +78,7 @@ class SpecObjective(eqx.Module):
 def spec_objective(
     criterion: Criterion, values: Values, varied: Collection[str], cases: Cases, statistic: str
 ) -> SpecObjective:
-    """The objective. If the variables leave the chains alone, each row's are factorized here."""
+    """Build the objective. Chains that no variable changes are factorized here, once a row."""
     fixed = None
     if not changes_chain(varied):
         names = {*varied, *cases.errors}

@@ -4,13 +4,12 @@ Each takes a block's `options`, or a summary with the same keys. A run on all wa
 """
 
 from collections.abc import Mapping
-from typing import Any
 
-Options = Mapping[str, Any]
+Options = Mapping[str, object]
 
 
 def waves_name(options: Options, before: str = " of ") -> str:
-    """Such as ' of polarization "x"'."""
+    """The name of the waves after the words `before`, such as ' of polarization "x"'."""
     if options.get("m") is not None:
         return f"{before}order m = {options['m']}"
     return f'{before}polarization "{name}"' if (name := options.get("polarization")) else ""

@@ -3,17 +3,21 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
+from diffchain._base.aliases import JsonObject
 from diffchain.io.wavelength import kind_of, to_nanometres
 
 LENGTHS = ("pm", "Å", "nm", "um", "mm", "cm", "m")
 PHOTON_UNITS = ("Hz", "kHz", "MHz", "GHz", "THz", "meV", "eV")
 AREAS = ("extinction", "scattering", "absorption")
 _NUMBER = r"\d[\d.]*(?:e[-+]?\d+)?"
+
+# A number or an array: real or complex, of either library, and perhaps traced.
+Numbers: TypeAlias = Any
 
 
 @dataclass(frozen=True)
@@ -24,28 +28,28 @@ class Unit:
 
     @property
     def reciprocal(self) -> bool:
-        """Whether it measures a frequency or an energy, which falls as the wavelength rises."""
+        """Whether the unit is of a frequency or an energy, which falls as wavelength rises."""
         return self.name in PHOTON_UNITS
 
     @property
     def quantity(self) -> str:
-        """What it measures of a wave: "wavelength", "frequency" or "energy"."""
+        """The quantity that the unit measures: "wavelength", "frequency" or "energy"."""
         return kind_of(self.name) if self.reciprocal else "wavelength"
 
     @property
     def key(self) -> str:
-        """The name of that in results, such as "frequency_GHz"."""
+        """The name of the quantity in results, with the unit, such as "frequency_GHz"."""
         return f"{self.quantity}_{self.name}"
 
     @property
     def symbol(self) -> str:
-        """The name on a plot."""
+        """The unit's name on a plot."""
         return self.name.replace("u", "µ")
 
-    def to_nm(self, value: Any) -> Any:
+    def to_nm(self, value: Numbers) -> Numbers:
         return self._one_in_nm / value if self.reciprocal else value * self._one_in_nm
 
-    def from_nm(self, nm: Any) -> Any:
+    def from_nm(self, nm: Numbers) -> Numbers:
         return self._one_in_nm / nm if self.reciprocal else nm / self._one_in_nm
 
     def tidy(self, nm: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
@@ -61,7 +65,7 @@ class Unit:
         grid[[0, -1]] = high, low  # A material's table may end just there.
         return grid
 
-    def format(self, nm: Any, digits: int = 6) -> str:
+    def format(self, nm: Numbers, digits: int = 6) -> str:
         return f"{self.from_nm(nm):.{digits}g} {self.name}"
 
     def span(self, limits_nm: Iterable[float], digits: int = 6) -> str:
@@ -87,13 +91,13 @@ class Unit:
 
 @dataclass(frozen=True)
 class Units:
-    """How a run answers. The methods take a name in the results, such as "radius_nm" or "kd"."""
+    """The units that a run answers in. The methods take a result's name, such as "radius_nm"."""
 
     length: Unit = Unit()
     spectral: Unit = Unit()
 
     @classmethod
-    def of_summary(cls, summary: dict[str, Any]) -> "Units":
+    def of_summary(cls, summary: JsonObject) -> "Units":
         return cls(**{key: Unit(name) for key, name in summary.get("units", {}).items()})
 
     @property
@@ -109,27 +113,27 @@ class Units:
     def name(self, key: str) -> str:
         return self.spectral.quantity if key == "wavelength_nm" else key.removesuffix("_nm")
 
-    def value(self, key: str, stored: Any) -> Any:
+    def value(self, key: str, stored: Numbers) -> Numbers:
         unit = self.of(key)
         return stored if unit is None else unit.from_nm(np.asarray(stored))
 
     def suffix(self, key: str) -> str:
-        """What follows the number."""
+        """The unit as it follows a number, after a space, or "" for a plain number."""
         return f" {unit.name}" if (unit := self.of(key)) else ""
 
-    def format(self, key: str, stored: Any, digits: int = 6) -> str:
+    def format(self, key: str, stored: Numbers, digits: int = 6) -> str:
         return f"{self.value(key, stored):.{digits}g}{self.suffix(key)}"
 
-    def span(self, key: str, limits: Iterable[Any], digits: int = 6) -> str:
+    def span(self, key: str, limits: Iterable[Numbers], digits: int = 6) -> str:
         if unit := self.of(key):
             return unit.span(limits, digits)
         return "from {:.{digits}g} to {:.{digits}g}".format(*limits, digits=digits)
 
-    def place(self, key: str, stored: Any) -> str:
-        """Such as "frequency 9 GHz"."""
+    def place(self, key: str, stored: float) -> str:
+        """A quantity's name and value in words, such as "frequency 9 GHz"."""
         return f"{self.name(key)} {self.format(key, stored)}"
 
-    def area(self, axis: str, stored: Any) -> Any:
+    def area(self, axis: str, stored: Numbers) -> Numbers:
         """A cross section along this axis. Along "kd" there is no length, and it is times k²."""
         return stored if axis == "kd" else self.length.from_nm(self.length.from_nm(stored))
 
@@ -140,7 +144,7 @@ class Units:
         return f"{self.area(axis, stored):.{digits}g} {self.area_name(axis)}"
 
     def at(self, axis: str, stored: float, digits: int = 6) -> str:
-        """Such as "at 9 GHz" or "at kd = 2"."""
+        """A place on the axis in words, such as "at 9 GHz" or "at kd = 2"."""
         return f"at {'kd = ' * (axis == 'kd')}{self.format(axis, stored, digits)}"
 
 
@@ -163,6 +167,6 @@ class BandMiddle(Nanometres):
     """The wavelength of a chain for which the spec gives none."""
 
 
-def unit_of(value: Any) -> Unit:
+def unit_of(value: object) -> Unit:
     """The unit that a value or a range of a spec was written in."""
     return getattr(value[0] if isinstance(value, tuple) else value, "unit", Unit())

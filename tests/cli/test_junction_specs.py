@@ -29,11 +29,11 @@ NOTCH = 'filter = "notch"\ncentre = "1550 nm"\nwidth = "10 nm"\n'
         ('[design]\nmaximize = "transmission"\nvary.radius = ["150 nm", "220 nm"]', "a junction"),
         (MIDDLE + 'gap = ["450 nm", "450 nm"]', "`middle.gap` has 2 values.* need 3"),
         (MIDDLE + 'radius = ["190 nm"]\n' + DESIGN, "`middle.radius` has 1 values"),
-        (MIDDLE + 'gap = "380 nm"', "gap 0, 380 nm"),
+        (MIDDLE + 'gap = "380 nm"', "0 and 1 of .middle. overlap.*380 nm"),
         ('[right]\nradius = "230 nm"', "right chain's particles overlap"),
         (MIDDLE + DESIGN.replace("220", "230"), "1 and 2 of .middle. can overlap"),
         (MIDDLE + DESIGN.replace("middle_", "right_").replace("220", "230"), "right chain's.*can"),
-        (MIDDLE + 'radius_x = "9 nm"', "`middle.radius_x` does not apply.*use radius, gap"),
+        (MIDDLE + 'radius_x = "9 nm"', "`middle.radius_x` does not apply.*use gap, radius"),
         ("[right]\n" + DESIGN, "needs a .middle."),
         (MIDDLE + "[end]\nsites = 1", "end. does not apply"),
         (MIDDLE + DESIGN + "[target]\ntransmission = 1", "need each other"),
@@ -92,6 +92,7 @@ def test_s_parameters_from_a_spec(run, out):
 def test_the_taper(run, out, specs):
     run("design", specs / "silicon-taper.toml")
     summary = dc.load_result(out).summary
+    # Regression values, as docs/gallery.md quotes them.
     assert summary["initial_objective"] == pytest.approx(0.9921, abs=1e-4)
     assert summary["check"]["agrees"] and summary["check"]["independent_objective"] > 0.994
     assert not summary["warnings"]
@@ -152,7 +153,7 @@ def test_lossy_silicon_beside_its_band_edge_gets_a_passive_file(run, out):
     excess = np.linalg.norm(result.arrays.s.values, 2, axis=(1, 2)).max() - 1
     assert result.summary["junction"]["singular_value_excess"] == pytest.approx(excess)
     assert result.summary["junction"]["touchstone_waves"] == "power" and file.is_passive()
-    assert " ".join(said.split()).count("exceeds 1 by 0.035") == 1
+    assert " ".join(said.split()).count("exceeds 1 by 0.035") == 1  # A regression value.
 
 
 @pytest.mark.slow

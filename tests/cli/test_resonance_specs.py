@@ -23,6 +23,7 @@ BAND = '[resonances]\nfrequency = ["9.6 GHz", "10 GHz"]\n'
 FINITE = CHAIN + BAND + "sites = 10\n"
 MIRRORED = FINITE + 'ends = "both"\n[end]\nsites = 5\n'
 DESIGN = '[design]\nmaximize = "quality_factor"\nvary.end_radius = ["4 mm", "4.75 mm"]\n'
+# c / (2π · 1 cm), in GHz.
 GHZ_PER_KD = 29.9792458 / (2 * np.pi)
 # Of ten such spheres, from a NumPy prototype that agrees with treams.
 DIPOLES, FOURTH = 2.053975744982 - 0.000384972859j, 2.051599925106 - 0.000484139744j
@@ -166,7 +167,7 @@ def test_the_ends_are_laid_out_as_documented(tmp_path, sites, ends, radii, gaps)
         (MIRRORED.replace("sites = 5", "sites = 6"), "at least 12"),
         (
             MIRRORED + 'radius = "4.9 mm"\ngap = ["1 cm", "1 cm", "1 cm", "1 cm", "9.5 mm"]',
-            "middle",
+            "4 and 5 of .end. overlap",
         ),
         (CHAIN + BAND + "beta_d = 0\n[end]\nsites = 1", "has no end"),
         (

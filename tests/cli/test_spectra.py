@@ -98,6 +98,7 @@ def test_a_coarse_band_in_gigahertz_with_lmax_auto(run, out):
     assert compiled() - before <= 2  # One for each order.
     result = dc.load_result(out)
     assert "lmax = 2 was chosen" in printed and " nm" not in printed
+    # Both frequencies are regression values.
     assert "highest at 9.1 GHz" in printed and "too coarse for a resonance at 9.483" in printed
 
     def expected(wavelength, lmax=2):
@@ -142,7 +143,7 @@ def test_a_shipped_spectrum_against_treams(run, out, specs, name, radius, period
     assert not result.summary["warnings"]
     row = int(result.arrays.extinction_nm2.argmax("wavelength_nm"))
     wavelength = float(result.arrays.wavelength_nm[row])
-    material = load_model(load_spec(specs / f"{name}.toml"))[0].data.get("material")
+    material = load_model(load_spec(specs / f"{name}.toml"))[0].shape.data.get("material")
     eps = complex(material.refractive_index(wavelength)) ** 2 if material else 40 + 4e-3j
     rest = eps, result.summary["truncation"]["lmax"], degrees, host
     found = areas_at(result, row)

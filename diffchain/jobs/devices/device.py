@@ -1,4 +1,4 @@
-"""What the design pipeline asks of a device, and what ends and junctions have in common."""
+"""The interface of a device that can be designed, and what ends and junctions share."""
 
 import abc
 import math
@@ -8,6 +8,7 @@ from typing import ClassVar, Generic
 import numpy as np
 from jaxtyping import Float
 
+from diffchain._base.aliases import JsonObject
 from diffchain.coupling.cell import AnyParticle
 from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, loss_ratio
 from diffchain.jobs.cases import changes_chain, make_cases
@@ -16,7 +17,7 @@ from diffchain.jobs.loading import load_model
 from diffchain.jobs.memory import check_design_memory, design_passes
 from diffchain.jobs.objective import Criterion, SpecObjective, each_case, spec_objective
 from diffchain.jobs.output import Output
-from diffchain.jobs.report import Entries, Report, Samples
+from diffchain.jobs.report import Report, Samples
 from diffchain.jobs.truncation import Headline, with_chosen_order
 from diffchain.jobs.watch import Watch
 from diffchain.spec.keys import Values
@@ -30,7 +31,7 @@ _SPECTRUM_INTERVALS = 24
 
 
 class Device(abc.ABC, Generic[Kept]):
-    """What a design changes. A subclass with a `name` is registered, and goals name it.
+    """The device that a design changes. A subclass with a `name` is registered for its goals.
 
     Its constructor sets the `model`, at the spec's order or the first to try, and the `start`.
     """
@@ -68,7 +69,7 @@ class Device(abc.ABC, Generic[Kept]):
         return with_chosen_order(self.model, self.tables.particle, self.at_the_start, self.watch)
 
     @property
-    def over(self) -> Entries:
+    def over(self) -> JsonObject:
         """The summary's entry on the cases that the objective sums up."""
         return {"statistic": self.table.statistic, "band_points": None, "samples": None}
 
@@ -87,21 +88,21 @@ class Driven(Device[Kept]):
 
     @abc.abstractmethod
     def particles(self, model: Model, values: Values) -> tuple[AnyParticle | None, ...]:
-        """Those of each of the device's parts."""
+        """The particles of each of the device's parts."""
 
     @property
     def source_site(self) -> int:
         return (self.tables.source.site or 0) * self.table.goal.driven
 
     @property
-    def over(self) -> Entries:
+    def over(self) -> JsonObject:
         return super().over | {
             "band_points": self.tables.band and self.tables.band.points,
             "samples": self.tables.errors.samples if self.tables.errors and self.robust else None,
         }
 
     def check_memory(self, model: Model, table: DesignTable, gaps: str, sides: int) -> None:
-        """Refuse a design that cannot fit. It has so many half chains, and these are its `gaps`."""
+        """Refuse a design that cannot fit. `sides` counts its half chains; `gaps` is a key."""
         passes, rows = design_passes(self.tables, table, self.start), self.cases.shape[0]
         ends = sides * math.prod(self.cases.shape)
         check_design_memory(

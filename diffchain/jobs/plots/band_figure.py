@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray
@@ -14,7 +13,7 @@ from diffchain.jobs.cases import same_chain
 from diffchain.jobs.plots.figures import STAGE_LOOKS, amount, axis_label, ideal_label
 from diffchain.plot._band_lines import Diagram, Places, Points, trace_bands
 from diffchain.plot._layout import legend_on_top, sheet
-from diffchain.plot._style import BLUE, GREY, RED, SHADE, style
+from diffchain.plot._style import BLUE, GREY, RED, SHADE, Keyword, Look, style
 from diffchain.spec.keys import Values
 from diffchain.spec.model import Model
 
@@ -148,7 +147,7 @@ def determinant_map(
 
 
 class _Axis:
-    """The vertical axis. Its places are in the spec's unit, and the model's values in nm."""
+    """A diagram's vertical axis. Its places are in the spec's unit, and the model's in nm."""
 
     def __init__(self, model: Model, name: str, stored: tuple[float, float]) -> None:
         self.model, self.name, self.stored = model, name, stored
@@ -172,7 +171,7 @@ class _Axis:
 
 
 def _light_cones(ax: Axes, diagrams: Mapping[str, Diagram]) -> None:
-    """Shaded where every stage radiates. If the period has changed, each has its own line too."""
+    """Shade where every stage radiates. If the period has changed, draw each light line too."""
     places = next(iter(diagrams.values())).places
     lines = [np.interp(places, each.places, each.kd) for each in diagrams.values()]
     ax.fill_betweenx(
@@ -185,8 +184,8 @@ def _light_cones(ax: Axes, diagrams: Mapping[str, Diagram]) -> None:
             )
 
 
-def _panels(diagrams: Sequence[Diagram], **margins: Any) -> tuple[Figure, Axes, Axes | None]:
-    """For Re βd and, if any band leaks or is absorbed, for Im βd."""
+def _panels(diagrams: Sequence[Diagram], **margins: Keyword) -> tuple[Figure, Axes, Axes | None]:
+    """A figure with a panel for Re βd and, if any band leaks or is absorbed, one for Im βd."""
     decays = any(abs(b.beta_d.imag).max() > _NO_DECAY for each in diagrams for b in each.bands)
     figure, axes = sheet([3.6, 1.2][: 1 + decays], [2.9], **margins)
     return figure, axes[0], axes[1] if decays else None
@@ -201,10 +200,10 @@ def _draw(
     folded: bool = False,
     turn: float = 0.0,
     leaky_color: str | None = None,
-    **look: Any,
+    **look: Keyword,
 ) -> None:
     for band in diagram.bands:
-        own: dict[str, Any] = look | (
+        own: Look = look | (
             {"linestyle": _LEAKY, "color": leaky_color or look["color"]} if band.leaky else {}
         )
         for sign in signs:
@@ -215,7 +214,7 @@ def _draw(
 
 
 def _broken(across: Places, places: Places) -> tuple[Places, Places]:
-    """With a gap where a line leaves the zone on one side and comes back on the other."""
+    """The line, with a NaN wherever it leaves the Brillouin zone and returns on the other side."""
     jumps = np.flatnonzero(abs(np.diff(across)) > math.pi) + 1
     return np.insert(across, jumps, np.nan), np.insert(places, jumps, np.nan)
 
@@ -243,7 +242,7 @@ def _operating_point(
     )
     if level:
         words = amount(axis.key, values[axis.name], axis.model.units, 5)
-        look: dict[str, Any] = {"color": colour if stage else "k", "linewidth": 0.6, "zorder": 1}
+        look: Look = {"color": colour if stage else "k", "linewidth": 0.6, "zorder": 1}
         for panel in filter(None, (ax, decay)):
             panel.axhline(own, label=f"{stage} operating point, {words}".strip(), **look)
 

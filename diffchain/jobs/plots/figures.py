@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -17,7 +16,7 @@ from diffchain.coupling.pairs import PAIR_INDICES
 from diffchain.design import Design
 from diffchain.jobs.beam import Beam
 from diffchain.plot._layout import legend_on_top, sheet
-from diffchain.plot._style import BLUE, GREY, LOOKS, ORANGE, RED, log_y
+from diffchain.plot._style import BLUE, GREY, LOOKS, ORANGE, RED, Look, log_y
 from diffchain.plot.design import plot_convergence, plot_reflection_map
 from diffchain.plot.dipoles import COMPONENTS
 from diffchain.spec import parameters
@@ -28,7 +27,7 @@ from diffchain.spec.tables import Tables
 from diffchain.spec.units import AREAS, Units
 
 # The start is wide and light, and the result thin and dark: it shows within the other.
-STAGE_LOOKS: tuple[dict[str, Any], ...] = (
+STAGE_LOOKS: tuple[Look, ...] = (
     {"color": ORANGE, "linewidth": 2.4},
     {"color": BLUE, "linewidth": 1.2},
 )
@@ -61,7 +60,7 @@ def _waves(block: Block) -> list[str]:
 def convergence(
     design: Design, goal: type[Goal], tables: Tables, entries: JsonObject | None = None
 ) -> Figure:
-    """The objective and, since a few per cent do not show to scale, each row of varied numbers.
+    """Plot the objective by step, and each row of varied numbers before and after.
 
     `entries` are the summary's `orders` and `quoted`.
     """
@@ -101,7 +100,7 @@ def _mark_orders(ax: Axes, orders: list[JsonObject], quoted: JsonObject) -> None
 def dipoles(
     array: DataArray, block: Block, titles: Sequence[str] = ("",), source: int | None = None
 ) -> Figure:
-    """One panel, or one for each stage on one scale. The higher degrees share one curve.
+    """Plot the dipoles by site, in a panel for each stage. The higher degrees share one curve.
 
     The particles of a cell are spread evenly over their site.
     """
@@ -245,14 +244,14 @@ def s_parameters(arrays: Dataset, units: Units) -> Figure:
 
 @plot.style()
 def resonances(arrays: Dataset, summary: JsonObject, units: Units, count: int) -> Figure:
-    """Q along the band and, of a finite chain, the shape of the mode with the highest."""
+    """Plot Q along the band and, for a finite chain, the shape of the mode with the highest Q."""
     unit, searched, quality = units.spectral, summary["search"], arrays["quality"].values
     shaped = arrays.sizes["site"] > 1 and quality.size > 0
     figure, axes = sheet([2.9] * (1 + shaped), [2.2], share_y=False, titled=shaped)
     ax, both = axes[0], np.append(quality, arrays["other_quality"])
     finite = both[np.isfinite(both) & (both > 0)]
     top = 10 * finite.max(initial=10)
-    marks: list[tuple[str, str, Any]] = [("", f"lmax = {searched['lmax']}", {"color": BLUE})]
+    marks: list[tuple[str, str, Look]] = [("", f"lmax = {searched['lmax']}", {"color": BLUE})]
     if np.isfinite(arrays[f"other_{unit.key}"]).any():
         hollow = {"color": RED, "markerfacecolor": "none", "markersize": 7}
         marks.append(("other_", f"lmax = {summary['truncation']['other_lmax']}", hollow))
@@ -289,7 +288,7 @@ def resonance_title(wavelength_nm: float, quality: float, units: Units) -> str:
 
 @plot.style()
 def mode_shapes(vectors: Mapping[str, Complex[np.ndarray, "sites n"]], count: int) -> Figure:
-    """A resonance before and after its design."""
+    """Plot a resonance's amplitude on each site, before and after its design."""
     figure, (ax,) = sheet(*_PANEL)
     _draw_shapes(ax, vectors, count)
     legend_on_top(figure)
@@ -323,8 +322,8 @@ def reflection_map(
     return figure
 
 
-def _marked(look: dict[str, Any], sites: int) -> dict[str, Any]:
-    """With a dot on each of a few sites, the larger the wider the line."""
+def _marked(look: Look, sites: int) -> Look:
+    """The look, with a dot on each site if there are few. A wider line gets larger dots."""
     return look | {
         "marker": "o" * (sites <= _MARKED_SITES),
         "markersize": 2 + 1.5 * look["linewidth"],
@@ -336,7 +335,7 @@ def _words(name: str) -> str:
 
 
 def amount(key: str, stored: float, units: Units, digits: int = 6) -> str:
-    """Such as "1.55 µm"."""
+    """A stored value as text for a plot, with its unit, such as "1.55 µm"."""
     unit, number = units.of(key), f"{units.value(key, stored):.{digits}g}".replace("-", "−")
     return number if unit is None else f"{number} {unit.symbol}"
 

@@ -1,10 +1,10 @@
-"""What the commands know of a particle."""
+"""The base class of the kinds of particle, with all that the commands know of one."""
 
 import abc
 import functools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -17,11 +17,13 @@ from diffchain.particles.particle import NORMALIZATIONS
 from diffchain.spec import keys
 from diffchain.spec.keys import Values
 from diffchain.spec.units import Unit
-from diffchain.spec.values import Reader
+from diffchain.spec.values import Reader, Value
 
 Lengths = Float[np.ndarray, " n"]
 # The semi-axes of an ellipse on each site: along the chain, and across it.
 Outline = tuple[Lengths, Lengths]
+# What a file of [particle] holds: a material, a table of T-matrices, or a fit of either.
+FileData: TypeAlias = Any
 
 SHAPES: dict[str, type["Shape"]] = {}
 
@@ -60,13 +62,13 @@ class Shape(eqx.Module):
     # A particle that is not physical is a point dipole, and its chain may be given by kd alone.
     physical: ClassVar[bool] = True
 
-    data: dict[str, Any] = eqx.field(default_factory=dict)
+    data: dict[str, FileData] = eqx.field(default_factory=dict)
     lmax: int | None = eqx.field(static=True, default=None)
     mixes: bool = eqx.field(static=True, default=False)
     normalization: str = eqx.field(static=True, default="4pi")
     symmetry: str | None = eqx.field(static=True, default=None)
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         if "name" in vars(cls):
             SHAPES[cls.name] = cls
@@ -77,11 +79,11 @@ class Shape(eqx.Module):
         return *cls.sizes, *cls.readers, *("lmax", "lmax_tolerance") * cls.takes_lmax
 
     @classmethod
-    def check(cls, given: Mapping[str, Any]) -> None:
+    def check(cls, given: Mapping[str, Value]) -> None:
         """Raise `SpecError` unless the `given` keys of [particle] make sense together."""
 
     @classmethod
-    def defaults(cls, given: Mapping[str, Any]) -> dict[str, float]:
+    def defaults(cls, given: Mapping[str, Value]) -> dict[str, float]:
         """The numbers that a design can vary although [particle] leaves them out."""
         return {}
 
@@ -92,11 +94,11 @@ class Shape(eqx.Module):
 
     @classmethod
     def plain_site(cls, values: Values) -> Values:
-        """The value of each of those keys on a site that is the chain's own."""
+        """The value of each key of `site_readers` on a site that is the chain's own."""
         return {key: values[key] for key in cls.sizes}
 
     def changed(self, values: Values, site: Values) -> Values:
-        """The values that describe a site with its own values of some of those keys."""
+        """The values that describe a site which has its own values for some of its keys."""
         return values | site
 
     @abc.abstractmethod
@@ -126,7 +128,7 @@ class Shape(eqx.Module):
 
     @property
     def readings(self) -> dict[str, str]:
-        """How each material's file was understood."""
+        """For each material, a sentence on how its file was read."""
         return {}
 
     @property
@@ -167,7 +169,7 @@ class Shape(eqx.Module):
 
     @property
     def needed_room(self) -> str:
-        """The words for two such extents together."""
+        """The words, in a message, for the sum of two particles' `half_extents`."""
         return "the sum of their radii"
 
     def outlines(self, sizes: Mapping[str, Lengths]) -> tuple[Lengths | float, list[Outline]]:
@@ -187,5 +189,5 @@ class Shape(eqx.Module):
         return None
 
     def warnings(self, wavelengths: Lengths, unit: Unit) -> Iterator[str]:
-        """What a summary must say of the particle at these wavelengths."""
+        """The warnings that a summary must give of the particle at these wavelengths."""
         return iter(())
