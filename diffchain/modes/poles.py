@@ -143,6 +143,7 @@ def find_poles(bloch: BlochMatrix, height: Array | float = HEIGHT) -> tuple[Pole
     return _find_poles(bloch, height)
 
 
+@jax.jit  # Traced once for the modes and for every solver that builds on them.
 def _find_poles(bloch: BlochMatrix, height: Float[Array, ""]) -> tuple[Poles, Array, Array]:
     zeros = find_zeros(jax.lax.stop_gradient(bloch), height, _slots(bloch))
     apart = jnp.abs(reduce_angle(bloch.kd, bloch.kd)[0]) > 0
