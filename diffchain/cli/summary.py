@@ -116,7 +116,7 @@ def _design(summary: JsonObject) -> Iterator[str]:
         yield from resonances.followed(summary)
     if "junction" in summary:
         yield from _junction(summary, own)
-    elif summary["check"]["independent_objective"] is not None:
+    elif summary.get("check", {}).get("independent_objective") is not None:
         yield _check(summary, digits)
     if band := summary["quoted"].get("band", summary.get("band")):
         line = f"On {band['points']} points across the band, {higher}"

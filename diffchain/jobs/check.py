@@ -47,7 +47,7 @@ class Check(NamedTuple):
 
     @property
     def resolved(self) -> bool:
-        return _SAFETY * self.error <= _USEFUL * self.value + _NEGLIGIBLE
+        return _SAFETY * self.error <= _USEFUL * abs(self.value) + _NEGLIGIBLE
 
     def verdict(self, expected: float) -> str:
         if not self.resolved:

@@ -33,7 +33,7 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
 
     design = last.design
     report = Report(output, outcome(tables, table, last.model, design) | orders)
-    report.add({"over": device.over})
+    report.add({"over": device.over, "truncation": last.compared, "dipole_model": None})
     device.examine(last, report)
     if tables.errors is not None:
         watch.stage("Trying fabrication errors")

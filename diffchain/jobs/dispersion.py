@@ -193,7 +193,8 @@ def _spans(
         holds = np.asarray(on_rows[kind])
         inside = np.append(holds, [at(place)[kind] for place in between])[order].astype(bool)
         if kind != "unguided":
-            entries[f"{kind}_range"] = grid[inside][[0, -1]] if inside.any() else None
+            listed = np.sort(rows[holds]) if holds.any() else grid[inside]
+            entries[f"{kind}_range"] = listed[[0, -1]] if listed.size else None
         spans = ranges(lambda value: bool(at(value)[kind]), grid, inside)  # noqa: B023
         entries[f"{kind}_ranges"] = sorted(map(sorted, spans))
     return entries
