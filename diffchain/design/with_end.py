@@ -27,10 +27,12 @@ def with_end(chain: Chain, end: AnyParticle | None, sites: int) -> Chain:
     if _layout(first) != _layout(particle):
         particle, first = _as_tmatrices(particle, first)
 
+    unknown = np.zeros(contents(particle)[0].shape)
+
     def joined(*fields: JaxOrNumPy | None) -> JaxOrNumPy:
         # A size that is not known is zero, which overlaps nothing.
         xp: ModuleType = jnp if any(isinstance(field, jax.core.Tracer) for field in fields) else np
-        rest, first = (xp.asarray(0.0 if field is None else field) for field in fields)
+        rest, first = (xp.asarray(unknown if field is None else field) for field in fields)
         parts = (first, count), (rest, sites - count)
         return xp.concatenate([xp.broadcast_to(part, (n, *rest.shape)) for part, n in parts])
 

@@ -113,8 +113,11 @@ def described(
 ) -> JsonObject:
     """The summary's entries on what was searched, and on how far the particle's model holds."""
     table, limits = setup.table, limits_nm(setup.table)
-    fits = setup.cavity.at_order_of(model).model.shape.fits
-    entries = validity(model, values, np.array(limits), compared)
+    fitted = setup.cavity.at_order_of(model).model
+    fits = fitted.shape.fits
+    entries = validity(
+        fitted if fitted.shape.rougher else model, values, np.array(limits), compared
+    )
     entries["warnings"] += [
         f"The fit of the {key.replace('_', ' ')} misses its tolerance. Search a narrower range, or "
         "take other data."

@@ -128,7 +128,7 @@ def test_a_t_matrix_file_rings_as_the_sphere_that_it_holds(run, out, tmp_path, o
 
     assert summary["resonances"] and "The file was fitted with" in printed
     for row in summary["resonances"]:
-        kd = complex(row["kd"])
+        kd = complex(*row["kd"].values())
         # The dipoles of a file are those of every polarization.
         near = [dc.resonances(chain_at, kd, 1e-3, positions=range(4), m=m) for m in (0, 1)]
         miss = min(np.abs(each.frequency[each.found] / kd - 1).min(initial=1) for each in near)

@@ -98,3 +98,12 @@ def test_a_half_chain_lends_its_modes_and_its_block():
     assert dc.long_chain_source(half, drive).power == pytest.approx(expected, abs=1e-10)
     with pytest.raises(ValueError, match="made for the polarization 'y'"):
         dc.long_chain_reflection(half, polarization="z")
+
+
+def test_cells_of_point_dipoles_are_joined_with_a_size_for_each_particle():
+    cell = dc.Cell(dc.Particle(1.0, 2.0), [0, 0.4])
+    end = dc.Cell(dc.Particle(np.array([[3.0, 4.0]]), 2.0), [0, 0.3])
+    joined = with_end(dc.Chain(cell, 1.0), end, 3).particle
+    assert joined.particles.size_parameter.shape == (3, 2)
+    np.testing.assert_array_equal(joined.positions[:, 1], [0.3, 0.4, 0.4])
+    np.testing.assert_array_equal(joined.particles.inv_alpha_e.real, [[3, 4], [1, 1], [1, 1]])

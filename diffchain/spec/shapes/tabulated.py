@@ -145,7 +145,8 @@ class Tabulated(Shape):
     def warnings(self, wavelengths: Lengths, unit: Unit) -> Iterator[str]:
         if not self.half_extents({}, False):
             yield UNKNOWN_SIZE
-        if (errors := np.asarray(self.table.interpolation_error(wavelengths))).max() > COARSE:
+        errors = np.asarray(self.table.interpolation_error(wavelengths))
+        if errors.max() > COARSE and "fit" not in self.data:
             yield (
                 f"At {unit.format(wavelengths[errors.argmax()])} the interpolated T-matrix may be "
                 f"off by {errors.max():.2g} of its largest entry. Compute the file at more "
