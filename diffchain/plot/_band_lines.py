@@ -94,21 +94,18 @@ def trace_bands(
     most = np.clip(_MOST_ROWS * share * medium_of(first).on_axis, _FEWEST_ROWS, _MOST_ROWS)
     rows: dict[float, _Row] = {}
     guesses = {place: np.zeros(0) for place in np.linspace(*limits, _ROWS).tolist()} | dict(known)
-    fresh = set(guesses)
     for halving in range(_HALVINGS + 1):
         for place in guesses:
             rows[place] = row = _row(chain_at(place), block)
-            if place in fresh:
-                guesses[place] = np.append(guesses[place], _anywhere(float(row.chain.kd), even))
+            guesses[place] = np.append(guesses[place], _anywhere(float(row.chain.kd), even))
         rows = dict(sorted(rows.items()))
         _spread(rows, guesses, block, even)
-        guesses, fresh = {}, set()
+        guesses = {}
         for (low, one), (high, other) in itertools.pairwise(rows.items()):
             # A flat band can lie whole between two rows, but its particle's resonance tells of it.
             rings = (abs(np.angle(one.phases * other.phases.conj() + 1e-3)) > 1).any()
             if rings or _is_rough(one, other, even, halving):
                 guesses[(low + high) / 2] = np.array(one.poles + other.poles)
-                fresh |= {(low + high) / 2} if rings else set()
         if not guesses or len(rows) + len(guesses) > most:
             break
     kd = np.array([row.chain.kd for row in rows.values()])
@@ -123,7 +120,9 @@ def _row(chain: Chain, block: Block) -> _Row:
 def _anywhere(kd: float, even: bool) -> Points:
     """Guesses all over the zone."""
     line = abs(math.remainder(kd, math.tau))
-    outside = line + (math.pi - line) * np.array([1e-12, 0.2, 0.55, 0.9])
+    outside = line + (math.pi - line) * np.array(
+        [1e-12, 1e-4, 0.03, 0.12, 0.25, 0.4, 0.6, 0.8, 0.95]
+    )
     off_axis = np.add.outer(np.array([0.5, 1.5, 2.6]), [0.4j, -0.4j]).ravel()
     return np.outer([1] if even else [1, -1], np.append(outside, off_axis)).ravel()
 
