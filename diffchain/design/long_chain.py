@@ -32,7 +32,7 @@ from diffchain.semi_infinite.termination import warn_of_dipoles, warn_of_lengths
 from diffchain.status import SolverError
 
 # The floor lets well-bound chains share one compiled solve, and the ceiling bounds its time.
-_FEWEST_SITES, _MOST_SITES = 512, 32768
+_FEWEST_SITES, _MOST_SITES = 1024, 32768
 # Cells in space with an end of their own are solved densely, which allows only a short chain.
 _MOST_DENSE_ROWS, _FEWEST_DENSE_SITES = 4096, 64
 # As fractions of the sites in use: where the fit ends and the drives begin, and where they end.

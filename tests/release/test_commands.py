@@ -78,6 +78,8 @@ def test_a_released_spec_gives_the_same_result(record, tmp_path):
             "max_steps = 2\n", 'max_steps = 2\noptimizer = "lbfgs"\n'
         )
         (spec := tmp_path / "spec.toml").write_text(before["summary.spec"], "utf-8")
+    if record.stem == "demo":  # Corrected: its figure changes many times over at the next order.
+        before["summary.truncation.verdict"] = "not_converged"
     current = commands.readable(commands.run(record.stem, tmp_path / "out", spec=spec))
     assert not changes(before, current, TOLERANCES | (FIRST_TOLERANCES if first else {}))
 
