@@ -27,6 +27,7 @@ def summary_of(out):
     return dc.load_result(out).summary
 
 
+@pytest.mark.exhaustive
 def test_two_cuts_of_one_dimer_chain_have_one_band_and_zak_phases_pi_apart(run, out):
     found = []
     for second in 225, 275:

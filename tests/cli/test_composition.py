@@ -76,6 +76,7 @@ def test_a_junction_takes_a_t_matrix_file(run, out, tmp_path):
     assert summary["check"]["agrees"]
 
 
+@pytest.mark.exhaustive
 def test_a_junction_is_tried_with_errors(run, out):
     errors = '[errors]\nsamples = 3\nsigma.middle_radius = "4 nm"\n'
     assert "With random errors" in run("junction", SPHERES + MIDDLE + errors).stdout
