@@ -19,12 +19,14 @@ import diffchain as dc
 pytestmark = pytest.mark.skipif(not EXTENDED, reason="needs a long double wider than float64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(12), 21, 154, 159, 178, 180, 405, 546])
 def test_a_random_chain_is_marked_good_and_is_right(seed):
     for name, verdict in compare(isotropic_chain(seed)).items():
         assert verdict.good and not verdict.wrong, (name, verdict)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [795, 1335])
 def test_the_estimate_of_a_reflection_covers_its_error_at_a_band_edge(seed):
     verdict = compare(isotropic_chain(seed))["reflection"]
@@ -39,6 +41,7 @@ def test_a_random_tensor_chain_is_marked_good_and_is_right(seed):
         assert verdict.good and not verdict.wrong, (name, verdict)
 
 
+@pytest.mark.slow
 def test_the_checks_see_an_end_that_is_not_the_one_described():
     case = isotropic_chain(1)
     verdicts = compare(case._replace(end_inv_alpha=case.end_inv_alpha * (1 + 1e-5)))
@@ -46,7 +49,17 @@ def test_the_checks_see_an_end_that_is_not_the_one_described():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 4, 8, 12, 33, 7, 15, 32, 36, 40])  # Two compilations.
+@pytest.mark.parametrize(  # Each list of seeds shares one compilation.
+    "seed",
+    [
+        0,
+        4,
+        8,
+        12,
+        33,
+        *(pytest.param(s, marks=pytest.mark.exhaustive) for s in (7, 15, 32, 36, 40)),
+    ],
+)
 def test_a_random_chain_of_multipoles_is_marked_good_and_is_right(seed):
     for name, verdict in compare(multipole_chain(seed)).items():
         assert verdict.good and not verdict.wrong, (name, verdict)
@@ -69,10 +82,9 @@ def longest(family, *seeds):
 @pytest.mark.parametrize(
     ("family", "seed"),
     [
-        (faint_loss.faint_loss_chain, 0),
-        pytest.param(mixing_chain, 0, marks=pytest.mark.slow),
+        pytest.param(faint_loss.faint_loss_chain, 0, marks=pytest.mark.slow),
         *longest(faint_loss.faint_loss_chain, 1, 2, 3, 4, 6),
-        *longest(mixing_chain, 1, 2, 3),
+        *longest(mixing_chain, 0, 1, 2, 3),
         *longest(small_cell, 0, 12),
         *longest(long_step, 0, 1),
         *longest(passivity, 0, 1),
@@ -83,6 +95,7 @@ def test_a_random_chain_keeps_the_laws(family, seed):
         assert verdict.good and not verdict.wrong, (name, verdict)
 
 
+@pytest.mark.slow
 def test_the_law_of_faint_loss_sees_a_share_that_jumps(monkeypatch):
     def jumping(chain, drive, honest=dc.infinite_power):
         power = honest(chain, drive)

@@ -119,6 +119,7 @@ def test_a_map_resumes_after_a_kill(launch, out, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_share_a_map(launch, out, tmp_path):
     (tmp_path / "map.toml").write_text(MAP.format(100))
     with socket.socket() as probe:

@@ -36,6 +36,8 @@ def test_imbalance(run, out, specs):
     assert before == pytest.approx(5.1, rel=0.1) and after < 1.7
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_source_weights(run, out, specs):
     run("design", specs / "source-weights.toml")
     summary, arrays = finished(out)
@@ -70,6 +72,7 @@ def test_one_way_launch(run, out, specs):
     assert size.sel(site=-30) < 0.02 * size.sel(site=30)
 
 
+@pytest.mark.slow
 def test_ctrl_c_then_resume_is_the_unbroken_run(run, out, specs, monkeypatch):
     spec = specs / "imbalance.toml"
     run("design", spec)

@@ -143,6 +143,7 @@ material = "main/Si/Green-2008"
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_lossy_silicon_beside_its_band_edge_gets_a_passive_file(run, out):
     band = '[band]\nwavelength = ["954 nm", "960 nm"]\npoints = 3\n'
     said = run("junction", f'{BESIDE_THE_EDGE}[right]\nradius = "124 nm"\n{band}').output

@@ -165,6 +165,7 @@ def test_a_narrow_beam(run, out):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_polarization_that_a_gap_points_to_is_guided_there(run, out):
     text = """
     [particle]
@@ -207,6 +208,7 @@ def test_the_quadrupole_of_the_whole_range(run, out):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_check_of_a_lossy_design(run, out):
     printed = run("design", SPECS / "lossy-check.toml").stdout
     check = dc.load_result(out).summary["check"]
@@ -225,6 +227,7 @@ def test_a_mode_that_decays_too_soon_for_the_check(run, out):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_power_that_a_lossy_mode_takes_is_guided_and_has_its_decay_length(run, out):
     printed = run("response", SPECS / "lossy-guide.toml").stdout
     result = dc.load_result(out)

@@ -25,6 +25,7 @@ def chain_at(gigahertz, radius=3.9, tangent=0, lmax=None):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_map_in_gigahertz_with_a_loss_tangent(run, out):
     table = '[dispersion]\nfrequency = ["8 GHz", "12 GHz"]\npoints = 9\nbeta_d_points = 4'
     printed = run("dispersion", CHAIN.replace("[chain]", "loss_tangent = 1e-3\n[chain]") + table)

@@ -81,6 +81,7 @@ def test_over_lossy_chains_the_fit_is_right_or_its_error_says_otherwise():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_plain_end_on_a_tensor_chain():
     particle, end = dc.Particle(1.502, 0.516), dc.Particle([1.9, 1.6], [0.9, 0.7])
     fit = dc.long_chain_reflection(dc.Chain(dc.TensorParticle.isotropic(particle), 1.824), end)

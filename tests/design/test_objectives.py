@@ -104,6 +104,7 @@ def test_a_batch_of_hessians_with_a_refused_member():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_reflection_in_a_plain_optax_loop():
     gradient = jax.jit(jax.grad(lambda delta: dc.reflection(chain(delta=delta)).power[0, 0]))
     optimizer, delta = optax.adam(2.0), jnp.array(200 / 3)

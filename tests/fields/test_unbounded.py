@@ -52,6 +52,7 @@ def test_the_shares_near_the_lossless_ones_as_the_loss_fades(power, kd, inv_alph
         np.testing.assert_allclose(shares(loss), shares(0), rtol=0, atol=100 * loss + 1e-12)
 
 
+@pytest.mark.slow
 def test_the_guided_share_of_a_lossy_mode_is_the_heat_that_it_will_leave():
     """The mode's amplitude is fitted far from the drive, and carried back to it."""
     loss, sites = 2e-3, np.arange(200, 1200)
@@ -96,6 +97,7 @@ def test_the_beam_of_a_mode_that_rounds_to_the_light_line_is_refused(inv_alpha):
     assert dc.end_far_field(chain(1.0, inv_alpha, inv_alpha), POLAR).status == dc.Status.INACCURATE
 
 
+@pytest.mark.slow
 def test_a_long_lossy_chain_radiates_and_absorbs_as_the_unbounded_ones():
     """A smooth window hides the far end, which only the slowly decaying branch-cut wave reaches."""
     kd, bulk, count = 1.82, (1.5 - 0.3j, 0.5 - 0.2j), 400

@@ -77,6 +77,7 @@ def test_one_step_turns_with_a_narrow_avoided_crossing():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_band_hops_across_the_light_line():
     def chain_at(kd, _=None):
         return dc.Chain(dc.Particle.sphere(1.5 / 14 * kd, 14.0), kd)

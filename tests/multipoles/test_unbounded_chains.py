@@ -40,6 +40,8 @@ def test_known_reflections(chain, block, beta_d, power):
     np.testing.assert_allclose(result.power[slot, slot], power, rtol=0, atol=2e-11)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @slow
 def test_known_modes_of_order_two_and_their_reciprocal_reflection():
     chain = spheres(2.1, 0.975, 4.5, 4)
@@ -78,6 +80,8 @@ def test_degree_one_is_the_dipole_pair(polarization):
     np.testing.assert_allclose(general.poles, pair.poles, atol=1e-11)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @slow
 def test_a_shaped_end_against_a_long_finite_chain():
     chain, gaps = silicon(4), np.array([1.3, 0.9])

@@ -29,7 +29,7 @@ FIRST_TOLERANCES = {
     "summary.beam_degrees": {"abs": 1},
 }
 # Every other run is exhaustive.
-USUAL = {"dipole-demo", "band", "dispersion", "response", "junction", "resonances"}
+USUAL = {"dipole-demo", "dispersion", "response", "junction", "resonances"}
 
 
 def case(path):
@@ -85,6 +85,7 @@ def test_a_released_spec_gives_the_same_result(record, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_released_band_keeps_its_keys_and_ends_no_higher_with_the_default_optimizer(tmp_path):
     current = commands.readable(commands.run("band", tmp_path))
     before = released(STORED / "0.1.0" / "band")
