@@ -414,7 +414,11 @@ def evaluate(rows, t):
 def programs(compiled):
     """Each group of rows as one function of t. Compiled together, they share most of the work."""
     for group, rows in OTHERS.items():
-        long = group in ("following", "periodic") or compiled and group in ("particles", "sweeps")
+        long = (
+            group not in ("formulas", "clusters")
+            if compiled
+            else group in ("following", "periodic")
+        )
         marks = [pytest.mark.exhaustive] * long
         yield pytest.param(partial(evaluate, rows), id=group, marks=marks)
     for (label, kind), (group, rows) in itertools.product(KINDS.items(), SOLVERS.items()):
@@ -422,8 +426,8 @@ def programs(compiled):
             rows = {key: row for key, row in rows.items() if name_of(key) in names.split()}
         if rows:
             name = f"{group}-{label}"
-            usual = label == "pair" or name in ("ends-spheres", "finite-tensor")
-            usual |= not compiled and group in ("ends", "finite")
+            usual = name in ("ends-pair", "finite-pair")
+            usual |= not compiled and (label == "pair" or group in ("ends", "finite"))
             marks = [] if usual else [pytest.mark.exhaustive]
             yield pytest.param(partial(solve, kind, rows), id=name, marks=marks)
 
