@@ -19,7 +19,7 @@ test-tooling: $(VENV)/.installed-test
 
 # The numerical tests as users compile the code, with XLA's default flags.
 test-optimized: $(VENV)/.installed-test
-	XLA_FLAGS= $(PYTEST) $(addprefix --ignore ,$(TOOLING))
+	XLA_FLAGS= $(PYTEST) $(addprefix --ignore ,$(TOOLING) tests/spec)
 	XLA_FLAGS= $(PYTEST) -m 'slow and not exhaustive' --dist load tests/test_transforms.py
 
 # The examples in the README and docs, and the longest tests.

@@ -427,7 +427,7 @@ def programs(compiled):
         if rows:
             name = f"{group}-{label}"
             usual = name in ("ends-pair", "finite-pair")
-            usual |= not compiled and (label == "pair" or group in ("ends", "finite"))
+            usual |= not compiled and (label == "pair" or name == "finite-tensor")
             marks = [] if usual else [pytest.mark.exhaustive]
             yield pytest.param(partial(solve, kind, rows), id=name, marks=marks)
 
