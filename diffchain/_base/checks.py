@@ -1,6 +1,7 @@
 """Argument checks: an error where the values are known, a flag where they are traced."""
 
 import warnings
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -86,3 +87,8 @@ def resolve_tolerance(
     limit = as_real("tolerance", tolerance)
     require((limit > 0) & (limit.ndim == 0), "`tolerance` must be one positive number.")
     return limit
+
+
+def array_module(tree: object) -> ModuleType:
+    """The array module for these values: NumPy, which compiles nothing, unless one is traced."""
+    return jnp if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree)) else np

@@ -1,15 +1,14 @@
 """A finite chain whose first sites are those of an end."""
 
 import math
-from types import ModuleType
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from diffchain._base.aliases import JaxOrNumPy
+from diffchain._base.checks import array_module
 from diffchain._base.types import RealList
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.cell import AnyParticle, contents
@@ -31,7 +30,7 @@ def with_end(chain: Chain, end: AnyParticle | None, sites: int) -> Chain:
 
     def joined(*fields: JaxOrNumPy | None) -> JaxOrNumPy:
         # A size that is not known is zero, which overlaps nothing.
-        xp: ModuleType = jnp if any(isinstance(field, jax.core.Tracer) for field in fields) else np
+        xp = array_module(fields)
         rest, first = (xp.asarray(unknown if field is None else field) for field in fields)
         parts = (first, count), (rest, sites - count)
         return xp.concatenate([xp.broadcast_to(part, (n, *rest.shape)) for part, n in parts])

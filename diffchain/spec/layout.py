@@ -3,15 +3,13 @@
 The values that these functions take must be `followed`. They may be traced.
 """
 
-from types import ModuleType
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from diffchain._base.aliases import JaxOrNumPy
+from diffchain._base.checks import array_module
 from diffchain.spec.keys import Values
 from diffchain.spec.parameters import POSITIONS, chain_site
 from diffchain.spec.shapes import Shape
@@ -34,7 +32,7 @@ class Row(NamedTuple):
 
     @property
     def places(self) -> Float[JaxOrNumPy, "particles ..."]:
-        xp = _numpy(self)
+        xp = array_module(self)
         return _moved(self.offsets, xp.append(0, xp.cumsum(self.gaps))[self.site])
 
 
@@ -48,14 +46,16 @@ def _moved(
 ) -> Float[JaxOrNumPy, "..."]:
     """The places, each moved along z. They are in space if they have one more axis than `shift`."""
     if places.ndim > shift.ndim:
-        shift = _numpy(shift).stack([0 * shift, 0 * shift, shift], axis=-1)
+        shift = array_module(shift).stack([0 * shift, 0 * shift, shift], axis=-1)
     return places + shift
 
 
 def unfolded(values: Values) -> Values:
     """The values with a far end's after the near end's, so that each can have its own error."""
     ends = {name: value for name, value in values.items() if name.startswith("end_")}
-    return values | {name: _numpy(value).concatenate([value] * 2) for name, value in ends.items()}
+    return values | {
+        name: array_module(value).concatenate([value] * 2) for name, value in ends.items()
+    }
 
 
 def periodic_row(shape: type[Shape], values: Values, sites: int, prefix: str = "") -> Row:
@@ -66,14 +66,14 @@ def periodic_row(shape: type[Shape], values: Values, sites: int, prefix: str = "
 
 def chain_row(shape: type[Shape], values: Values, sites: int, mirrored: bool = False) -> Row:
     """A row of sites that begins with the end. If `mirrored`, the `unfolded` half closes it."""
-    xp, period = _numpy(values), values.get("period", 1)
-    plain = _sites(shape, values, "", 1)
+    xp, period = array_module(values), values.get("period", 1)
     if "end_gap" not in values:
         return periodic_row(shape, values, sites)
     gaps, ends = values["end_gap"], _sites(shape, values, "end_", len(values["end_gap"]))
     count, rest = len(gaps) // (1 + mirrored), sites - len(gaps)
     runs = [{key: v[:count] for key, v in ends.items()}, _sites(shape, values, "", rest)]
     if mirrored:
+        plain = _sites(shape, values, "", 1)
         far = {key: v[count:][::-1, ::-1] for key, v in ends.items()}
         own, z = (along_z(each[POSITIONS], each[POSITIONS].ndim > 2) for each in (plain, far))
         runs.append(far | {POSITIONS: _moved(far[POSITIONS], own[0, 0] + own[0, -1] - 2 * z)})
@@ -92,13 +92,13 @@ def junction_row(shape: type[Shape], values: Values, before: int, after: int) ->
     middle = {key: values[f"middle_{key}"][:, None] for key in shape.site_readers()}
     middle[POSITIONS] = np.zeros((len(values["middle_gap"]) - 1, 1, *left[POSITIONS].shape[2:]))
     outer = values["period"] * np.ones(before - 1), values["right_period"] * np.ones(after - 1)
-    gaps = _numpy(values).concatenate([outer[0], values["middle_gap"], outer[1]])
+    gaps = array_module(values).concatenate([outer[0], values["middle_gap"], outer[1]])
     return _row([left, middle, right], gaps)
 
 
 def _sites(shape: type[Shape], values: Values, prefix: str, count: int) -> Values:
     """The keys and positions of `count` sites of one part, each as [sites, particles, ...]."""
-    xp, site = _numpy(values), chain_site(shape, values)
+    xp, site = array_module(values), chain_site(shape, values)
     form = np.shape(site.get(POSITIONS, [0]))
     site = {key: values[prefix + key] for key in site} if prefix else site
     positions = xp.reshape(site.pop(POSITIONS, 0.0), (-1, *form))
@@ -108,14 +108,11 @@ def _sites(shape: type[Shape], values: Values, prefix: str, count: int) -> Value
 
 def _row(runs: list[Values], gaps: Float[JaxOrNumPy, " gaps"]) -> Row:
     joined = {
-        key: _numpy(runs).concatenate([run[key].reshape(-1, *run[key].shape[2:]) for run in runs])
+        key: array_module(runs).concatenate(
+            [run[key].reshape(-1, *run[key].shape[2:]) for run in runs]
+        )
         for key in runs[0]
     }
     counts = [run[POSITIONS].shape[1] for run in runs for _ in range(len(run[POSITIONS]))]
     offsets = joined.pop(POSITIONS)
     return Row(joined, offsets, np.repeat(np.arange(len(counts)), counts), gaps)
-
-
-def _numpy(tree: object) -> ModuleType:
-    """The array module for these values: NumPy, which compiles nothing, unless one is traced."""
-    return jnp if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree)) else np

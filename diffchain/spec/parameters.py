@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 from jaxtyping import Bool, Inexact
 
+from diffchain.coupling.geometry import heights
 from diffchain.spec.keys import Values
 from diffchain.spec.shapes import SHAPES, Shape
 from diffchain.spec.tables import AUTO, ORDER_KEYS, SIZES, DesignTable, Tables
@@ -122,8 +123,8 @@ def followed(shape: type[Shape], values: Values, own: Collection[str]) -> Values
         sides = {key: (site[key], values[f"right_{key}"]) for key in shape.site_readers()}
         spacing = values["right_period"] * np.ones(gaps)
         if has_cell:
-            z = values["right_positions"]
-            z, which = z[:, 2] if z.ndim == 2 else z, np.arange(1 - gaps, 1) % len(z)
+            z = heights(values["right_positions"])
+            which = np.arange(1 - gaps, 1) % len(z)
             sides = {
                 key: (left[which[:-1]], right[which[:-1]]) for key, (left, right) in sides.items()
             }
@@ -177,6 +178,7 @@ def movable(name: str, values: Values) -> Bool[np.ndarray, "..."]:
 def extremes(name: str, limits: Value, values: Values) -> list[Inexact[np.ndarray, "..."]]:
     """The lowest and the highest value of each entry of a parameter that has this range."""
     free, start = movable(name, values), values[name]
+    # A real limit of a complex source must stay real, since it then holds for both parts.
     return [
         np.where(free, limit, start) if not free.all() else np.full(free.shape, limit)
         for limit in limits

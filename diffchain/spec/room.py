@@ -89,7 +89,7 @@ class Room(eqx.Module):
 
 
 def _pairs(shape: Shape, near: Row, far: Row) -> Pairs:
-    """The neighbours in a row: on the axis the next particle, in space all within one site."""
+    """The neighbours in a row: on the axis the next one, in space all of a site and the next."""
     site, in_space = near.site, near.offsets.ndim == 2
     first, second = np.triu_indices(len(site), 1)
     kept = site[second] - site[first] <= 1 if in_space else second == first + 1
