@@ -178,6 +178,7 @@ class _Runs(NamedTuple):
             progress=False,
             callback=follow,
             clearances=self.room,
+            min_gap=table.min_gap or 0.0,
         )
         if table.target is None and design.stop_reason == StopReason.TARGET_REACHED:
             message = f"The objective fell below {_NOTHING:g}, which is zero to the solver."

@@ -59,11 +59,11 @@ class Room(eqx.Module):
         return cls(shape, parameters(tables), np.array(float(least)), own, facing)
 
     def __call__(self, variables: Values) -> Float[Array, " limits"]:
-        """The clearances, which must stay positive: the spare room and, in space, the z steps."""
+        """What must stay `min_gap` or more: each gap and, in space, that plus each step along z."""
         pairs = self.pairs(variables, variables).values()
-        spare = [each.distance - each.needed - self.min_gap for each in pairs]
+        gaps = [each.distance - each.needed for each in pairs]
         in_space = np.ndim(self.start.get("cell_positions", 0)) == 2
-        return jnp.concatenate(spare + [each.along for each in pairs] * in_space)
+        return jnp.concatenate(gaps + [each.along + self.min_gap for each in pairs] * in_space)
 
     def least_gap(self, variables: Values) -> float:
         pairs = self.pairs(variables, variables).values()

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import diffchain as dc
 from diffchain.spec.keys import SpecError
 from diffchain.spec.layout import chain_row, junction_row, unfolded
 from diffchain.spec.load import parse_spec
@@ -100,3 +101,13 @@ VARY = DESIGN + 'vary.cell_positions = ["215 nm", "260 nm"]\n'
 def test_a_fault_is_named(text, words):
     with pytest.raises(SpecError, match=words):
         parse_spec(text)
+
+
+@pytest.mark.parametrize("radius", [200.0, 201.1, 202.2, 203.3, 204.4, 205.5])
+def test_a_design_may_start_exactly_at_its_least_gap(radius):
+    text = f'{CHAIN}radius = "{radius} nm"\n{DESIGN}vary.radius = ["187 nm", "260 nm"]\n'
+    tables = parse_spec(f'{text}min_gap = "{500 - 2 * radius:.1f} nm"')
+    limit = {"clearances": Room.of(tables, shape_of(tables)()), "min_gap": tables.design.min_gap}
+    variables = {"radius": dc.Variable(radius, 187, 260)}
+    design = dc.optimize(lambda values: -values["radius"], variables, progress=False, **limit)
+    assert design.parameters["radius"] == pytest.approx(radius, abs=1e-6)
