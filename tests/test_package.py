@@ -11,7 +11,7 @@ PACKAGE = Path(dc.__file__).parent
 # Each may import those in earlier rows, and none in its own.
 LAYERS = [
     ["__version__", "_base"],
-    ["status"],
+    ["status", "batch"],
     ["special"],
     ["particles"],
     ["coupling"],

@@ -14,7 +14,8 @@ from diffchain._base.aliases import Dataset, JaxOrNumPy
 from diffchain._base.files import atomic
 from diffchain._base.table import Outcome, Printed, View, rows_where
 from diffchain._base.types import RealArray
-from diffchain.circuit.ports import SIDES, follow, port_names
+from diffchain.batch import stack, take
+from diffchain.circuit.ports import SIDES, bound_modes, follow, port_names
 from diffchain.circuit.touchstone import touchstone
 from diffchain.design.guards import MAX_WIDTH
 from diffchain.semi_infinite import passivity
@@ -214,14 +215,32 @@ def s_parameters(
     for wavelength in wavelengths:
         with passivity.unwarned():
             band.append(result := jax.device_get(checked(junction_at(wavelength))))
-        if result.status != Status.OK:
-            raise SolverError(_failure(result, wavelength))
+        _check_solved(result, wavelength)
+    found = s_parameters_of(stack(band), wavelengths, max_width)
+    passivity.warn_unless_passive(found.s, found.error, found.overlap)
+    return found
+
+
+def s_parameters_of(
+    band: Junction,
+    wavelengths: Float[np.ndarray, " points"],
+    max_width: float,
+    *,
+    followed: bool = True,
+) -> SParameters:
+    """The S-parameters of junctions that are stacked along a band.
+
+    Unless the modes are `followed`, the wavelengths may lie far apart, and a port's mode and its
+    sign may change from one to the next.
+    """
+    first = np.argmax(band.status != Status.OK)
+    _check_solved(take(band, first), wavelengths[first])
     into, out_of = (
         [
-            follow([getattr(each, way)[i] for each in band], wavelengths, side, max_width)
-            for i, side in enumerate(SIDES)
+            (follow if followed else bound_modes)(modes, wavelengths, side, max_width)
+            for modes, side in zip(way, SIDES, strict=True)
         ]
-        for way in ("incident", "outgoing")
+        for way in (band.incident, band.outgoing)
     )
     counts = [track.slot.shape[1] for track in into]
     if counts != [track.slot.shape[1] for track in out_of]:
@@ -232,35 +251,25 @@ def s_parameters(
     (column, sign_in, _), (row, sign_out, beta_d) = (
         map(np.hstack, zip(*tracks, strict=True)) for tracks in (into, out_of)
     )
-    side = np.repeat([0, 1], counts)
-    s = [
-        each.amplitude[side[:, None], side, rows[:, None], columns]
-        for each, rows, columns in zip(band, row, column, strict=True)
-    ]
-    signs, error = sign_out[:, :, None] * sign_in[:, None], np.array([each.error for each in band])
-    overlaps = [
-        np.outer(sign, sign) * port_overlaps(each, side, columns, rows)
-        for each, columns, rows, sign in zip(
-            band, column, row, np.hstack([sign_in, sign_out]), strict=True
-        )
-    ]
-    found = SParameters(
-        wavelengths, port_names(counts), signs * np.array(s), beta_d, error, np.array(overlaps)
-    )
-    passivity.warn_unless_passive(found.s, error, found.overlap)
-    return found
+    side, points = np.repeat([0, 1], counts), np.arange(len(row))[:, None, None]
+    s = np.asarray(band.amplitude)[points, side[:, None], side, row[:, :, None], column[:, None]]
+    s, signs = s * sign_out[:, :, None] * sign_in[:, None], np.hstack([sign_in, sign_out])
+    overlaps = port_overlaps(band, side, column, row) * signs[:, :, None] * signs[:, None]
+    return SParameters(wavelengths, port_names(counts), s, beta_d, np.asarray(band.error), overlaps)
 
 
 def port_overlaps(
     result: Junction,
     side: Int[np.ndarray, " ports"],
-    incident: Int[np.ndarray, " ports"],
-    outgoing: Int[np.ndarray, " ports"],
-) -> Complex[JaxOrNumPy, "waves waves"]:
+    incident: Int[np.ndarray, "*points ports"],
+    outgoing: Int[np.ndarray, "*points ports"],
+) -> Complex[JaxOrNumPy, "*points waves waves"]:
     """The overlaps of the incident modes in these slots of these sides, and then the outgoing."""
-    side, way, slot = np.tile(side, 2), np.repeat([0, 1], len(side)), np.append(incident, outgoing)
-    entries = result._overlaps[side[:, None], way[:, None], slot[:, None], way, slot]
-    return entries * (side[:, None] == side)
+    side, way = np.tile(side, 2), np.repeat([0, 1], len(side))
+    slot = np.concatenate([incident, outgoing], axis=-1)
+    points = (np.arange(count)[:, None, None] for count in slot.shape[:-1])
+    at = *points, side[:, None], way[:, None], slot[..., None], way, slot[..., None, :]
+    return result._overlaps[at] * (side[:, None] == side)
 
 
 def passivity_of(found: SParameters) -> Passivity:
@@ -282,11 +291,12 @@ def checked(result: object) -> Junction:
     return result
 
 
-def _failure(result: Junction, wavelength: float) -> str:
+def _check_solved(result: Junction, wavelength: float) -> None:
     empty = [s for s, modes in zip(SIDES, result.incident, strict=True) if not modes.found.any()]
     if empty and result.status in (Status.NO_GUIDED_MODE, Status.TOO_WIDE):
-        return (
+        raise SolverError(
             f"The {empty[0]} chain is cut off at {wavelength:.6g} nm: it has no mode that could be "
             "a port. Keep to wavelengths that it guides."
         )
-    return f"The junction fails at {wavelength:.6g} nm. {result.message}"
+    if result.status != Status.OK:
+        raise SolverError(f"The junction fails at {wavelength:.6g} nm. {result.message}")

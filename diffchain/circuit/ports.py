@@ -1,11 +1,13 @@
 """A chain's modes as named ports, each followed along a band."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from diffchain.batch import take
 from diffchain.design.transmission import bound_ports
 from diffchain.modes.guided import Modes
 from diffchain.status import SolverError
@@ -27,15 +29,12 @@ def port_names(counts: Sequence[int]) -> tuple[str, ...]:
     return tuple(f"{side}{i}" for side, n in zip(SIDES, counts, strict=True) for i in range(n))
 
 
-def follow(
-    band: Sequence[Modes], wavelengths: Float[np.ndarray, " points"], side: str, max_width: float
+def bound_modes(
+    band: Modes, wavelengths: Float[np.ndarray, " points"], side: str, max_width: float
 ) -> Track:
-    """Follow the bound modes of one chain that go one way, from each wavelength to the next.
-
-    The modes keep their order at the first wavelength.
-    """
-    slots = [np.flatnonzero(bound_ports(modes, max_width)) for modes in band]
-    counts = np.array([len(each) for each in slots])
+    """The bound modes of one chain that go one way, in their own order at each wavelength."""
+    bound = np.asarray(bound_ports(band, max_width))
+    counts = bound.sum(axis=1)
     if (changes := np.flatnonzero(np.diff(counts))).size:
         i = changes[0]
         raise SolverError(
@@ -48,28 +47,31 @@ def follow(
             f"Every mode of the {side} chain is wider than `max_width`, {max_width:g} wavelengths, "
             "so it has no port. Raise `max_width`."
         )
-    signs = [np.ones(counts[0])]
-    for i in range(1, len(band)):
-        (old, turn), (new, next_turn) = (_waves(band[j], slots[j]) for j in (i - 1, i))
-        overlap = (old.conj() @ new.T).real
-        distance = np.sqrt(2 * np.abs(1 - np.abs(overlap))) + np.abs(turn[:, None] - next_turn)
-        nearest, ranked = distance.argmin(axis=1), np.sort(distance, axis=1)
-        clear = (ranked[:, 1:] > _MARGIN * ranked[:, :1]).all() and len(set(nearest)) == len(old)
-        if not (clear and ranked[:, 0].max() < _LONGEST_STEP):
-            raise SolverError(
-                f"The modes of the {side} chain cannot be followed from {wavelengths[i - 1]:.6g} "
-                f"to {wavelengths[i]:.6g} nm. Use more wavelengths."
-            )
-        slots[i] = slots[i][nearest]
-        signs.append(signs[-1] * np.sign(overlap[np.arange(len(old)), nearest]))
-    beta_d = [modes.beta_d[each] + 0j for modes, each in zip(band, slots, strict=True)]
-    return Track(np.array(slots), np.array(signs), np.array(beta_d))
+    beta_d = np.asarray(band.beta_d)[bound].reshape(len(bound), -1) + 0j
+    return Track(bound.nonzero()[1].reshape(beta_d.shape), np.ones(beta_d.shape), beta_d)
 
 
-def _waves(
-    modes: Modes, slots: Int[np.ndarray, " modes"]
-) -> tuple[Complex[np.ndarray, "modes n"], Complex[np.ndarray, " modes"]]:
-    """Unit vectors with the phase that amplitudes refer to, and each mode's factor a period."""
-    root = np.sqrt(modes.direction[slots] * modes.flux[slots] + 0j)
-    vectors = np.asarray(modes.vector[slots]) * np.exp(-1j * np.angle(root))[:, None]
-    return vectors, np.exp(1j * modes.beta_d[slots])
+def follow(
+    band: Modes, wavelengths: Float[np.ndarray, " points"], side: str, max_width: float
+) -> Track:
+    """Follow the `bound_modes` from each wavelength to the next, in their order at the first."""
+    slots, signs, beta_d = bound_modes(band, wavelengths, side, max_width)
+    points, ports = np.arange(len(slots))[:, None], np.arange(slots.shape[1])
+    modes = take(band, (points, slots))
+    # The vectors get the phase that amplitudes refer to.
+    root = np.sqrt(modes.direction * modes.flux + 0j)
+    vectors, turn = modes.vector * np.exp(-1j * np.angle(root))[..., None], np.exp(1j * beta_d)
+    overlap = (vectors[:-1].conj() @ vectors[1:].mT).real
+    distance = np.sqrt(2 * np.abs(1 - np.abs(overlap)))
+    distance += np.abs(turn[:-1, :, None] - turn[1:, None])
+    nearest, ranked = distance.argmin(axis=2), np.sort(distance, axis=2)
+    clear = (ranked[..., 1:] > _MARGIN * ranked[..., :1]).all(axis=2)
+    clear &= (np.sort(nearest, axis=1) == ports) & (ranked[..., 0] < _LONGEST_STEP)
+    for i in np.flatnonzero(~clear.all(axis=1))[:1]:
+        raise SolverError(
+            f"The modes of the {side} chain cannot be followed from {wavelengths[i]:.6g} "
+            f"to {wavelengths[i + 1]:.6g} nm. Use more wavelengths."
+        )
+    order = np.array(list(itertools.accumulate(nearest, lambda old, new: new[old], initial=ports)))
+    signs[1:] = np.sign(overlap[points[:-1], order[:-1], order[1:]]).cumprod(axis=0)
+    return Track(slots[points, order], signs, beta_d[points, order])

@@ -2,16 +2,17 @@
 
 import enum
 import gc
+import importlib
 import os
 import shutil
 import sys
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from diffchain.spec.tables import Tables
 
 RUN_FAILED, BAD_INPUT = 1, 2
-_SHORT_CHAIN, _SHORT_SPECTRUM = 10_000, 200_000
+_SHORT_CHAIN, _SHORT_SPECTRUM, _SHORT_BAND = 10_000, 200_000, 50
 _SHORT_CAVITY = 12
 _BLAS_THREADS = "OPENBLAS_NUM_THREADS"
 # Importing and tracing make a million or two of lasting objects. At the usual 700, a sixth of their
@@ -57,6 +58,33 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the result
 Resume = Annotated[bool, typer.Option("--resume", help="Finish the run that was stopped in DIR.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 PlotFormat = Annotated[Format, typer.Option("--plot-format", help="The file type of the figures.")]
+Distributed = Annotated[
+    bool,
+    typer.Option(
+        "--distributed",
+        help="Share the work among the tasks of srun or mpirun. Without --coordinator, process "
+        "0 listens on all interfaces. There is no authentication: use a trusted network.",
+    ),
+]
+Coordinator = Annotated[
+    str | None,
+    typer.Option(
+        metavar="HOST:PORT",
+        help="Where process 0 listens, without authentication. Optional under srun.",
+    ),
+]
+Processes = Annotated[int | None, typer.Option(min=1, help="The number of processes.")]
+ProcessId = Annotated[int | None, typer.Option(min=0, help="This process, from 0.")]
+
+
+class Launch(NamedTuple):
+    """The options that join a command to others. Any one of them asks for that."""
+
+    distributed: bool = False
+    coordinator: str | None = None
+    processes: int | None = None
+    process_id: int | None = None
+
 
 app = typer.Typer(
     help="Design and analyse chains of scattering particles. Start with `demo`.",
@@ -107,137 +135,45 @@ def demo(
     typer.echo(f"To try your own: edit {out / 'spec.toml'}, and run `diffchain design` on it.")
 
 
-@app.command()
-def design(
-    spec: SpecPath,
-    out: Out,
-    overwrite: Overwrite = False,
-    resume: Resume = False,
-    quiet: Quiet = False,
-    plot_format: PlotFormat = Format.PNG,
-) -> None:
-    """Optimize the parameters that the spec varies, and check the result."""
-    # For small matrices, more threads only spin. NumPy reads this as it is imported, and JAX later.
-    if unset := _BLAS_THREADS not in os.environ:
-        os.environ[_BLAS_THREADS] = "1"
-    with _command(out):
-        from diffchain.cli.watch import watching
-        from diffchain.jobs.output import CHECKPOINT, claim
-        from diffchain.spec.load import load_spec
+def _batch_command(job: str, purpose: str, is_short: Callable[["Tables"], bool]) -> Callable:
+    """Register a command whose work can be resumed, and shared among hosts."""
 
-        loaded = load_spec(spec)
-        output = claim(
-            out,
-            loaded,
-            overwrite=overwrite,
-            resume_from=CHECKPOINT if resume else None,
-            plot_format=plot_format.value,
-        )
-        tables = loaded.tables
-        brief = _is_short_design(tables)
-        if unset and not (brief and tables.particle.file is None):
-            del os.environ[_BLAS_THREADS]
-        _start_jax(brief=brief)
-        with watching(not quiet, tables) as watch:
-            from diffchain.jobs.design import run_design
+    def command(
+        spec: SpecPath,
+        out: Out,
+        overwrite: Overwrite = False,
+        resume: Resume = False,
+        quiet: Quiet = False,
+        plot_format: PlotFormat = Format.PNG,
+        distributed: Distributed = False,
+        coordinator: Coordinator = None,
+        processes: Processes = None,
+        process_id: ProcessId = None,
+    ) -> None:
+        launch = Launch(distributed, coordinator, processes, process_id)
+        _run(job, is_short, spec, out, overwrite, resume, quiet, plot_format, launch)
 
-            result = run_design(output, watch, resume=resume)
-    _print(result, out)
+    return app.command(job, help=purpose)(command)
 
 
-@app.command()
-def junction(
-    spec: SpecPath,
-    out: Out,
-    overwrite: Overwrite = False,
-    quiet: Quiet = False,
-    plot_format: PlotFormat = Format.PNG,
-) -> None:
-    """Compute a junction's S-parameters along the band, and write a Touchstone file."""
-    with _command():
-        from diffchain.cli.watch import watching
-        from diffchain.jobs.junction import run_junction
-        from diffchain.jobs.output import claim
-        from diffchain.spec.load import load_spec
-
-        output = claim(out, load_spec(spec), overwrite=overwrite, plot_format=plot_format.value)
-        _start_jax(brief=True)
-        with watching(not quiet) as watch:
-            result = run_junction(output, watch)
-    _print(result, out)
-
-
-@app.command()
-def dispersion(
-    spec: SpecPath,
-    out: Out,
-    overwrite: Overwrite = False,
-    resume: Resume = False,
-    quiet: Quiet = False,
-    plot_format: PlotFormat = Format.PNG,
-    distributed: Annotated[
-        bool,
-        typer.Option(
-            "--distributed",
-            help="Share the map among the tasks of srun or mpirun. Without --coordinator, process "
-            "0 listens on all interfaces. There is no authentication: use a trusted network.",
-        ),
-    ] = False,
-    coordinator: Annotated[
-        str | None,
-        typer.Option(
-            metavar="HOST:PORT",
-            help="Where process 0 listens, without authentication. Optional under srun.",
-        ),
-    ] = None,
-    processes: Annotated[int | None, typer.Option(min=1, help="The number of processes.")] = None,
-    process_id: Annotated[int | None, typer.Option(min=0, help="This process, from 0.")] = None,
-) -> None:
-    """Map the chain's determinant and find its guided modes."""
-    with _command(out):
-        from diffchain.jobs.dispersion import run_dispersion
-        from diffchain.jobs.output import SWEEP, claim
-        from diffchain.jobs.process.hosts import join_hosts
-        from diffchain.spec.load import load_spec
-
-        # Every process looks at the folder before they meet, and so before the first writes to it.
-        output = claim(
-            out,
-            load_spec(spec),
-            overwrite=overwrite,
-            resume_from=SWEEP if resume else None,
-            plot_format=plot_format.value,
-        )
-        _start_jax(brief=False)
-        if distributed or (coordinator, processes, process_id) != (None, None, None):
-            join_hosts(coordinator, processes, process_id)
-        result = run_dispersion(output, progress=not quiet)
-    if result is not None:
-        _print(result, out)
-
-
-@app.command()
-def response(
-    spec: SpecPath,
-    out: Out,
-    overwrite: Overwrite = False,
-    quiet: Quiet = False,
-    plot_format: PlotFormat = Format.PNG,
-) -> None:
-    """Compute the dipoles that a source excites, or the cross sections along a [band]."""
-    with _command():
-        from diffchain.cli.watch import watching
-        from diffchain.jobs.output import claim
-        from diffchain.jobs.response import run_response
-        from diffchain.spec.load import load_spec
-
-        output = claim(out, load_spec(spec), overwrite=overwrite, plot_format=plot_format.value)
-        tables = output.spec.tables
-        sites, points = tables.response.sites, tables.band.points if tables.band else 1
-        _start_jax(brief=sites <= _SHORT_CHAIN and sites * points <= _SHORT_SPECTRUM)
-        with watching(not quiet) as watch:
-            result = run_response(output, watch)
-    _print(result, out)
+design = _batch_command(
+    "design",
+    "Optimize the parameters that the spec varies, and check the result.",
+    lambda tables: _is_short_design(tables),
+)
+_batch_command(
+    "junction",
+    "Compute a junction's S-parameters along the band, and write a Touchstone file.",
+    lambda tables: tables.band is None or tables.band.points <= _SHORT_BAND,
+)
+_batch_command(
+    "dispersion", "Map the chain's determinant and find its guided modes.", lambda tables: False
+)
+_batch_command(
+    "response",
+    "Compute the dipoles that a source excites, or the cross sections along a [band].",
+    lambda tables: _is_short_response(tables),
+)
 
 
 @app.command()
@@ -249,17 +185,56 @@ def resonances(
     plot_format: PlotFormat = Format.PNG,
 ) -> None:
     """List every resonance in a band, with its Q."""
-    with _command():
+    _run("resonances", _is_short_cavity, spec, out, overwrite, False, quiet, plot_format, Launch())
+
+
+def _run(
+    job: str,
+    is_short: Callable[["Tables"], bool],
+    spec: Path,
+    out: Path,
+    overwrite: bool,
+    resume: bool,
+    quiet: bool,
+    plot_format: Format,
+    launch: Launch,
+) -> None:
+    """Run a spec by the function `run_JOB` of the module `jobs.JOB`, and print its summary."""
+    # For small matrices, more threads only spin. NumPy reads this as it is imported, and JAX later.
+    if unset := job == "design" and _BLAS_THREADS not in os.environ:
+        os.environ[_BLAS_THREADS] = "1"
+    with _command(out):
+        if not quiet:
+            typer.echo(f"Reading {spec.name}", err=True)
+        import jax
+
         from diffchain.cli.watch import watching
         from diffchain.jobs.output import claim
-        from diffchain.jobs.resonances import run_resonances
+        from diffchain.jobs.process.hosts import join_hosts, own_output
+        from diffchain.jobs.runner import batches_of
         from diffchain.spec.load import load_spec
 
-        output = claim(out, load_spec(spec), overwrite=overwrite, plot_format=plot_format.value)
-        _start_jax(brief=_is_short_cavity(output.spec.tables))
-        with watching(not quiet) as watch:
-            result = run_resonances(output, watch)
-    _print(result, out)
+        # Every process looks at the folder before they meet, and so before the first writes to it.
+        output = claim(
+            out, load_spec(spec), job, overwrite=overwrite, resume=resume, plot_format=plot_format
+        )
+        tables = output.spec.tables
+        brief = is_short(tables)
+        if unset and not (brief and tables.particle.file is None):
+            del os.environ[_BLAS_THREADS]
+        _start_jax(brief=brief)
+        if launch != Launch():
+            join_hosts(*launch[1:])
+        first = jax.process_index() == 0
+        with (
+            own_output(output) as output,
+            watching(first and not quiet, tables) as watch,
+            batches_of(output, watch),
+        ):
+            module = importlib.import_module(f"diffchain.jobs.{job}")
+            result = getattr(module, f"run_{job}")(output, watch)
+    if first:
+        _print(result, out)
 
 
 @app.command()
@@ -297,6 +272,11 @@ def _is_short_design(tables: "Tables") -> bool:
     robust = tables.errors and tables.errors.use == "design"
     crawls = tables.band and method_name(tables, table) not in (None, "gauss_newton")
     return not (tables.map or table.starts > 1 or robust or crawls)
+
+
+def _is_short_response(tables: "Tables") -> bool:
+    sites, points = tables.response.sites, tables.band.points if tables.band else 1
+    return sites <= _SHORT_CHAIN and sites * points <= _SHORT_SPECTRUM
 
 
 def _is_short_cavity(tables: "Tables") -> bool:

@@ -127,6 +127,28 @@ def _design(summary: JsonObject) -> Iterator[str]:
             line += f": {change:+.1f} dB from the plain end's {number(band['plain_end'])}"
         yield line + "."
     yield from _errors(summary, over["statistic"] if over["band_points"] else "", own)
+    yield from _alternatives(summary, digits)
+
+
+def _alternatives(summary: JsonObject, digits: int) -> Iterator[str]:
+    """What became of the other starts. They ran at the first order only."""
+    units, others = Units.of_summary(summary), summary["alternatives"]
+    first, last = (summary["orders"][end] for end in (0, -1))
+    if dropped := sum(start["stop_reason"] == "dropped" for start in summary["starts"]):
+        yield f"{dropped} of the {len(summary['starts'])} starts fell behind, and were dropped."
+    if others:
+        order = f" at lmax = {first['lmax']}" * (first["lmax"] < summary["quoted"]["lmax"])
+        best = number(first["final_objective"], digits)
+        yield f"Other starts reached these distinct designs{order}, where the best has {best}:"
+    for each in others:
+        line = f"  {number(each['final_objective'], digits)}"
+        line += ", not converged" * (each["stop_reason"] == "max_steps")
+        if errors := each.get("errors"):
+            order = f" at lmax = {last['lmax']}" * (first["lmax"] < last["lmax"])
+            line += f"; with the same errors{order}, a median of {number(errors['median'])}"
+            line += f" and at worst {number(errors['worst'])}"
+        yield f"{line}.{_refused(errors) if errors else ''}"
+        yield from (f"    {_with_unit(units, *item, ' = ')}" for item in each["parameters"].items())
 
 
 def _errors(summary: JsonObject, statistic: str, order: str = "") -> Iterator[str]:

@@ -1,14 +1,15 @@
-"""A run's progress on standard error: a bar for the stage, and a table of the optimizer's steps."""
+"""A run's progress on standard error: its stage, and a table of the optimizer's steps."""
 
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
+from diffchain.batch.progress import Display, points_done, progress_display
 from diffchain.cli.summary import number, objective_name
-from diffchain.design.progress import format_step, progress_bar
+from diffchain.design.outcome import format_step
 from diffchain.jobs.watch import Watch
 from diffchain.spec.keys import Values
 from diffchain.spec.parameters import units_of
@@ -19,8 +20,8 @@ _LONGEST_BAR, _MOST_COLUMNS, _WIDTH = 24, 2, 22
 
 
 class _Terminal(Watch):
-    def __init__(self, show: Callable[..., None], tables: Tables | None) -> None:
-        self.show, self.design = show, tables.design if tables else None
+    def __init__(self, display: Display, tables: Tables | None) -> None:
+        self.display, self.caption, self.design = display, "", tables.design if tables else None
         self.units = units_of(tables) if tables else Units()
         # One case can be nulled to rounding; a band or a set of errors cannot.
         self.decades = 3 if tables and (tables.band or tables.errors) else 24
@@ -35,14 +36,21 @@ class _Terminal(Watch):
         if self.listed is not None:
             _say("")
         self.listed = self.unlisted = None
-        self.show(caption)
+        self.caption = caption
+        self.display.announce(caption)
 
-    def count(self, caption: str, done: int, total: int) -> None:
-        self.show(f"{caption}: {done:,} of {total:,} points", done, total)
+    def detail(self, words: str) -> None:
+        self.display.update(f"{self.caption}: {words}")
+
+    def count(self, done: int, total: int) -> None:
+        if done < total:
+            self.display.update(points_done(self.caption, done, total), done, total)
 
     def step(self, step: int, value: float, parameters: Values) -> None:
         assert self.design is not None
-        self.show(format_step(step, self.design.max_steps, value), step, self.design.max_steps)
+        self.caption = format_step(step, self.design.max_steps, value)
+        if sys.stderr.isatty():  # A log has the table.
+            self.display.update(self.caption, step, self.design.max_steps)
         scalars = [key for key, entry in parameters.items() if entry.size == 1][:_MOST_COLUMNS]
         widths = {
             key: _WIDTH if parameters[key].dtype.kind == "c" else max(14, len(key))
@@ -75,8 +83,8 @@ class _Terminal(Watch):
 @contextmanager
 def watching(shown: bool, tables: Tables | None = None) -> Iterator[Watch]:
     """The `Watch` of a command. A design needs the spec's `tables`."""
-    with progress_bar(shown and sys.stderr.isatty(), transient=True) as show:
-        yield _Terminal(show, tables) if shown else Watch()
+    with progress_display(shown, transient=True) as display:
+        yield _Terminal(display, tables) if shown else Watch()
 
 
 def _say(line: str) -> None:

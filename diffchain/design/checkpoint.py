@@ -15,7 +15,8 @@ from diffchain._base.files import atomic
 # The arrays and texts by which a resumed run recognizes its problem.
 Identity = dict[str, ArrayLike | str]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_REGION = "run.state.optimizer"
 # The first files of format 1 lack this part of the identity.
 SETTINGS = "setting of the optimizer"
 # Only a run with a least gap has this part.
@@ -41,16 +42,19 @@ def read_checkpoint(path: Path) -> dict[str, np.ndarray]:
         version = int(arrays["format_version"])
     except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is not a diffchain checkpoint, or it is damaged.") from error
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= FORMAT_VERSION:
         raise ValueError(
-            f"{path} has checkpoint format {version}, and this diffchain reads format "
+            f"{path} has checkpoint format {version}, and this diffchain reads formats 1 to "
             f"{FORMAT_VERSION}. Upgrade diffchain."
         )
+    if version == 1 and (residuals := arrays.get(f"{_REGION}.model.residuals")) is not None:
+        # Its Gauss-Newton model holds every residual.
+        arrays[f"{_REGION}.used"] = np.ones(residuals.shape[::2], bool)
     return arrays
 
 
 def is_gauss_newton(arrays: dict[str, np.ndarray]) -> bool:
-    return "run.state.optimizer.radius" in arrays
+    return f"{_REGION}.radius" in arrays
 
 
 def has_identity(arrays: dict[str, np.ndarray], name: str, value: ArrayLike | str) -> bool:

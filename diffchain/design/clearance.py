@@ -15,13 +15,14 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.digits import apart
-from diffchain._base.jit import filter_jit
 from diffchain._base.types import RealArray
+from diffchain.batch import solve_each, take
 from diffchain.design.steps import Point
 from diffchain.design.variables import OFF_THE_BOUND, Box, Variable
 
 Clearances = Callable[[dict[str, Inexact[Array, "..."]]], RealArray]
 Vector = Float[JaxOrNumPy, " n"]
+Vectors = Float[np.ndarray, "starts n"]
 
 # Gaps that are linear in the variables need one round, and curved ones a few.
 _ROUNDS = 20
@@ -32,17 +33,22 @@ _TOUCHING = 16
 class Walls(NamedTuple):
     """The limits near a design, as planes in the sines: distance + normal · step ≥ 0."""
 
-    distance: Float[np.ndarray, " walls"]
-    normal: Float[np.ndarray, "walls n"]
+    distance: Float[np.ndarray, "*starts walls"]
+    normal: Float[np.ndarray, "*starts walls n"]
 
 
 class Clearance:
     """The designs whose `clearances` are all `min_gap` or more. The start must be one."""
 
     def __init__(
-        self, clearances: Clearances, min_gap: float, box: Box, variables: Mapping[str, Variable]
+        self,
+        clearances: Clearances,
+        min_gap: float,
+        box: Box,
+        variables: Mapping[str, Variable],
+        starts: int,
     ) -> None:
-        self.clearances, self.min_gap, self.box = clearances, min_gap, box
+        self.clearances, self.min_gap, self.box, self.starts = clearances, min_gap, box, starts
         self.eps = float(np.finfo(box.lower.dtype).eps)
         # How far inside a wall a design is put, so that rounding leaves it there.
         self.margin = self.eps ** (2 / 3)
@@ -57,17 +63,42 @@ class Clearance:
                 f"`min_gap` of {wanted}. Start from a design that keeps it."
             )
 
-    def walls(self, sines: Vector) -> Walls:
+    def walls(self, sines: Vector | Vectors) -> Walls:
         """The limits at these sines. A gap that no variable changes is infinitely far."""
         gaps, slopes = self._gaps(sines)
-        size = np.linalg.norm(slopes, axis=1)
+        size = np.linalg.norm(slopes, axis=-1)
         size[fixed := size == 0] = 1
         fixed &= gaps >= np.minimum(self.at_start, self.min_gap)
         distance = np.where(fixed, np.inf, (gaps - self.min_gap) / size)
-        return Walls(distance, slopes / size[:, None])
+        return Walls(distance, slopes / size[..., None])
 
-    def kept(self, angles: Vector, origin: Point | None = None) -> Vector:
-        """The nearest angles that keep the gap, and stay on the walls that hold `origin` back."""
+    def kept(self, angles: Vectors, origins: Point | None = None) -> Vectors:
+        """The nearest angles that keep the gap, and stay on the walls that hold `origins` back."""
+        angles, affected = angles.copy(), self._at_a_wall(angles)
+        if origins is not None:
+            affected |= self._at_a_wall(np.asarray(origins.angles))
+        for start in np.flatnonzero(affected):
+            angles[start] = self._projected(angles[start], take(origins, start))
+        return angles
+
+    def along(self, points: Point) -> Point:
+        """The points with only that part of each gradient which no wall holds back."""
+        from scipy.optimize import nnls
+
+        angles, gradients = np.asarray(points.angles), np.array(points.gradient)
+        for start in np.flatnonzero(self._at_a_wall(angles) & (np.asarray(points.fault) == 0)):
+            if len(normals := self._touching(angles[start])[1]):
+                gradient = gradients[start].astype(float)
+                rest = gradient - nnls(normals.T, gradient)[0] @ normals
+                rest *= np.linalg.norm(rest) > 64 * self.eps * np.linalg.norm(gradient)
+                gradients[start] = rest
+        return Point._make((angles, points.value, gradients, points.fault))
+
+    def _at_a_wall(self, angles: Vectors) -> Bool[np.ndarray, " starts"]:
+        """Which designs touch a wall or lie beyond one. The others need no work of their own."""
+        return ~(self.walls(np.sin(angles)).distance >= _TOUCHING * self.margin).all(axis=1)
+
+    def _projected(self, angles: Vector, origin: Point | None) -> Vector:
         pressed = False if origin is None else self._pressed(origin)
         given, moved = np.sin(angles).astype(float), angles
         for _ in range(_ROUNDS):
@@ -85,21 +116,12 @@ class Clearance:
                 return moved  # A bound keeps it from a wall that it pressed on.
         return (self.start if origin is None else origin.angles).astype(angles.dtype)
 
-    def along(self, point: Point) -> Point:
-        """The point with only that part of its gradient which no wall holds back."""
-        from scipy.optimize import nnls
-
-        normals = self._touching(point.angles)[1]
-        if point.fault or not len(normals):
-            return point
-        gradient = point.gradient.astype(float)
-        rest = gradient - nnls(normals.T, gradient)[0] @ normals
-        rest *= np.linalg.norm(rest) > 64 * self.eps * np.linalg.norm(gradient)
-        return point._replace(gradient=rest.astype(point.gradient.dtype))
-
-    def _gaps(self, sines: Vector) -> tuple[Float[np.ndarray, " walls"], Float[np.ndarray, "..."]]:
-        found = _linearized(self.clearances, self.box, np.asarray(sines, self.box.lower.dtype))
-        return np.array(found[0], float), np.array(found[1], float)
+    def _gaps(self, sines: Vector | Vectors) -> tuple[np.ndarray, np.ndarray]:
+        """The gaps of one design or of several, and their slopes."""
+        rows = np.atleast_2d(np.asarray(sines, self.box.lower.dtype))
+        found = solve_each(_linearized, (self.clearances, self.box), rows, most=self.starts)
+        gaps, slopes = (np.array(x if sines.ndim == 2 else x[0], float) for x in found)
+        return gaps, slopes
 
     def _touching(self, angles: Vector) -> tuple[Bool[np.ndarray, " walls"], np.ndarray]:
         """Which walls the design touches, and their unit normals in the angles."""
@@ -134,7 +156,6 @@ class Clearance:
         return None
 
 
-@filter_jit
 def _linearized(
     clearances: Clearances, box: Box, sines: Vector
 ) -> tuple[Float[Array, " walls"], Float[Array, "walls n"]]:

@@ -1,4 +1,4 @@
-"""The methods that need only a gradient, with all starts side by side under `vmap`."""
+"""The methods that need only a gradient, with all starts side by side."""
 
 import jax
 import jax.numpy as jnp
@@ -6,12 +6,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffchain._base.jit import filter_jit
+from diffchain.batch import solve_each, take
+from diffchain.batch.rows import replaced
 from diffchain.design import steps
 from diffchain.design.cases import map_leading
 from diffchain.design.clearance import Clearance
 from diffchain.design.optimizers import Optax
 from diffchain.design.problem import Problem, evaluate
-from diffchain.design.steps import QUIET_STEPS, Point, State, row, stack
+from diffchain.design.steps import QUIET_STEPS, Point, State
 
 _PROBES = 1e-2, 1e-4, 1e-6, 1e-8  # In radians.
 
@@ -19,34 +21,35 @@ _PROBES = 1e-2, 1e-4, 1e-6, 1e-8  # In radians.
 class Descent:
     """A descent by the user's optax optimizer or, without one, by L-BFGS."""
 
+    # Its starts show their worth after about so many evaluations.
+    patience = 25
+
     def __init__(
-        self, optimizer: Optax | None, tolerance: float, clearance: Clearance | None
+        self, optimizer: Optax | None, starts: int, tolerance: float, clearance: Clearance | None
     ) -> None:
-        self.optimizer, self.tolerance, self.clearance = optimizer, tolerance, clearance
+        self.optimizer, self.starts = optimizer, starts
+        self.tolerance, self.clearance = tolerance, clearance
 
     def evaluate(
         self, problem: Problem, angles: Float[ArrayLike, "starts n"], origin: Point | None = None
     ) -> tuple[Point, None]:
         """The objective at the angles or, under a least gap, where the steps from `origin` end."""
-        if (clearance := self.clearance) is None:
-            return evaluate(problem, angles), None
-        origin = jax.device_get(origin)
-        kept = [clearance.kept(x, row(origin, i)) for i, x in enumerate(np.asarray(angles))]
-        points = jax.device_get(evaluate(problem, np.stack(kept)))
-        return jax.device_put(
-            stack([clearance.along(row(points, i)) for i in range(len(kept))])
-        ), None
+        if (clearance := self.clearance) is not None:
+            angles = clearance.kept(np.asarray(angles), origin)
+        points = solve_each(evaluate, (problem,), angles, most=self.starts)
+        return points if clearance is None else clearance.along(points), None
 
     def begin(self, problem: Problem, first: tuple[Point, None]) -> State:
         """The state after the evaluation `first`, which was made with a scale of 1."""
-        points = jax.device_put(jax.device_get(first[0]).over(np.asarray(problem.scale)))
+        points = jax.device_put(first[0].over(np.asarray(problem.scale)))
         state = _begin(self.optimizer, points)
         if self.optimizer is None:
             return state
         return self._consume(problem, state, points, np.ones(len(points.value), bool))
 
     def advance(self, problem: Problem, state: State, active: Bool[np.ndarray, " starts"]) -> State:
-        points, _ = self.evaluate(problem, state.trial, state.point)
+        trial, point = jax.device_get((state.trial, state.point))
+        points = replaced(point, active, self.evaluate(problem, *take((trial, point), active))[0])
         return self.confirmed(problem, self._consume(problem, state, points, active), active)
 
     def confirmed(
@@ -67,8 +70,8 @@ class Descent:
         woken = np.zeros_like(doubted)
         for length in _PROBES:
             trial = (point.angles + length * downhill).astype(point.angles.dtype)
-            probed = np.asarray(self.evaluate(problem, trial, point)[0].value)
-            woken |= doubted & (probed < point.value - share * np.abs(point.value))
+            probed = self.evaluate(problem, *take((trial, point), doubted))[0].value
+            woken[doubted] |= probed < (point.value - share * np.abs(point.value))[doubted]
             if np.array_equal(woken, doubted):
                 break
         return state._replace(

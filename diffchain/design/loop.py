@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from diffchain._base.types import Optimizer
+from diffchain.batch.progress import progress_display
 from diffchain.design.checkpoint import (
     LEAST_GAP,
     SETTINGS,
@@ -28,10 +29,10 @@ from diffchain.design.descent import Descent
 from diffchain.design.gauss_newton import MOST_VARIABLES, GaussNewton
 from diffchain.design.merit import Objective
 from diffchain.design.optimizers import Optax, adapt, fingerprint, probes
-from diffchain.design.outcome import Design, StopReason
+from diffchain.design.outcome import Design, StopReason, format_step
 from diffchain.design.problem import Problem, parameters_at
-from diffchain.design.progress import format_step, progress_bar
-from diffchain.design.steps import NOT_FINITE, Point, State
+from diffchain.design.starts import distinct, thinned
+from diffchain.design.steps import DROPPED, NOT_FINITE, Point, State
 from diffchain.design.variables import Box, Variable, pack
 from diffchain.status import Status
 
@@ -68,6 +69,7 @@ def optimize(
     callback: Callable[[int, float, dict[str, Any]], Any] | None = None,
     clearances: Clearances | None = None,
     min_gap: float = 0.0,
+    finalists: int | None = None,
 ) -> Design:
     """Minimize or maximize a function of bounded variables.
 
@@ -93,13 +95,15 @@ def optimize(
         checkpoint: A file that holds the run. It is replaced atomically every two seconds, on
             any exception (Ctrl-C included) and at the end.
         resume: Go on from `checkpoint` if it exists, to the result of an unbroken run.
-        progress: Show a progress bar on standard error.
+        progress: Show progress on standard error.
         callback: Called after every evaluation with the step, the best value so far and the
             parameters that gave it.
         clearances: A JAX function of the same dict, which gives the distances between the
             surfaces of neighbours. List them all: their minimum has kinks.
         min_gap: The least of those distances, in their unit. The start must keep it, and then
             so does every design that is tried. A drawn start moves to the nearest that does.
+        finalists: Drop the starts that fall behind, half at a time, until so many are left. The
+            given start is never dropped. By default all run to their end.
 
     Returns:
         The best `Design`, with its history and the reason for stopping.
@@ -121,18 +125,19 @@ def optimize(
         >>> print(design.parameters["size"].round(3))
         [0.827]
     """
-    path = _checked_options(checkpoint, resume, starts, max_steps, optimizer)
+    path = _checked_options(checkpoint, resume, starts, max_steps, optimizer, finalists)
     box, first = pack(variables)
     drawn = np.arcsin(np.random.default_rng(seed).uniform(-1, 1, (starts - 1, first.size)))
     angles = jnp.asarray(np.concatenate([first[None], drawn]))
     adapted = None if isinstance(optimizer, str | None) else adapt(optimizer, angles[0])
-    clearance = _clearance(clearances, min_gap, box, variables, adapted)
+    clearance = _clearance(clearances, min_gap, box, variables, starts, adapted)
     stored = read_checkpoint(path) if path is not None and path.exists() else None
 
-    with progress_bar(progress) as show:
-        show("Compiling the objective")
+    with progress_display(progress) as display:
+        display.announce("Compiling the objective")
         problem = Problem(objective, box, _scalar(1))
-        method = _method(problem, adapted or optimizer, maximize, tolerance, stored, clearance)
+        settings = starts, tolerance, clearance
+        method = _method(problem, adapted or optimizer, maximize, stored, settings)
         unscaled: tuple[Point, PyTree] = method.evaluate(problem, angles)
         initial, slope, fault = (np.asarray(x)[0] for x in unscaled[0][1:])
         if fault:
@@ -164,7 +169,7 @@ def optimize(
         try:
             while True:
                 step, best, leader = _standing(run.state)
-                show(format_step(step, max_steps, best * scale), step, max_steps)
+                display.update(format_step(step, max_steps, best * scale), step, max_steps)
                 if callback is not None:
                     named = jax.device_get(parameters_at(box, jnp.asarray(leader[None])))
                     callback(step, best * scale, {name: named[name][0] for name in variables})
@@ -172,7 +177,7 @@ def optimize(
                 if best <= goal or not active.any():
                     break
                 # One assignment, so that an interrupt finds the run in a consistent state.
-                run = _next(run, problem, method, active)
+                run = _next(run, problem, method, active, finalists or starts)
                 if path is not None and time.monotonic() > saved_at + _SECONDS_BETWEEN_CHECKPOINTS:
                     save_checkpoint(path, identity, run)
                     saved_at = time.monotonic()
@@ -193,7 +198,10 @@ def _checked_options(
     starts: int,
     max_steps: int,
     optimizer: object,
+    finalists: int | None,
 ) -> Path | None:
+    if finalists is not None and not (isinstance(finalists, int | np.integer) and finalists > 0):
+        raise ValueError(f"`finalists` must be a positive integer or None, not {finalists!r}.")
     if starts < 1 or max_steps < 0:
         raise ValueError("`starts` must be at least 1, and `max_steps` at least 0.")
     if not (optimizer is None or hasattr(optimizer, "update") or optimizer in _OWN_METHODS):
@@ -215,6 +223,7 @@ def _clearance(
     min_gap: float,
     box: Box,
     variables: Mapping[str, Variable],
+    starts: int,
     optimizer: Optax | None,
 ) -> Clearance | None:
     if not 0 <= min_gap < np.inf:
@@ -228,19 +237,18 @@ def _clearance(
             "This optimizer tries designs of its own between its steps, which need not keep "
             '`min_gap`. Use "lbfgs", or one that needs only the gradient, such as optax.adam(0.05).'
         )
-    return Clearance(clearances, float(min_gap), box, variables)
+    return Clearance(clearances, float(min_gap), box, variables, starts)
 
 
 def _method(
     problem: Problem,
     optimizer: Optax | Optimizer | str | None,
     maximize: bool,
-    tolerance: float,
     stored: dict[str, np.ndarray] | None,
-    clearance: Clearance | None,
+    settings: tuple[int, float, Clearance | None],
 ) -> Method:
     if isinstance(optimizer, Optax):
-        return Descent(optimizer, tolerance, clearance)
+        return Descent(optimizer, *settings)
     fits = optimizer != "lbfgs" and not maximize and problem.has_residuals()
     if optimizer == "gauss_newton" and not fits:
         raise ValueError(
@@ -250,8 +258,8 @@ def _method(
     # A run that is resumed keeps the method that it began with.
     usual = len(problem.box.lower) <= MOST_VARIABLES if stored is None else is_gauss_newton(stored)
     if optimizer == "gauss_newton" or (fits and usual):
-        return GaussNewton(tolerance, clearance)
-    return Descent(None, tolerance, clearance)
+        return GaussNewton(*settings)
+    return Descent(None, *settings)
 
 
 def _scalar(value: float) -> jax.Array:
@@ -275,10 +283,13 @@ def _log_rows(
     return np.column_stack([np.arange(len(moved)), state.point.value, state.point.angles])[moved]
 
 
-def _next(run: Run, problem: Problem, method: Method, active: Bool[np.ndarray, " starts"]) -> Run:
-    state = method.advance(problem, run.state, active)
+def _next(
+    run: Run, problem: Problem, method: Method, active: Bool[np.ndarray, " starts"], finalists: int
+) -> Run:
+    state, evaluations = method.advance(problem, run.state, active), run.evaluations + active
+    state = thinned(state, int(evaluations.max()), method.patience, finalists)
     rows = _log_rows(state, np.asarray(state.steps) > np.asarray(run.state.steps))
-    return Run(state, np.concatenate([run.log, rows]), run.evaluations + active)
+    return Run(state, np.concatenate([run.log, rows]), evaluations)
 
 
 def _falsely_level(point: Point, problem: Problem, method: Method) -> Bool[np.ndarray, " starts"]:
@@ -289,11 +300,11 @@ def _falsely_level(point: Point, problem: Problem, method: Method) -> Bool[np.nd
     if not level.any():
         return level
     nudge = 1e-3 * np.random.default_rng(0).standard_normal(point.angles.shape)
-    angles = np.asarray(point.angles)
-    around = [(angles + step).astype(angles.dtype) for step in (nudge, -nudge)]
+    angles, value = np.asarray(point.angles), np.asarray(point.value)[level]
+    around = [(angles + step).astype(angles.dtype)[level] for step in (nudge, -nudge)]
     nearby = np.fmin.reduce([method.evaluate(problem, x)[0].value for x in around])
-    value = np.asarray(point.value)
-    return level & (nearby < value - 1e3 * np.finfo(value.dtype).eps * np.abs(value))
+    level[level.copy()] = nearby < value - 1e3 * np.finfo(value.dtype).eps * np.abs(value)
+    return level
 
 
 def _outcome(
@@ -312,6 +323,8 @@ def _outcome(
             reason = StopReason.TARGET_REACHED
         elif not stalled:
             reason = StopReason.MAX_STEPS if steps >= max_steps else StopReason.OVERTAKEN
+        elif fault == DROPPED:
+            reason = StopReason.DROPPED
         elif fault:
             reason = StopReason.NOT_FINITE if fault == NOT_FINITE else StopReason.BLOCKED
         else:
@@ -333,6 +346,13 @@ def _outcome(
             )
         )
     # A start that ran into a guard was heading for a false optimum, so any other beats it.
-    winner = min(designs, key=lambda d: (not d.ok, np.isnan(d.value), d.value / scale))
-    others = tuple(designs) if len(designs) > 1 else ()
-    return dataclasses.replace(winner, initial_value=initial, starts=others)
+    first, *rest = np.lexsort((values, [not each.ok for each in designs])).tolist()
+    unfinished = StopReason.DROPPED, StopReason.OVERTAKEN
+    ended = [i for i in rest if designs[i].ok and designs[i].stop_reason not in unfinished]
+    places = np.sin(best_angles) * np.asarray(problem.box.upper > problem.box.lower)
+    return dataclasses.replace(
+        designs[first],
+        initial_value=initial,
+        starts=tuple(designs) if rest else (),
+        alternatives=tuple(designs[i] for i in distinct([first, *ended], places)[1:]),
+    )

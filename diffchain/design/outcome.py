@@ -20,6 +20,7 @@ class StopReason(enum.StrEnum):
     BLOCKED = "blocked"
     ZERO_GRADIENT = "zero_gradient"
     OVERTAKEN = "overtaken"
+    DROPPED = "dropped"
 
     @property
     def message(self) -> str:
@@ -43,7 +44,12 @@ _MESSAGES = {
         "Start elsewhere; and if the objective uses jnp.max or jnp.min, use `over_cases` instead."
     ),
     StopReason.OVERTAKEN: "Another start reached the target first.",
+    StopReason.DROPPED: "This start fell behind the others, and was stopped short of its optimum.",
 }
+
+
+def format_step(step: int, max_steps: int, value: float) -> str:
+    return f"Step {step} of at most {max_steps}: {value:.6g}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,6 +67,8 @@ class Design(Printed):
         path: The parameters at those steps, by name, each [steps + 1, ...].
         evaluations: How often the objective and its gradient were computed.
         starts: With several starts, the `Design` of each. The fields above describe the winner.
+        alternatives: The other starts that ran to their end and differ from every better one, best
+            first. Designs differ if some variable does by a twentieth of its range.
     """
 
     parameters: dict[str, Any]
@@ -73,6 +81,7 @@ class Design(Printed):
     path: dict[str, Inexact[np.ndarray, "steps ..."]]
     evaluations: int
     starts: tuple["Design", ...] = ()
+    alternatives: tuple["Design", ...] = ()
 
     @property
     def steps(self) -> int:

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffchain._base.jit import filter_jit
-from diffchain.design.cases import map_leading
 from diffchain.design.merit import Merit, Objective, Squares, as_merit
 from diffchain.design.steps import NOT_FINITE, Point
 from diffchain.design.variables import Box
@@ -44,18 +43,14 @@ def _merit(objective: Objective, box: Box, sines: Float[Array, " n"]) -> Merit:
     return as_merit(objective(box.parameters(sines)))
 
 
-@filter_jit
-def evaluate(problem: Problem, angles: Float[ArrayLike, "starts n"]) -> Point:
-    def one(angles: Float[Array, " n"]) -> Point:
-        (value, status), gradient = jax.value_and_grad(problem.merit, has_aux=True)(angles)
-        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
-        fault = jnp.where((status == 0) & ~finite, NOT_FINITE, status).astype(jnp.int32)
-        return Point(angles, value, gradient, fault)
-
-    return map_leading(one, angles)
+def evaluate(problem: Problem, angles: Float[Array, " n"]) -> Point:
+    """The objective and its gradient at one start's angles."""
+    (value, status), gradient = jax.value_and_grad(problem.merit, has_aux=True)(angles)
+    finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+    fault = jnp.where((status == 0) & ~finite, NOT_FINITE, status).astype(jnp.int32)
+    return Point(angles, value, gradient, fault)
 
 
-@filter_jit
 def linearize(
     problem: Problem, sines: Float[ArrayLike, " n"]
 ) -> tuple[Float[Array, ""], Int[Array, ""], Float[Array, "groups m"], Float[Array, "groups m n"]]:

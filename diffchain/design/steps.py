@@ -4,7 +4,7 @@ The objective stays outside the optimizer's code, so it compiles once and not ag
 search; and under `vmap` no start waits for the line search of another.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from diffchain.batch.rows import Tree
 from diffchain.design.optimizers import OfAngles, Optax
 
-Tree = TypeVar("Tree")
-
-NOT_FINITE = -1  # A fault beside the positive codes of `Status`.
+NOT_FINITE, DROPPED = -1, -2  # Faults beside the positive codes of `Status`.
 
 # A long memory costs little beside the objective, and with few variables it is nearly full BFGS.
 _LBFGS = optax.scale_by_lbfgs(memory_size=40)
@@ -67,16 +66,6 @@ class State(NamedTuple):
 
 def select(condition: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
-def row(tree: Tree, start: int) -> Tree:
-    """One start's part of arrays that hold all starts."""
-    return jax.tree.map(lambda leaf: leaf[start], tree)
-
-
-def stack(trees: list[Tree]) -> Tree:
-    """Stack the arrays of the single starts into arrays that hold all starts."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def begin(point: Point, optimizer: Optax | None) -> State:

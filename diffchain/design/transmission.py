@@ -99,4 +99,4 @@ def squared_error(merit: Merit | RealNumber, target: RealNumber) -> Merit:
 
 def bound_ports(modes: Modes, max_width: RealNumber) -> Bool[JaxOrNumPy, " slots"]:
     """Which slots hold a bound mode. Each chain has its own kd, which is read off its modes."""
-    return is_bound(modes, jnp.abs(modes.beta_d.real) - modes.light_line_offset.real, max_width)
+    return is_bound(modes, abs(modes.beta_d.real) - modes.light_line_offset.real, max_width)

@@ -1,11 +1,12 @@
 """The variations of a design: the points of its band, and its fabrication errors."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
+from diffchain.batch import take
 from diffchain.design import fabrication_errors
 from diffchain.spec.junction import wanted
 from diffchain.spec.keys import Values
@@ -31,12 +32,25 @@ class Cases:
     errors: dict[str, Float[np.ndarray, "rows columns ..."]]
     shape: tuple[int, int]
 
-    def without_errors(self, values: Values, row: int) -> Values:
-        return values | {name: array[row] for name, array in (self.band | self.target).items()}
+    def rows(self, values: Values) -> Values:
+        """The values in every row, stacked. They have the errors if there is but one column."""
+        rows = rows_of(values, self.shape[0], self.band | self.target)
+        return perturbed(rows, take(self.errors, np.s_[:, 0])) if self.shape[1] == 1 else rows
+
+    @property
+    def columns(self) -> Values | None:
+        """The errors of each column, which all rows share, or None if there is but one."""
+        return take(self.errors, 0) if self.shape[1] > 1 else None
 
     def values(self, values: Values, row: int, column: int = 0) -> Values:
         errors = {name: array[row, column] for name, array in self.errors.items()}
-        return perturbed(self.without_errors(values, row), errors)
+        return perturbed(values | take(self.band | self.target, row), errors)
+
+
+def rows_of(values: Values, count: int, changes: Mapping[str, ArrayLike]) -> Values:
+    """So many rows of these values, in which the names of `changes` have a value for each row."""
+    same = {name: np.broadcast_to(x, (count, *np.shape(x))) for name, x in values.items()}
+    return same | changes
 
 
 def make_cases(

@@ -18,18 +18,17 @@ from diffchain.spec.tables import DesignTable, Tables
 
 # The first axis of a parameter with several values, by the first word of its name.
 _AXES = {"end": ("end_site",), "source": ("source_site",), "cell": (), "right": ()}
+_MOST_ALTERNATIVES = 3
 
 
-def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
+def run_design(output: Output, watch: Watch) -> Result:
     """Run the spec's [design] table."""
     tables = output.spec.tables
     if (table := tables.design) is None:
         raise SpecError(f"{output.spec.path}: the table [design] is missing.")
     device = DEVICES[table.goal.device](output, watch, table)
     model = device.chosen_model()
-    last, orders = until_it_holds(
-        output, table, model, device.start, watch, resume, device.at_order
-    )
+    last, orders = until_it_holds(output, table, model, device.start, watch, device.at_order)
 
     design = last.design
     report = Report(output, outcome(tables, table, last.model, design) | orders)
@@ -37,9 +36,12 @@ def run_design(output: Output, watch: Watch, *, resume: bool = False) -> Result:
     device.examine(last, report)
     if tables.errors is not None:
         watch.stage("Trying fabrication errors")
-        report.add_errors(
-            tables.errors, device.with_errors(last, tables.errors), table.goal.maximize
-        )
+        others = {f"alternative_{i}": each for i, each in enumerate(_alternatives(design), 1)}
+        designs = {k: device.start | v.parameters for k, v in ({"final": design} | others).items()}
+        samples = device.with_errors(last, designs, tables.errors)
+        report.add_errors(tables.errors, samples, table.goal.maximize)
+        for name, entry in zip(others, report.summary["alternatives"], strict=True):
+            entry["errors"] = report.summary["errors"].pop(name)
 
     report.arrays.coords["step"] = np.arange(design.steps + 1)
     report.arrays["objective"] = "step", design.history
@@ -71,4 +73,16 @@ def outcome(tables: Tables, table: DesignTable, model: Model, design: Design) ->
             {"final_objective": start.value, "stop_reason": str(start.stop_reason)}
             for start in design.starts or [design]
         ],
+        "alternatives": [
+            {
+                "final_objective": each.value,
+                "stop_reason": str(each.stop_reason),
+                "parameters": {label(tables, k): v for k, v in each.parameters.items()},
+            }
+            for each in _alternatives(design)
+        ],
     }
+
+
+def _alternatives(design: Design) -> tuple[Design, ...]:
+    return design.alternatives[:_MOST_ALTERNATIVES]

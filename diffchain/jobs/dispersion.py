@@ -1,28 +1,42 @@
 """The dispersion job: a map of the determinant, and the guided modes across it."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from diffchain._base.aliases import Dataset, JaxOrNumPy, JsonObject
-from diffchain.coupling.chain import Chain
+from diffchain.batch import take
 from diffchain.design.guards import is_bound
 from diffchain.io.results import Result
+from diffchain.jobs.cases import rows_of
 from diffchain.jobs.loading import load_model
 from diffchain.jobs.memory import check_dispersion_memory
-from diffchain.jobs.mode_table import forward_modes, mode_table, no_mode_message
+from diffchain.jobs.mode_table import (
+    check_found,
+    forward_modes,
+    mode_table,
+    modes_of,
+    no_mode_message,
+)
 from diffchain.jobs.output import SWEEP, Output
 from diffchain.jobs.plots import band_figure
 from diffchain.jobs.ranges import ranges
-from diffchain.jobs.truncation import Figure, Headline, other_order, truncation, with_chosen_order
+from diffchain.jobs.truncation import (
+    Figure,
+    Headline,
+    other_order,
+    spread,
+    truncation,
+    with_chosen_order,
+)
 from diffchain.jobs.validity import strongest_quadrupole, validity
 from diffchain.jobs.watch import Watch
-from diffchain.modes import determinant, guided_modes, zak_phase
+from diffchain.modes import determinant, zak_phase
+from diffchain.modes.guided import GuidedModes
 from diffchain.parallel import sweep
 from diffchain.spec.keys import Values
 from diffchain.spec.load import blaming
@@ -39,7 +53,7 @@ _MOST_COMPARED = 17
 _MAP = "log10_abs_determinant"
 
 
-def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
+def run_dispersion(output: Output, watch: Watch) -> Result | None:
     """Run the spec's [dispersion] table. Of several processes, only the first has a result."""
     spec, table = output.spec, output.spec.tables.dispersion
     model, values = load_model(spec, "dispersion")
@@ -53,44 +67,24 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
         for limit in limits:
             model.chain(values | {name: np.float64(limit)})
     wavelengths = rows if name == "wavelength" else np.zeros(0)
-    compared = _spread(rows, _MOST_COMPARED)
+    compared = spread(len(rows), _MOST_COMPARED)
     if name == "wavelength" and (peak := strongest_quadrupole(model, values, rows)[1]):
         compared = np.union1d(compared, np.abs(rows - peak).argmin())
     measure = functools.partial(_measured, spec.tables, values, name, rows[compared])
-    model = with_chosen_order(model, spec.tables.particle, measure, Watch())
-    shown = _spread(rows, _MOST_SHOWN)
+    model = with_chosen_order(model, spec.tables.particle, measure, watch)
+    shown = rows[spread(len(rows), _MOST_SHOWN)]
     check_dispersion_memory(model, values, len(shown))
 
-    def chain_at(value: Float[Array | np.ndarray, ""]) -> Chain:
-        return model.chain(values | {name: value})
-
-    chains = jax.device_get(jax.jit(jax.vmap(chain_at))(rows[shown]))
-
-    # With βd as the last axis, the particle and the terms of its Bloch sum are made once a row.
-    def at_point(**point: jax.Array) -> dict[str, jax.Array]:
-        chain = chain_at(point[axis])
-        size = jnp.abs(determinant(chain, point["beta_d"], polarization=model.block))
-        return {_MAP: jnp.log10(size).astype(jnp.float32)}
-
-    if jax.process_index() == 0:
-        output.clear()
-        output.begin()
-    grid = {axis: rows, "beta_d": np.linspace(*table.beta_d, table.beta_d_points)}
-    stored = sweep(at_point, grid, out=output.folder / SWEEP, progress=progress)
-    if stored is None:
-        return None
-
-    arrays = _modes(model, chains, axis, rows[shown])
-    arrays[_MAP] = _shrunk(stored[_MAP])
-    diagram = band_figure.map_bands(arrays, name, values, model)
-    output.plot("dispersion", band_figure.determinant_map(arrays, diagram, name, values, model))
-
+    watch.stage("Finding the guided modes")
+    arrays = _modes(*_modes_along(model, values, name, shown), axis, shown)
     modes, other = mode_table(model, values), None
-    if other_order(model):
-        other = truncation(model, spec.tables.particle, measure(model), measure, Watch())
-    entries = validity(model, values, wavelengths, other)
+    watch.stage("Following the bands")
+    diagram = band_figure.map_bands(arrays, name, values, model)
     between = np.clip(unit.to_nm(diagram.band_ends), *limits)
-    spans = _spans(model, chain_at, arrays, rows[shown], between)
+    spans = _spans(model, values, name, arrays, shown, between)
+    if other_order(model):
+        other = truncation(model, spec.tables.particle, measure(model), measure, watch)
+    entries = validity(model, values, wavelengths, other)
     warnings = entries.pop("warnings") + ([] if modes else [no_mode_message(model, values)])
     if failed := int(np.count_nonzero(arrays["status"])):
         warnings.append(
@@ -113,11 +107,32 @@ def run_dispersion(output: Output, *, progress: bool = True) -> Result | None:
         **entries,
         "warnings": warnings,
     }
+
+    # With βd as the last axis, the particle and the terms of its Bloch sum are made once a row.
+    def at_point(**point: jax.Array) -> dict[str, jax.Array]:
+        chain = model.chain(values | {name: point[axis]})
+        size = jnp.abs(determinant(chain, point["beta_d"], polarization=model.block))
+        return {_MAP: jnp.log10(size).astype(jnp.float32)}
+
+    # The map comes last, since only the first process goes on after it.
+    watch.stage("Mapping the determinant")
+    output.clear()
+    output.begin()
+    grid = {axis: rows, "beta_d": np.linspace(*table.beta_d, table.beta_d_points)}
+    if (stored := sweep(at_point, grid, out=output.folder / SWEEP, progress=watch.count)) is None:
+        return None
+    watch.stage("Drawing")
+    arrays[_MAP] = _shrunk(stored[_MAP])
+    output.plot("dispersion", band_figure.determinant_map(arrays, diagram, name, values, model))
     return output.finish(summary, arrays)
 
 
-def _spread(rows: Float[np.ndarray, " rows"], most: int) -> Int[np.ndarray, " kept"]:
-    return np.unique(np.linspace(0, len(rows) - 1, most).round().astype(int))
+def _modes_along(
+    model: Model, values: Values, name: str, places: Float[np.ndarray, " rows"]
+) -> tuple[GuidedModes, Float[np.ndarray, " rows"]]:
+    """The guided modes and kd at these values of one parameter."""
+    chains = model.chains(rows_of(values, len(places), {name: places}))
+    return modes_of(chains, model.block), np.asarray(chains.kd)
 
 
 def _measured(
@@ -125,17 +140,20 @@ def _measured(
 ) -> Headline:
     """βd of the most tightly bound mode, at the spec's own value and on these rows."""
     found, counts, failure = {}, {}, ""
-    for index, value in enumerate([values[name], *rows]):
+    places = np.append(values[name], rows)
+    table = _modes_along(model, values, name, places)[0]
+    for index, value in enumerate(places):
         where = f"at {model.units.place(label(tables, name), value)}"
         try:
-            modes = forward_modes(mode_table(model, values | {name: np.asarray(value)}))
+            check_found(modes := take(table, index))
         except SolverError as error:
             failure = failure or f"{where[0].upper()}{where[1:]}: {error}"
             continue
-        counts[where] = len(modes)
-        if modes:
+        forward = modes.beta_d[modes.direction > 0].real
+        counts[where] = len(forward)
+        if forward.size:
             key = f"beta_d_at_{value:.6g}" if index else "beta_d"
-            found[key] = Figure(f"{where}, beta_d", modes[0]["beta_d"], False, shown=not index)
+            found[key] = Figure(f"{where}, beta_d", float(forward[0]), False, shown=not index)
     return Headline(found, counts, failure)
 
 
@@ -146,25 +164,23 @@ def _axis(table: DispersionTable, model: Model, values: Values) -> tuple[str, tu
     return band_figure.default_axis(model, values)
 
 
-def _modes(model: Model, chains: Chain, axis: str, rows: Float[np.ndarray, " rows"]) -> Dataset:
-    """The guided modes of each row's chain, NaN where a slot is unused."""
-    found = [
-        guided_modes(jax.tree.map(lambda leaf: leaf[row], chains), polarization=model.block)  # noqa: B023
-        for row in range(len(rows))
-    ]
-    modes = jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(found))
+def _modes(
+    modes: GuidedModes, kd: Float[np.ndarray, " rows"], axis: str, rows: Float[np.ndarray, " rows"]
+) -> Dataset:
+    """Label the guided modes of each row's chain, with NaN where a slot is unused."""
     fields: dict[str, tuple[tuple[str, str], JaxOrNumPy]] = {
         name: ((axis, "mode"), np.where(modes.found, getattr(modes, name), np.nan))
         for name in ("beta_d", "direction", "handedness", "light_line_offset", "width")
     }
-    extras = {"light_line": (axis, chains.kd), "status": (axis, modes.status)}
-    fields["bound"] = (axis, "mode"), is_bound(modes, chains.kd[:, None])
+    extras = {"light_line": (axis, kd), "status": (axis, modes.status)}
+    fields["bound"] = (axis, "mode"), is_bound(modes, kd[:, None])
     return xarray.Dataset(fields | extras, {axis: rows})
 
 
 def _spans(
     model: Model,
-    chain_at: Callable[[np.ndarray], Chain],
+    values: Values,
+    name: str,
     arrays: Dataset,
     rows: Float[np.ndarray, " rows"],
     between: Float[np.ndarray, " more"],
@@ -174,28 +190,27 @@ def _spans(
     A band or a gap that falls between two `rows` is found from the further places `between`.
     """
 
-    def kinds(
-        found: JaxOrNumPy, bound: JaxOrNumPy, status: JaxOrNumPy
-    ) -> dict[str, Bool[ArrayLike, "..."]]:
-        guided = found.any(axis=-1)
-        return {"guided": guided, "bound": bound.any(axis=-1), "unguided": ~guided & (status == 0)}
+    def kinds(found: Dataset) -> Bool[np.ndarray, "rows 3"]:
+        guided = np.isfinite(found["beta_d"].values).any(axis=1)
+        unguided = ~guided & (found["status"].values == 0)
+        return np.column_stack([guided, found["bound"].values.any(axis=1), unguided])
 
-    @functools.cache
-    def at(value: float) -> dict[str, Bool[ArrayLike, ""]]:
-        chain = chain_at(np.array(value))
-        modes = jax.device_get(guided_modes(chain, polarization=model.block))
-        return kinds(modes.found, is_bound(modes, float(chain.kd)), modes.status)
+    known = dict(zip(rows, kinds(arrays), strict=True))
 
-    on_rows = kinds(np.isfinite(arrays["beta_d"].values), arrays.bound.values, arrays.status.values)
+    def holds(column: int, places: Float[np.ndarray, " places"]) -> Bool[np.ndarray, " places"]:
+        if (new := np.setdiff1d(places, list(known))).size:
+            found = _modes(*_modes_along(model, values, name, new), name, new)
+            known.update(zip(new, kinds(found), strict=True))
+        return np.array([known[place][column] for place in places])
+
     entries: JsonObject = {}
-    grid, order = np.unique(np.append(rows, between), return_index=True)
-    for kind in on_rows:
-        holds = np.asarray(on_rows[kind])
-        inside = np.append(holds, [at(place)[kind] for place in between])[order].astype(bool)
+    grid = np.union1d(rows, between)
+    for column, kind in enumerate(("guided", "bound", "unguided")):
         if kind != "unguided":
-            listed = np.sort(rows[holds]) if holds.any() else grid[inside]
+            on_rows = holds(column, rows)
+            listed = np.sort(rows[on_rows]) if on_rows.any() else grid[holds(column, grid)]
             entries[f"{kind}_range"] = listed[[0, -1]] if listed.size else None
-        spans = ranges(lambda value: bool(at(value)[kind]), grid, inside)  # noqa: B023
+        spans = ranges(functools.partial(holds, column), grid)
         entries[f"{kind}_ranges"] = sorted(map(sorted, spans))
     return entries
 

@@ -46,7 +46,6 @@ def until_it_holds(
     model: Model,
     start: Values,
     watch: Watch,
-    resume: bool,
     at_order: Callable[[Model, DesignTable, Optimize], Round[Kept]],
 ) -> tuple[Round[Kept], JsonObject]:
     """The last round, whose design has the steps of all, and the summary's `orders` and `quoted`.
@@ -55,7 +54,7 @@ def until_it_holds(
     """
     room = None if table.min_gap is None else Room.of(output.spec.tables, model.shape)
     runs = _Runs(output, table, start, room, watch)
-    rounds, obstacle = [at_order(model, table, functools.partial(runs.first, resume))], ""
+    rounds, obstacle = [at_order(model, table, runs.first)], ""
     runs = runs._replace(table=table.model_copy(update={"starts": 1}))
     unused = dict(LATER_CHECKPOINTS)
     while output.spec.tables.particle.lmax == AUTO and (lmax := _next_order(last := rounds[-1])):
@@ -113,7 +112,7 @@ class _Runs(NamedTuple):
     room: Room | None
     watch: Watch
 
-    def first(self, resume: bool, objective: Objective) -> Design:
+    def first(self, objective: Objective) -> Design:
         """The first round. The folder's other results stay until the objective has proved sound."""
         self.output.clear([CHECKPOINT])
 
@@ -122,7 +121,7 @@ class _Runs(NamedTuple):
             self.output.clear()
             self.output.begin()
 
-        return self._run(objective, self.output.folder / CHECKPOINT, resume, begin)
+        return self._run(objective, self.output.folder / CHECKPOINT, self.output.resume, begin)
 
     def further(self, before: Design, checkpoint: Path, objective: Objective) -> Design:
         """A later round, from the design `before`. The start is valued again, at this order."""
@@ -140,6 +139,7 @@ class _Runs(NamedTuple):
             path={k: np.concatenate([before.path[k][:-1], v]) for k, v in design.path.items()},
             evaluations=before.evaluations + design.evaluations,
             starts=before.starts,
+            alternatives=before.alternatives,
         )
 
     def _variables(self) -> dict[str, Variable]:
@@ -172,6 +172,7 @@ class _Runs(NamedTuple):
             max_steps=table.max_steps,
             target=_NOTHING if table.target is None and table.minimize else table.target,
             starts=table.starts,
+            finalists=table.finalists,
             seed=table.seed,
             checkpoint=checkpoint,
             resume=resume,

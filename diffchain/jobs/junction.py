@@ -20,11 +20,17 @@ def run_junction(output: Output, watch: Watch) -> Result:
     table = DesignTable(maximize="transmission", vary={}).model_copy(update=kept)
     device = JoinedChains(output, watch, table)
     model, values = device.chosen_model(), device.start
-    watch.stage("Solving the junction")
-    found = device.along(model, values, device.band)
-    compared = truncation(
-        model, tables.particle, device.headline(found), device.at_the_start, watch
-    )
+    while True:
+        watch.stage(f"Solving the junction at lmax = {model.block.lmax}")
+        device.compare_on_flanks(found := device.along(model, values, device.band))
+        device.model = model
+        if len(device.compared) == len(device.band):
+            break
+        # The order was chosen before the band's flanks were known, and must hold there too.
+        if (model := device.chosen_model()).lmax == device.model.lmax:
+            break
+    own = device.headline(found, device.compared)
+    compared = truncation(model, tables.particle, own, device.at_the_start, watch)
     output.clear()
     output.begin()
 

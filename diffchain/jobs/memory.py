@@ -32,9 +32,8 @@ _PATTERN_COPIES = 4
 def design_passes(tables: Tables, table: DesignTable, start: Values) -> int:
     """How many copies of the objective's arrays its derivatives keep alive."""
     variables, name = sum(start[key].size for key in table.vary), method_name(tables, table)
-    if name == "gauss_newton" or (name is None and variables <= MOST_VARIABLES):
-        return 1 + variables  # It takes the starts in turn.
-    return 2 * table.starts
+    linearizes = name == "gauss_newton" or (name is None and variables <= MOST_VARIABLES)
+    return 1 + variables if linearizes else 2  # The starts come in chunks that fit.
 
 
 def check_design_memory(
@@ -42,11 +41,11 @@ def check_design_memory(
 ) -> None:
     """Refuse a design whose half chains, sets of gaps and ends would not fit in memory."""
     needed = chains * _half_chain_bytes(model)
-    needed += passes * ends_bytes(model, sites, layouts, ends)
+    needed += passes * _ends_bytes(model, sites, layouts, ends)
     _require(model, needed, "This design", f"fewer `band.points`, `errors.samples` or {key}")
 
 
-def ends_bytes(model: Model, sites: int, layouts: int, ends: int) -> int:
+def _ends_bytes(model: Model, sites: int, layouts: int, ends: int) -> int:
     """The bytes that these ends need. Ends with one layout share the half chain's echo."""
     planes = _planes(model)
     site, rows = planes.site, (sites + 1) * planes.site.size

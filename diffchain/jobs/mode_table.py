@@ -1,11 +1,15 @@
 """A run's table of guided modes, and the message for a chain that has none."""
 
-import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from diffchain._base.aliases import JsonObject
 from diffchain._base.digits import apart
+from diffchain.batch import solve_each, stack, take
+from diffchain.coupling.block import Block
+from diffchain.coupling.chain import Chain, check_chain
 from diffchain.design.guards import MAX_WIDTH, is_bound, width_in_wavelengths
+from diffchain.jobs.cases import rows_of
 from diffchain.jobs.ranges import ranges
 from diffchain.jobs.waves import other_waves, waves_name
 from diffchain.modes import guided_modes
@@ -19,16 +23,35 @@ from diffchain.status import SolverError
 _SCAN_POINTS = 200
 
 
+def modes_of(chains: Chain, block: Block) -> GuidedModes:
+    """The guided modes of each row's chain."""
+    return solve_each(_modes, (block,), chains, resumable=True)
+
+
+def _modes(block: Block, chain: Chain) -> GuidedModes:
+    return guided_modes(chain, polarization=block)
+
+
+def check_found(modes: GuidedModes) -> None:
+    """Raise `SolverError` if the search for one chain's modes has failed."""
+    if modes.status:
+        raise SolverError(f"The guided modes could not be found. {modes.message}")
+
+
+def count_bound(
+    modes: GuidedModes, kd: Float[np.ndarray, " rows"], max_width: float, direction: int
+) -> Int[np.ndarray, " rows"]:
+    """How many bound modes carry energy this way in each row."""
+    return np.sum(is_bound(modes, kd[:, None], max_width) & (modes.direction == direction), axis=1)
+
+
 def mode_table(
     model: Model, values: Values, max_width: float = MAX_WIDTH, found: GuidedModes | None = None
 ) -> list[JsonObject]:
     """The guided modes, which may have been `found` already, one row for each."""
     chain = model.chain(values)
-    modes = jax.device_get(
-        guided_modes(chain, polarization=model.block) if found is None else found
-    )
-    if modes.status:
-        raise SolverError(f"The guided modes could not be found. {modes.message}")
+    check_chain(chain)
+    check_found(modes := take(modes_of(stack([chain]), model.block), 0) if found is None else found)
     kd, overlap = float(chain.kd), np.zeros(len(modes.found))
     bound = is_bound(modes, kd, max_width)
     if not chain.particle.lossless:
@@ -47,10 +70,6 @@ def mode_table(
         }
         for slot in np.flatnonzero(modes.found)
     ]
-
-
-def count_bound(table: list[JsonObject], direction: int) -> int:
-    return sum(bool(row["bound"] and row["direction"] == direction) for row in table)
 
 
 def forward_modes(table: list[JsonObject]) -> list[JsonObject]:
@@ -86,10 +105,9 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
     if name is None:
         return f"{lines[0]} `diffchain dispersion` shows where this chain guides.{others}"
 
-    def guides(value: float) -> bool:
-        chain = model.chain(values | {name: np.float64(value)})
-        modes = jax.device_get(guided_modes(chain, polarization=model.block))
-        return bool(is_bound(modes, kd, max_width).any())
+    def guides(tried: Float[np.ndarray, " places"]) -> Bool[np.ndarray, " places"]:
+        modes = modes_of(model.chains(rows_of(values, len(tried), {name: tried})), model.block)
+        return np.asarray(is_bound(modes, kd, max_width)).any(axis=1)
 
     grid = np.linspace(*model.tuned_range(values), _SCAN_POINTS)
     grid = grid[model.shape.physical :]  # A particle of no size is refused.

@@ -6,22 +6,20 @@ from collections.abc import Collection
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from diffchain._base.jit import filter_jit
+from diffchain.batch import solve_each, stack
+from diffchain.coupling.chain import check_chain
 from diffchain.design import Merit, over_cases
-from diffchain.jobs.cases import Cases, changes_chain, perturbed, same_chain
-from diffchain.jobs.half_chains import recent_half_chain
-from diffchain.jobs.memory import ends_bytes
+from diffchain.jobs.cases import Cases, changes_chain, perturbed
+from diffchain.jobs.half_chains import recent_half_chains
+from diffchain.semi_infinite import HalfChain
 from diffchain.spec.goals import Fixed, Goal
 from diffchain.spec.keys import Values
 from diffchain.spec.model import Model
 from diffchain.status import Status
 
-# Cases in one `vmap`, which bounds its memory.
-_MOST_AT_ONCE, _BATCH_BYTES = 32, 10**9
 _GAPS = "end_gap", "middle_gap"
 
 
@@ -45,10 +43,18 @@ class Criterion(eqx.Module):
         arrays = {key: jax.device_put(np.float64(value)) for key, value in options.items()}
         return dataclasses.replace(self, options=self.options | arrays)
 
-    def fixed(self, values: Values, varied: Collection[str] = _GAPS) -> Fixed:
-        """The solved parts that all cases share which differ only in the `varied` names."""
-        factorize = functools.partial(recent_half_chain, block=self.model.block)
-        return self.goal.fixed(self.model, values, varied, factorize)
+    def fixed(self, rows: Values, varied: Collection[str] = _GAPS) -> Fixed:
+        """Each row's solved parts, which cases share that differ only in the `varied` names."""
+        factorize = functools.partial(recent_half_chains, block=self.model.block)
+        return self.goal.fixed(self.model, rows, varied, factorize)
+
+    def with_fixed(self, rows: Values) -> tuple[Values, Fixed]:
+        return rows, self.fixed(rows)
+
+    def check_chains(self, values: Values) -> None:
+        """Raise the error that names what a batch only gives the status INVALID_INPUT."""
+        for chain in self.goal.chains(self.model, values):
+            check_chain(chain)
 
     def __call__(self, values: Values, fixed: Fixed = None) -> Merit:
         return self.goal.merit(self.model, values, fixed, self.options)
@@ -81,9 +87,10 @@ def spec_objective(
     """Build the objective. Chains that no variable changes are factorized here, once a row."""
     fixed = None
     if not changes_chain(varied):
-        names = {*varied, *cases.errors}
-        each = [criterion.fixed(cases.values(values, row), names) for row in range(cases.shape[0])]
-        fixed = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        fixed = criterion.fixed(cases.rows(values), {*varied, *cases.errors})
+        for part in jax.tree.leaves(fixed, is_leaf=lambda part: isinstance(part, HalfChain)):
+            if isinstance(part, HalfChain) and (bad := part.status == Status.INVALID_INPUT).any():
+                criterion.check_chains(cases.values(values, int(bad.argmax())))
     rows = {
         "given": cases.band | cases.target,
         "errors": cases.errors,
@@ -103,45 +110,25 @@ def each_case(
 
     `refusals` gets the reason for each design that has such a case.
     """
-    table = np.full((len(designs), *cases.shape), np.nan)
-    refusals = {} if refusals is None else refusals
-    for row in range(cases.shape[0]):
-        factorized = fixed = None
-        for index, values in enumerate(designs):
-            if factorized is None or not same_chain(factorized, values):
-                try:
-                    fixed, factorized = criterion.fixed(cases.values(values, row)), values
-                except ValueError as error:  # As when an error has made the particles overlap.
-                    refusals[index] = str(error)
-                    continue
-            table[index, row], status = _evaluate_row(criterion, values, fixed, cases, row)
-            if status.any():
-                refusals[index] = Status(status.max()).message
+    # The designs of a row come one after another, since they may share its half chains.
+    rows = stack([cases.rows(values) for values in designs])
+    rows = {name: np.concatenate(leaf.swapaxes(0, 1)) for name, leaf in rows.items()}
+    merits = solve_each(
+        _merit, (criterion,), rows, cases.columns, prepare=criterion.with_fixed, resumable=True
+    )
+    shape = cases.shape[0], len(designs), cases.shape[1]
+    table, status = (x.reshape(shape).swapaxes(0, 1) for x in (merits.value, merits.status))
+    for index, values in enumerate(designs):
+        if refusals is not None and status[index].any():
+            row = int(np.flatnonzero(status[index].any(axis=1))[-1])
+            refusals[index] = Status(status[index, row].max()).message
+            try:
+                criterion.check_chains(cases.values(values, row))
+            except ValueError as error:  # As when an error has made the particles overlap.
+                refusals[index] = str(error)
     return table
 
 
-def _evaluate_row(
-    criterion: Criterion, values: Values, fixed: Fixed, cases: Cases, row: int
-) -> tuple[Float[np.ndarray, " columns"], Int[np.ndarray, " columns"]]:
-    """The value and the status in each column. Several go in batches of one length."""
-    columns = cases.shape[1]
-    if columns == 1:
-        merit = _call(criterion, jax.tree.map(jnp.asarray, cases.values(values, row)), fixed)
-        return np.asarray(merit.value), np.asarray(merit.status)
-    sites = max(criterion.goal.site, *(np.size(values.get(name, [])) for name in _GAPS))
-    fitting = _BATCH_BYTES // ends_bytes(criterion.model, sites, 1, 1)
-    size, merits = int(np.clip(fitting, 1, _MOST_AT_ONCE)), []
-    values = jax.tree.map(jnp.asarray, cases.without_errors(values, row))
-    for batch in np.resize(np.arange(columns), (-(-columns // size), size)):
-        errors = {name: array[row, batch] for name, array in cases.errors.items()}
-        merits.append(_call_each(criterion, values, errors, fixed))
-    joined = jax.tree.map(lambda *parts: np.concatenate(parts)[:columns], *merits)
-    return joined.value, joined.status
-
-
-_call = filter_jit(Criterion.__call__)
-
-
-@filter_jit
-def _call_each(criterion: Criterion, values: Values, errors: Values, fixed: Fixed) -> Merit:
-    return jax.vmap(lambda error: criterion(perturbed(values, error), fixed))(errors)
+def _merit(criterion: Criterion, row: tuple[Values, Fixed], errors: Values | None = None) -> Merit:
+    merit = criterion(perturbed(row[0], errors or {}), row[1])
+    return Merit(merit.status, merit.error, merit.value)

@@ -28,6 +28,9 @@ if TYPE_CHECKING:
     from diffchain.plot._style import Look
 
 SPEC, CHECKPOINT, SWEEP = "spec.toml", "checkpoint.npz", "determinant-map"
+# The slow batches of a run that is under way. They are no result.
+BATCHES = "unfinished-batches"
+_CHECKPOINTS = {"design": CHECKPOINT, "dispersion": SWEEP}
 # Of a design that goes on at higher orders.
 LATER_CHECKPOINTS = {lmax: f"checkpoint-lmax{lmax}.npz" for lmax in range(2, MAX_LMAX + 1)}
 PLOTS = (
@@ -69,6 +72,7 @@ class Output:
     spec: Spec
     overwrite: bool
     plot_format: str = "png"
+    resume: bool = False
 
     def clear(self, names: Sequence[str] = _OURS) -> None:
         """Remove the earlier results, if asked to. Call it once the spec has proved sound."""
@@ -82,7 +86,9 @@ class Output:
     def begin(self) -> None:
         """Mark the run as under way: it has its spec, and no summary."""
         (self.folder / SUMMARY).unlink(missing_ok=True)
-        path = self.folder / SPEC
+        self.write_spec(self.folder / SPEC)
+
+    def write_spec(self, path: Path) -> None:
         if not (path.exists() and path.samefile(self.spec.path)):
             with atomic(path) as partial:
                 partial.write_text(self.spec.text, encoding="utf-8")
@@ -132,19 +138,22 @@ class Part(NamedTuple):
 def claim(
     folder: Path,
     spec: Spec,
+    command: str,
     *,
     overwrite: bool,
-    resume_from: str | None = None,
+    resume: bool = False,
     plot_format: str = "png",
 ) -> Output:
-    """Refuse a folder whose results would be lost unasked. It writes nothing.
-
-    `resume_from` is the name of the checkpoint if the user asked to resume.
-    """
+    """Refuse a folder whose results would be lost unasked. It writes nothing."""
+    resume_from = _CHECKPOINTS.get(command, BATCHES) if resume else None
     if overwrite and resume_from:
         raise ValueError("--overwrite starts anew and --resume goes on. Give only one of them.")
     require_folder(folder)
     found = [name for name in _OURS if (folder / name).exists()]
+    has_checkpoint = resume_from in found and _same_run(folder / SPEC, spec)
+    if resume_from and not has_checkpoint and _same_run(folder / BATCHES / SPEC, spec):
+        # The stopped run was allowed into this folder, and may have had yet to clear it.
+        return Output(folder, spec, True, plot_format)
     if resume_from in found:
         found = []
     if (folder / SPEC).exists() and not _same_run(folder / SPEC, spec):
@@ -160,13 +169,13 @@ def claim(
             f"{folder} already holds {found[0]}. Name another folder, or add --overwrite to "
             f"replace the results{' or --resume to finish that run' if resumable else ''}."
         )
-    return Output(folder, spec, overwrite, plot_format)
+    return Output(folder, spec, overwrite, plot_format, resume)
 
 
 def is_unfinished(folder: Path) -> bool:
     """Whether the folder holds a run that --resume could finish."""
     begun = any((folder / name).exists() for name in (CHECKPOINT, SWEEP))
-    return begun and not (folder / SUMMARY).exists()
+    return (begun and not (folder / SUMMARY).exists()) or (folder / BATCHES / SPEC).exists()
 
 
 def require_folder(folder: Path) -> None:

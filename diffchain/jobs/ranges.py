@@ -10,18 +10,15 @@ _BISECTIONS = 24
 
 
 def ranges(
-    holds: Callable[[float], bool],
+    holds: Callable[[Float[np.ndarray, " places"]], Bool[np.ndarray, " places"]],
     grid: Float[np.ndarray, " points"],
-    inside: Bool[np.ndarray, " points"] | None = None,
 ) -> list[tuple[float, float]]:
-    """The intervals of the grid where `holds` is true, bisected. `inside` is its value there."""
-    inside = np.array([holds(value) for value in grid]) if inside is None else inside
-    edges = [grid[0]] if inside[0] else []
-    for index in np.flatnonzero(np.diff(inside)):
-        left, right = grid[index], grid[index + 1]
-        for _ in range(_BISECTIONS):
-            middle = (left + right) / 2
-            left, right = (middle, right) if holds(middle) == inside[index] else (left, middle)
-        edges.append(left if inside[index] else right)
-    edges += [grid[-1]] if inside[-1] else []
+    """The intervals of the grid where `holds` is true, with all edges bisected at once."""
+    inside = holds(grid)
+    changes = np.flatnonzero(np.diff(inside))
+    within, beyond = grid[changes + inside[changes + 1]], grid[changes + inside[changes]]
+    for _ in range(_BISECTIONS * bool(changes.size)):
+        found = holds(middle := (within + beyond) / 2)
+        within, beyond = np.where(found, middle, within), np.where(found, beyond, middle)
+    edges = [*grid[:1][inside[:1]], *within, *grid[-1:][inside[-1:]]]
     return list(zip(edges[::2], edges[1::2], strict=True))

@@ -1,17 +1,14 @@
 """Every resonance in a region, which is cut into tiles until each one's disc can be solved."""
 
-import collections
 import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float
 
-from diffchain._base.jit import filter_jit
+from diffchain.batch import solve_each, take
 from diffchain.coupling.block import Block, overlap
 from diffchain.jobs.resonance_model import Cavity, Region
 from diffchain.jobs.watch import Watch
@@ -26,6 +23,8 @@ LIGHT_LINE_GAP = 1e-4
 _FIRST_WIDTH, _SMALLEST = 0.05, 1e-7
 # Backstops, so that the search ends where resonances pile up or the model fails.
 _MOST_DISCS, _MOST_FAULTS = 1000, 40
+# A full batch of these solves costs an accelerator more than the few that are mostly asked for.
+MOST_SIDE_BY_SIDE = 16
 # Modes of two orders count as one if their vectors overlap by so much.
 _ALIKE = 0.7
 
@@ -81,50 +80,69 @@ class Search(NamedTuple):
 
 def search(cavity: Cavity, values: Values, region: Region, watch: Watch) -> Search:
     lines, (lowest, highest) = _light_lines(cavity, values, region), cavity.known_range(values)
-    values = jax.tree.map(jnp.asarray, cavity.unfolded(values))
-    tiles, result = collections.deque(_first_tiles(region)), Search([], cavity.model.block, [], [])
-    discs = faults = 0
-    while tiles:
-        tile = tiles.popleft()
-        centre, radius = tile.centre, tile.radius
-        if tile.top > region.depth(tile.left, tile.right):
-            continue
-        if beside := [line for line in lines if _is_beside(tile, line)]:
-            result.light_lines.extend(set(beside) - set(result.light_lines))
-            continue
-        clear = all(abs(centre.real - line) > 1.01 * CLEARANCE * radius for line in (0, *lines))
-        if not (clear and lowest < abs(centre) - 1.01 * radius < highest - 2.02 * radius):
-            tiles.extend(tile.halves())
-            continue
-        watch.stage(
-            f"Searching at lmax = {result.block.lmax}: {len(result.found)} found in {discs} discs"
-        )
-        disc = jax.device_get(_in_disc(cavity, values, np.array(centre), np.array(radius)))
-        status, discs = Status(int(disc.status)), discs + 1
-        faults += status not in (Status.OK, Status.TOO_MANY)
-        if status == Status.OK:
-            kept = [
-                slot
-                for slot in np.flatnonzero(disc.found)
-                if tile.holds(complex(disc.frequency[slot])) and region.holds(disc.frequency[slot])
-            ]
-            moves = _fit_errors(cavity, values, tile, disc.frequency[kept])
-            for slot, move in zip(kept, moves, strict=True):
-                figures = (
-                    complex(disc.frequency[slot]),
-                    float(disc.quality[slot]),
-                    float(disc.error),
-                )
-                vector = disc.vector[slot].reshape(-1, result.block.size)
-                result.found.append(Ringing(*figures, vector, move))
-        elif radius > _SMALLEST and discs < _MOST_DISCS and faults < _MOST_FAULTS:
-            tiles.extend(tile.halves())
-        else:
-            result.failed.append((tile, status))
+    values, tiles = cavity.unfolded(values), _first_tiles(region)
+    result, discs, faults = Search([], cavity.model.block, [], []), 0, 0
+
+    def solvable(tiles: list[Tile]) -> list[Tile]:
+        """Cut the tiles until each one's disc keeps clear of the light lines and the fits' ends."""
+        ready = []
+        while tiles:
+            tile = tiles.pop(0)
+            centre, radius = tile.centre, tile.radius
+            if tile.top > region.depth(tile.left, tile.right):
+                continue
+            if beside := [line for line in lines if _is_beside(tile, line)]:
+                result.light_lines.extend(set(beside) - set(result.light_lines))
+                continue
+            clear = all(abs(centre.real - line) > 1.01 * CLEARANCE * radius for line in (0, *lines))
+            if clear and lowest < abs(centre) - 1.01 * radius < highest - 2.02 * radius:
+                ready.append(tile)
+            else:
+                tiles.extend(tile.halves())
+        return ready
+
+    watch.stage(f"Searching at lmax = {result.block.lmax}")
+    while batch := solvable(tiles):
+        solved = _in_discs(cavity, values, batch)
+        for row, tile in enumerate(batch):
+            disc = take(solved, row)
+            status, discs = Status(int(disc.status)), discs + 1
+            faults += status not in (Status.OK, Status.TOO_MANY)
+            if status == Status.OK:
+                result.found.extend(_owned(cavity, values, region, tile, disc))
+            elif tile.radius > _SMALLEST and discs < _MOST_DISCS and faults < _MOST_FAULTS:
+                tiles.extend(tile.halves())
+            else:
+                result.failed.append((tile, status))
+        watch.detail(f"{len(result.found)} found in {discs} discs")
     sign = 1 if cavity.model.units.spectral.reciprocal else -1
     result.found.sort(key=lambda each: sign * each.frequency.real)
     result.light_lines.sort()
     return result
+
+
+def _owned(
+    cavity: Cavity, values: Values, region: Region, tile: Tile, disc: Resonances
+) -> list[Ringing]:
+    """The resonances of a solved disc that lie in its own tile, and in the region."""
+    frequencies, size = np.asarray(disc.frequency), cavity.model.block.size
+    kept = [
+        slot
+        for slot in np.flatnonzero(disc.found)
+        if tile.holds(frequencies[slot]) and region.holds(frequencies[slot])
+    ]
+    return [
+        Ringing(
+            complex(frequencies[slot]),
+            float(disc.quality[slot]),
+            float(disc.error),
+            np.reshape(disc.vector[slot], (-1, size)),
+            move,
+        )
+        for slot, move in zip(
+            kept, _fit_errors(cavity, values, tile, frequencies[kept]), strict=True
+        )
+    ]
 
 
 def _fit_errors(
@@ -133,8 +151,7 @@ def _fit_errors(
     """How far each resonance moves under a rougher fit of the particle, if it has one."""
     if (rougher := cavity.model.shape.rougher) is None or not frequencies.size:
         return np.zeros(len(frequencies))
-    disc = np.array(tile.centre), np.array(tile.radius)
-    other = jax.device_get(_in_disc(cavity.with_shape(rougher), values, *disc))
+    other = take(_in_discs(cavity.with_shape(rougher), values, [tile]), 0)
     moves = np.abs(frequencies[:, None] - other.frequency[other.found & other.ok])
     return moves.min(axis=1, initial=tile.radius) / np.abs(frequencies)
 
@@ -180,14 +197,17 @@ def _is_beside(tile: Tile, line: float) -> bool:
     return max(tile.right - line, line - tile.left) < max(2 * tile.top, LIGHT_LINE_GAP * line)
 
 
-@filter_jit
+def _in_discs(cavity: Cavity, values: Values, tiles: Sequence[Tile]) -> Resonances:
+    discs = np.array([tile.centre for tile in tiles]), np.array([tile.radius for tile in tiles])
+    return solve_each(_in_disc, (cavity, values), discs, most=MOST_SIDE_BY_SIDE)
+
+
 def _in_disc(
-    cavity: Cavity, values: Values, centre: Complex[np.ndarray, ""], radius: Float[np.ndarray, ""]
+    cavity: Cavity, values: Values, disc: tuple[Complex[Array, ""], Float[Array, ""]]
 ) -> Resonances:
     return resonances(
         lambda frequency: cavity.chain(frequency, values),
-        centre,
-        radius,
+        *disc,
         positions=cavity.positions(values),
         beta_d=cavity.beta_d,
         polarization=cavity.model.block,

@@ -9,7 +9,7 @@ it and agrees.
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,10 @@ class Missed(NamedTuple):
     step: float
 
 
+# It yields the places that it wants solved, is sent their amplitudes, and returns what it found.
+Search = Generator[Frequencies, Amplitudes, list[Missed]]
+
+
 def missed(
     solve: Solve, band: Frequencies, amplitudes: Amplitudes, anomalies: Frequencies
 ) -> list[Missed]:
@@ -56,13 +60,34 @@ def missed(
     curve = _Curve(solve, band, amplitudes)
     curve.solve(_further_points(band, anomalies))
     places, values = curve.solved()
+    searches = [
+        _resonances(curve, places[piece][window], values[piece][window], owned)
+        for piece in np.split(np.arange(len(places)), np.searchsorted(places, anomalies))
+        for window, owned in _windows(places[piece])
+    ]
     found: list[Missed] = []
-    for piece in np.split(np.arange(len(places)), np.searchsorted(places, anomalies)):
-        for window, owned in _windows(places[piece]):
-            for new in _resonances(curve, places[piece][window], values[piece][window], owned):
-                if all(abs(new.frequency - old.frequency) > new.width / 4 for old in found):
-                    found.append(new)
+    for new in itertools.chain.from_iterable(_side_by_side(searches, curve.solve)):
+        if all(abs(new.frequency - old.frequency) > new.width / 4 for old in found):
+            found.append(new)
     return sorted(found) or _worst_departure(curve, anomalies)
+
+
+def _side_by_side(searches: list[Search], solve: Solve) -> list[list[Missed]]:
+    """Run the searches in step, so that one batch solves what all of them ask for."""
+    found: dict[Search, list[Missed]] = {search: [] for search in searches}
+    answers: dict[Search, Amplitudes | None] = dict.fromkeys(searches)
+    while True:
+        asked = {}
+        for search, answer in answers.items():
+            try:
+                asked[search] = next(search) if answer is None else search.send(answer)
+            except StopIteration as end:
+                found[search] = end.value
+        if not asked:
+            return list(found.values())
+        solved = solve(np.concatenate(list(asked.values())))
+        parts = np.split(solved, np.cumsum(list(map(len, asked.values())))[:-1])
+        answers = dict(zip(asked, parts, strict=True))
 
 
 class _Curve:
@@ -76,7 +101,7 @@ class _Curve:
         self.highest = np.abs(self.extinction).max()
 
     def solve(self, places: Frequencies) -> Amplitudes:
-        self._solved.append((places, self._solve(places)))
+        self._solved.append((places, self._solve(places) if places.size else places + 0j))
         return self._solved[-1][1]
 
     def solved(self) -> tuple[Frequencies, Amplitudes]:
@@ -124,10 +149,11 @@ def _windows(places: Frequencies) -> Iterator[tuple[slice, tuple[float, float]]]
 
 def _resonances(
     curve: _Curve, places: Frequencies, values: Amplitudes, owned: tuple[float, float]
-) -> Iterator[Missed]:
+) -> Search:
     """Solve on each narrow pole and half a width to each side, and fit again, until they agree."""
     origin, unit = places[0], places[-1] - places[0]
     settled: list[complex] = []
+    found = []
     for _ in range(_ROUNDS):
         with warnings.catch_warnings():  # A fit that falls short is caught by the solves.
             warnings.simplefilter("ignore", RuntimeWarning)
@@ -139,10 +165,13 @@ def _resonances(
         for old in settled:
             suspect &= np.abs(poles - old) > abs(old.imag) / 2
         doubtful = suspect.sum() > _TRIALS
-        for row in sorted(np.flatnonzero(suspect), key=lambda row: -heights[row])[:_TRIALS]:
-            pole, height = poles[row], heights[row]
-            trial = np.clip(pole.real + pole.imag * np.arange(-1, 2), *curve.band[[0, -1]])
-            there = curve.solve(trial)
+        if not (rows := sorted(np.flatnonzero(suspect), key=lambda row: -heights[row])[:_TRIALS]):
+            break
+        poles, heights = poles[rows], heights[rows]
+        trials = poles.real[:, None] + np.outer(poles.imag, np.arange(-1, 2))
+        trials = np.clip(trials, *curve.band[[0, -1]])
+        solved = np.reshape((yield trials.ravel()), trials.shape)
+        for pole, height, trial, there in zip(poles, heights, trials, solved, strict=True):
             places, values = _in_order(np.append(places, trial), np.append(values, there))
             if not np.abs(there - fit((trial - origin) / unit)).max() < height / 10:
                 doubtful = True
@@ -150,9 +179,10 @@ def _resonances(
             settled.append(pole)
             seen = min(height, curve.departure(trial, there).max())
             if pole.imag < 0 and seen > _VISIBLE * curve.highest:
-                yield curve.missed(pole.real, there[1], -2 * pole.imag)
+                found.append(curve.missed(pole.real, there[1], -2 * pole.imag))
         if not doubtful:
-            return
+            break
+    return found
 
 
 def _worst_departure(curve: _Curve, anomalies: Frequencies) -> list[Missed]:

@@ -11,15 +11,16 @@ from jaxtyping import Array, Float, Int
 
 from diffchain._base.aliases import JsonObject
 from diffchain._base.files import atomic
-from diffchain._base.jit import jit_static
 from diffchain._base.types import RealNumber
+from diffchain.batch import solve_each
+from diffchain.batch.rows import replaced
 from diffchain.fields import cross_sections
 from diffchain.fields.far import rounded_up
 from diffchain.jobs.memory import check_response_memory
 from diffchain.jobs.output import SPECTRUM, Output, Part
 from diffchain.jobs.plots import figures
 from diffchain.jobs.sampling import STEPS, Missed, missed
-from diffchain.jobs.truncation import Figure
+from diffchain.jobs.truncation import Figure, compared_points
 from diffchain.jobs.watch import Watch
 from diffchain.spec.keys import Values
 from diffchain.spec.load import Spec, SpecError, blaming
@@ -29,8 +30,7 @@ from diffchain.spec.tables import MAX_BAND_POINTS
 from diffchain.spec.units import AREAS, Units
 from diffchain.status import SolverError, Status
 
-# A higher order costs far more, so it is solved at a spread of points and on the steepest flanks.
-_COMPARED_POINTS, _COMPARED_FLANKS = 17, 4
+_COMPARED_POINTS = 17
 Points = Float[np.ndarray, " points"]
 Place = TypeVar("Place", float, np.ndarray)
 Column = TypeVar("Column", Array, np.ndarray)
@@ -68,24 +68,22 @@ class Spectrum:
         self.compared = np.zeros(0, int)
 
     def run(self, model: Model) -> None:
-        self.model, self.rows = model, self._solve(model, self.band, "Solving the band")
+        self.watch.stage(f"Solving the band at lmax = {model.block.lmax}")
+        self._check_memory(model)
+        self.model, self.rows = model, self._solve(model, self.band)
         solved = np.flatnonzero(self.rows.status == Status.OK)
         if not solved.size:
             raise SolverError(self._failure(self.band, self.rows.status))
         self.peak = int(np.nanargmax(self.rows.areas[:, 0]))
-        spread = np.linspace(0, len(solved) - 1, _COMPARED_POINTS).round().astype(int)
-        # Another order shifts each resonance a little, which shows most on the steepest flanks.
-        slope = np.abs(np.diff(self.rows.areas[solved, 0]))
-        flanks = np.flatnonzero(np.diff(np.sign(np.diff(slope, prepend=0, append=0))) < 0)
-        flanks = flanks[slope[flanks].argsort()[-_COMPARED_FLANKS:]]
-        self.compared = np.union1d(solved[np.append(spread, flanks)], [self.peak])
+        self.compared = solved[compared_points(self.rows.areas[solved, 0], _COMPARED_POINTS)]
         self._known = {model.lmax: self.rows.areas[self.compared]}
 
     def headline(self, model: Model) -> dict[str, Figure]:
         """The extinction at the compared points, and the absorption at the peak."""
         places = self.band[self.compared]
         if model.lmax not in self._known:
-            rows = self._solve(model, places, f"Solving again at lmax = {model.block.lmax}")
+            self._check_memory(model)
+            rows = self._solve(model, places)
             if (rows.status != Status.OK).any():
                 raise SolverError(self._failure(places, rows.status))
             self._known[model.lmax] = rows.areas
@@ -166,33 +164,25 @@ class Spectrum:
             table, header = np.column_stack(list(columns.values())), ",".join(columns)
             np.savetxt(partial, table, "%.15g", ",", header=header, comments="", encoding="utf-8")
 
-    def _solve(self, model: Model, places: Points, caption: str = "") -> _Rows[np.ndarray]:
-        """Solve these points one at a time, so that only a few numbers of each are ever kept."""
+    def _check_memory(self, model: Model) -> None:
+        highest = {self.name: self.band[self._flipped(self.band).argmax()]}
+        check_response_memory(model, self.values | highest, self.tables, illuminated=True)
+
+    def _solve(self, model: Model, places: Points) -> _Rows[np.ndarray]:
         sites = None if self.infinite else self.tables.response.sites
-        if caption:
-            self.watch.count(caption, 0, len(places))
-            highest = places[self._flipped(places).argmax()]
-            check_response_memory(
-                model, self.values | {self.name: highest}, self.tables, illuminated=True
-            )
         positions = None if sites is None else model.positions(self.values, sites)
         length = (sites or 1) if positions is None else float(positions[-1])
         # The bound is part of the program, and so would a Python number be.
         options = np.radians(self.degrees), sites, rounded_up(1.001 * self.kd_range[1] * length)
-        count = len(places)
-        rows = _Rows(
-            np.empty((count, 3)), *(np.empty(count, kind) for kind in (complex, float, float, int))
-        )
-        for index, place in enumerate(places):
-            values = self.values | {self.name: np.asarray(place)}
-            row = _cross_sections(model, values, positions, *options)
-            if sites and positions is None and int(row.status) == Status.NOT_CONVERGED:
-                # With its sites written out, the chain gets a direct solver.
-                row = _cross_sections(model, values, np.arange(float(sites)), *options)
-            for column, value in zip(rows, row, strict=True):
-                column[index] = np.asarray(value)
-            if caption:
-                self.watch.count(caption, index + 1, count)
+
+        def solved(positions: Points | None, places: Points) -> _Rows[np.ndarray]:
+            shared = model, self.values, positions, *options
+            return solve_each(_cross_sections, shared, {self.name: places}, resumable=True)  # type: ignore[arg-type]
+
+        rows = solved(positions, places)
+        if sites and positions is None and (stalled := rows.status == Status.NOT_CONVERGED).any():
+            # With its sites written out, the chain gets a direct solver.
+            rows = replaced(rows, stalled, solved(np.arange(float(sites)), places[stalled]))
         return rows
 
     def _flipped(self, places: Place) -> Place:
@@ -254,7 +244,6 @@ def _in_units(
     return {units.spectral.key: units.spectral.tidy(band)} | dict(zip(names, scaled.T, strict=True))
 
 
-@jit_static("sites", "max_size")
 def _cross_sections(
     model: Model,
     values: Values,
@@ -262,7 +251,9 @@ def _cross_sections(
     polar: RealNumber,
     sites: int | None,
     max_size: int,
+    place: Values,
 ) -> _Rows[Array]:
+    values = values | place
     chain = model.chain(values) if sites is None else model.finite_chain(values, sites)
     places = range(sites) if sites and positions is None else positions
     found = cross_sections(chain, places, polar, amplitudes=model.amplitudes, max_size=max_size)

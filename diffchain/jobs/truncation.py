@@ -4,6 +4,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float, Int
+
 from diffchain._base.aliases import JsonObject
 from diffchain._base.digits import apart, digits_apart
 from diffchain._base.memory import shortage
@@ -22,6 +25,7 @@ SEVERAL = 2
 # No order holds a null to a ratio. This power has an amplitude of 1e-6, which no check resolves.
 _ZERO = 1e-12
 _LARGEST_FACTOR = 1000
+_COMPARED_FLANKS = 4
 
 
 class Figure(NamedTuple):
@@ -70,6 +74,23 @@ def other_order(model: Model) -> int | None:
     if lmax < highest:
         return min(lmax + step, highest)
     return max(lmax - min(step, 2), model.lowest_lmax) if lmax > model.lowest_lmax else None
+
+
+def spread(count: int, most: int) -> Int[np.ndarray, " kept"]:
+    """At most so many of `count` rows, evenly spread from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def compared_points(curve: Float[np.ndarray, " points"], most: int) -> Int[np.ndarray, " kept"]:
+    """The points of a band to solve again at another order, which costs far more.
+
+    They are a spread of `most`, the peak, and the steepest flanks, where the small shift of a
+    resonance shows most.
+    """
+    slope = np.abs(np.diff(curve))
+    flanks = np.flatnonzero(np.diff(np.sign(np.diff(slope, prepend=0, append=0))) < 0)
+    flanks = flanks[slope[flanks].argsort()[-_COMPARED_FLANKS:]]
+    return np.union1d(spread(len(curve), most), [*flanks, curve.argmax()])
 
 
 def with_chosen_order(model: Model, table: ParticleTable, measure: Measure, watch: Watch) -> Model:

@@ -23,7 +23,7 @@ from diffchain._base.aliases import Dataset, JsonObject
 from diffchain._base.files import PARTIAL, atomic, is_held_open, try_lock
 from diffchain._base.types import PathLike
 from diffchain.io.text import read_text
-from diffchain.parallel.chunks import Evaluator
+from diffchain.parallel.evaluator import Evaluator
 from diffchain.parallel.identity import Program, same_result
 from diffchain.parallel.layout import Layout, ResultArray
 
@@ -68,6 +68,14 @@ def load_sweep(folder: PathLike) -> Dataset:
     return layout.dataset(arrays).assign_attrs(manifest["versions"])
 
 
+def finished_points(folder: Path) -> list[Shaped[np.ndarray, "points ..."]]:
+    """A copy of each variable at the points of a one-dimensional sweep that are finished."""
+    manifest = _read_manifest(folder)
+    if not manifest["done"]:  # Its arrays may not exist yet.
+        return []
+    return [np.array(array[: manifest["done"]]) for array in _open_arrays(folder, manifest)[1]]
+
+
 class Writer:
     """Appends chunks to a folder that `open_store` has prepared."""
 
@@ -92,9 +100,16 @@ class Writer:
 
 @contextlib.contextmanager
 def open_store(
-    folder: Path, layout: Layout, program: Program, evaluator: Evaluator, overwrite: bool
+    folder: Path,
+    layout: Layout,
+    program: Program,
+    evaluator: Evaluator | None = None,
+    overwrite: bool = False,
 ) -> Iterator[Writer]:
-    """Start a sweep in `folder`, or take up the same one where it stopped."""
+    """Start a sweep in `folder`, or take up the same one where it stopped.
+
+    The `evaluator` can show that a program which differs in its rounding gives the same points.
+    """
     names = {path.name for path in folder.iterdir()} if folder.is_dir() else set()
     if folder.is_file() or (MANIFEST not in names and names - {_LOCK, PARTIAL + MANIFEST}):
         raise FileExistsError(f"{folder} exists and holds no sweep. Name a new or empty folder.")
@@ -124,7 +139,9 @@ def open_store(
                 writer.checkpoint()
 
 
-def _finished(folder: Path, header: JsonObject, program: Program, evaluator: Evaluator) -> int:
+def _finished(
+    folder: Path, header: JsonObject, program: Program, evaluator: Evaluator | None
+) -> int:
     """How many points of this sweep the folder holds. Refuses the folder of another."""
     manifest = _read_manifest(folder)
 
@@ -141,11 +158,12 @@ def _finished(folder: Path, header: JsonObject, program: Program, evaluator: Eva
         return manifest["done"]
     # Other versions make another program of the same function, so there only the results can tell.
     comparable = "outline" in manifest and manifest["versions"] == header["versions"]
-    if comparable and not (
+    differs = comparable and not (
         manifest["outline"] == program.outline
         and (folder / _CONSTANTS).exists()
         and program.has_constants((folder / _CONSTANTS).read_bytes())
-    ):
+    )
+    if differs or evaluator is None:
         raise refusal("function, a value that it closes over, or the precision")
     if manifest["done"] == 0:
         return 0

@@ -14,10 +14,10 @@ from jaxtyping import PyTree, Shaped
 
 from diffchain._base.aliases import Dataset
 from diffchain._base.types import NumberList, PathLike
-from diffchain.parallel.chunks import Evaluator
+from diffchain.batch.progress import points_done, progress_display
+from diffchain.parallel.evaluator import Evaluator
 from diffchain.parallel.identity import Program
 from diffchain.parallel.layout import Layout, as_axes, trace_layout
-from diffchain.parallel.progress import show_progress
 from diffchain.parallel.store import Writer, load_sweep, open_store
 
 
@@ -72,18 +72,21 @@ def sweep(
     def at_point(*values: jax.Array) -> PyTree:
         return function(**dict(zip(axes, values, strict=True)))
 
-    layout, program = trace_layout(at_point, axes)
-    if out is None and (size := layout.points * layout.bytes_per_point) > memory:
-        raise ValueError(
-            f"The result takes {size:,} bytes, more than `memory` = {float(memory):,.0f}. "
-            "Pass a folder as `out` to write it to disk, or raise `memory`."
-        )
-    # Whatever can fail comes before the folder, so that `overwrite` discards nothing in vain.
-    evaluator = Evaluator(at_point, layout, float(memory), int(chunk_size or sys.maxsize))
-    _require_same_call(layout, program, *evaluator.shape, out is None)
     first = jax.process_index() == 0
-    kept = _Memory(layout) if out is None else None
     with contextlib.ExitStack() as stack:
+        display = stack.enter_context(progress_display(progress is True and first))
+        display.announce("Sweep: compiling")
+        layout, program = trace_layout(at_point, axes)
+        if out is None and (size := layout.points * layout.bytes_per_point) > memory:
+            raise ValueError(
+                f"The result takes {size:,} bytes, more than `memory` = {float(memory):,.0f}. "
+                "Pass a folder as `out` to write it to disk, or raise `memory`."
+            )
+        # Whatever can fail comes before the folder, so that `overwrite` discards nothing in vain.
+        evaluator = Evaluator(at_point, layout, float(memory), int(chunk_size or sys.maxsize))
+        chunking = evaluator.chunking
+        _require_same_call(layout, program, chunking.strips, chunking.width, out is None)
+        kept = _Memory(layout) if out is None else None
         store: Writer | _Memory | None = kept
         try:
             if out is not None and first:
@@ -94,12 +97,13 @@ def sweep(
             raise
         if (done := _from_first(store.done if store else 0)) < 0:
             raise RuntimeError("Process 0 could not open the sweep's folder. Its error says why.")
-        if progress is True and first:
-            progress = stack.enter_context(show_progress(done, layout.points))
+        if done:
+            display.announce(f"{points_done('Sweep', done, layout.points)} are already on disk")
         for arrays in evaluator.chunks(done):
             if store:
                 store.append(arrays)
             done += len(arrays[0])
+            display.update(points_done("Sweep", done, layout.points), done, layout.points)
             if callable(progress):
                 progress(done, layout.points)
     if kept:
@@ -139,10 +143,12 @@ def _from_first(number: int) -> int:
     return int.from_bytes(messages[0], "little", signed=True)
 
 
-def _require_same_call(layout: Layout, program: Program, *settings: int) -> None:
-    def all_have(*parts: object) -> bool:
-        return len(set(_gather(hashlib.sha256(json.dumps(parts).encode()).digest()))) == 1
+def all_have(*parts: object) -> bool:
+    """Whether every process has these same values, which are of JSON's types."""
+    return len(set(_gather(hashlib.sha256(json.dumps(parts).encode()).digest()))) == 1
 
+
+def _require_same_call(layout: Layout, program: Program, *settings: int) -> None:
     # Every process must take the same branch, or some would wait in a gather for ever.
     if not all_have(layout.identity(), program.outline, settings) or not (
         all_have(program.exact)

@@ -5,10 +5,11 @@ import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
+from diffchain.batch import solve_each, stack, take
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import site_block
 from diffchain.coupling.chain import Chain
@@ -27,7 +28,7 @@ MOST_ATTENUATION = 1.0
 _ROWS, _TO_A_PIXEL, _HALVINGS = 25, 5, 15
 # A row costs as its matrix's size cubed, so beyond this size there are fewer than the most.
 _MOST_ROWS, _FEWEST_ROWS, _SMALL_MATRIX = 1000, 100, 16
-# Every call takes so many guesses, so that one compiled program serves all.
+# Each member of a batch takes so many guesses, so that one compiled program serves all.
 _GUESSES = 5
 # In βd: the longest piece of a line, the largest step that is still one mode, and the same mode.
 _PIECE, _JUMP, _SAME = 0.15, 0.4, 1e-6
@@ -73,7 +74,7 @@ class _Row(NamedTuple):
 
 
 def trace_bands(
-    chain_at: Callable[[float], Chain],
+    chains_at: Callable[[Places], Chain],
     block: Block,
     limits: tuple[float, float],
     *,
@@ -83,20 +84,22 @@ def trace_bands(
     """The guided and the leaky bands between these limits.
 
     Args:
-        chain_at: The chain at a place on the axis.
+        chains_at: The chains at some places on the axis, stacked.
         block: Its waves.
         limits: The ends of the axis.
         even: Whether each mode has an image at −βd. Only those with Re βd ≥ 0 are then listed.
         known: Places that must be rows, each with any modes that are known there.
     """
-    first = chain_at(limits[0])
+    first = take(chains_at(np.array(limits[:1])), 0)
     share = (_SMALL_MATRIX / site_block(first.particle, block).size) ** 3
     most = np.clip(_MOST_ROWS * share * medium_of(first).on_axis, _FEWEST_ROWS, _MOST_ROWS)
     rows: dict[float, _Row] = {}
     guesses = {place: np.zeros(0) for place in np.linspace(*limits, _ROWS).tolist()} | dict(known)
     for halving in range(_HALVINGS + 1):
-        for place in guesses:
-            rows[place] = row = _row(chain_at(place), block)
+        chains = chains_at(np.array(list(guesses)))
+        phases = solve_each(_phases, (block,), chains)
+        for index, place in enumerate(guesses):
+            rows[place] = row = _Row(take(chains, index), phases[index], [], [])
             guesses[place] = np.append(guesses[place], _anywhere(float(row.chain.kd), even))
         rows = dict(sorted(rows.items()))
         _spread(rows, guesses, block, even)
@@ -112,9 +115,9 @@ def trace_bands(
     return Diagram(_bands(rows, even), np.array(list(rows)), kd)
 
 
-def _row(chain: Chain, block: Block) -> _Row:
-    own = np.diagonal(np.asarray(response(chain.particle, block)))
-    return _Row(chain, np.sign(own) * (abs(own) > 1e-4 * abs(own).max()), [], [])
+def _phases(block: Block, chain: Chain) -> Complex[Array, " n"]:
+    own = jnp.diagonal(response(chain.particle, block))
+    return jnp.sign(own) * (abs(own) > 1e-4 * abs(own).max())
 
 
 def _anywhere(kd: float, even: bool) -> Points:
@@ -131,9 +134,7 @@ def _spread(
     rows: dict[float, _Row], guesses: dict[float, Points], block: Block, even: bool
 ) -> None:
     """Add what the guesses lead to, and seek each new pole in the next rows, until none is new."""
-    while found := {
-        at: new for at in guesses if (new := _added(rows[at], guesses[at], block, even))
-    }:
+    while found := _added(rows, guesses, block, even):
         guesses = {}
         for pair in itertools.pairwise(rows):
             for source, place in (pair, pair[::-1]):
@@ -144,16 +145,34 @@ def _spread(
                     guesses[place] = np.append(guesses.get(place, []), far)
 
 
-def _added(row: _Row, guesses: Points, block: Block, even: bool) -> list[complex]:
-    """Add to the row the poles that the guesses lead to, and return those that are new."""
-    count = len(row.poles)
-    for batch in np.resize(guesses + 0j, (-(-len(guesses) // _GUESSES), _GUESSES)):
-        for pole, kind in zip(*jax.device_get(poles_near(row.chain, block, batch)), strict=True):
-            apart = _distances(pole[None], np.array(row.poles), even)
-            if kind and apart.min(initial=math.inf) > _SAME:
-                row.poles.append(-pole if even and pole.real < 0 else pole)
-                row.kinds.append(kind)
-    return row.poles[count:]
+def _added(
+    rows: dict[float, _Row], guesses: dict[float, Points], block: Block, even: bool
+) -> dict[float, list[complex]]:
+    """Add to the rows the poles that their guesses lead to, and return those that are new."""
+    members = [
+        (place, some)
+        for place, own in guesses.items()
+        for some in np.resize(own + 0j, (-(-len(own) // _GUESSES), _GUESSES))
+    ]
+    if not members:
+        return {}
+    given = stack([(rows[place].chain, some) for place, some in members])
+    poles, kinds = solve_each(_poles, (block,), given)
+    new: dict[float, list[complex]] = {}
+    for member, slot in np.argwhere(kinds):
+        place, pole = members[member][0], poles[member, slot]
+        row = rows[place]
+        if _distances(pole[None], np.array(row.poles), even).min(initial=math.inf) > _SAME:
+            row.poles.append(-pole if even and pole.real < 0 else pole)
+            row.kinds.append(kinds[member, slot])
+            new.setdefault(place, []).append(row.poles[-1])
+    return new
+
+
+def _poles(
+    block: Block, member: tuple[Chain, Complex[Array, " guesses"]]
+) -> tuple[Complex[Array, " poles"], Int[Array, " poles"]]:
+    return poles_near(member[0], block, member[1])
 
 
 def _distances(

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from diffchain.batch import solve_each
 from diffchain.coupling.chain import Chain
 from diffchain.design import Merit, objectives, squared_error, transmitted_power
 from diffchain.design.long_chain import (
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 Options = Mapping[str, Any]
 # What is solved once for a row of cases, since no variable changes it.
 Fixed = HalfChain | tuple[HalfChain, HalfChain] | OpenJunction | None
-# From a chain, and the direction in which it runs, to its half chain.
+# From rows of chains, and the direction in which they run, to their half chains.
 Factorize = Callable[[Chain, int], HalfChain]
 
 GOALS: dict[str, type["Goal"]] = {}
@@ -57,10 +58,14 @@ class Goal:
         if "name" in vars(cls):
             GOALS[cls.name] = cls
 
+    def chains(self, model: "Model", values: Values) -> tuple[Chain, ...]:
+        """The periodic chains of one case."""
+        return (model.chain(values),)
+
     def fixed(
-        self, model: "Model", values: Values, varied: Collection[str], factorize: Factorize
+        self, model: "Model", rows: Values, varied: Collection[str], factorize: Factorize
     ) -> Fixed:
-        """The solved parts that `merit` can reuse while the `varied` names, no chain's, change."""
+        """Each row's solved parts, which `merit` reuses while the `varied` names change."""
         return None
 
     def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
@@ -78,9 +83,9 @@ class OfAnEnd(Goal):
     device = "end"
 
     def fixed(
-        self, model: "Model", values: Values, varied: Collection[str], factorize: Factorize
+        self, model: "Model", rows: Values, varied: Collection[str], factorize: Factorize
     ) -> Fixed:
-        return None if self.endless else factorize(model.chain(values), 1)
+        return None if self.endless else factorize(model.chains(rows), 1)
 
     def long_fit(self, model: "Model", values: Values, fixed: Fixed, width: float) -> LongChainFit:
         chain = _chain(model, values, fixed)
@@ -148,13 +153,16 @@ class Transmission(Goal):
     name = caption = "transmission"
     device, digits, maximize = "junction", 6, True
 
+    def chains(self, model: "Model", values: Values) -> tuple[Chain, ...]:
+        return model.sides(values)
+
     def fixed(
-        self, model: "Model", values: Values, varied: Collection[str], factorize: Factorize
+        self, model: "Model", rows: Values, varied: Collection[str], factorize: Factorize
     ) -> Fixed:
-        left, right = map(factorize, model.sides(values), (-1, 1))
+        left, right = map(factorize, solve_each(type(model).sides, (model,), rows), (-1, 1))
         if "middle_gap" in varied:
             return left, right
-        return open_junction(left, right, model.middle_gaps(values))
+        return solve_each(_opened, (model,), (left, right, rows))
 
     def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
         middle = model.middle(values)
@@ -169,6 +177,11 @@ class Transmission(Goal):
     def long_fit(self, model: "Model", values: Values, fixed: Fixed, width: float) -> LongChainFit:
         middle, gaps = model.middle(values), model.middle_gaps(values)
         return long_chain_junction(*model.sides(values), middle, gaps, width, model.block)
+
+
+def _opened(model: "Model", row: tuple[HalfChain, HalfChain, Values]) -> OpenJunction:
+    left, right, values = row
+    return open_junction(left, right, model.middle_gaps(values))
 
 
 class SpectrumError(Transmission):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from diffchain.batch import solve_each
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.cell import AnyParticle, Cell, Single, broadcast
 from diffchain.coupling.chain import Chain
@@ -91,6 +92,10 @@ class Model(eqx.Module):
     def chain(self, values: Values) -> Chain:
         particle = self._sites(values, "cell_") if self.cell else self.shape.particle(values)
         return Chain(particle, self.kd(values))
+
+    def chains(self, rows: Values) -> Chain:
+        """The chain of each row of values, stacked."""
+        return solve_each(Model.chain, (self,), rows)
 
     def tuned_range(self, values: Values) -> tuple[float, float]:
         """A range of the shape's `tuned` key that holds every bound mode."""

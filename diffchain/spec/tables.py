@@ -132,6 +132,7 @@ class DesignTable(Table):
     max_steps: Annotated[int, count(0, 10**6)] = 500
     target: Real = None
     starts: Annotated[int, count(1, 256)] = 1
+    finalists: Annotated[int, count(1, 256)] = 4
     seed: Annotated[int, count(0, 2**32 - 1)] = 0
     max_width: Positive = None
     max_loss: NonNegative = None

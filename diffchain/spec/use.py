@@ -95,12 +95,14 @@ def _for_quality(tables: Tables, design: DesignTable) -> Iterator[tuple[str, str
         yield f"[{name}]", reason
     for key in sorted(design.model_fields_set & {"statistic", "max_width", "max_loss"}):
         yield f"design.{key}", reason
-    yield from _idle_seed(tables, design)
+    yield from _of_several_starts(tables, design)
 
 
-def _idle_seed(tables: Tables, design: DesignTable) -> Iterator[tuple[str, str]]:
+def _of_several_starts(tables: Tables, design: DesignTable) -> Iterator[tuple[str, str]]:
     if design.starts == 1 and tables.errors is None and "seed" in design.model_fields_set:
         yield "design.seed", "with one start and no [errors], nothing is random"
+    if design.starts == 1 and "finalists" in design.model_fields_set:
+        yield "design.finalists", "with one start, none can be dropped"
 
 
 def _in_a_design(tables: Tables, design: DesignTable, driven: bool) -> Iterator[tuple[str, str]]:
@@ -117,4 +119,4 @@ def _in_a_design(tables: Tables, design: DesignTable, driven: bool) -> Iterator[
     one_case = tables.band is None and (errors is None or errors.use != "design")
     if one_case and "statistic" in design.model_fields_set:
         yield "design.statistic", 'without a [band] or `errors.use` = "design" there is one case'
-    yield from _idle_seed(tables, design)
+    yield from _of_several_starts(tables, design)

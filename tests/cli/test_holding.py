@@ -55,9 +55,7 @@ class Toy:
         path.write_text(SPEC.format(lmax) + more)
         spec = load_spec(path)
         model, start = load_model(spec)
-        output = claim(
-            self.folder, spec, overwrite=overwrite, resume_from=CHECKPOINT if resume else None
-        )
+        output = claim(self.folder, spec, "design", overwrite=overwrite, resume=resume)
 
         def at_order(model, table, optimize):
             if model.block.lmax > self.most:
@@ -73,9 +71,7 @@ class Toy:
             return Round(model, design, entry, None)
 
         table = spec.tables.design
-        last, entries = until_it_holds(
-            output, table, model, start, watch or Watch(), resume, at_order
-        )
+        last, entries = until_it_holds(output, table, model, start, watch or Watch(), at_order)
         return outcome(spec.tables, table, last.model, last.design) | {
             "over": {"band_points": None, "samples": None, "modes": 1},
             "check": {"independent_objective": None},

@@ -90,7 +90,7 @@ def test_ctrl_c_then_resume_is_the_unbroken_run(run, out, specs, monkeypatch):
     assert "--resume" in run("design", spec, code=2).stderr
     other = spec.read_text().replace("100]", "90]")
     assert "another spec" in run("design", other, "--resume", code=2).stderr
-    assert run("design", spec, "--resume").stderr.splitlines()[1].split()[0] == "3"
+    assert run("design", spec, "--resume").stderr.split("reflected power")[1].split()[0] == "3"
     resumed = dc.load_result(out)
     assert resumed.summary == unbroken.summary and resumed.arrays.identical(unbroken.arrays)
 

@@ -75,7 +75,11 @@ def with_roots(monkeypatch, roots, broken=lambda centre, radius: False):
             vector=np.ones((len(inside), cavity.sites or 1, 2)),
         )
 
-    monkeypatch.setattr(resonance_search, "_in_disc", in_disc)
+    def in_discs(cavity, values, tiles):
+        return SimpleNamespace(rows=[in_disc(cavity, values, t.centre, t.radius) for t in tiles])
+
+    monkeypatch.setattr(resonance_search, "_in_discs", in_discs)
+    monkeypatch.setattr(resonance_search, "take", lambda discs, row: discs.rows[row])
     return discs
 
 

@@ -153,6 +153,6 @@ def test_damaged_pickled_and_newer_files_are_refused(tmp_path):
     np.savez(path, format_version=1, run=np.array([{}], dtype=object))
     with pytest.raises(ValueError, match="damaged"):
         run(checkpoint=path, resume=True)
-    np.savez(path, format_version=2)
+    np.savez(path, format_version=3)
     with pytest.raises(ValueError, match="Upgrade diffchain"):
         run(checkpoint=path, resume=True)

@@ -14,7 +14,8 @@ import pytest
 import diffchain as dc
 from diffchain._base import files as _files
 from diffchain._base import memory as _memory
-from diffchain.parallel import chunks, layout, sweeps
+from diffchain.parallel import evaluator as chunks
+from diffchain.parallel import layout, sweeps
 
 GRID = {"x": np.linspace(0, 1, 5), "n": [1, 2, 3]}
 EXPECTED = np.add.outer(GRID["x"], 1j * np.array(GRID["n"]))
@@ -73,13 +74,13 @@ def hungry(x):  # 80 kB for each point, which sorting forces into memory.
 @pytest.fixture
 def compiled(monkeypatch):
     """The points in each chunk that is compiled, with chunks as large as a GPU's."""
-    sizes, compile_ = [], jax.stages.Lowered.compile
+    sizes, shapes = [], chunks.argument_shapes
 
-    def counted(lowered):
-        sizes.append(jax.tree.leaves(lowered.in_avals)[-1].size)
-        return compile_(lowered)
+    def counted(axes, chunking):
+        sizes.append(chunking.capacity * chunking.width)
+        return shapes(axes, chunking)
 
-    monkeypatch.setattr(jax.stages.Lowered, "compile", counted)
+    monkeypatch.setattr(chunks, "argument_shapes", counted)
     monkeypatch.setattr(chunks, "_CPU_POINTS", chunks._ACCELERATOR_POINTS)
     return sizes
 

@@ -7,6 +7,7 @@ from support import REFERENCE
 
 import diffchain as dc
 from diffchain import plot
+from diffchain.batch import stack
 from diffchain.coupling.block import Block
 from diffchain.modes import ModeKind
 from diffchain.modes.nearby import poles_near
@@ -21,7 +22,10 @@ def balanced(inv_alpha):
 
 
 def traced(chain_at, limits, block=PAIR, **options):
-    return trace_bands(chain_at, block, limits, **{"even": True, "known": {}} | options)
+    def chains_at(places):
+        return stack([chain_at(place) for place in places])
+
+    return trace_bands(chains_at, block, limits, **{"even": True, "known": {}} | options)
 
 
 def crossings(diagram, place):

@@ -10,18 +10,19 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from diffchain._base.aliases import JsonObject
-from diffchain._base.jit import filter_jit
+from diffchain.batch import solve_each, stack, take
 from diffchain.design import Merit, fabrication_errors, quality_factor
 from diffchain.design.quality import MIN_OVERLAP
 from diffchain.finite import finite_response
+from diffchain.jobs.cases import rows_of
 from diffchain.jobs.check import WARNINGS
-from diffchain.jobs.devices.device import Device
+from diffchain.jobs.devices.device import Designs, Device
 from diffchain.jobs.holding import Optimize, Round, quoted
 from diffchain.jobs.output import Output
 from diffchain.jobs.plots import field_figure, figures
 from diffchain.jobs.report import Report, Samples
 from diffchain.jobs.resonance_model import LEAST_MARGIN, Cavity, Region, Setup, load_setup
-from diffchain.jobs.resonance_search import Ringing, Search, counterparts, search
+from diffchain.jobs.resonance_search import MOST_SIDE_BY_SIDE, Ringing, Search, counterparts, search
 from diffchain.jobs.resonances import Orders, described, entry, failure, figures_of
 from diffchain.jobs.truncation import FinalObjective, Headline, other_order, truncation
 from diffchain.jobs.watch import Watch
@@ -93,7 +94,7 @@ class RingingChain(Device[tuple[Ringing, "Ladder"]]):
         frequency = np.array(first.frequency)
         design = optimize(QualityObjective(cavity, *jax.device_put((start, frequency))))
         final = start | design.parameters
-        last = _followed(cavity, cavity.unfolded(start), cavity.unfolded(final), first)
+        (last,) = _followed(cavity, cavity.unfolded(start), stack([cavity.unfolded(final)]), first)
         if last is None:
             raise SolverError("The resonance could not be followed to the final design again.")
         ladder = Ladder(setup, self.tables.particle, final, self.watch, [(model, last)])
@@ -138,20 +139,23 @@ class RingingChain(Device[tuple[Ringing, "Ladder"]]):
             self.output.plot("field", field_figure.of_a_cavity(cavity, stages))
 
     def with_errors(
-        self, last: Round[tuple[Ringing, "Ladder"]], errors: ErrorsTable
+        self, last: Round[tuple[Ringing, "Ladder"]], designs: Designs, errors: ErrorsTable
     ) -> dict[str, Samples]:
         """Q in each sample, or NaN. The errors of a mirrored chain are not mirrored."""
-        ladder, cavity = last.kept[1], self.setup.cavity.at_order_of(last.model)
-        exact, mode = cavity.unfolded(ladder.values), ladder.rungs[0][1]
-        sigma = {name: np.full(exact[name].shape, value) for name, value in errors.sigma.items()}
+        cavity = self.setup.cavity.at_order_of(last.model)
+        start, *unfolded = map(cavity.unfolded, (self.start, *designs.values()))
+        sigma = {name: np.full(start[name].shape, value) for name, value in errors.sigma.items()}
         drawn = jax.device_get(
             fabrication_errors(sigma, samples=errors.samples, seed=self.table.seed)
         )
-        found = [
-            _followed(cavity, exact, exact | {k: exact[k] + v[i] for k, v in drawn.items()}, mode)
-            for i in range(errors.samples)
-        ]
-        return {"final": np.array([np.nan if each is None else each.quality for each in found])}
+
+        def qualities(exact: Values, mode: Ringing | None) -> Samples:
+            samples = rows_of(exact, errors.samples, {k: exact[k] + v for k, v in drawn.items()})
+            found = _followed(cavity, exact, samples, mode) if mode else [None] * errors.samples
+            return np.array([np.nan if each is None else each.quality for each in found])
+
+        modes = _followed(cavity, start, stack(unfolded), last.kept[0])
+        return dict(zip(designs, map(qualities, unfolded, modes), strict=True))
 
 
 def _chosen(spec: Spec, setup: Setup, found: list[Ringing]) -> Ringing:
@@ -167,18 +171,27 @@ def _chosen(spec: Spec, setup: Setup, found: list[Ringing]) -> Ringing:
     return min(found, key=lambda each: abs(each.frequency.real - wanted))
 
 
-def _followed(cavity: Cavity, start: Values, values: Values, known: Ringing) -> Ringing | None:
-    """Follow the `known` resonance from `start` to `values`. None if the objective refuses it."""
-    path = {name: np.stack([start[name], values[name]]) for name in start}
-    mode = jax.device_get(_follow(cavity, path, np.array(known.frequency)))
-    if not (mode.ok[1] and abs(np.vdot(known.vector, mode.vector[1])) >= MIN_OVERLAP):
-        return None
-    figures = float(mode.quality[1]), float(mode.error[1]), mode.vector[1]
-    return Ringing(complex(mode.frequency[1]), *figures)
+def _followed(cavity: Cavity, start: Values, rows: Values, known: Ringing) -> list[Ringing | None]:
+    """Follow the `known` resonance from `start` to each row. None if the objective refuses it."""
+    shared = cavity, start, np.array(known.frequency)
+    modes = solve_each(_follow, shared, rows, most=MOST_SIDE_BY_SIDE, resumable=True)
+    return [
+        Ringing(complex(frequency), float(quality), float(error), vector)
+        if ok and abs(np.vdot(known.vector, vector)) >= MIN_OVERLAP
+        else None
+        for ok, frequency, quality, error, vector in zip(
+            *take(
+                (modes.ok, modes.frequency, modes.quality, modes.error, modes.vector), np.s_[:, 1]
+            ),
+            strict=True,
+        )
+    ]
 
 
-@filter_jit
-def _follow(cavity: Cavity, path: Values, frequency: Complex[np.ndarray, ""]) -> Resonant:
+def _follow(
+    cavity: Cavity, start: Values, frequency: Complex[Array, ""], values: Values
+) -> Resonant:
+    path = {name: jnp.stack([start[name], values[name]]) for name in start}
     return follow_resonance(
         cavity.chain, path, frequency, positions=cavity.positions, polarization=cavity.model.block
     )
@@ -251,13 +264,8 @@ def _around(known: Ringing, lowest: float, highest: float) -> Region:
 def _check(cavity: Cavity, values: Values, mode: Ringing) -> JsonObject:
     """The check of Q, by a fit to the line that the driven chain shows at real frequencies."""
     centre, half = mode.frequency.real, -mode.frequency.imag
-    given = jax.tree.map(jnp.asarray, cavity.unfolded(values))
-    signal = np.array(
-        [
-            _signal(cavity, given, jax.device_put(np.array(centre + half * x)), mode.vector)
-            for x in _DETUNINGS
-        ]
-    )
+    shared = cavity, cavity.unfolded(values), mode.vector
+    signal = solve_each(_signal, shared, centre + half * _DETUNINGS, most=len(_DETUNINGS))
 
     def fitted(terms: int) -> float:
         """Q from a fit of signal = polynomial / (x − pole), with this many terms."""
@@ -281,12 +289,11 @@ def _check(cavity: Cavity, values: Values, mode: Ringing) -> JsonObject:
     }
 
 
-@filter_jit
 def _signal(
     cavity: Cavity,
     values: Values,
+    shape: Complex[Array, "particles n"],
     frequency: Float[Array, ""],
-    shape: Complex[np.ndarray, "particles n"],
 ) -> Complex[Array, ""]:
     chain = cavity.chain(frequency, values)
     response = finite_response(

@@ -2,13 +2,14 @@
 
 import abc
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import ClassVar, Generic
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from diffchain._base.aliases import JsonObject
+from diffchain.batch import solve_each
 from diffchain.coupling.cell import AnyParticle
 from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, loss_ratio
 from diffchain.jobs.cases import changes_chain, make_cases
@@ -24,6 +25,9 @@ from diffchain.spec.keys import Values
 from diffchain.spec.load import blaming
 from diffchain.spec.model import Model
 from diffchain.spec.tables import DesignTable, ErrorsTable
+
+Designs = dict[str, Values]
+Parts = tuple[AnyParticle | None, ...]
 
 DEVICES: dict[str, type["Device"]] = {}
 # For the figures alone: enough for a smooth curve.
@@ -62,8 +66,10 @@ class Device(abc.ABC, Generic[Kept]):
         """Check the design a second way, and add its arrays and plots."""
 
     @abc.abstractmethod
-    def with_errors(self, last: Round[Kept], errors: ErrorsTable) -> dict[str, Samples]:
-        """The objective of the "final" design in each sample, and that of any to compare with."""
+    def with_errors(
+        self, last: Round[Kept], designs: Designs, errors: ErrorsTable
+    ) -> dict[str, Samples]:
+        """The objective of each design in each sample, and that of any other to compare with."""
 
     def chosen_model(self) -> Model:
         return with_chosen_order(self.model, self.tables.particle, self.at_the_start, self.watch)
@@ -86,8 +92,9 @@ class Driven(Device[Kept]):
         self.max_width = table.max_width or MAX_WIDTH
         self.statistic = "mean" if table.statistic == "mean" else "min" if table.maximize else "max"
 
+    @staticmethod
     @abc.abstractmethod
-    def particles(self, model: Model, values: Values) -> tuple[AnyParticle | None, ...]:
+    def particles(model: Model, values: Values) -> Parts:
         """The particles of each of the device's parts."""
 
     @property
@@ -119,8 +126,11 @@ class Driven(Device[Kept]):
         """The goal, with guards that ask for one bound mode and allow the start's loss."""
         band, table = make_cases(self.tables, self.start), self.table
         with blaming(self.spec, "band" if self.tables.band else "particle"):
-            rows = (band.values(self.start, row) for row in range(band.shape[0]))
-            loss = max(float(loss_ratio(*self.particles(model, each))) for each in rows)
+            # Built one by one, the band's ends name what is wrong with a material or a size.
+            ends = (band.values(self.start, row) for row in {0, band.shape[0] - 1})
+            loss = max(float(_loss(self.particles, model, each)) for each in ends)
+        if band.shape[0] > 2:
+            loss = float(solve_each(_loss, (self.particles, model), band.rows(self.start)).max())
         max_loss = MAX_LOSS + 2 * loss if table.max_loss is None else table.max_loss
         options = {"modes": 1, "max_width": self.max_width, "max_loss": max_loss}
         if self.goal.beam:
@@ -138,7 +148,7 @@ class Driven(Device[Kept]):
             )
 
     def sampled(
-        self, criterion: Criterion, designs: Mapping[str, Values], errors: ErrorsTable
+        self, criterion: Criterion, designs: Designs, errors: ErrorsTable
     ) -> dict[str, Samples]:
         """Each design's statistic over the band, under the same errors."""
         # Another seed, so that a design is not judged on the errors that it was fitted to.
@@ -149,6 +159,12 @@ class Driven(Device[Kept]):
 
     def over_band(self, table: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "..."]:
         return getattr(np, self.statistic)(table, axis=0)
+
+
+def _loss(
+    particles: Callable[[Model, Values], Parts], model: Model, values: Values
+) -> Float[Array, ""]:
+    return loss_ratio(*particles(model, values))
 
 
 def finer(points: int) -> int:

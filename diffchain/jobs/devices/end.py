@@ -1,22 +1,31 @@
 """The end of a chain, which a guided mode or a source feeds."""
 
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from diffchain._base.aliases import JsonObject
 from diffchain._base.digits import apart
-from diffchain.coupling.cell import AnyParticle
+from diffchain.batch import solve_each, stack, take
+from diffchain.batch.rows import replaced
 from diffchain.design import reflection_map
 from diffchain.jobs.beam import Curve, pattern_angles
 from diffchain.jobs.cases import make_cases, same_chain
 from diffchain.jobs.check import Check, of_a_beam, of_a_power
-from diffchain.jobs.devices.device import Driven, finer
+from diffchain.jobs.devices.device import Designs, Driven, Parts, finer
 from diffchain.jobs.holding import Optimize, Round
-from diffchain.jobs.mode_table import count_bound, mode_table, no_mode_message
+from diffchain.jobs.mode_table import (
+    check_found,
+    count_bound,
+    mode_table,
+    modes_of,
+    no_mode_message,
+)
 from diffchain.jobs.objective import Criterion, each_case
 from diffchain.jobs.plots import band_figure, field_figure, figures
 from diffchain.jobs.report import Report, Samples
 from diffchain.jobs.truncation import Figure, FinalObjective, Headline, truncation
 from diffchain.jobs.validity import validity
+from diffchain.modes.guided import GuidedModes
 from diffchain.semi_infinite.half import HalfChain, its_modes
 from diffchain.semi_infinite.passivity import NOTABLE, not_orthogonal
 from diffchain.spec.keys import SpecError, Values
@@ -34,7 +43,8 @@ _STAGES = ["initial", "final"]
 class End(Driven[Criterion]):
     name = "end"
 
-    def particles(self, model: Model, values: Values) -> tuple[AnyParticle | None, ...]:
+    @staticmethod
+    def particles(model: Model, values: Values) -> Parts:
         return model.chain(values).particle, model.end(values)
 
     def chosen_model(self) -> Model:
@@ -80,7 +90,8 @@ class End(Driven[Criterion]):
             self._add_map(last, self.tables.map, report)
 
         self.watch.stage("Drawing the dispersion")
-        modes = _modes(criterion, final)
+        found = take(_modes(criterion, stack([final])), 0)
+        modes = mode_table(last.model, final, self.max_width, found)
         wavelengths = np.asarray(report.arrays.get("wavelength_nm", []))
         report.add(validity(last.model, final, wavelengths, last.compared) | {"modes": modes})
         overlap = max((row["overlap"] for row in modes if row["bound"]), default=0)
@@ -89,8 +100,10 @@ class End(Driven[Criterion]):
         stages = {"initial": self.start, "final": final}
         self.output.plot("dispersion", band_figure.before_and_after(stages, last.model))
 
-    def with_errors(self, last: Round[Criterion], errors: ErrorsTable) -> dict[str, Samples]:
-        return self.sampled(last.kept, self._final_and_plain(last), errors)
+    def with_errors(
+        self, last: Round[Criterion], designs: Designs, errors: ErrorsTable
+    ) -> dict[str, Samples]:
+        return self.sampled(last.kept, self._final_and_plain(last) | designs, errors)
 
     def _check_memory(self, model: Model, table: DesignTable) -> None:
         if not self.goal.endless:
@@ -98,15 +111,14 @@ class End(Driven[Criterion]):
 
     def _with_modes(self, criterion: Criterion) -> Criterion:
         """The criterion that asks for as many bound modes as the start has all along the band."""
-        band, counts = make_cases(self.tables, self.start), []
-        for row in range(band.shape[0]):
-            values = band.values(self.start, row)
-            counts.append(count_bound(_modes(criterion, values), 1 if self.goal.driven else -1))
-            if not counts[-1]:
-                place = as_written(self.tables, "".join(f"within `band.{k}`: " for k in band.band))
-                why = no_mode_message(criterion.model, values, self.max_width)
-                raise SpecError(f"{self.spec.path}: {place}{why}")
-        return criterion.with_options(modes=min(counts))
+        band = make_cases(self.tables, self.start)
+        counts = _count_bound(criterion, band.rows(self.start), 1 if self.goal.driven else -1)
+        if not counts.all():
+            place = as_written(self.tables, "".join(f"within `band.{k}`: " for k in band.band))
+            values = band.values(self.start, int(counts.argmin()))
+            why = no_mode_message(criterion.model, values, self.max_width)
+            raise SpecError(f"{self.spec.path}: {place}{why}")
+        return criterion.with_options(modes=counts.min())
 
     def _measured(self, criterion: Criterion, designs: dict[str, Values]) -> Headline:
         """The objective of each design, at the order of the criterion's model."""
@@ -132,10 +144,9 @@ class End(Driven[Criterion]):
         counts, place = {}, criterion.model.units.place
         for stage, each in designs.items():
             band = make_cases(self.tables, each)
-            for row in range(band.shape[0]):
+            for row, count in enumerate(_count_bound(criterion, band.rows(each), 1).tolist()):
                 at = (f" at {place(label(self.tables, k), v[row])}" for k, v in band.band.items())
-                modes = _modes(criterion, band.values(each, row))
-                counts[f"for the {stage} design{''.join(at)}"] = count_bound(modes, 1)
+                counts[f"for the {stage} design{''.join(at)}"] = count
         final = found.get("final_objective")
         objective = FinalObjective.of_a_power(final.caption, final.value) if final else None
         return Headline(found, counts, "", objective)
@@ -271,25 +282,45 @@ class End(Driven[Criterion]):
             around = visited.min() - margin, visited.max() + margin
             low, high = getattr(table, name) or self.table.vary.get(name, around)
             axes[name] = np.linspace(low, high, table.points)
-        power = reflection_map(
-            model.kd(steps[-1]),
-            *(axis / model.shape.scale for axis in axes.values()),
-            max_width=self.max_width,
-            polarization=model.polarization,
-        ).value
+        grid = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1) / model.shape.scale
+        given = np.asarray(model.kd(steps[-1])), np.array(self.max_width), model.polarization
+        power = solve_each(_plain_reflection, given, grid.reshape(-1, 2, 1), resumable=True)
         report.arrays.coords.update(axes)
-        report.arrays["reflection_map"] = tuple(axes), np.asarray(power)
+        report.arrays["reflection_map"] = tuple(axes), power.reshape(grid.shape[:2])
         figure = figures.reflection_map(report.arrays["reflection_map"], path, model)
         self.output.plot("reflection-map", figure)
 
 
+def _plain_reflection(
+    kd: Float[Array, ""], max_width: Float[Array, ""], polarization: str, point: Float[Array, "2 1"]
+) -> Float[Array, "1 1"]:
+    return reflection_map(kd, *point, max_width=max_width, polarization=polarization).value
+
+
 def _known_half(criterion: Criterion, values: Values) -> HalfChain | None:
-    """A sound half chain, if the run compiles one anyway. Its modes spare compiling a search."""
-    half = criterion.fixed(values) if criterion.factorizes else None
+    """A sound half chain, if the run compiles one anyway."""
+    half = take(criterion.fixed(stack([values])), 0) if criterion.factorizes else None
     return half if isinstance(half, HalfChain) and not int(half.status) else None
 
 
-def _modes(criterion: Criterion, values: Values) -> list[JsonObject]:
-    """The `mode_table`, under the criterion's limit on the width."""
-    half, width = _known_half(criterion, values), float(criterion.options["max_width"])
-    return mode_table(criterion.model, values, width, None if half is None else its_modes(half))
+def _modes(criterion: Criterion, rows: Values) -> GuidedModes:
+    """The modes of each row's chain. Those of its half chain spare compiling a search."""
+    model = criterion.model
+    if criterion.goal.endless or not criterion.factorizes:
+        modes = modes_of(model.chains(rows), model.block)
+    else:
+        modes = solve_each(_its_modes, (), rows, prepare=criterion.fixed)
+        if (failed := modes.status != 0).any():  # A chain may have modes and no half chain.
+            criterion.check_chains(take(rows, failed.argmax()))
+            modes = replaced(modes, failed, modes_of(model.chains(take(rows, failed)), model.block))
+    check_found(take(modes, np.argmax(modes.status != 0)))
+    return modes
+
+
+def _its_modes(half: HalfChain) -> GuidedModes:
+    return its_modes(half)
+
+
+def _count_bound(criterion: Criterion, rows: Values, direction: int) -> Int[np.ndarray, " rows"]:
+    kd, width = np.asarray(criterion.model.chains(rows).kd), float(criterion.options["max_width"])
+    return count_bound(_modes(criterion, rows), kd, width, direction)

@@ -3,24 +3,31 @@
 import contextlib
 
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from diffchain._base.aliases import JsonObject
-from diffchain.circuit import SParameters, s_parameters
-from diffchain.circuit.band import PLANES, passivity_of
-from diffchain.coupling.cell import AnyParticle
+from diffchain.batch import solve_each
+from diffchain.circuit import SParameters
+from diffchain.circuit.band import PLANES, passivity_of, s_parameters_of
 from diffchain.design.long_chain import LongChainFit
 from diffchain.jobs.check import of_a_power
-from diffchain.jobs.devices.device import Driven, finer
+from diffchain.jobs.devices.device import Designs, Driven, Parts, finer
 from diffchain.jobs.holding import Optimize, Round
 from diffchain.jobs.objective import Criterion, each_case
 from diffchain.jobs.output import TOUCHSTONE, Output
 from diffchain.jobs.plots import field_figure, figures
 from diffchain.jobs.report import Report, Samples
-from diffchain.jobs.truncation import Figure, FinalObjective, Headline, truncation
+from diffchain.jobs.truncation import (
+    Figure,
+    FinalObjective,
+    Headline,
+    compared_points,
+    spread,
+    truncation,
+)
 from diffchain.jobs.validity import validity
 from diffchain.jobs.watch import Watch
 from diffchain.semi_infinite import junction
-from diffchain.semi_infinite.passivity import unwarned
 from diffchain.semi_infinite.ports import Junction
 from diffchain.spec.junction import AlongBand, wanted
 from diffchain.spec.keys import Values
@@ -32,10 +39,15 @@ from diffchain.status import SolverError
 
 # The criterion, and the S-parameters of the start and of the result.
 Solved = tuple[Criterion, SParameters, SParameters]
+Rows = Int[np.ndarray, " rows"] | slice
+_COMPARED_POINTS = 9
 
 
 class JoinedChains(Driven[Solved]):
-    """A junction. `band` has the spec's wavelengths, and `shown` has more between them."""
+    """A junction. `band` has the spec's wavelengths, and `shown` has more between them.
+
+    `compared` are the rows of the band at which the start is solved at other orders.
+    """
 
     name = "junction"
 
@@ -44,29 +56,33 @@ class JoinedChains(Driven[Solved]):
         tables, own = self.tables, np.atleast_1d(self.start["wavelength"])
         self.max_width = (tables.junction and tables.junction.max_width) or self.max_width
         self.band = self.shown = band_points(tables).get("wavelength", own)
+        self.compared = spread(len(self.band), _COMPARED_POINTS)
         if table.vary and len(self.band) > 1 and self.model.shape.is_smooth:
             self.shown = band_points(tables, finer(len(self.band)))["wavelength"]
         with blaming(self.spec, "band" if tables.band else "particle"):
             for wavelength in self.band[[0, -1]]:  # A material's table may not reach so far.
                 self.model.chain(_at(self.start, wavelength))
 
-    def particles(self, model: Model, values: Values) -> tuple[AnyParticle | None, ...]:
+    @staticmethod
+    def particles(model: Model, values: Values) -> Parts:
         return *(side.particle for side in model.sides(values)), model.middle(values)
 
-    def along(self, model: Model, values: Values, band: AlongBand) -> SParameters:
-        def solve(wavelength: float) -> Junction:
-            there = _at(values, wavelength)
-            gaps, middle = model.middle_gaps(there), model.middle(there)
-            return junction(*model.sides(there), middle, gaps=gaps, polarization=model.block)
-
+    def along(
+        self, model: Model, values: Values, band: AlongBand, *, followed: bool = True
+    ) -> SParameters:
+        """The S-parameters at these wavelengths. Unless `followed`, only sums over ports hold."""
+        solved = solve_each(_junction, (model, values), band, resumable=True)
         try:
-            with unwarned():  # The summary says it, of the final design.
-                return s_parameters(solve, band, max_width=self.max_width)
+            return s_parameters_of(solved, band, self.max_width, followed=followed)
         except SolverError as error:
             message = str(error).replace("`max_width`", "`junction.max_width`")
             raise SolverError(model.units.spectral.reworded(message)) from None
 
-    def headline(self, found: SParameters, points: slice = slice(None)) -> Headline:
+    def compare_on_flanks(self, found: SParameters) -> None:
+        """Choose the `compared` rows by the transmission that was `found` on the whole band."""
+        self.compared = compared_points(-_transmission(found), _COMPARED_POINTS)
+
+    def headline(self, found: SParameters, points: Rows = slice(None)) -> Headline:
         band, power = found.wavelength_nm[points], _transmission(found)[points]
         unit, alone = self.model.units.spectral, len(band) == 1
         shares = {
@@ -77,7 +93,9 @@ class JoinedChains(Driven[Solved]):
         return Headline(shares, dict(counts))
 
     def at_the_start(self, model: Model) -> Headline:
-        return self.headline(self.along(model, self.start, self.band))
+        return self.headline(
+            self.along(model, self.start, self.band[self.compared], followed=False)
+        )
 
     def at_order(self, model: Model, table: DesignTable, optimize: Optimize) -> Round[Solved]:
         self.check_memory(model, table, "middle_gap", sides=2)
@@ -106,7 +124,7 @@ class JoinedChains(Driven[Solved]):
             return self.headline(found, points)._replace(objective=objective)
 
         def again(other: Model) -> Headline:
-            return judged(other, self.along(other, reached, self.band))
+            return judged(other, self.along(other, reached, self.band, followed=False))
 
         fitted = slice(None, None, max(1, (len(self.shown) - 1) // max(1, len(self.band) - 1)))
         compared = truncation(
@@ -128,8 +146,10 @@ class JoinedChains(Driven[Solved]):
         stages = {f"initial{order}: ": self.start, f"final{order}: ": reached}
         self.describe(model, stages, final, last.compared, report)
 
-    def with_errors(self, last: Round[Solved], errors: ErrorsTable) -> dict[str, Samples]:
-        return self.sampled(last.kept[0], {"final": self.start | last.design.parameters}, errors)
+    def with_errors(
+        self, last: Round[Solved], designs: Designs, errors: ErrorsTable
+    ) -> dict[str, Samples]:
+        return self.sampled(last.kept[0], designs, errors)
 
     def describe(
         self,
@@ -197,6 +217,12 @@ class JoinedChains(Driven[Solved]):
 
 def _at(values: Values, wavelength: float) -> Values:
     return values | {"wavelength": np.asarray(wavelength)}
+
+
+def _junction(model: Model, values: Values, wavelength: Float[Array, ""]) -> Junction:
+    there = values | {"wavelength": wavelength}
+    gaps, middle = model.middle_gaps(there), model.middle(there)
+    return junction(*model.sides(there), middle, gaps=gaps, polarization=model.block)
 
 
 def _ports(found: SParameters) -> tuple[int, int]:

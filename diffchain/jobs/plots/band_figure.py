@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from diffchain.coupling.chain import Chain
-from diffchain.jobs.cases import same_chain
+from diffchain.jobs.cases import rows_of, same_chain
 from diffchain.jobs.plots.figures import STAGE_LOOKS, amount, axis_label, ideal_label
 from diffchain.plot._band_lines import Diagram, Places, Points, trace_bands
 from diffchain.plot._layout import legend_on_top, sheet
@@ -161,13 +161,13 @@ class _Axis:
     def diagram(self, values: Values, known: Mapping[float, Points]) -> Diagram:
         model, unit = self.model, self.model.units.of(self.key)
 
-        def chain_at(place: float) -> Chain:
+        def chains_at(places: Places) -> Chain:
             # Rounding must not step past the end of a material's table.
-            stored = np.clip(unit.to_nm(place) if unit else place, *self.stored)
-            return model.chain(values | {self.name: np.asarray(stored)})
+            stored = np.clip(unit.to_nm(places) if unit else places, *self.stored)
+            return model.chains(rows_of(values, len(places), {self.name: stored}))
 
         even = model.shape.isotropic
-        return trace_bands(chain_at, model.block, self.limits, even=even, known=known)
+        return trace_bands(chains_at, model.block, self.limits, even=even, known=known)
 
 
 def _light_cones(ax: Axes, diagrams: Mapping[str, Diagram]) -> None:

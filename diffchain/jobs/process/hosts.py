@@ -1,10 +1,20 @@
-"""How the processes of one launch find each other."""
+"""How the processes of one launch find each other, and keep out of each other's files."""
 
+import contextlib
+import dataclasses
+import hashlib
 import ipaddress
 import os
+import shutil
 import socket
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 
 import jax
+
+from diffchain.jobs.output import BATCHES, CHECKPOINT, LATER_CHECKPOINTS, Output
+from diffchain.parallel.sweeps import all_have
 
 # The variables that hold the number of processes, this one's rank, and its rank on its host.
 # MPI comes first: under mpirun, Slurm's variables describe the daemons and not the ranks.
@@ -49,6 +59,32 @@ def join_hosts(coordinator: str | None, processes: int | None, process_id: int |
         cluster_detection_method="deactivate",
         coordinator_bind_address=_listening_address(host, port) if process_id == 0 else None,
     )
+
+
+@contextlib.contextmanager
+def own_output(output: Output) -> Iterator[Output]:
+    """The folder that this process writes to. All run the same job, and the first one's counts.
+
+    The others work in a temporary copy of what a stopped run has left, so all resume alike.
+    """
+    if jax.process_count() == 1:
+        yield output
+        return
+    names = [] if output.overwrite else [CHECKPOINT, *LATER_CHECKPOINTS.values()]
+    paths = [*(output.folder / name for name in names), *(output.folder / BATCHES).rglob("*")]
+    digest = hashlib.sha256()
+    with tempfile.TemporaryDirectory() as scratch:
+        for path in sorted(filter(Path.is_file, paths)):
+            copy = scratch / path.relative_to(output.folder)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            digest.update(shutil.copy(path, copy).read_bytes())
+        # They meet here, so the first writes nothing until the others have their copies.
+        if not all_have(digest.hexdigest(), output.spec.text):
+            raise ValueError(
+                f"The processes have different specs, or see different files in {output.folder}. "
+                "Give --out a new folder, or one that all hosts share."
+            )
+        yield dataclasses.replace(output, folder=Path(scratch)) if jax.process_index() else output
 
 
 def _ranks() -> tuple[int | None, int | None, list[int] | None]:
