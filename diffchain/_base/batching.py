@@ -1,5 +1,6 @@
 """How the members of a `vmap` run on a CPU. Any other device takes them all at once."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -31,22 +32,42 @@ def in_turn(function: Callable[P, R], on_cpu: Callable | None = None) -> Callabl
     """
     plain = jax.jit(exact(function))
     singly = singly_on_cpu(plain, _looped(plain if on_cpu is None else exact(on_cpu)))
-    looped = jax.custom_jvp(lambda *arguments: _batch_first(singly(*arguments)))
+    return with_derivative(singly, functools.partial(sparse_jvp, plain))
 
-    def rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-        leaves, structure = jax.tree.flatten(primals)
-        changes = dict(enumerate(jax.tree.leaves(tangents)))
-        changes = {k: v for k, v in changes.items() if not isinstance(v, SymbolicZero)}
 
-        def of_changed(changed: dict[int, Array]) -> PyTree:
-            whole = [changed.get(*each) for each in enumerate(leaves)]
-            return plain(*jax.tree.unflatten(structure, whole))
+def with_derivative(
+    function: Callable[P, R], rule: Callable[[tuple, tuple], tuple]
+) -> Callable[P, R]:
+    """Give `function` a derivative rule that is safe under any `vmap`, as by `jax.custom_jvp`.
 
-        result, change = jax.jvp(of_changed, ({k: leaves[k] for k in changes},), (changes,))
+    The rule takes the arguments and their tangents, and returns the result and its tangent. What
+    does not change has a `SymbolicZero` as its tangent.
+    """
+
+    def aligned(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+        result, change = exact(rule)(primals, tangents)
         return _batch_first(result), change
 
-    looped.defjvp(rule, symbolic_zeros=True)
-    return looped
+    whole = jax.custom_jvp(lambda *arguments: _batch_first(function(*arguments)))
+    whole.defjvp(aligned, symbolic_zeros=True)
+    return whole
+
+
+def changing(tangents: PyTree) -> dict[int, Array]:
+    """The leaves of a rule's tangents that are no `SymbolicZero`, by their number."""
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return {k: leaf for k, leaf in leaves if not isinstance(leaf, SymbolicZero)}
+
+
+def sparse_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    """Run `jax.jvp` in only those leaves of the arguments that are `changing`."""
+    (leaves, structure), changes = jax.tree.flatten(primals), changing(tangents)
+
+    def of_changed(changed: dict[int, Array]) -> PyTree:
+        whole = [changed.get(*each) for each in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, whole))
+
+    return jax.jvp(of_changed, ({k: leaves[k] for k in changes},), (changes,))
 
 
 def _looped(function: Callable) -> Callable:

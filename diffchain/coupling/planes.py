@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
+from diffchain._base.products import each_product
 from diffchain.coupling.axial import largest_rate, widest_step
 from diffchain.coupling.density import as_matrices, density, joined_blocks
 from diffchain.coupling.geometry import Places, separations
@@ -39,6 +40,33 @@ class Nodes(NamedTuple):
 
     t: Inexact[Array, " nodes"]
     weight: Inexact[Array, " nodes"]
+
+
+class Taps(NamedTuple):
+    """What joins the components of some particles to a half chain's waves, as a product.
+
+    On the axis all particles share their `factors`, and differ by how far the waves `travel`.
+    """
+
+    travel: Complex[Array, "groups nodes"]
+    factors: Complex[Array, "nodes n rank"]
+
+    def dense(self) -> Complex[Array, "nodes rows rank"]:
+        """The product, with a row for each component of each particle."""
+        # The rows come first, as the solver takes them: XLA is slow to transpose a product.
+        product = self.travel[:, None, :, None] * self.factors.swapaxes(0, 1)[None]
+        return jax.lax.collapse(product, 0, 2).swapaxes(0, 1)
+
+    def gather(self, waves: Complex[Array, "nodes rank cases"]) -> Complex[Array, "rows cases"]:
+        """Sum over the waves, without the `dense` product."""
+        return jax.lax.collapse(
+            jnp.tensordot(self.travel, each_product(self.factors, waves), 1), 0, 2
+        )
+
+    def spread(self, values: Complex[Array, "rows cases"]) -> Complex[Array, "nodes rank cases"]:
+        """Sum over the particles' components, without the `dense` product."""
+        groups = values.reshape(len(self.travel), -1, values.shape[1])
+        return self.factors.mT @ jnp.tensordot(self.travel.T, groups, 1)
 
 
 class Planes(abc.ABC):
@@ -73,15 +101,19 @@ class Planes(abc.ABC):
         """The waves towards −z that the first site's multipoles make: [nodes, rank, size]."""
 
     @abc.abstractmethod
-    def seen_at(self, kd: Kd, nodes: Nodes, places: Places, near: bool = True) -> Factors:
-        """The field of the `leaving` waves at particles before the first site: [nodes, rows, rank].
+    def seen_at(self, kd: Kd, nodes: Nodes, places: Places, near: bool = True) -> Taps:
+        """The field of the `leaving` waves at particles before the first site.
 
         Without `near`, the particles must lie `lead` periods away.
         """
 
     @abc.abstractmethod
-    def arriving(self, kd: Kd, nodes: Nodes, places: Places) -> Factors:
-        """The field at the first site of the particles before that site: [nodes, size, rows]."""
+    def sent_from(self, kd: Kd, nodes: Nodes, places: Places) -> Taps:
+        """The waves towards +z that particles before the first site make."""
+
+    @abc.abstractmethod
+    def entering(self, kd: Kd, nodes: Nodes) -> Factors:
+        """The field of the waves towards +z at the first site: [nodes, size, rank]."""
 
     def unknowns(self, dtype: np.dtype) -> int:
         """The number of waves in one set of nodes."""
@@ -133,17 +165,19 @@ class AxialPlanes(Planes):
 
     def leaving(self, kd: Kd, nodes: Nodes) -> Factors:
         emit = self.site.block.axial.ports(kd, *nodes).emit[1]
-        return _over(emit.mT, kd, nodes, self.site.offsets - self._plane()).mT
+        return _over(emit.mT, kd, nodes, self.site.offsets - self._plane()).dense().mT
 
-    def seen_at(self, kd: Kd, nodes: Nodes, places: Places, near: bool = True) -> Factors:
+    def seen_at(self, kd: Kd, nodes: Nodes, places: Places, near: bool = True) -> Taps:
         receive = self.site.block.axial.ports(kd, *nodes).receive[1]
         return _over(receive, kd, nodes, self._plane() - places)
 
-    def arriving(self, kd: Kd, nodes: Nodes, places: Places) -> Factors:
-        receive, emit = (part[0] for part in self.site.block.axial.ports(kd, *nodes))
-        plane = self._plane()
-        receive = _over(receive, kd, nodes, self.site.offsets - plane)
-        return receive @ _over(emit.mT, kd, nodes, plane - places).mT
+    def sent_from(self, kd: Kd, nodes: Nodes, places: Places) -> Taps:
+        emit = self.site.block.axial.ports(kd, *nodes).emit[0]
+        return _over(emit.mT, kd, nodes, self._plane() - places)
+
+    def entering(self, kd: Kd, nodes: Nodes) -> Factors:
+        receive = self.site.block.axial.ports(kd, *nodes).receive[0]
+        return _over(receive, kd, nodes, self.site.offsets - self._plane()).dense()
 
     def _gap(self) -> Float[Array, ""] | int:
         """The distance from one site's last particle to the next site's first."""
@@ -155,10 +189,15 @@ class AxialPlanes(Planes):
 
 def _over(
     factors: Factors, kd: Kd, nodes: Nodes, distances: Float[Array | np.ndarray, " k"]
-) -> Factors:
+) -> Taps:
     """Carry one particle's factors to each of several particles at these distances."""
-    travel = exp((1j * kd - nodes.t)[:, None] * distances[None])
-    return (travel[..., None, None] * factors[:, None]).reshape(len(factors), -1, factors.shape[-1])
+    # XLA takes its own exponential once, but would take a sine again for each factor.
+    return Taps(jnp.exp(distances[:, None] * (1j * kd - nodes.t)[None]), factors)
+
+
+def _in_place(factors: Factors) -> Taps:
+    """Take factors that already have rows for every particle."""
+    return Taps(jnp.ones((1, len(factors)), factors.dtype), factors)
 
 
 class SpatialPlanes(Planes):
@@ -191,13 +230,17 @@ class SpatialPlanes(Planes):
         identity = jnp.eye(self.rank, dtype=nodes.t.dtype)
         return jnp.broadcast_to(identity, (len(nodes.t), *identity.shape))
 
-    def seen_at(self, kd: Kd, nodes: Nodes, places: Places, near: bool = True) -> Factors:
+    def seen_at(self, kd: Kd, nodes: Nodes, places: Places, near: bool = True) -> Taps:
         apart = -separations(places, jnp.asarray(self.site.offsets))
         sign = np.outer(np.tile(self.site.block.parity, len(places)), self.site.parity)
-        return self._fitted(kd, nodes, apart, near) * sign.astype(np.int8)[None]
+        return _in_place(self._fitted(kd, nodes, apart, near) * sign.astype(np.int8)[None])
 
-    def arriving(self, kd: Kd, nodes: Nodes, places: Places) -> Factors:
-        return self._fitted(kd, nodes, separations(jnp.asarray(self.site.offsets), places), True)
+    def sent_from(self, kd: Kd, nodes: Nodes, places: Places) -> Taps:
+        apart = separations(jnp.asarray(self.site.offsets), places)
+        return _in_place(self._fitted(kd, nodes, apart, True).mT)
+
+    def entering(self, kd: Kd, nodes: Nodes) -> Factors:
+        return self.leaving(kd, nodes)
 
     def _fitted(self, kd: Kd, nodes: Nodes, apart: Float[Array, "i j 3"], near: bool) -> Factors:
         """The matrices W for which the coupling m ≥ 0 periods further along +z is Σ W·λᵐ."""

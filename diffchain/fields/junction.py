@@ -21,7 +21,8 @@ from diffchain.semi_infinite.half import HalfChain
 from diffchain.semi_infinite.junctions import Filled, OpenJunction, filled
 from diffchain.semi_infinite.ports import check_mode, one_mode
 from diffchain.semi_infinite.reflected import verdict
-from diffchain.semi_infinite.scattering import Surroundings, on_both_rules
+from diffchain.semi_infinite.scattering import on_both_rules
+from diffchain.semi_infinite.surroundings import Surroundings
 from diffchain.semi_infinite.transform import bulk_transform, rows_of, whole_transform
 from diffchain.status import Status, first_failure
 
@@ -91,9 +92,9 @@ def _far_field(
     beta_d = cone_and_angles(kd, cone, jnp.where(dark, 1, polar))
 
     def transform(rules: Sequence[Discretization], around: Surroundings) -> Array:
-        state, sides = joined.solve(rules, around)
+        dipoles, sides, *_ = joined.solve(rules, around)
         bulks = [bulk_transform(solved, beta_d * solved.side.period) for solved in sides]
-        return whole_transform(scene, state.dipoles, bulks, beta_d)[..., 0]
+        return whole_transform(scene, dipoles, bulks, beta_d)[..., 0]
 
     value, spread = on_both_rules(scene, transform, around)
     # A good junction radiates next to nothing, so errors are judged by the incident wave.

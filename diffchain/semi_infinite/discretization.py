@@ -56,6 +56,7 @@ class Discretization(NamedTuple):
     nodes: Nodes
     leaving: Complex[Array, "nodes rank n"]  # The waves that the first site makes,
     missing: Complex[Array, "nodes n rank"]  # and their field at the first missing site.
+    entering: Complex[Array, "nodes n rank"]  # The first site's field of the waves that arrive.
     waves: tuple[Waves, Waves]  # Of G, towards +z and −z.
     forward: Complex[Array, "nodes n n"]  # Σ Gₘ·λᵐ over m ≥ 0.
     backward: Complex[Array, "nodes n n"]  # Σ G₋ₘ·λᵐ over m ≥ 1.
@@ -70,6 +71,44 @@ class Discretization(NamedTuple):
         return solve(self.equation.matrix(), flat, self.factors).reshape(right.shape)
 
 
+class Illumination(NamedTuple):
+    """How a field Σ λ′ᵐ·F(λ′) on the sites m ≥ 0 enters the right side of a half chain's equation.
+
+    The field has its own nodes λ′, the `others`.
+    """
+
+    leaving: Complex[Array, "nodes rank n"]
+    forward: Complex[Array, "nodes n n"]
+    backward: Complex[Array, "others n n"]
+    pairs: Complex[Array, "nodes others"]  # Σ (λ·λ′)ᵐ over m ≥ 0.
+
+    def of(self, field: Complex[Array, "others n k"]) -> Complex[Array, "nodes rank k"]:
+        """The right side for this field at the first site."""
+        driven = each_product(self.forward, jnp.tensordot(self.pairs, field, 1))
+        driven += jnp.tensordot(self.pairs, each_product(self.backward, field), 1)
+        return each_product(self.leaving, driven)
+
+    def matrix(
+        self, fields: Complex[Array, "others n rank"], product: Callable = jnp.matmul
+    ) -> Complex[Array, "rows columns"]:
+        """The right side `of` each wave (λ′, σ) alone, given the `fields` of those waves."""
+        left = jnp.concatenate([each_product(self.leaving, self.forward), self.leaving], axis=2)
+        right = jnp.concatenate([fields, each_product(self.backward, fields)], axis=1)
+        whole = product(jax.lax.collapse(right.mT, 0, 2), jax.lax.collapse(left, 0, 2).T)
+        weighed = whole.reshape(len(fields), -1, *left.shape[:2]) * self.pairs.T[:, None, :, None]
+        return weighed.reshape(whole.shape).T
+
+
+def illumination(
+    rule: Discretization, kd: Float[Array, ""], t: Rates | None = None
+) -> Illumination:
+    """The `Illumination` by a field with the rates `t`, which by default are the rule's own."""
+    backward = rule.backward if t is None else behind_sums(rule.waves[1], t)
+    others = rule.nodes.t if t is None else t
+    pairs = geometric_sums(rule.nodes.t, 2 * kd + 1j * others)
+    return Illumination(rule.leaving, rule.forward, backward, pairs)
+
+
 # Storing a batch of factors would take half as long as finding them.
 _solve_once = in_turn(
     lambda equation, right: solve(equation.matrix(), right),
@@ -80,11 +119,12 @@ _solve_once = in_turn(
 @jit
 def factorized(equations: Equation) -> tuple[Complex[Array, "2 rows rows"], Int[Array, "2 rows"]]:
     """The factors of both rules."""
-    return jax.vmap(_factors)(jax.lax.stop_gradient(equations))
+    return jax.vmap(factors_of)(jax.lax.stop_gradient(equations))
 
 
 @in_turn
-def _factors(equation: Equation) -> Factors:
+def factors_of(equation: Equation) -> Factors:
+    """The LU factors of one rule."""
     return lu_factor(equation.matrix())
 
 
@@ -107,7 +147,7 @@ def make_rules(bloch: BlochMatrix, forward: Waves, backward: Waves, nodes: Nodes
 def _rule(bloch: BlochMatrix, forward: Waves, backward: Waves, *, nodes: Nodes) -> Discretization:
     kd, t, planes = bloch.kd, nodes.t, bloch.planes
     before = jnp.asarray(bloch.site.offsets, kd.dtype) - bloch.medium.places(jnp.ones(1, kd.dtype))
-    emit, receive = planes.leaving(kd, nodes), planes.seen_at(kd, nodes, before)
+    emit, receive = planes.leaving(kd, nodes), planes.seen_at(kd, nodes, before).dense()
     first = exp(1j * (forward.behind - kd))[:, None, None] * forward.weight
     sums, slopes = _sums_and_slopes((t, forward.behind), first)
     equation = Equation(
@@ -117,8 +157,9 @@ def _rule(bloch: BlochMatrix, forward: Waves, backward: Waves, *, nodes: Nodes) 
         1 / jnp.where(np.eye(t.size, dtype=bool), 1, jnp.expm1(t[:, None] - t[None])),
     )
     ahead = exp(1j * kd - t)[:, None, None] * sums + forward.weight.sum(axis=0)[None]
+    ports = emit, receive, planes.entering(kd, nodes)
     return Discretization(
-        nodes, emit, receive, (forward, backward), ahead, behind_sums(backward, t), equation
+        nodes, *ports, (forward, backward), ahead, behind_sums(backward, t), equation
     )
 
 
@@ -140,11 +181,6 @@ def behind_sums(backward: Waves, t: Rates) -> Complex[Array, "nodes n n"]:
     """Sum G₋ₘ·λᵐ over m ≥ 1, at each rate t."""
     first = exp(1j * backward.behind)[:, None, None] * backward.weight
     return exp(-t)[:, None, None] * jnp.tensordot(geometric_sums(t, backward.behind), first, 1)
-
-
-def pair_sums(kd: Float[Array, ""], t: Rates, other: Rates) -> Complex[Array, "nodes others"]:
-    """Sum (λ·λ′)ᵐ over m ≥ 0, for each pair of rates."""
-    return geometric_sums(t, 2 * kd + 1j * other)
 
 
 def geometric(t: Rates, phase: Complex[Array, " k"]) -> Complex[Array, "nodes k"]:

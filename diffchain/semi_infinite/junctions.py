@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from diffchain._base.batching import in_turn
 from diffchain._base.checks import as_real, require
 from diffchain._base.jit import jit
 from diffchain._base.table import Outcome, Printed, View
@@ -20,10 +21,12 @@ from diffchain.coupling.cell import Single, check_single
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import clearances, heights, shifted
 from diffchain.modes.matrix import check_memory
-from diffchain.semi_infinite import scattering
 from diffchain.semi_infinite.discretization import Discretization
+from diffchain.semi_infinite.equations import Setup
 from diffchain.semi_infinite.half import HalfChain, as_half_chain
-from diffchain.semi_infinite.scattering import Excited, Scene, Side, Surroundings
+from diffchain.semi_infinite.scattering import Scene, Side
+from diffchain.semi_infinite.solver import Answer, solve
+from diffchain.semi_infinite.surroundings import Surroundings, surround
 from diffchain.semi_infinite.termination import MOST_ROWS, check_free, laid_out, warn_of_lengths
 from diffchain.status import Status, first_failure, outcome_of
 
@@ -75,13 +78,10 @@ class Filled(NamedTuple):
     polarizability: Complex[Array, "k n n"]
     valid: Bool[Array, ""]
 
-    def solve(
-        self, rules: Sequence[Discretization], around: Surroundings
-    ) -> tuple[Excited, list[scattering.Solved]]:
-        """The solution for each incident mode of the left side, and then of the right."""
-        scene = self.opened.scene
-        excited = scattering.solve(scene, around, self.polarizability)
-        return excited, scattering.solved_sides(scene, rules, excited)
+    def solve(self, rules: Sequence[Discretization], around: Surroundings) -> Answer:
+        """The solution for the incident modes of these surroundings."""
+        setup = Setup(self.opened.scene, tuple(rules), around.amplitudes, self.polarizability)
+        return solve(setup, around)
 
 
 def open_junction(
@@ -178,10 +178,15 @@ def _open(
     scene = Scene(tuple(sides), positions)
     slots = [half.incident.side.size for half in half_chains]
     each = jnp.split(jnp.eye(sum(slots), dtype=alpha.dtype), slots[:1])
-    around = jax.vmap(lambda rules: scattering.surround(scene, rules, each))(
-        tuple(half.rules for half in half_chains)
+    # The rules take turns, which halves the work space.
+    around = jax.lax.map(
+        lambda rules: _surround(jax.lax.stop_gradient(Setup(scene, rules, tuple(each), alpha))),
+        jax.lax.stop_gradient(tuple(half.rules for half in half_chains)),
     )
     return OpenJunction(scene, around, alpha, sizes, apart)
+
+
+_surround = in_turn(surround)
 
 
 def _with_ports(half: HalfChain) -> HalfChain:

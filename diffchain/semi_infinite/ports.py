@@ -23,7 +23,8 @@ from diffchain.semi_infinite.junctions import Filled, OpenJunction, filled
 from diffchain.semi_infinite.passivity import at_a_port, warn_unless_passive
 from diffchain.semi_infinite.reflected import TOLERANCE, amplitude_error, verdict
 from diffchain.semi_infinite.response import relative
-from diffchain.semi_infinite.scattering import Scene, Surroundings, on_both_rules, phase_error
+from diffchain.semi_infinite.scattering import Scene, on_both_rules, phase_error
+from diffchain.semi_infinite.surroundings import Surroundings
 from diffchain.special.elementary import square_size
 from diffchain.status import Solution, Status, first_failure, nan_unless
 
@@ -216,12 +217,13 @@ def one_mode(joined: Filled, port: int, mode: int) -> tuple[Surroundings, Bool[A
     scene, around = joined.opened.scene, joined.opened.around
     half = scene.sides[port].half
     column = port * scene.sides[0].half.incident.side.size + mode
-    sign, rows = as_seen(half, half.incident)[1][mode], around.field.shape[1]
+    sign, cases = as_seen(half, half.incident)[1][mode], around.amplitudes[0].shape[-1]
 
     def kept(each: Array) -> Array:
-        return jnp.concatenate([sign * each[..., column, None], each[..., -rows:]], axis=-1)
+        return jnp.concatenate([sign * each[..., column, None], each[..., cases:]], axis=-1)
 
-    return jax.tree.map(kept, around), half.incident.found[mode]
+    amplitudes, field, waves = jax.tree.map(kept, around[:3])
+    return Surroundings(amplitudes, field, waves, around.factors), half.incident.found[mode]
 
 
 @jit
@@ -230,8 +232,8 @@ def _junction(joined: Filled, tolerance: Float[Array, ""]) -> Junction:
     scene, half_chains = opened.scene, [side.half for side in opened.scene.sides]
 
     def scatter(rules: Sequence[Discretization], around: Surroundings) -> tuple[Array, Array]:
-        state, sides = joined.solve(rules, around)
-        return jnp.concatenate([side.outgoing() for side in sides]), state.dipoles[opened.middle]
+        answer = joined.solve(rules, around)
+        return answer.outgoing, answer.dipoles[opened.middle]
 
     (amplitude, dipoles), (spread, _) = on_both_rules(scene, scatter, opened.around)
     error = amplitude_error(scene, amplitude, spread)
@@ -271,16 +273,16 @@ def _response(
     first = slice(opened.middle.start), slice(opened.middle.stop, None)
 
     def respond(rules: Sequence[Discretization], around: Surroundings) -> tuple[list[Array], Array]:
-        state, sides = joined.solve(rules, around)
+        dipoles, sides, *_ = joined.solve(rules, around)
         waves = []
         for solved, free in zip(sides, first, strict=True):
             lead, count = solved.side.lead, solved.side.half.bloch.site.count
             far = (
                 solved.dipoles(jnp.maximum(flat - lead, 0))[..., 0] * solved.side.signs(count)[None]
             )
-            near = state.dipoles[free].reshape(lead, -1)[jnp.clip(flat, 0, lead - 1)]
+            near = dipoles[free].reshape(lead, -1)[jnp.clip(flat, 0, lead - 1)]
             waves.append(jnp.where(flat[:, None] < lead, near, far))
-        return waves, state.dipoles[opened.middle, :, 0]
+        return waves, dipoles[opened.middle, :, 0]
 
     (waves, middle), (spreads, _) = on_both_rules(scene, respond, around)
     error = relative(*(jnp.concatenate(parts, axis=1) for parts in (spreads, waves)))

@@ -16,6 +16,7 @@ from diffchain.modes.guided import Modes, describe
 from diffchain.semi_infinite.half import HalfChain, as_half_chain
 from diffchain.semi_infinite.passivity import at_a_port, warn_unless_passive
 from diffchain.semi_infinite.scattering import Scene, on_both_rules, phase_error
+from diffchain.semi_infinite.solver import outgoing
 from diffchain.semi_infinite.termination import Termination, checked_termination
 from diffchain.special.elementary import square_size
 from diffchain.status import Solution, Status, first_failure, nan_unless
@@ -114,7 +115,7 @@ def reflection(
 def _reflection(end: Termination, tolerance: Float[Array, ""]) -> Reflection:
     half = end.scene.sides[0].half
     each = jnp.eye(half.incident.side.size, dtype=end.polarizability.dtype)
-    amplitude, spread = on_both_rules(end.scene, lambda rules: end.solve(rules, each)[1].outgoing())
+    amplitude, spread = on_both_rules(end.scene, lambda rules: outgoing(end.setup(rules, each)))
     error = amplitude_error(end.scene, amplitude, spread)
     status = verdict(end.scene, end.valid, error, tolerance, needs_mode=True)
     incident, reflected = (describe(half.bloch, poles) for poles in (half.incident, half.outgoing))

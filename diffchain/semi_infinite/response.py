@@ -20,6 +20,7 @@ from diffchain.semi_infinite import scattering
 from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain, as_half_chain, names_block
 from diffchain.semi_infinite.reflected import TOLERANCE, verdict
+from diffchain.semi_infinite.solver import solve
 from diffchain.semi_infinite.termination import Termination, checked_termination
 from diffchain.special.elementary import square_size
 from diffchain.status import Solution, Status, nan_unless
@@ -146,15 +147,15 @@ def _response(
     # The termination's sites and the next are always solved for: they set the scale of the error.
     every = jnp.concatenate([jnp.arange(count + 1), sites.ravel()])
 
-    def respond(rules: Sequence[Discretization]) -> tuple[Array, Array]:
-        own, solved = end.solve(rules, incident[:, None], drive[..., None])
-        dipoles = solved.dipoles(jnp.maximum(every - count, 0))[..., 0]
+    def respond(rules: Sequence[Discretization]) -> tuple[Array, Array, Array]:
+        answer = solve(end.setup(rules, incident[:, None], drive))
+        dipoles = answer.sides[0].dipoles(jnp.maximum(every - count, 0))[..., 0]
         if count:
-            near = own.reshape(drive.shape)[jnp.clip(every, 0, count - 1)]
+            near = answer.dipoles.reshape(drive.shape)[jnp.clip(every, 0, count - 1)]
             dipoles = jnp.where(every[:, None] < count, near, dipoles)
-        return dipoles, solved.outgoing()[:, 0]
+        return dipoles, answer.outgoing[:, 0], answer.delivered[0]
 
-    (dipoles, amplitude), (spread, _) = scattering.on_both_rules(end.scene, respond)
+    (dipoles, amplitude, delivered), (spread, *_) = scattering.on_both_rules(end.scene, respond)
     error = relative(spread, dipoles) + half.error + scattering.phase_error(half, every.max())
     status = verdict(end.scene, end.valid, error, tolerance, needs_mode=False)
     exists: Bool[Array, ""] = (half.incident.found | (incident == 0)).all()
@@ -165,7 +166,7 @@ def _response(
         dipoles[count + 1 :].reshape(sites.shape + drive.shape[1:]),
         amplitude,
         square_size(leaving) / 2,
-        (drive.conj() * dipoles[:count]).imag.sum(),
+        delivered,
     )
     modes = describe(half.bloch, half.outgoing)
     return SemiInfiniteResponse(status, error, *nan_unless(status == Status.OK, results), modes)

@@ -18,10 +18,10 @@ from diffchain.coupling.geometry import clearances, heights, shifted
 from diffchain.coupling.response import check_particle, response
 from diffchain.particles import TMatrix
 from diffchain.particles.arguments import warn_at_caller
-from diffchain.semi_infinite import scattering
 from diffchain.semi_infinite.discretization import Discretization
+from diffchain.semi_infinite.equations import Setup
 from diffchain.semi_infinite.half import HalfChain
-from diffchain.semi_infinite.scattering import Scene, Side, Solved
+from diffchain.semi_infinite.scattering import Scene, Side
 
 # The free particles are solved densely, and this is 1 GB for each copy of their matrix.
 MOST_ROWS = 8192
@@ -40,18 +40,16 @@ class Termination(NamedTuple):
     def sites(self) -> int:
         return self.scene.sides[0].lead
 
-    def solve(
+    def setup(
         self,
         rules: Sequence[Discretization],
         amplitudes: Complex[Array, "modes cases"],
-        drive: Complex[Array, "sites size cases"] | None = None,
-    ) -> tuple[Complex[Array, "k n cases"], Solved]:
-        """The particles' multipoles and the half chain's waves, for modes at site 0 and a drive."""
+        drive: Complex[Array, "sites size"] | None = None,
+    ) -> Setup:
+        """The end on one rule, under incident modes with these amplitudes at site 0 and a drive."""
         if drive is not None:
-            drive = drive.reshape(*self.polarizability.shape[:2], drive.shape[-1])
-        around = scattering.surround(self.scene, rules, [amplitudes])
-        state = scattering.solve(self.scene, around, self.polarizability, drive)
-        return state.dipoles, scattering.solved_sides(self.scene, rules, state)[0]
+            drive = drive.reshape(self.polarizability.shape[:2])
+        return Setup(self.scene, tuple(rules), (amplitudes,), self.polarizability, drive)
 
 
 def checked_termination(

@@ -20,6 +20,7 @@ from diffchain.semi_infinite.half import HalfChain, as_half_chain
 from diffchain.semi_infinite.reflected import TOLERANCE, verdict
 from diffchain.semi_infinite.response import driven_termination, relative
 from diffchain.semi_infinite.scattering import Scene, Solved
+from diffchain.semi_infinite.solver import solve
 from diffchain.semi_infinite.termination import Termination
 from diffchain.status import Solution, Status, nan_unless
 
@@ -115,8 +116,8 @@ def _transform(
     each = jnp.eye(half.incident.side.size, dtype=end.polarizability.dtype)
 
     def transform(rules: Sequence[Discretization]) -> tuple[Array, tuple[Array, Array]]:
-        excitation = (0 * each[:, :1], drive[..., None]) if driven else (each, None)
-        dipoles, solved = end.solve(rules, *excitation)
+        excitation = (0 * each[:, :1], drive) if driven else (each, None)
+        dipoles, (solved,), *_ = solve(end.setup(rules, *excitation))
         value = whole_transform(end.scene, dipoles, [bulk_transform(solved, flat)], flat)
         return value, solved.power(loss) if driven else (jnp.zeros_like(tolerance),) * 2
 

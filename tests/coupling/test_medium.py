@@ -66,8 +66,9 @@ def test_the_planes_carry_the_coupling_both_ways(name):
         nodes = jax.tree.map(lambda both: both[0], planes.interleaved_nodes(dtype))
         before = jnp.asarray(site.offsets, float) - medium.places(jnp.ones(1))
         decay = jnp.exp((1j * KD - nodes.t) * (periods - 1))
-        backward = planes.seen_at(KD, nodes, before) @ planes.leaving(KD, nodes)
-        return [jnp.tensordot(decay, x, 1) for x in (planes.arriving(KD, nodes, before), backward)]
+        backward = planes.seen_at(KD, nodes, before).dense() @ planes.leaving(KD, nodes)
+        forward = planes.entering(KD, nodes) @ planes.sent_from(KD, nodes, before).dense().mT
+        return [jnp.tensordot(decay, x, 1) for x in (forward, backward)]
 
     for periods in 1.0, 4.0, 30.0:
         for found, z in zip(summed(periods), (periods, -periods), strict=True):

@@ -1,0 +1,166 @@
+"""The linear equations of free particles among half chains, on one rule.
+
+The unknowns are the particles' multipoles Π and, for each half chain, the waves y that leave it,
+the waves a that the particles send to it, and the field f of the other half chain:
+
+    Π = α·(drive + direct·Π + Σ seen·y),        a = sent·Π,        f = link·(the other's y),
+
+and the half chain's own equation for y, whose right side comes from its incident modes, a and f.
+Only `direct`, `seen` and `sent` depend on where the particles are.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from diffchain._base.products import each_product
+from diffchain.coupling.geometry import Positions
+from diffchain.coupling.planes import Taps
+from diffchain.semi_infinite.discretization import Discretization, Illumination, illumination
+from diffchain.semi_infinite.scattering import Arm, Excited, Scene, Side, Solved, incoming, rates
+
+Dipoles = Complex[Array, "k n cases"]
+Outgoing = Complex[Array, "_nodes _rank cases"]
+# The free particles' positions in the scene, and then in each side's own frame.
+Frames = Float[Array, "frames k"] | Float[Array, "frames k 3"]
+
+
+class Setup(NamedTuple):
+    """All that the equations on one rule depend on."""
+
+    scene: Scene
+    rules: tuple[Discretization, ...]
+    amplitudes: tuple[Complex[Array, "_modes cases"], ...]  # Of each side's incident modes.
+    polarizability: Complex[Array, "k n n"]
+    drive: Complex[Array, "k n"] | None = None  # The same in every case.
+
+    def solved(self, state: Excited) -> list[Solved]:
+        """Each half chain's part of a solution."""
+        each = zip(self.scene.sides, self.rules, state.arms, self.amplitudes, strict=True)
+        return [
+            Solved(side, rule, rates(self.scene, self.rules, index), arm, amplitudes)
+            for index, (side, rule, arm, amplitudes) in enumerate(each)
+        ]
+
+
+class Terms(NamedTuple):
+    """What joins one half chain to the rest. An end has no `link` and no `by_other`."""
+
+    rule: Discretization
+    incoming: Complex[Array, "nodes rank cases"]
+    seen: Taps
+    sent: Taps
+    by_particles: Illumination
+    link: Complex[Array, "others n _rank"] | None = None
+    by_other: Illumination | None = None
+
+    def lit(self, arm: Arm) -> Outgoing:
+        """The right side of the half chain's equation, from the fields that an arm receives."""
+        own = self.by_particles.of(arm.received(self.rule)[0])
+        return own if self.by_other is None else own + self.by_other.of(arm.received(self.rule)[1])
+
+
+class Equations(NamedTuple):
+    """The equations as product(state) = right."""
+
+    polarizability: Complex[Array, "k n n"]
+    drive: Complex[Array, "k n 1"]
+    direct: Complex[Array, "rows rows"]
+    sides: tuple[Terms, ...]
+
+    def right(self) -> Excited:
+        """The right side of every equation."""
+        arms = []
+        for terms in self.sides:
+            waves, link = terms.incoming, terms.link
+            across = (
+                None
+                if link is None
+                else jnp.zeros_like(waves, shape=link.shape[:2] + waves.shape[2:])
+            )
+            arms.append(Arm(waves, jnp.zeros_like(waves), across))
+        induced = self.polarizability @ self.drive
+        return Excited(jnp.repeat(induced, waves.shape[2], axis=2), tuple(arms))
+
+    def product(self, state: Excited) -> Excited:
+        """The left side of every equation."""
+        waves = [arm.waves for arm in state.arms]
+        field = self.direct @ jax.lax.collapse(state.dipoles, 0, 2) + self.field(waves)
+        arms = []
+        for terms, arm, made in zip(
+            self.sides, state.arms, self.arms(state.dipoles, waves), strict=True
+        ):
+            own = terms.rule.equation.matrix() @ jax.lax.collapse(arm.waves, 0, 2)
+            missed = jax.tree.map(jnp.subtract, arm, made)
+            arms.append(missed._replace(waves=own.reshape(arm.waves.shape) - terms.lit(arm)))
+        induced = self.polarizability @ field.reshape(state.dipoles.shape)
+        return Excited(state.dipoles - induced, tuple(arms))
+
+    def residual(self, state: Excited) -> Excited:
+        """The right side less the left."""
+        return jax.tree.map(jnp.subtract, self.right(), self.product(state))
+
+    def field(self, waves: list[Outgoing]) -> Complex[Array, "rows cases"]:
+        """The field at the free particles of the waves that leave each half chain."""
+        fields = [terms.seen.gather(y) for terms, y in zip(self.sides, waves, strict=True)]
+        return sum(fields[1:], fields[0])
+
+    def arms(self, dipoles: Dipoles, waves: list[Outgoing]) -> tuple[Arm, ...]:
+        """Each half chain's outgoing waves, with what the particles and the other side send it."""
+        flat = jax.lax.collapse(dipoles, 0, 2)
+        return tuple(
+            Arm(
+                waves[index],
+                terms.sent.spread(flat),
+                None if terms.link is None else each_product(terms.link, waves[index - 1]),
+            )
+            for index, terms in enumerate(self.sides)
+        )
+
+
+def frames_of(scene: Scene) -> Frames:
+    """The `Frames` of a scene."""
+    return jnp.stack([scene.positions, *(side.local(scene.positions) for side in scene.sides)])
+
+
+def taps_at(side: Side, rule: Discretization, places: Positions) -> tuple[Taps, Taps]:
+    """The factors `seen` and `sent` of particles at these places in the side's own frame."""
+    bloch = side.half.bloch
+
+    def signed(taps: Taps) -> Taps:
+        signs = side.signs(len(places) // len(taps.travel))
+        return taps._replace(factors=signs[None, :, None] * taps.factors)
+
+    seen, sent = (
+        way(bloch.kd, rule.nodes, places) for way in (bloch.planes.seen_at, bloch.planes.sent_from)
+    )
+    return signed(seen), signed(sent)
+
+
+@jax.jit  # A derivative asks for the same equations several times, which are then traced once.
+def equations_of(setup: Setup, frames: Frames | None = None) -> Equations:
+    """The equations of a setup with free particles, which `frames` may put elsewhere."""
+    scene, rules, amplitudes, alpha, drive = setup
+    positions, *places = frames_of(scene) if frames is None else frames
+    sides = []
+    for index, (side, rule) in enumerate(zip(scene.sides, rules, strict=True)):
+        kd, taps = side.half.bloch.kd, taps_at(side, rule, places[index])
+        terms = Terms(rule, incoming(side, rule, amplitudes[index]), *taps, illumination(rule, kd))
+        if len(rules) > 1:
+            by_other = illumination(rule, kd, rates(scene, rules, index)[-1])
+            link = _link(side, scene.sides[index - 1], rules[index - 1])
+            terms = terms._replace(link=link, by_other=by_other)
+        sides.append(terms)
+    bloch = scene.sides[-1].half.bloch
+    direct = bloch.medium.mutual_coupling(bloch.site.block, bloch.kd, positions)
+    drive = jnp.zeros_like(alpha[..., 0]) if drive is None else drive
+    return Equations(alpha, drive[..., None], direct, tuple(sides))
+
+
+def _link(side: Side, other: Side, rule: Discretization) -> Complex[Array, "others n rank"]:
+    """The field at one side's first site of the waves that leave the other side on its rule."""
+    places, bloch = other.local(side.first_cell()), other.half.bloch
+    link = bloch.planes.seen_at(bloch.kd, rule.nodes, places, near=False).dense()
+    return link * (side.signs(len(places)) * other.signs(len(places)))[None, :, None]
