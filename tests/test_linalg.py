@@ -16,8 +16,24 @@ def test_inverses_and_determinants_against_numpy(n):
     matrices = random(3, 4, n, n)
     matrices[0, 0] = np.eye(n)[::-1]  # This one needs pivoting.
     np.testing.assert_allclose(_linalg.invert(matrices), np.linalg.inv(matrices), atol=1e-12)
-    determinants = jax.vmap(jax.vmap(_linalg.determinant))(matrices)
-    np.testing.assert_allclose(determinants, np.linalg.det(matrices), rtol=1e-12)
+    determinants = jax.jit(jax.vmap(jax.vmap(_linalg.determinant_of_one_minus)))
+    expected = np.linalg.det(matrices)
+    np.testing.assert_allclose(determinants(np.eye(n) - matrices), expected, rtol=1e-12)
+
+
+def test_the_determinants_derivatives_at_a_single_and_a_double_zero():
+    """The leading columns vanish exactly, so pivots sought within them would be 0."""
+    change, circle = random(2, 5, 5)[0], np.exp(2j * np.pi * np.arange(6) / 6)[:, None, None]
+
+    def along(t, matrix):
+        return _linalg.determinant_of_one_minus(np.eye(5) - matrix - t * change).real
+
+    taylor = jax.jit(lambda *at: (*jax.value_and_grad(along)(*at), jax.hessian(along)(*at) / 2))
+    for zeros in 1, 2:
+        matrix = random(5, 5) * (np.arange(5) >= zeros)[None]
+        polynomial = np.fft.fft(np.linalg.det(matrix + circle * change)).real / 6
+        assert abs(polynomial[zeros]) > 1
+        np.testing.assert_allclose(taylor(0.0, matrix), polynomial[:3], atol=1e-11)
 
 
 @pytest.mark.parametrize("inner", [(0, 0), (0, None), (None, 0)])

@@ -147,13 +147,38 @@ def _gauss_jordan(
     return matrix[pivots[:, None], used_for[None, :]], jnp.where(inversions % 2, -phase, phase)
 
 
-def determinant(matrix: Inexact[Array, "n n"]) -> Inexact[Array, ""]:
-    """The determinant, with the right derivatives at a single or a double zero.
+@jax.custom_jvp
+def determinant_of_one_minus(matrix: Inexact[Array, "n n"]) -> Inexact[Array, ""]:
+    """det(1 − matrix), with the right derivatives at a single or a double zero.
+
+    The pivots are sought within columns, so a column may be far larger than the others. A CPU
+    subtracts within its loop over a batch, which spares it a copy of all the matrices.
+    """
+    if len(matrix) == 2:
+        return _fully_pivoted(matrix)
+    return singly_on_cpu(_product_of_pivots, each_matrix(_product_of_pivots))(matrix)
+
+
+@determinant_of_one_minus.defjvp
+def _determinant_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Array, Array]:
+    return determinant_of_one_minus(*primals), jax.jvp(_fully_pivoted, primals, tangents)[1]
+
+
+def _product_of_pivots(matrix: Inexact[Array, "n n"]) -> Inexact[Array, ""]:
+    """det(1 − matrix) from the library's LU factors."""
+    n = len(matrix)
+    lu, pivots, _ = jax.lax.linalg.lu(jnp.eye(n, dtype=matrix.dtype) - matrix)
+    diagonal = lu.T.ravel()[:: n + 1]
+    return jnp.where(pivots == jnp.arange(n), diagonal, -diagonal).prod()
+
+
+def _fully_pivoted(matrix: Inexact[Array, "n n"]) -> Inexact[Array, ""]:
+    """det(1 − matrix) by a slower elimination, which can be differentiated at a zero.
 
     Full pivoting leaves the small pivots for the last 2 × 2 block, which needs no division.
     """
     n = len(matrix)
-    index = jnp.arange(n)
+    index, matrix = jnp.arange(n), jnp.eye(n, dtype=matrix.dtype) - matrix
 
     def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         matrix, product = state

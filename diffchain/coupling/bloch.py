@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from diffchain.coupling.angular import ascending_powers
 from diffchain.coupling.block import Block
-from diffchain.coupling.lattice import Phases, phases_off_light_line
+from diffchain.coupling.lattice import Phases, phases_off_light_line, polylogs_at
 from diffchain.special.polylogarithm import polylogs_of_exp
 
 Matrices = Complex[Array, "... n n"]
@@ -35,7 +35,7 @@ class BlochSum(eqx.Module):
     highest: ClassVar[float] = math.inf  # The sum holds up to this |Im βd|.
 
     @abc.abstractmethod
-    def at(self, phases: Phases) -> Matrices:
+    def at(self, beta_d: Inexact[Array, "..."]) -> Matrices:
         """The sum at any βd off the light lines."""
 
     @abc.abstractmethod
@@ -94,15 +94,12 @@ def _channels(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return basis, inverse, both
 
 
-def _factors(phases: Phases, powers: int) -> Complex[Array, "... 2 powers"]:
-    return jnp.moveaxis(polylogs_of_exp(*phases, powers, lowest=1), (1, 0), (-2, -1))
-
-
 @functools.partial(jax.jit, static_argnums=3)  # Traced once for all sums at the same points.
 def _charted_factors(
     kd: Float[Array, ""], side: Sides, log_offset: Points, powers: int
 ) -> Complex[Array, "... 2 powers"]:
-    factors = _factors(phases_off_light_line(kd, log_offset), powers)
+    polylogs = polylogs_of_exp(*phases_off_light_line(kd, log_offset), powers, lowest=1)
+    factors = jnp.moveaxis(polylogs, (1, 0), (-2, -1))
     return jnp.where(side[..., None, None] > 0, factors, factors[..., ::-1, :])
 
 
@@ -117,8 +114,9 @@ class PolylogSum(BlochSum):
         powers = jnp.cumprod(jnp.broadcast_to(1 / kd, series.shape[1]))
         self.terms = series * (powers[:, None, None] / jnp.outer(scale, scale)[None])[None]
 
-    def at(self, phases: Phases) -> Matrices:
-        return jnp.tensordot(_factors(phases, self.terms.shape[1]), self.terms, 2)
+    def at(self, beta_d: Inexact[Array, "..."]) -> Matrices:
+        polylogs = polylogs_at(self.kd, beta_d, self.terms.shape[1])
+        return jnp.tensordot(polylogs, self.terms, ((1, 0), (0, 1)))
 
     def __call__(self, side: Sides, log_offset: Points) -> Matrices:
         factors = _charted_factors(self.kd, side, log_offset, self.terms.shape[1])

@@ -32,7 +32,7 @@ from diffchain.coupling.block import Block
 from diffchain.coupling.cylinder import cylinder_weights, radial_waves
 from diffchain.coupling.density import as_matrices, density, scalar_waves
 from diffchain.coupling.geometry import heights, separations
-from diffchain.coupling.lattice import Phases, phases_off_light_line
+from diffchain.coupling.lattice import Phases, phases_at, phases_off_light_line
 from diffchain.coupling.site import Site
 from diffchain.coupling.translation import turning
 from diffchain.special.polylogarithm import polylogs_of_exp
@@ -183,7 +183,10 @@ class CellSum(BlochSum):
         matrices = as_matrices(self.block, self._scalars(phases))
         return matrices.reshape(phases.mu.shape[1:] + matrices.shape[1:])
 
-    def at(self, phases: Phases) -> Matrices:
+    def at(self, beta_d: Inexact[Array, "..."]) -> Matrices:
+        return self._framed(phases_at(self.kd, beta_d))
+
+    def _framed(self, phases: Phases) -> Matrices:
         return jnp.einsum("ia,...ab,jb->...ij", self.left, self._plain(phases), self.unframe.conj())
 
     def _clamped(self, side: Sides, log_offset: Points) -> tuple[Phases, Points]:
@@ -195,7 +198,7 @@ class CellSum(BlochSum):
     def __call__(self, side: Sides, log_offset: Points) -> Matrices:
         phases, beyond = self._clamped(side, log_offset)
         logs = self.logs[jnp.broadcast_to(side < 0, beyond.shape).astype(int)]
-        return self.at(phases) + beyond[..., None, None] * logs
+        return self._framed(phases) + beyond[..., None, None] * logs
 
     def rounding(self, side: Sides, log_offset: Points) -> Float[Array, "... n n"]:
         phases, _ = self._clamped(side, log_offset)

@@ -96,14 +96,19 @@ def _lattice_sums(kd: Values, beta_d: Values, lmax: int | None) -> LatticeSums:
     if lmax is None:
         return LatticeSums(*dipoles)
     kd, beta_d = jnp.broadcast_arrays(jnp.where(kd.real > 0, kd, jnp.nan), beta_d)
+    polylogs = polylogs_at(kd, beta_d, 2 * lmax + 1)
+    on_light_line = (phases_at(kd, beta_d).mu == 0).any(axis=0)[..., None]
+    return LatticeSums(*dipoles, nan_unless(~on_light_line, spherical_sums(kd, polylogs)))
+
+
+def polylogs_at(kd: Values, beta_d: Values, highest: int) -> Complex[Array, "orders 2 ..."]:
+    """Li_1 … Li_`highest` of both `phases_at`. Real arguments need only the Clausen functions."""
     mu, log = phases_at(kd, beta_d)
     if jnp.iscomplexobj(kd) or jnp.iscomplexobj(beta_d):
-        polylogs = polylogs_of_exp(mu, log, 2 * lmax + 1, lowest=1)
-    else:
-        log = fused_log(jnp.abs(mu.imag) + (mu == 0))
-        polylogs = polylogs_on_circle(mu.imag, log, 2 * lmax + 1)
-    on_light_line = (mu == 0).any(axis=0)[..., None]
-    return LatticeSums(*dipoles, nan_unless(~on_light_line, spherical_sums(kd, polylogs)))
+        return polylogs_of_exp(mu, log, highest, lowest=1)
+    angle = mu.imag
+    log = jnp.where(angle == 0, -jnp.inf, fused_log(jnp.abs(angle) + (angle == 0)))
+    return polylogs_on_circle(angle, log, highest)
 
 
 def sums_at(kd: Values, beta_d: Values) -> Sums:

@@ -13,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffchain._base.linalg import determinant, invert, invert_with_phase
+from diffchain._base.linalg import determinant_of_one_minus, invert, invert_with_phase
 from diffchain.coupling.bloch import BlochSum, Matrices
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import site_block
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.lattice import phases_at
 from diffchain.coupling.medium import Medium, medium_of
 from diffchain.coupling.response import outer, response, wave_scale
 from diffchain.coupling.site import Site
@@ -86,7 +85,7 @@ class GeneralBlochMatrix(BlochMatrix):
 
     @staticmethod
     def determinants(chain: Chain, beta_d: Values, block: Block) -> Complex[Array, "..."]:
-        return _broadcast(lambda _, x: determinant(_one_minus(x)), "()", chain, beta_d, block)
+        return _broadcast(lambda _, x: determinant_of_one_minus(x), "()", chain, beta_d, block)
 
     def inverse(self, side: Sides, log_offset: Values) -> Matrices:
         solved = jnp.ones((1,) * side.ndim, int) if self.reciprocal else side
@@ -199,14 +198,18 @@ def _broadcast(
     """Evaluate `function(bloch, A·Λ)` at every point of the broadcast arguments."""
     alpha, offsets = response(chain.particle, block), contents(chain.particle)[1]
     dtype = jnp.result_type(alpha, chain.kd, beta_d)
-    kd = jnp.where(chain.kd.real > 0, chain.kd, jnp.nan).astype(dtype)
+    # Real arguments stay real, since their polylogarithms are much cheaper.
+    kd, beta_d = (
+        x.astype(dtype if jnp.iscomplexobj(x) else jnp.finfo(dtype).dtype)
+        for x in (jnp.where(chain.kd.real > 0, chain.kd, jnp.nan), beta_d)
+    )
 
     def at(alpha: Matrices, kd: Values, beta_d: Values, *offsets: Array) -> Values:
         bloch = GeneralBlochMatrix(alpha, kd, Site(block, *offsets), medium_of(chain), False, False)
-        return function(bloch, bloch.scattering.at(phases_at(kd, beta_d)))
+        return function(bloch, bloch.scattering.at(beta_d))
 
     places = jax.tree.leaves(offsets)
     own = "".join(",(p)" if x.ndim == alpha.ndim - 1 else ",(p,3)" for x in places)
     each = jnp.vectorize(at, signature=f"(n,n),(),(){own}->{shape}")
     with jax.numpy_rank_promotion("allow"):
-        return each(alpha.astype(dtype), kd, beta_d.astype(dtype), *places)
+        return each(alpha.astype(dtype), kd, beta_d, *places)

@@ -12,7 +12,6 @@ from diffchain._base.linalg import hermitian_eigenpairs, pseudo_inverse
 from diffchain._base.types import RealNumber
 from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.lattice import phases_at
 from diffchain.coupling.response import outer
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.matrix import checked_bloch_matrix
@@ -73,7 +72,7 @@ def _zak_phase(bloch: BlochMatrix, valid: Bool[Array, ""], beta_d: Float[Array, 
     zone = (jnp.arange(_POINTS, dtype=kd.dtype) + 0.5) * (math.tau / _POINTS)
     points = jnp.append(jnp.where(valid, beta_d, 1).astype(kd.dtype), zone)
     frame = responds @ (lattice.frame / bloch.scale[:, None])
-    sums = lattice.at(phases_at(jnp.broadcast_to(kd, points.shape), points))
+    sums = lattice.at(points)
     matrices = inverse[None] - jnp.einsum("ia,pab,jb->pij", frame, sums, frame.conj())
     # What does not respond goes above every band.
     above = 4 * len(alpha) * jnp.abs(jax.lax.stop_gradient(matrices)).max()

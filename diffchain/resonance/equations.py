@@ -19,7 +19,6 @@ from diffchain._base.linalg import invert
 from diffchain.coupling.block import Block
 from diffchain.coupling.cell import Single
 from diffchain.coupling.geometry import Positions
-from diffchain.coupling.lattice import phases_at
 from diffchain.coupling.medium import Medium
 from diffchain.coupling.response import outer, response, wave_scale
 from diffchain.coupling.site import Site
@@ -100,5 +99,5 @@ def _coupling(block: Block, setting: Setting) -> Complex[Array, "size size"]:
         return medium.mutual_coupling(block, kd, places)
     site = Site(block, places)
     lattice = medium.bloch_sum(site, kd, jnp.ones(site.size, kd.real.dtype))
-    framed = lattice.at(phases_at(kd, beta_d.astype(kd.dtype)))
+    framed = lattice.at(beta_d.astype(kd.dtype))
     return lattice.frame @ framed @ lattice.frame.conj().T
