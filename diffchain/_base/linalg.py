@@ -17,6 +17,8 @@ Factors = tuple[Complex[Array, "n n"], Int[Array, " n"]]
 Matrices = Inexact[Array, "... n n"]
 Columns = Complex[Array, "n k"]
 
+_LARGE = 32  # Rows.
+
 
 def lu_factor(matrix: Complex[Array, "n n"]) -> Factors:
     """The LU factors, and the permutation of the rows. They carry no derivative.
@@ -113,6 +115,16 @@ def invert(matrices: Matrices) -> Matrices:
 def _invert_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Matrices, Matrices]:
     inverse = invert(*primals)
     return inverse, -inverse @ tangents[0] @ inverse
+
+
+def invert_in_few_steps(matrices: Matrices) -> Matrices:
+    """The inverses. A GPU leaves large ones to its library, as `invert` takes a step for each row.
+
+    A CPU does not: LAPACK would wake its threads for each, which on a busy machine costs far more.
+    """
+    if matrices.shape[-1] < _LARGE:
+        return invert(matrices)
+    return jax.lax.platform_dependent(matrices, cpu=invert, default=jnp.linalg.inv)
 
 
 @jax.jit  # A solver inverts matrices of one shape several times, which are then traced once.

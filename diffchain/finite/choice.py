@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from diffchain._base.checks import known
-from diffchain._base.memory import format_bytes
+from diffchain._base.memory import default_device, format_bytes
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.block_choice import site_block
 from diffchain.coupling.cell import AnyParticle, Cell, count_of, offsets_of
@@ -24,6 +24,7 @@ from diffchain.coupling.site import Site
 from diffchain.finite.circulant import DISPLACED_KRYLOV, KRYLOV, sample
 from diffchain.finite.components import coupled_site
 from diffchain.finite.dense import DENSE
+from diffchain.finite.exponentials import run_count
 from diffchain.finite.sweep import SWEEP
 from diffchain.finite.system import Method
 
@@ -40,11 +41,17 @@ MAX_CHANGED_SITES, MAX_CHANGED_ROWS = 16, 96
 MAX_KRYLOV_DRIVES = 8
 # Up to either size the dense solver is as fast as GMRES, and compiles alone.
 _FEW_SITES, _FEW_ROWS = 16, 128
+# A GPU sweeps groups of about so many runs side by side. More groups than the most would only take
+# memory, as these keep it busy.
+GROUP, _MOST_GROUPS = 16, 512
+# The share of the spare memory that groups may take. The rest is for a gradient or a batch.
+_SPARE_SHARE = 0.25
 
 
-def method_for(solver: str, placed: bool) -> Method:
-    """The method behind a solver's name, with or without explicit positions."""
-    return DISPLACED_KRYLOV if solver == "krylov" and placed else METHODS[solver]
+def method_for(solver: str, placed: bool, group: int | None = None) -> Method:
+    """The method behind a solver's name, with or without explicit positions and groups of runs."""
+    method = DISPLACED_KRYLOV if solver == "krylov" and placed else METHODS[solver]
+    return method if group is None or method.in_groups is None else method.in_groups(group)
 
 
 @dataclasses.dataclass
@@ -119,11 +126,28 @@ class Workload:
         kinds, counts = np.unique(values[sample(self.sites)], axis=0, return_counts=True)
         return int((values != kinds[counts.argmax()]).any(axis=1).sum())
 
-    def memory(self, solver: str) -> int:
-        """The bytes that this solver needs."""
+    def group(self, solver: str) -> int | None:
+        """The number of runs that this solver takes one after another, or None for all of them.
+
+        Groups take about three times the work, which only pays on a device that is not a CPU.
+        Where its memory is short, they are fewer and longer.
+        """
+        if default_device().platform == "cpu" or not method_for(solver, self.placed).in_groups:
+            return None
+        runs, least = run_count(self.sites, self.coupled.block), self.memory(solver)
+        groups = min(-(-runs // GROUP), _MOST_GROUPS)
+        while groups > 1:
+            group = -(-runs // groups)
+            if self.memory(solver, group) - least <= _SPARE_SHARE * (self.max_memory - least):
+                return group
+            groups //= 2
+        return None
+
+    def memory(self, solver: str, group: int | None = None) -> int:
+        """The bytes that this solver needs. They are the least if it takes no `group`."""
         # The exponential product holds about 50 numbers for each one of the drive.
         copies = 64 if self.placed or solver == "sweep" else 12
-        method = method_for(solver, self.placed)
+        method = method_for(solver, self.placed, group)
         return method.memory(self.sites, self.coupled) + 16 * copies * self.drive_size
 
 

@@ -86,9 +86,17 @@ KRYLOV = Method(
     iterative=True,
     fixed_coupling=lambda system: fixed_convolution(_multipliers(system)),
 )
-# With positions the FFT product no longer applies, but the circulant still preconditions.
-DISPLACED_KRYLOV = KRYLOV._replace(
-    coupling=functools.partial(exponentials.coupling, stored=True),
-    fixed_coupling=None,
-    memory=lambda sites, site: _memory(sites, site) + exponentials.memory(sites, site.block, True),
-)
+
+
+def _displaced(group: int | None) -> Method:
+    """With positions the FFT product no longer applies, but the circulant still preconditions."""
+    product = functools.partial(exponentials.memory, stored=True, group=group)
+    return KRYLOV._replace(
+        coupling=functools.partial(exponentials.coupling, stored=True, group=group),
+        fixed_coupling=None,
+        memory=lambda sites, site: _memory(sites, site) + product(sites, site.block),
+        in_groups=_displaced,
+    )
+
+
+DISPLACED_KRYLOV = _displaced(None)

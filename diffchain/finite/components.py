@@ -64,7 +64,10 @@ def solve_components(
     else:
         dipoles, verdict = _by_orders(solve_one, chain.particle, medium, drives)
     if order is not None:
-        dipoles = jnp.zeros_like(dipoles).at[..., order].set(dipoles, unique_indices=True)
+        # A gather, since a GPU has no atomic write of 128 bits and may scatter site by site.
+        dipoles = dipoles[
+            ..., jnp.zeros_like(order).at[order].set(jnp.arange(sites, dtype=order.dtype))
+        ]
     return dipoles, verdict
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Shaped
 
 from diffchain._base.chunks import map_in_chunks
 from diffchain.coupling.axial import largest_rate, widest_step
@@ -20,6 +20,8 @@ from diffchain.coupling.block import Block
 from diffchain.coupling.medium import HostOnAxis
 from diffchain.finite.dense import coupling_matrix
 from diffchain.finite.system import LinearMap, System, Vectors, multiply
+
+Waves = Complex[Array, "runs #drives #rank nodes"]
 
 # Tables of more bytes than this are made anew where they are used, this many at a time.
 _STORED, _CHUNK = 1e9, 2**25
@@ -30,6 +32,11 @@ _CUT_OFF = {64: 100, 32: 50}
 def run_length(block: Block) -> int:
     """The number of sites in a run, which then has 32 unknowns for each wave of a node."""
     return max(2, 32 * block.rank // block.size)
+
+
+def run_count(sites: int, block: Block) -> int:
+    """The number of runs in a chain."""
+    return -(-sites // run_length(block))
 
 
 def node_count(block: Block) -> int:
@@ -101,10 +108,12 @@ def expand(system: System, stored: bool = False) -> Exponentials:
     return Exponentials(runs, tables, across, receive, emit)
 
 
-def to_runs(values: Array, length: int, fill: int = 0) -> Inexact[Array, "runs rows n length"]:
-    """Cut the last of three axes into runs, with `fill` after the last site."""
+def to_runs(
+    values: Array, length: int, padding: str = "constant"
+) -> Inexact[Array, "runs rows n length"]:
+    """Cut the last of three axes into runs, with zeros or another `padding` at the end."""
     widths = (0, 0), (0, 0), (0, -values.shape[-1] % length)
-    padded = jnp.pad(values, widths, constant_values=fill)
+    padded = jnp.pad(values, widths, padding)
     return padded.reshape(*values.shape[:2], -1, length).transpose(2, 0, 1, 3)
 
 
@@ -113,21 +122,33 @@ def from_runs(runs: Complex[Array, "runs rows n length"], sites: int) -> Vectors
     return runs.transpose(1, 2, 0, 3).reshape(*runs.shape[1:3], -1)[..., :sites]
 
 
-def coupling(system: System, stored: bool = False) -> LinearMap:
-    """The product Π → GΠ. Its tables are kept if they are small, or if they are to be `stored`."""
+def to_groups(
+    runs: Shaped[Array, "runs ..."], group: int, padding: str = "constant"
+) -> Shaped[Array, "group groups ..."]:
+    """Cut the runs into groups, which lie side by side on the second axis."""
+    widths = [(0, -len(runs) % group)] + [(0, 0)] * (runs.ndim - 1)
+    return jnp.pad(runs, widths, padding).reshape(-1, group, *runs.shape[1:]).swapaxes(0, 1)
+
+
+def from_groups(groups: Shaped[Array, "group groups ..."], runs: int) -> Shaped[Array, "runs ..."]:
+    """The inverse of `to_groups`."""
+    return jax.lax.collapse(groups.swapaxes(0, 1), 0, 2)[:runs]
+
+
+def coupling(system: System, stored: bool = False, group: int | None = None) -> LinearMap:
+    """The product Π → GΠ, whose loops take about `group` steps, or one for each run.
+
+    Its tables are kept if they are small, or if they are to be `stored`.
+    """
     runs, tables, across, receive, emit = expand(system, stored)
     length = run_length(system.site.block)
     whole = isinstance(runs, SiteRun)
-    chunk = len(across) if whole else max(1, _CHUNK // _table_bytes(length, system.site.block))
+    chunk = len(across) if whole else _chunk(system.sites, system.site.block, group)
 
     def leaving(arguments: tuple) -> tuple[Array, Array]:
         run, dipoles = tables(arguments[0]), arguments[1]
         moments = times_real("dkas,dsq->dkaq", run.phase[:, None, None] * dipoles[None], run.decay)
         return multiply(emit[1], moments[0]), multiply(emit[0], moments[1])
-
-    def cross(state: Array, run: tuple) -> tuple[Array, Array]:
-        across, emitted = run
-        return across[None, None] * state + emitted, state
 
     def field(arguments: tuple) -> Array:
         run, dipoles, arriving = tables(arguments[0]), arguments[1], jnp.stack(arguments[2])
@@ -138,13 +159,32 @@ def coupling(system: System, stored: bool = False) -> LinearMap:
     def product(dipoles: Vectors) -> Vectors:
         dipoles = to_runs(dipoles, length)
         emitted = map_in_chunks(jax.vmap(leaving), (runs, dipoles), chunk)
-        start = jnp.zeros_like(emitted[0][0])
-        rightward = jax.lax.scan(cross, start, (across, emitted[1]))[1]
-        arriving = rightward, jax.lax.scan(cross, start, (across, emitted[0]), reverse=True)[1]
+        arriving = [_arriving(across[:, None, None], emitted[1 - d], group, d == 1) for d in (0, 1)]
         fields = map_in_chunks(jax.vmap(field), (runs, dipoles, arriving), chunk)
         return from_runs(fields, system.sites)
 
     return product
+
+
+def _arriving(across: Waves, emitted: Waves, group: int | None, leftward: bool) -> Waves:
+    """The waves that arrive at each run from the runs on one side of it.
+
+    A group passes waves on and emits its own as a run does, so the groups are taken likewise.
+    """
+
+    def cross(state: Array, run: tuple[Array, Array]) -> tuple[Array, Array]:
+        return run[0] * state + run[1], state
+
+    def sweep(start: Array, across: Array, emitted: Array) -> tuple[Array, Array]:
+        return jax.lax.scan(cross, start, (across, emitted), reverse=leftward)
+
+    runs = len(across)
+    if group is None or runs <= group:
+        return sweep(jnp.zeros_like(emitted[0]), across, emitted)[1]
+    across, emitted = to_groups(across, group), to_groups(emitted, group)
+    leaving, _ = sweep(jnp.zeros_like(emitted[0]), across, emitted)
+    entering = _arriving(across.prod(axis=0), leaving, group, leftward)
+    return from_groups(sweep(entering, across, emitted)[1], runs)
 
 
 def times_real(
@@ -155,11 +195,19 @@ def times_real(
     return jax.lax.complex(*jnp.einsum("x" + indices.replace("->", "->x"), stacked, real))
 
 
-def memory(sites: int, block: Block, stored: bool = False) -> int:
+def memory(sites: int, block: Block, stored: bool = False, group: int | None = None) -> int:
     """The bytes that the product takes."""
-    tables = _table_bytes(sites, block)
-    waves = 16 * sites * 6 * block.rank * node_count(block) // run_length(block)
-    return waves + (tables if stored or tables <= _STORED else 4 * _CHUNK)
+    tables, length = _table_bytes(sites, block), run_length(block)
+    if not stored and tables > _STORED:
+        tables = 4 * _table_bytes(_chunk(sites, block, group) * length, block)
+    copies = 6 if group is None else 9
+    return tables + 16 * sites * copies * block.rank * node_count(block) // length
+
+
+def _chunk(sites: int, block: Block, group: int | None) -> int:
+    """The number of runs whose tables are made at once."""
+    groups = 1 if group is None else -(-run_count(sites, block) // group)
+    return max(groups, _CHUNK // _table_bytes(run_length(block), block))
 
 
 def _table_bytes(sites: int, block: Block) -> int:

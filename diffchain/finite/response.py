@@ -1,6 +1,5 @@
 """`finite_response`: its arguments and its result."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -117,7 +116,7 @@ def finite_response(
     width, mixed = width_of_each("drive", width, chain.particle), mixes_orders(single, medium)
     block = block_of_width("drive", width, single, polarization, m, mixed=mixed)
     drives, most = math.prod(batch), memory_limit(max_memory)
-    chain, positions, spacing, site, solvers, _ = plan_solvers(
+    chain, positions, spacing, site, solvers, work = plan_solvers(
         chain, block, sites, positions, drives=drives, solver=solver, max_memory=most
     )
     check_drive(site.size, site, is_named(polarization, m))
@@ -134,7 +133,10 @@ def finite_response(
     if spacing is not None:
         chain, positions = eqx.tree_at(lambda c: c.kd, chain, chain.kd * spacing), None
 
-    solve = functools.partial(_respond, chain, drive, positions, tolerances, valid, site, medium)
+    def solve(solver: str) -> FiniteResponse:
+        group = work.group(solver)
+        return _respond(chain, drive, positions, tolerances, valid, site, medium, solver, group)
+
     response = first_accepted(solvers, solve, lambda response: not stalled(response.status))
     if response.dipoles.shape == shape:
         return response
@@ -177,7 +179,7 @@ def _check_shapes(chain: Chain, drive: Array, positions: Array | None) -> None:
         )
 
 
-@jit_static("solver")
+@jit_static("solver", "group")
 def _respond(
     chain: Chain,
     drive: Inexact[Array, "*drives sites n"],
@@ -187,8 +189,9 @@ def _respond(
     site: Site,
     medium: Medium,
     solver: str,
+    group: int | None,
 ) -> FiniteResponse:
-    method = method_for(solver, positions is not None)
+    method = method_for(solver, positions is not None, group)
     *batch, sites, n = drive.shape
     chain, positions = frozen_unless(valid, (chain, positions))
     drives = drive.reshape(-1, sites, n).mT.astype(jnp.result_type(tolerances.tolerance, 1j))

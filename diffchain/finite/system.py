@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from diffchain._base.linalg import invert
+from diffchain._base.linalg import invert_in_few_steps
 from diffchain.coupling.geometry import Positions
 from diffchain.coupling.medium import Medium
 from diffchain.coupling.site import Site
@@ -59,6 +59,8 @@ class Method(NamedTuple):
         memory: The bytes for one drive in float64, from the number of sites and their form.
         iterative: Whether the inverse is only a preconditioner, which needs GMRES around it.
         fixed_coupling: Builds a faster product, if there is one, which is never differentiated.
+        in_groups: Gives the method in a form for a GPU, which takes groups of so many runs of
+            sites side by side. It is None if the method has no loop over the sites.
     """
 
     coupling: Callable[[System], LinearMap]
@@ -66,6 +68,7 @@ class Method(NamedTuple):
     memory: Callable[[int, Site], int]
     iterative: bool = False
     fixed_coupling: Callable[[System], LinearMap] | None = None
+    in_groups: Callable[[int], "Method"] | None = None
 
 
 def multiply(
@@ -95,8 +98,8 @@ def inverse_of_one_minus(
     axes = (None,) * (scattering.ndim - 2)
     matrix = jnp.eye(scattering.shape[-1], dtype=scattering.dtype)[axes] - scattering
     if scale is None:
-        return invert(matrix)
-    return invert(matrix / scale[axes][..., None]) / scale[axes][..., None, :]
+        return invert_in_few_steps(matrix)
+    return invert_in_few_steps(matrix / scale[axes][..., None]) / scale[axes][..., None, :]
 
 
 def transposed(linear: LinearMap) -> LinearMap:
