@@ -1,23 +1,31 @@
 """Differentiable chains of scattering particles: dipoles, spheres and T-matrices.
 
-Importing changes no JAX setting. Figures are in `diffchain.plot`, which is imported separately.
+Importing changes no JAX setting: `setup` turns on float64 and keeps compiled code. Figures are in
+`diffchain.plot`, which is imported separately.
 """
 
 # ruff: noqa: F403, F405
-import importlib
+import ast
+import functools
+import importlib.util
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from diffchain._api import *
 else:
-    # JAX takes a second to import, which `diffchain --help` should not wait for.
+    # JAX takes a second to import, which `diffchain --help` should not wait for. Nor should a
+    # script wait for the layers that it does not use.
     def __getattr__(name: str) -> object:
-        if not name.startswith("_"):
-            api = importlib.import_module("diffchain._api")
-            globals().update({public: getattr(api, public) for public in __all__})
-            if name in globals():
-                return globals()[name]
-        raise AttributeError(f"module 'diffchain' has no attribute {name!r}")
+        if name not in __all__:
+            raise AttributeError(f"module 'diffchain' has no attribute {name!r}")
+        return getattr(importlib.import_module(_homes()[name]), name)
+
+    @functools.cache
+    def _homes() -> dict[str, str]:
+        """The module from which `_api` imports each name."""
+        source = importlib.util.find_spec("diffchain._api").loader.get_source("diffchain._api")
+        imports = (line for line in ast.parse(source).body if isinstance(line, ast.ImportFrom))
+        return {each.name: line.module for line in imports for each in line.names}
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})
@@ -112,6 +120,7 @@ __all__ = [
     "sax_straight",
     "semi_infinite_power",
     "semi_infinite_response",
+    "setup",
     "squared_error",
     "sweep",
     "to_channels",

@@ -1,8 +1,9 @@
-"""Every public name, from its layer. The package loads this when the first one is used."""
+"""Every public name, from its layer. The package reads this to load each one when it is used."""
 
 # ruff: noqa: F401
 from diffchain._base.checks import PrecisionWarning
 from diffchain.circuit import SParameters, s_parameters, sax_junction, sax_straight
+from diffchain.compiled import setup
 from diffchain.coupling import LatticeSums, lattice_sums
 from diffchain.coupling.cell import Cell
 from diffchain.coupling.chain import Chain

@@ -4,6 +4,7 @@ By default a GPU rounds the factors of a float32 product to ten bits.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -14,8 +15,11 @@ from jaxtyping import PyTree
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# A command sets this to what runs a jitted function by a program kept from an earlier run.
-keeper: Callable[[Callable, tuple, dict[str, object]], PyTree] | None = None
+# The names and places of a jitted function's static arguments. None means all that is no array.
+Static = frozenset[str | int] | None
+
+# `setup` sets this to what runs a jitted function by a program kept from an earlier run.
+keeper: Callable[[Callable, tuple, dict[str, object], Static], PyTree] | None = None
 
 
 def exact(function: Callable[P, R]) -> Callable[P, R]:
@@ -32,8 +36,8 @@ def exact(function: Callable[P, R]) -> Callable[P, R]:
     return wrapped
 
 
-def keepable(jitted: Callable[P, R]) -> Callable[P, R]:
-    """Let a command run this jitted function from a program that an earlier run compiled.
+def keepable(jitted: Callable[P, R], static: Static = None) -> Callable[P, R]:
+    """Let this jitted function run from a program that an earlier run compiled, after `setup`.
 
     Use it only for a module's own function, whose result depends on nothing but its arguments.
     """
@@ -42,7 +46,7 @@ def keepable(jitted: Callable[P, R]) -> Callable[P, R]:
     def wrapped(*arguments: P.args, **keywords: P.kwargs) -> R:
         if keeper is None:
             return jitted(*arguments, **keywords)
-        return keeper(jitted, arguments, keywords)
+        return keeper(jitted, arguments, keywords, static)
 
     return wrapped
 
@@ -54,13 +58,15 @@ def filter_jit(function: Callable[P, R]) -> Callable[P, R]:
 
 def jit(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function with exact products."""
-    return keepable(jax.jit(exact(function)))
+    return keepable(jax.jit(exact(function)), frozenset())
 
 
 def jit_static(*names: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """A decorator like `jit`, which compiles anew for each value of the named arguments."""
 
     def compiled(function: Callable[P, R]) -> Callable[P, R]:
-        return keepable(jax.jit(exact(function), static_argnames=names))
+        places = map(list(inspect.signature(function).parameters).index, names)
+        jitted = jax.jit(exact(function), static_argnames=names)
+        return keepable(jitted, frozenset([*names, *places]))
 
     return compiled

@@ -1,1 +1,1 @@
-"""A command's process: JAX's settings, kept programs, and several hosts."""
+"""A command's process: JAX's settings, and several hosts."""

@@ -1,14 +1,11 @@
-"""JAX's settings for a command. The library itself never changes them."""
+"""JAX's settings for a command: those of `setup`, and less work for the compiler."""
 
 import os
-from pathlib import Path
 
 import jax
 import jaxlib
 
-from diffchain._base import jit as _jit
-from diffchain.jobs.process.cache import is_private, prepare_cache
-from diffchain.jobs.process.programs import Programs
+from diffchain.compiled import setup
 
 
 def start_jax(*, brief: bool) -> None:
@@ -16,23 +13,11 @@ def start_jax(*, brief: bool) -> None:
 
     A `brief` job spends nearly all its time compiling, so it takes slower code that is made sooner.
     """
-    jax.config.update("jax_enable_x64", True)
     # Nobody reads the source lines of a command's programs, and recording them slows lowering.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     if brief and "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = quick_compile_flags()
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if not jax.config.values["jax_enable_compilation_cache"]:
-        return
-    named = jax.config.values["jax_compilation_cache_dir"]
-    # Who can write to a bucket cannot be seen from here.
-    local = named and "://" not in named
-    if local and not is_private(Path(named), Path(named), "JAX_COMPILATION_CACHE_DIR"):
-        jax.config.update("jax_compilation_cache_dir", None)
-    if folder := prepare_cache():
-        _jit.keeper = Programs(folder)
-        if not jax.config.values["jax_compilation_cache_dir"]:
-            jax.config.update("jax_compilation_cache_dir", str(folder))
+    setup()
 
 
 def quick_compile_flags() -> str:
