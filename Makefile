@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
+EXTRA ?=
 OUT ?= results/demo-$(shell date +%Y%m%d-%H%M%S)
 PYTEST = $(VENV)/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 
 # The tests that are about files, plots and loops. Every other one counts as numerical.
-TOOLING = tests/cli tests/design tests/io tests/parallel tests/plot
+TOOLING = tests/cli tests/compiled tests/design tests/io tests/parallel tests/plot
 
-.PHONY: demo test test-tooling test-optimized test-slow test-exhaustive lint docs benchmark
+.PHONY: demo test test-tooling test-optimized test-device test-slow test-exhaustive lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/diffchain demo --out $(OUT)
@@ -18,9 +19,21 @@ test-tooling: $(VENV)/.installed-test
 	$(PYTEST) $(TOOLING) tests/release
 
 # The numerical tests as users compile the code, with XLA's default flags.
+define NUMERICAL_TESTS
+XLA_FLAGS= $(PYTEST) $(addprefix --ignore ,$(TOOLING) tests/spec)
+XLA_FLAGS= $(PYTEST) -m 'slow and not exhaustive' --dist load tests/test_transforms.py
+endef
+
 test-optimized: $(VENV)/.installed-test
-	XLA_FLAGS= $(PYTEST) $(addprefix --ignore ,$(TOOLING) tests/spec)
-	XLA_FLAGS= $(PYTEST) -m 'slow and not exhaustive' --dist load tests/test_transforms.py
+	$(NUMERICAL_TESTS)
+
+# Those, and then the benchmark, on JAX's default device. For a GPU, add EXTRA=cuda.
+# The workers share the device, so none may reserve most of its memory.
+test-device: export XLA_PYTHON_CLIENT_PREALLOCATE = false
+test-device: $(VENV)/.installed-test$(EXTRA:%=,%)
+	@$(VENV)/bin/python -c 'import jax; first = jax.devices()[0]; print(f"Device: {first.device_kind} ({first.platform}), the first of {jax.device_count()}; JAX {jax.__version__}")'
+	$(NUMERICAL_TESTS)
+	$(VENV)/bin/python experiments/benchmarks/run.py
 
 # The examples in the README and docs, and the longest tests.
 test-slow: $(VENV)/.installed-dev

@@ -42,6 +42,21 @@ def pytest_configure(config):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def own_cache_folder(tmp_path_factory):
+    """Neither a test nor a process that it starts may use the cache of whoever runs them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DIFFCHAIN_CACHE_DIR", str(tmp_path_factory.mktemp("diffchain-cache")))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def examples_share_the_cache(request, monkeypatch):
+    """In the manual `setup` keeps no programs, which would pass by what the tests have compiled."""
+    if request.path.name == "test_docs.py":
+        monkeypatch.setattr("diffchain.setup", lambda: jax.config.update("jax_enable_x64", True))
+
+
 @pytest.fixture(autouse=True)
 def room_for_code(request):
     """Each compiled kernel is a memory map, and XLA crashes at Linux's limit of 65,530."""

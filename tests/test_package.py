@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import diffchain as dc
 
 PACKAGE = Path(dc.__file__).parent
@@ -11,7 +13,7 @@ PACKAGE = Path(dc.__file__).parent
 # Each may import those in earlier rows, and none in its own.
 LAYERS = [
     ["__version__", "_base"],
-    ["status"],
+    ["status", "compiled"],
     ["special"],
     ["particles"],
     ["coupling"],
@@ -77,6 +79,26 @@ def test_importing_changes_no_setting_and_loads_no_heavy_library():
         "rich",
     }
     assert changed == [] and not heavy & set(loaded)
+
+
+@pytest.mark.slow
+def test_setup_starts_no_device():
+    """Several hosts can be joined after it, and the count of CPU devices set."""
+    assert run(
+        "import json, jax, diffchain as dc\n"
+        "dc.setup()\n"
+        "jax.config.update('jax_num_cpu_devices', 2)\n"
+        "print(json.dumps([len(jax.devices('cpu')), dc.Host().kd(1, 1).dtype.name]))"
+    ) == [2, "float64"]
+
+
+def test_a_name_loads_only_its_own_layers_and_is_the_one_that_a_type_checker_sees():
+    from diffchain import _api
+
+    assert all(getattr(dc, name) is getattr(_api, name) for name in dc.__all__)
+    code = "import json, sys, diffchain as dc; dc.reflection; print(json.dumps(list(sys.modules)))"
+    loaded = set(run(code))
+    assert "diffchain.modes" in loaded and not {"diffchain.design", "optax"} & loaded
 
 
 def test_the_command_line_starts_without_jax():

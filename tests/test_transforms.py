@@ -372,6 +372,7 @@ NO_ROW = {
         Reflection Resonance Result SParameters TabulatedParticle Variable""",
     "it is a list of cases, an error or a warning": """
         GainWarning ModeKind PassivityWarning PrecisionWarning SolverError Status StopReason""",
+    "it changes JAX's settings, and computes nothing": "setup",
     "it reads a file": "load_material load_result load_sweep load_tmatrix",
     "it is a Python loop that calls the transforms itself": "optimize sweep",
     "it runs in NumPy, and returns what has the rows": "Material.fit PoleModel",

@@ -1,6 +1,7 @@
 """The file of a kept program: its name, which is a digest of all that shapes it, and its bytes."""
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import io
@@ -103,6 +104,7 @@ def _cores() -> tuple[int | str | None, ...]:
 
 def store(path: Path, code: Digests, compiled: jax.stages.Compiled, outline: PyTree) -> None:
     """Write a program, with the outline of its result and the digests of the code that made it."""
+    _pickle_the_layout_by_name()
     content = pickle.dumps((code, serialize_executable.serialize(compiled), _pickled(outline)))
     with atomic(path) as partial:
         partial.write_bytes(zlib.compress(_seal(path, content) + content, 1))
@@ -123,6 +125,19 @@ def load(path: Path, code: Digests) -> tuple[jax.stages.Compiled, PyTree]:
     if getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0) > memory_limit(None):
         raise MemoryError
     return compiled, pickle.loads(outline)
+
+
+def _default_layout() -> object:
+    """The layout in the type of a plain array, or None before JAX had one."""
+    return getattr(jax.typeof(0), "layout", None)
+
+
+@functools.cache
+def _pickle_the_layout_by_name() -> None:
+    """JAX 0.12 pickles a copy of this singleton. A loaded result's type then equals no other."""
+    layout = _default_layout()
+    if pickle.loads(pickle.dumps(layout)) != layout:
+        copyreg.pickle(type(layout), lambda _: (_default_layout, ()))
 
 
 def _seal(path: Path, content: bytes) -> bytes:

@@ -56,6 +56,15 @@ class _Call(NamedTuple):
     leaves: list
     numbers_vary: bool
 
+    @classmethod
+    def of(cls, function: Callable, arguments: tuple, keywords: dict, static: Static) -> "_Call":
+        leaves, structure = jax.tree.flatten(_hidden(arguments, keywords, static))
+        return cls(function, structure, leaves, static is not None)
+
+    def name(self) -> str:
+        """The name of the program's file. It raises if the call has no lasting one."""
+        return entries.name(self.function, self.structure.unflatten(self.outline()))
+
     def outline(self) -> list[object]:
         """The leaves, with a placeholder for each input of the program."""
         return [_Array(x) if _varies(x, self.numbers_vary) else x for x in self.leaves]
@@ -91,7 +100,7 @@ class Programs:
         # JAX traces this anew whenever it would any other function: under other settings, and
         # after `jax.clear_caches`. So each memo is used exactly as long as a jitted program is.
         self._memo = jax.jit(lambda: _Memo())
-        with jax.extend.core.take_current_trace():
+        with jax.core.eval_context():
             self._untraced = jax.extend.core.get_opaque_trace_state()
 
     def __call__(
@@ -103,17 +112,15 @@ class Programs:
     ) -> PyTree:
         if self._must_step_aside():
             return function(*arguments, **keywords)
-        leaves, structure = jax.tree.flatten(_hidden(arguments, keywords, static))
-        memo = self._memo()
+        call, memo = _Call.of(function, arguments, keywords, static), self._memo()
         try:
-            arrays, kinds = _split(leaves, numbers_vary=static is not None)
-            program = memo.by_call.get(key := (function, structure, kinds), _NEW)
+            arrays, kinds = _split(call.leaves, call.numbers_vary)
+            program = memo.by_call.get(key := (function, call.structure, kinds), _NEW)
         except (TypeError, ValueError):
             program = None  # JAX has the words for an argument that cannot be hashed or compared.
         if program is _NEW:
             if len(memo.by_call) >= _MOST_CALLS:
                 memo.by_call.clear()
-            call = _Call(function, structure, leaves, numbers_vary=static is not None)
             if (path := self._path(call, arrays)) and (code := self._code.digests()):
                 result = self._first_result(memo, path, code, call, arrays)
                 memo.by_call[key] = memo.by_path[path]
@@ -134,8 +141,7 @@ class Programs:
         # A user's class may raise anything at a placeholder, or at being pickled.
         with contextlib.suppress(Exception):
             if _on_the_only_device(arrays):
-                name = entries.name(call.function, call.structure.unflatten(call.outline()))
-                return self.folder / name
+                return self.folder / call.name()
         return None
 
     def _first_result(

@@ -60,6 +60,7 @@ def _executed(path: Path) -> NotebookNode:
     with tempfile.TemporaryDirectory() as scratch:
         environment = {"XLA_FLAGS": quick_compile_flags(), "OPENBLAS_NUM_THREADS": "1"}
         environment |= {**os.environ, "IPYTHONDIR": scratch}
+        environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # Leave the user's cache alone.
         environment.pop("MPLBACKEND", None)
         kernel = AsyncKernelManager(kernel_name="python3", transport="ipc", ip=f"{scratch}/kernel")
         resources = {"metadata": {"path": path.parent}}

@@ -180,52 +180,6 @@ def test_every_shipped_spec_loads(specs):
     assert len([load_spec(path) for path in specs.glob("*.toml")]) >= 10
 
 
-@pytest.fixture
-def settings(monkeypatch):
-    """Stands in for those of JAX."""
-    settings = {"jax_compilation_cache_dir": None, "jax_enable_compilation_cache": True}
-    monkeypatch.setattr(runtime._jit, "keeper", None)
-    monkeypatch.setattr(
-        runtime.jax,
-        "config",
-        type("Config", (), {"values": settings, "update": settings.__setitem__}),
-    )
-    return settings
-
-
-@pytest.mark.skipif(os.name == "nt", reason="Windows has no mode bits")
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("own_mode", [0o700, 0o777])
-def test_the_folder_that_jax_is_given_must_be_private_too(
-    tmp_path, monkeypatch, settings, own_mode
-):
-    own, named = tmp_path / "own", tmp_path / "named"
-    monkeypatch.setenv("DIFFCHAIN_CACHE_DIR", str(own))
-    for given in ("gs://bucket/cache", str(named)):
-        settings["jax_compilation_cache_dir"] = given
-        runtime.start_jax(brief=False)
-        assert settings["jax_compilation_cache_dir"] == given
-    named.chmod(0o770)
-    own.chmod(own_mode)
-    with pytest.warns(UserWarning) as caught:
-        runtime.start_jax(brief=False)
-    assert "Set JAX_COMPILATION_CACHE_DIR" in str(caught[0].message)
-    assert settings["jax_compilation_cache_dir"] == (
-        str(own / "jax") if own_mode == 0o700 else None
-    )
-
-
-@pytest.mark.parametrize("usable", [True, False])
-def test_the_cache_is_private_and_optional(tmp_path, monkeypatch, settings, usable):
-    (tmp_path / "file").touch()
-    folder = tmp_path / ("cache" if usable else "file/cache")
-    monkeypatch.setenv("DIFFCHAIN_CACHE_DIR", str(folder))
-    runtime.start_jax(brief=False)
-    assert settings["jax_enable_x64"]
-    assert settings["jax_compilation_cache_dir"] == (str(folder / "jax") if usable else None)
-    assert not usable or os.name == "nt" or folder.stat().st_mode & 0o077 == 0
-
-
 def test_a_warning_is_shown_once(capsys):
     with _command():
         warnings.simplefilter("always")

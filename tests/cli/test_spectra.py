@@ -9,9 +9,9 @@ from support import treams
 
 import diffchain as dc
 from diffchain._base import jit as _jit
+from diffchain.compiled import programs
 from diffchain.jobs import spectrum
 from diffchain.jobs.loading import load_model
-from diffchain.jobs.process import programs
 from diffchain.jobs.watch import Watch
 from diffchain.spec.load import load_spec, parse_spec
 from diffchain.spec.model import Model
@@ -71,10 +71,10 @@ def test_a_spectrum_that_has_no_meaning_is_refused(run, out, text, words):
 def test_edited_numbers_ask_for_the_same_kept_program(run, monkeypatch, geometry):
     names = []
 
-    def keeper(function, arguments, keywords):
+    def keeper(function, arguments, keywords, static):
         if function.__name__ != "_cross_sections":
             return function(*arguments, **keywords)
-        names.append(programs._name(function, programs._outline((arguments, keywords))))
+        names.append(programs._Call.of(function, arguments, keywords, static).name())
         raise KeyboardInterrupt
 
     monkeypatch.setattr(_jit, "keeper", keeper)

@@ -6,6 +6,7 @@ must be in place before the package is imported.
 
 import doctest
 import importlib
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -53,10 +54,13 @@ def enforce_annotations():
 
 def main(wanted):
     jax.config.update("jax_enable_x64", True)
+    os.environ["DIFFCHAIN_CACHE_DIR"] = "cache"
     enforce_annotations()
     runner = doctest.DocTestRunner(verbose=False)
     for example in examples(wanted):
         runner.run(example)
+        # After the example of `setup`, a kept program would pass by the annotations.
+        importlib.import_module("diffchain._base.jit").keeper = None
     print(f"{runner.failures} of {runner.tries} statements failed.")
     return runner.failures > 0 or runner.tries == 0
 

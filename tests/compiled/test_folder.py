@@ -1,13 +1,12 @@
 """The folder of compiled code."""
 
 import os
-import subprocess
-import sys
+import random
 import zlib
 
 import pytest
 
-from diffchain.jobs.process import cache
+from diffchain.compiled import folder as cache
 
 ENTRY = zlib.compress(bytes(range(256)))
 posix = pytest.mark.skipif(os.name == "nt", reason="Windows has no mode bits")
@@ -58,17 +57,25 @@ def test_the_folder_must_be_ours_and_then_shields_what_is_inside(folder, monkeyp
         assert cache.prepare_cache() is None
 
 
-@pytest.mark.slow
-def test_jax_writes_a_truncated_entry_again(folder):
-    code = (
-        "import jax; from diffchain.jobs.process.runtime import start_jax; "
-        "start_jax(brief=False); jax.jit(jax.numpy.sin)(1.0)"
-    )
-    clean = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
-    command = [sys.executable, "-W", "error::UserWarning", "-c", code]
-    subprocess.run(command, env=clean, check=True)
-    (entry,) = folder.glob("jit_sin*-cache")
-    size = entry.stat().st_size
-    os.truncate(entry, size // 2)
-    subprocess.run(command, env=clean, check=True)
-    assert entry.stat().st_size > 0.9 * size
+def test_the_count_of_entries_has_a_limit_too(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_ENTRIES", 1)
+    for name, time in {"a": 200, "b": 100}.items():
+        (folder / f"{name}-cache").write_bytes(ENTRY)
+        os.utime(folder / f"{name}-cache", (time, time))
+    assert entries(cache.prepare_cache()) == {"a-cache"}
+
+
+@pytest.mark.parametrize("codec", ["zlib", "zstandard", "compression.zstd"])
+def test_a_flipped_bit_cannot_be_read_whatever_jax_compresses_with(folder, codec):
+    module, path = pytest.importorskip(codec), folder / "a-cache"
+    content = random.Random(0).randbytes(1000)  # It is stored as it is, so any change decodes.
+    path.write_bytes(module.compress(content))
+    cache.prepare_cache()
+    entry = bytearray(path.read_bytes())
+    assert module.decompress(entry) == content
+    entry[500] ^= 1
+    with pytest.raises(getattr(module, "ZstdError", zlib.error)):
+        module.decompress(entry)
+    path.write_bytes(entry)
+    os.utime(folder / "checked", (0, 0))
+    assert not entries(cache.prepare_cache())
