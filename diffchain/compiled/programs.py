@@ -63,7 +63,7 @@ class _Call(NamedTuple):
 
     def name(self) -> str:
         """The name of the program's file. It raises if the call has no lasting one."""
-        return entries.name(self.function, self.structure.unflatten(self.outline()))
+        return entries.name(self.function, jax.tree.unflatten(self.structure, self.outline()))
 
     def outline(self) -> list[object]:
         """The leaves, with a placeholder for each input of the program."""
@@ -78,7 +78,7 @@ class _Program:
         self.leaves, self.structure = jax.tree.flatten(outline)
 
     def __call__(self, arrays: Sequence[ArrayLike]) -> PyTree:
-        return self.structure.unflatten(_filled(self.leaves, self.compiled(*arrays)))
+        return jax.tree.unflatten(self.structure, _filled(self.leaves, self.compiled(*arrays)))
 
 
 @jax.tree_util.register_static
@@ -126,9 +126,9 @@ class Programs:
                 memo.by_call[key] = memo.by_path[path]
                 return result
             program = memo.by_call[key] = None
-        return (
-            program(arrays) if isinstance(program, _Program) else function(*arguments, **keywords)
-        )
+        if isinstance(program, _Program):
+            return program(arrays)
+        return function(*arguments, **keywords)
 
     def _must_step_aside(self) -> bool:
         """Whether the call is under a transform, or JAX is to look inside it for debugging."""
@@ -161,11 +161,12 @@ class Programs:
 
     def _make(self, path: Path, call: _Call, arrays: list[ArrayLike]) -> _Program:
         """Trace and compile a call, and leave the program at `path`."""
-        function, structure, outline = call.function, call.structure, call.outline()
-        results = []
+        function, outline, results = call.function, call.outline(), []
 
         def flat(*traced: jax.Array) -> list[jax.Array]:
-            arguments, keywords = _shown(*structure.unflatten(_filled(outline, traced)))
+            arguments, keywords = _shown(
+                *jax.tree.unflatten(call.structure, _filled(outline, traced))
+            )
             # An earlier trace of an inner function may be of code that was patched at the time.
             with self._traces(self._code):
                 result = function(*arguments, **keywords)
@@ -222,7 +223,8 @@ def _place(array: ArrayLike) -> jax.sharding.Sharding | None:
 
 def _split(leaves: list, numbers_vary: bool) -> tuple[list[ArrayLike], tuple]:
     """The program's inputs, and all about the leaves that a program depends on."""
-    arrays, kinds = [], []
+    arrays: list[ArrayLike] = []
+    kinds: list[tuple] = []
     for leaf in leaves:
         if isinstance(leaf, jax.Array):
             kinds.append((leaf.aval, _place(leaf)))  # type: ignore[attr-defined]

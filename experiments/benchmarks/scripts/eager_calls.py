@@ -33,6 +33,6 @@ def best(call):
 
 calls = {
     "`determinant` of dipoles": lambda: dc.determinant(chain, 2.5),
-    "a solver's least part": lambda: is_defined(chain.particle),
+    "the smallest jitted function": lambda: is_defined(chain.particle),
 }
 print(json.dumps({name: best(call) for name, call in calls.items()}))
