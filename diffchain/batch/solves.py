@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +40,12 @@ class Solve(NamedTuple):
     takes_columns: bool
 
     def __call__(self, row: PyTree, column: PyTree) -> PyTree:
-        return self.function(*self.shared, *(row, column)[: 1 + self.takes_columns])
+        return _call(self.function, *self.shared, *(row, column)[: 1 + self.takes_columns])
+
+
+@eqx.filter_jit  # A function is traced once, for the plan of its chunks and for their program.
+def _call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return function(*arguments)
 
 
 class Runner:
@@ -145,7 +151,7 @@ def _planned(
     solve: Solve, axes: tuple[PyTree, PyTree], most: int | None, memory: int, in_turn: bool
 ) -> tuple[Chunking, PyTree]:
     """The form of a chunk on one device, and zeros in the form of one member's result."""
-    shapes, columns = jax.eval_shape(solve, *take(axes, 0)), count_rows(axes[1])
+    shapes, columns = jax.eval_shape(lambda: solve(*take(axes, 0))), count_rows(axes[1])
     traffic = count_bytes(shapes) + count_bytes(axes[0]) // columns + 1
     points = min(columns, _CPU_WIDTH) if in_turn else _ACCELERATOR_POINTS
     points = min(points, most * columns) if most else points

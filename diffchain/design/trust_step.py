@@ -135,7 +135,10 @@ def _directions(
     rows = [slopes - mean[:, None], walls.normal, -2 * along(metric, place)[:, None]]
     slopes = np.concatenate(rows, axis=1)
     pulls = 2 * multipliers[:, :groups, None]
-    straight = (slopes.mT * stiffness[:, None]) @ slopes + 2 * multipliers[:, -1:, None] * metric
+    # Deep inside the region its multiplier falls with the weight, and on its edge it stays.
+    inside = slacks[:, -1]
+    damping = multipliers[:, -1] ** (1 - inside) * (weights[:, -1] / inside) ** inside
+    straight = (slopes.mT * stiffness[:, None]) @ slopes + 2 * damping[:, None, None] * metric
     flat = (np.sqrt(pulls)[..., None] * jacobian).reshape(count, -1, n)
     straight += flat.mT @ flat
     bent = (pulls * residuals).reshape(count, 1, -1) @ model.curvature.reshape(count, -1, n * n)

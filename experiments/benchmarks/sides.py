@@ -1,4 +1,4 @@
-"""Today's code and the release's, each copied to a temporary folder and run in new processes."""
+"""Today's code and a release's, each copied to a temporary folder and run in new processes."""
 
 import compileall
 import dataclasses
@@ -13,7 +13,7 @@ import tempfile
 import time
 from pathlib import Path
 
-RELEASE = "f5f5564"
+FIRST_RELEASE = "f5f5564"
 REPOSITORY = Path(__file__).resolve().parents[2]
 _LAUNCHER = Path(__file__).resolve().parent / "scripts" / "launch.py"
 # The caller's settings would change what is compiled, or let a side find a cache.
@@ -39,7 +39,9 @@ class Side:
     def new_folder(self) -> Path:
         return Path(tempfile.mkdtemp(dir=self.root))
 
-    def launch(self, *words: object, cache: Path | None = None) -> subprocess.CompletedProcess:
+    def launch(
+        self, *words: object, cache: Path | None = None, timeout: float | None = None
+    ) -> subprocess.CompletedProcess:
         """Run a script, or "diffchain", with its arguments. The cache is by default a new one."""
         variables = {
             name: value
@@ -49,12 +51,16 @@ class Side:
         variables["PYTHONPATH"] = str(self.root)
         variables["DIFFCHAIN_CACHE_DIR"] = str(cache or self.new_folder())
         command = [str(word) for word in (sys.executable, _LAUNCHER, self.root, *words)]
-        return subprocess.run(command, env=variables, cwd=self.root, capture_output=True, text=True)
+        return subprocess.run(
+            command, env=variables, cwd=self.root, capture_output=True, text=True, timeout=timeout
+        )
 
-    def command(self, *words: object, cache: Path | None = None) -> Cost:
+    def command(
+        self, *words: object, cache: Path | None = None, timeout: float | None = None
+    ) -> Cost:
         """Time `diffchain` with these arguments."""
         start, cpu_start = time.perf_counter(), _cpu_seconds()
-        done = self.launch("diffchain", *words, cache=cache)
+        done = self.launch("diffchain", *words, cache=cache, timeout=timeout)
         cost = Cost(time.perf_counter() - start, _cpu_seconds() - cpu_start, done.stdout)
         if done.returncode:
             raise RuntimeError(
@@ -64,18 +70,18 @@ class Side:
         return cost
 
 
-def both() -> tuple[Side, Side]:
-    """Today's side, with any uncommitted edits, and the release's."""
-    return _prepared()[1]
+def both(commit: str = FIRST_RELEASE) -> tuple[Side, Side]:
+    """Today's side, with any uncommitted edits, and that of the release at this commit."""
+    return _prepared(commit)[1]
 
 
 @functools.cache
-def _prepared() -> tuple[tempfile.TemporaryDirectory, tuple[Side, Side]]:
+def _prepared(commit: str) -> tuple[tempfile.TemporaryDirectory, tuple[Side, Side]]:
     """The folder goes with the first result, so when this process ends."""
     folder = tempfile.TemporaryDirectory(prefix="diffchain-benchmark-")
     today = Side("today's code", Path(folder.name, "today").resolve())
     release = Side("the release", Path(folder.name, "release").resolve())
-    _extract(release.root)
+    _extract(commit, release.root)
     no_bytecode = shutil.ignore_patterns("__pycache__")
     shutil.copytree(REPOSITORY / "diffchain", today.root / "diffchain", ignore=no_bytecode)
     # The sides look for bytecode beside the source, wherever this process keeps its own.
@@ -90,14 +96,14 @@ def _prepared() -> tuple[tempfile.TemporaryDirectory, tuple[Side, Side]]:
     return folder, (today, release)
 
 
-def _extract(root: Path) -> None:
+def _extract(commit: str, root: Path) -> None:
     root.mkdir()
     archive = root / "release.tar"
-    command = ["git", "archive", "-o", archive, RELEASE, "diffchain", "experiments/specs"]
+    command = ["git", "archive", "-o", archive, commit, "diffchain", "experiments/specs"]
     done = subprocess.run(command, cwd=REPOSITORY, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(
-            f"The release {RELEASE} is not in the git history of {REPOSITORY}. Use a full clone, "
+            f"The release {commit} is not in the git history of {REPOSITORY}. Use a full clone, "
             f"or run `git fetch --unshallow` in a shallow one.\n{done.stderr}"
         )
     with tarfile.open(archive) as files:

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.constants import c as NM_GHZ
@@ -9,8 +11,9 @@ from support import treams
 
 import diffchain as dc
 from diffchain._base import jit as _jit
+from diffchain.batch import chunks, solves
 from diffchain.compiled import programs
-from diffchain.jobs import spectrum
+from diffchain.jobs import runner, spectrum
 from diffchain.jobs.loading import load_model
 from diffchain.jobs.watch import Watch
 from diffchain.spec.load import load_spec, parse_spec
@@ -72,7 +75,7 @@ def test_edited_numbers_ask_for_the_same_kept_program(run, monkeypatch, geometry
     names = []
 
     def keeper(function, arguments, keywords, static):
-        if function.__name__ != "_cross_sections":
+        if function.__name__ != "evaluate_chunk":
             return function(*arguments, **keywords)
         names.append(programs._Call.of(function, arguments, keywords, static).name())
         raise KeyboardInterrupt
@@ -81,7 +84,8 @@ def test_edited_numbers_ask_for_the_same_kept_program(run, monkeypatch, geometry
     text = CERAMIC + ENDLESS.replace("infinite", geometry)
     for old, new in ("", ""), ("8 mm", "8.1 mm"), ("10 GHz", "10.2 GHz"), ("90", "60"):
         run("response", text.replace(old, new), code=130)
-    assert names[0] and names == names[:1] * 4
+    run("response", text.replace("[source]", "points = 300\n[source]"), code=130)
+    assert names[0] and names == names[:1] * 5
 
 
 def test_what_a_spectrum_does_not_read_is_named():
@@ -90,12 +94,13 @@ def test_what_a_spectrum_does_not_read_is_named():
 
 
 @slow
-def test_a_coarse_band_in_gigahertz_with_lmax_auto(run, out):
+def test_a_coarse_band_in_gigahertz_with_lmax_auto(run, out, monkeypatch):
     text = CERAMIC.replace("[chain]", 'lmax = "auto"\nlmax_tolerance = 0.02\n[chain]')
-    compiled = spectrum._cross_sections.__wrapped__._cache_size
-    before = compiled()
+    traced, solver = [], spectrum._cross_sections
+    monkeypatch.setattr(spectrum, "_cross_sections", lambda *a: traced.append(1) or solver(*a))
+    monkeypatch.setattr(runner, "_digest", lambda problem: "none")  # A closure has none.
     printed = run("response", text + "points = 16\n[response]\nsites = 8").stdout
-    assert compiled() - before <= 2  # One for each order.
+    assert len(traced) == 2  # Once for each order.
     result = dc.load_result(out)
     assert "lmax = 2 was chosen" in printed and " nm" not in printed
     # Both frequencies are regression values.
@@ -188,27 +193,59 @@ def test_a_point_on_a_rayleigh_anomaly_is_nan_and_named(run, out):
     assert "NaN at kd = 6.28319" in printed and result.summary["status"] == "finished"
 
 
-def test_a_failed_point_fails_the_run_and_each_point_is_counted(tmp_path, monkeypatch):
-    def solver(model, values, positions, *_):
-        if values["kd"] == 3 and positions is None:  # The direct solver gets this one.
-            return spectrum._Rows([np.nan] * 3, np.nan, 3, 0, dc.Status.NOT_CONVERGED)
-        failed = values["kd"] == 2
-        value = np.nan if failed else 1.0
-        return spectrum._Rows([value] * 3, value * 1j, values["kd"], 0, 3 * failed)
+def stand_in(model, values, positions, polar, sites, max_size, place):
+    """It fails at kd = 2, and at kd = 3 only the direct solver succeeds."""
+    kd = place["kd"]
+    status = 3 * (kd == 2) + dc.Status.NOT_CONVERGED * (kd == 3) * (positions is None)
+    value = jnp.where(status == 0, kd, jnp.nan)
+    return spectrum._Rows(value * jnp.ones(3), value * 1j, kd, 0 * kd, status)
 
-    class Counting(Watch):
-        def count(self, words, done, total):
-            counts.append((done, total))
 
-    monkeypatch.setattr(spectrum, "_cross_sections", solver)
+def test_a_failed_point_fails_the_run_and_leaves_the_others(tmp_path, monkeypatch):
+    monkeypatch.setattr(spectrum, "_cross_sections", stand_in)
     (tmp_path / "spec.toml").write_text(IDEAL + "kd = [1, 3]\npoints = 3")
-    spec, counts = load_spec(tmp_path / "spec.toml"), []
+    spec = load_spec(tmp_path / "spec.toml")
     model, values = load_model(spec)
-    band = spectrum.Spectrum(spec, model, values, Counting())
+    band = spectrum.Spectrum(spec, model, values, Watch())
     band.run(model)
     summary = band.report().summary
-    assert counts == [(done, 3) for done in range(4)] and summary["status"] == "failed"
+    np.testing.assert_array_equal(band.rows.areas[:, 0], [1, np.nan, 3])
+    assert summary["status"] == "failed"
     assert "on 1 of 3 points, first at kd = 2." in summary["warnings"][0]
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_stopped_band_resumes_and_spares_the_results_that_it_replaces(
+    run, out, monkeypatch, damaged
+):
+    firsts, run_chunks = [], solves.run_chunks
+
+    def stopping(program, chunking, axes, done, prepare):
+        firsts.append(done)
+        for index, part in enumerate(run_chunks(program, chunking, axes, done, prepare)):
+            if index == 2 and len(firsts) == 1:
+                raise KeyboardInterrupt
+            yield part
+
+    monkeypatch.setattr(spectrum, "_cross_sections", stand_in)
+    monkeypatch.setattr(runner, "_KEPT_AFTER_SECONDS", 0)
+    monkeypatch.setattr(chunks, "_CHUNK_SECONDS", 1e9)
+    monkeypatch.setattr(solves, "_takes_turns", lambda device: True)
+    monkeypatch.setattr(solves, "run_chunks", stopping)
+    out.mkdir(), (out / "field.png").write_text("old")
+    text = IDEAL + "kd = [1, 1.5]\npoints = 100"
+    stopped = run("response", text, "--overwrite", code=130).stderr
+    assert stopped.startswith("Reading") and "--resume" in stopped and "Solving the band" in stopped
+    assert "--overwrite" in run("response", text.replace("100", "101"), "--resume", code=2).stderr
+    assert (out / "field.png").read_text() == "old"
+    if damaged:
+        next(out.glob("unfinished-batches/*/data-0.npy")).write_bytes(b"cut")
+    run("response", text, "--resume", "--quiet")
+    assert firsts[:2] == [0, 0 if damaged else 4 + 64]
+    np.testing.assert_array_equal(
+        dc.load_result(out).arrays.extinction_k2, np.linspace(1, 1.5, 100)
+    )
+    assert not (out / "field.png").exists() and not (out / "unfinished-batches").exists()
 
 
 @slow
@@ -216,7 +253,7 @@ def test_a_sphere_of_the_host_s_own_index_does_not_resonate_once_compiled():
     values = {"wavelength": 516.600826805001, "period": 500, "radius": 40, "refractive_index": 1}
     model = Model(Sphere())
     values = {key: np.array(value, float) for key, value in values.items()}
-    row = spectrum._cross_sections(model, values, None, np.pi / 2, 2, 17.0)
+    row = eqx.filter_jit(spectrum._cross_sections)(model, values, None, np.pi / 2, 2, 17.0, {})
     assert row.status != 0 or row.areas[0] < 1e-20
 
 
