@@ -71,7 +71,7 @@ def warn_if_float32(routine: str, *arrays: ArrayLike) -> None:
         _warned_of_float32.add(routine)
         warnings.warn(
             f"`{routine}` cannot hold its stated accuracy in float32. Start your program with "
-            'jax.config.update("jax_enable_x64", True) and pass float64 arrays.',
+            'dc.setup() or jax.config.update("jax_enable_x64", True), and pass float64 arrays.',
             PrecisionWarning,
             stacklevel=3,
         )

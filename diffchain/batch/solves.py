@@ -28,8 +28,10 @@ Result = TypeVar("Result")
 # On a CPU: the most strips in a chunk and points in a strip, the bytes that a strip may work in,
 # and those of a chunk's values and results.
 _TURNS, _CPU_WIDTH, _CPU_BYTES, _CPU_TRAFFIC = 64, 32, 2**30, 2**24
-# So many solves keep an accelerator busy. A short batch costs as much as a full chunk.
+# So many solves keep an accelerator busy, in at most so many bytes.
 _ACCELERATOR_POINTS, _ACCELERATOR_BYTES = 512, 2**34
+# There an unused place costs as much as a used one, so short batches get a chunk this much shorter.
+_SHORTER = 16
 
 
 class Solve(NamedTuple):
@@ -103,8 +105,8 @@ def solve_each(
 ) -> Result:
     """Compute `function(*shared, row)` for each row, and return the stacked results on the host.
 
-    The function is traced, so a bad member gets a status and leaves the others alone. One compiled
-    program serves any number of rows.
+    The function is traced, so a bad member gets a status and leaves the others alone. No number of
+    rows needs a program of its own.
 
     Args:
         function: A module's own function, which reads nothing but its arguments.
@@ -129,6 +131,8 @@ def solve_each(
         memory = min(memory, _CPU_BYTES if in_turn else _ACCELERATOR_BYTES)
         first = prepare(take(axes[0], slice(1))), axes[1]
         chunking, example = _planned(solve, first, each, memory, in_turn)
+        if not in_turn and shape[0] * chunking.width <= chunking.strips // _SHORTER:
+            chunking = chunking._replace(strips=chunking.strips // _SHORTER)
         chunks = functools.partial(
             _chunks, solve, chunking._replace(mesh=mesh_of(devices)), axes, prepare
         )

@@ -287,7 +287,7 @@ def _next(
     run: Run, problem: Problem, method: Method, active: Bool[np.ndarray, " starts"], finalists: int
 ) -> Run:
     state, evaluations = method.advance(problem, run.state, active), run.evaluations + active
-    state = thinned(state, int(evaluations.max()), method.patience, finalists)
+    state = thinned(state, problem.box, int(evaluations.max()), method.patience, finalists)
     rows = _log_rows(state, np.asarray(state.steps) > np.asarray(run.state.steps))
     return Run(state, np.concatenate([run.log, rows]), evaluations)
 
@@ -349,10 +349,10 @@ def _outcome(
     first, *rest = np.lexsort((values, [not each.ok for each in designs])).tolist()
     unfinished = StopReason.DROPPED, StopReason.OVERTAKEN
     ended = [i for i in rest if designs[i].ok and designs[i].stop_reason not in unfinished]
-    places = np.sin(best_angles) * np.asarray(problem.box.upper > problem.box.lower)
+    others = distinct([first, *ended], problem.box, best_angles)[1:]
     return dataclasses.replace(
         designs[first],
         initial_value=initial,
         starts=tuple(designs) if rest else (),
-        alternatives=tuple(designs[i] for i in distinct([first, *ended], places)[1:]),
+        alternatives=tuple(designs[i] for i in others),
     )

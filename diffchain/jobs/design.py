@@ -54,7 +54,8 @@ def run_design(output: Output, watch: Watch) -> Result:
 
 def outcome(tables: Tables, table: DesignTable, model: Model, design: Design) -> JsonObject:
     """The summary's entries on the optimizer's run."""
-    stopped = "stopped" if design.stop_reason == StopReason.MAX_STEPS else "converged"
+    unfinished = design.stop_reason in (StopReason.MAX_STEPS, StopReason.DROPPED)
+    stopped = "stopped" if unfinished else "converged"
     return {
         "command": "design",
         "materials": model.shape.readings,

@@ -45,13 +45,13 @@ def rows(count):
 
 
 def test_one_program_gives_each_member_s_result_for_any_number_of_rows(mode):
-    for count in (3, 1, 700):
+    for count in (300, 100, 700, 1):
         TRACES.clear()
         given, found = rows(count), solve_each(root, (2,), rows(count))
         np.testing.assert_allclose(found["root"] ** 2, given["x"])
         np.testing.assert_array_equal(found["steps"], np.ceil(given["x"]))
         np.testing.assert_allclose(found["pair"], given["pair"] * given["x"][:, None])
-        assert count == 3 or not TRACES
+        assert count == 300 or not TRACES
 
 
 def test_rows_times_columns_in_strips_of_unequal_length(mode):
@@ -132,4 +132,4 @@ def test_a_log_hears_at_once_and_then_ever_more_seldom(capsys, monkeypatch):
         display.announce("Begun")
         for clock[0] in np.arange(0, 100, 0.5):
             display.update(f"{clock[0]:g}")
-    assert capsys.readouterr().err.split() == "Begun 1 3 7 15 31 61 91 99.5".split()
+    assert capsys.readouterr().err.replace("\n", " ") == "Begun 1 3 7 15 31 61 91 99.5 "
