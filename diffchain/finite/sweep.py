@@ -46,7 +46,7 @@ Fields = Complex[Array, "runs #drives n length"]
 # The factors use every second node, as their cost goes with the square of that number, and not
 # the faintest two. The residual uses all, so it measures their error, and refinement removes it.
 _KEPT = slice(4, None, 2)
-_MATRICES = 12
+_MATRICES = 12  # Each group's share of the tree and of its work space.
 
 
 class _Runs(NamedTuple):
@@ -218,7 +218,7 @@ def _memory(sites: int, site: Site, group: int | None) -> int:
     needed = exponentials.memory(sites, block, group=group) + 16 * sites * factors
     if group is None:
         return needed
-    # Each site's field under each wave and its tables again; each group's matrices in the tree.
+    # Groups add each site's field under each wave, a copy of its tables, and the tree.
     states, groups = block.rank * nodes // 2, -(-run_count(sites, block) // group)
     return needed + 16 * (sites * (n * states + factors // 2) + groups * _MATRICES * states**2)
 

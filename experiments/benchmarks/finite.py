@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import at_least, at_most, duration, measure, skipped
+from harness import at_least, at_most, duration, measure, reported, skipped
 from peers import Unavailable, named, run_script
 from scripts.long_chain import arguments, respond
 
@@ -62,6 +62,21 @@ def uniform(sites=10**5):
 
 def disordered(sites=10**4):
     yield from growth("Disordered chain", sites, True, factor=13, gigabytes=4, residual=1e-8)
+
+
+def disordered_time(sites=10**5):
+    """The target is that of an H100 or H200, so a CPU only reports its time."""
+    ours = measure(functools.partial(respond, solver="sweep"), *arguments(sites, True), repeats=3)
+    if not ours.result.ok:
+        raise ArithmeticError(ours.result.message)
+    work, more = (
+        f"Disordered chain, {sites:,} sites: time",
+        {"compile_seconds": ours.compile_seconds},
+    )
+    if jax.default_backend() == "cpu":
+        yield reported(work, ours.seconds, "s", **more)
+    else:
+        yield at_most(work, ours.seconds, 0.2, "s", **more)
 
 
 def against_dense(sites=4096):
@@ -127,4 +142,4 @@ def _stored(*point, solver):
     return jnp.sum(dipoles.real**2 + dipoles.imag**2)
 
 
-SECTIONS = spheres, uniform, disordered, against_dense, gradients
+SECTIONS = spheres, uniform, disordered, disordered_time, against_dense, gradients

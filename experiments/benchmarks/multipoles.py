@@ -48,6 +48,19 @@ def disordered(sites=10**4):
     yield from growth("Disordered chain at lmax 4", sites, True, 13, 6, 1e-8, lmax=4)
 
 
+def determinants(points=10**6):
+    """The target is that of an H100 or H200, so a CPU only reports its time."""
+    chain, beta_d = dc.Chain(dc.TMatrix.sphere(0.72, 4.0, 4), 1.6), np.linspace(1.7, 3.1, points)
+    ours, step = measure(dc.determinant, chain, beta_d, repeats=5), 1 + points // 100
+    expected = np.linalg.det(dc.mode_matrix(chain, beta_d[::step]))
+    np.testing.assert_allclose(ours.result[::step], expected, rtol=1e-9)
+    work, each = f"Determinant at lmax 4, each of {points:,} points", 1e9 * ours.seconds / points
+    if jax.default_backend() == "cpu":
+        yield reported(work, each, "ns", compile_seconds=ours.compile_seconds)
+    else:
+        yield at_most(work, each, 5, "ns", compile_seconds=ours.compile_seconds)
+
+
 def sums(points=500_000, sample=5_000):
     rng = np.random.default_rng(0)
     kd, beta_d = rng.uniform(0.05, 3, points), rng.uniform(-np.pi, np.pi, points)
@@ -104,4 +117,4 @@ def spheres(sites=200, lmax=3):
             yield at_least(work, ratio, 200, **more)
 
 
-SECTIONS = reflections, uniform, disordered, sums, spheres
+SECTIONS = reflections, uniform, disordered, determinants, sums, spheres
