@@ -115,7 +115,8 @@ class PolylogSum(BlochSum):
         self.terms = series * (powers[:, None, None] / jnp.outer(scale, scale)[None])[None]
 
     def at(self, beta_d: Inexact[Array, "..."]) -> Matrices:
-        polylogs = polylogs_at(self.kd, beta_d, self.terms.shape[1])
+        polylogs, holds = polylogs_at(self.kd, beta_d, self.terms.shape[1])
+        polylogs = jnp.where(holds[None, None], polylogs, jnp.nan)
         return jnp.tensordot(polylogs, self.terms, ((1, 0), (0, 1)))
 
     def __call__(self, side: Sides, log_offset: Points) -> Matrices:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from diffchain._base.checks import as_inexact, require
 from diffchain._base.jit import jit_static
@@ -96,19 +96,22 @@ def _lattice_sums(kd: Values, beta_d: Values, lmax: int | None) -> LatticeSums:
     if lmax is None:
         return LatticeSums(*dipoles)
     kd, beta_d = jnp.broadcast_arrays(jnp.where(kd.real > 0, kd, jnp.nan), beta_d)
-    polylogs = polylogs_at(kd, beta_d, 2 * lmax + 1)
-    on_light_line = (phases_at(kd, beta_d).mu == 0).any(axis=0)[..., None]
-    return LatticeSums(*dipoles, nan_unless(~on_light_line, spherical_sums(kd, polylogs)))
+    polylogs, holds = polylogs_at(kd, beta_d, 2 * lmax + 1)
+    return LatticeSums(*dipoles, nan_unless(holds[..., None], spherical_sums(kd, polylogs)))
 
 
-def polylogs_at(kd: Values, beta_d: Values, highest: int) -> Complex[Array, "orders 2 ..."]:
-    """Li_1 … Li_`highest` of both `phases_at`. Real arguments need only the Clausen functions."""
+def polylogs_at(
+    kd: Values, beta_d: Values, highest: int
+) -> tuple[Complex[Array, "orders 2 ..."], Bool[Array, "..."]]:
+    """Li_1 … Li_`highest` of both `phases_at`, and where they hold: off the light lines.
+
+    Real arguments need only the Clausen functions.
+    """
     mu, log = phases_at(kd, beta_d)
+    holds = (mu != 0).all(axis=0)
     if jnp.iscomplexobj(kd) or jnp.iscomplexobj(beta_d):
-        return polylogs_of_exp(mu, log, highest, lowest=1)
-    angle = mu.imag
-    log = jnp.where(angle == 0, -jnp.inf, fused_log(jnp.abs(angle) + (angle == 0)))
-    return polylogs_on_circle(angle, log, highest)
+        return polylogs_of_exp(mu, log, highest, lowest=1), holds
+    return polylogs_on_circle(mu.imag, fused_log(jnp.abs(mu.imag) + (mu == 0)), highest), holds
 
 
 def sums_at(kd: Values, beta_d: Values) -> Sums:

@@ -224,9 +224,12 @@ def _memory(sites: int, site: Site, group: int | None) -> int:
 
 
 def _method(group: int | None) -> Method:
-    parts = exponentials.coupling, _inverse, _memory
-    coupling, inverse, memory = (functools.partial(part, group=group) for part in parts)
-    return Method(coupling, inverse, memory, in_groups=_method)
+    return Method(
+        functools.partial(exponentials.coupling, group=group),
+        functools.partial(_inverse, group=group),
+        functools.partial(_memory, group=group),
+        in_groups=_method,
+    )
 
 
 SWEEP = _method(None)
