@@ -23,15 +23,18 @@ def singly_on_cpu(function: Callable, singly: Callable | None = None) -> Callabl
     return lambda *arguments: jax.lax.platform_dependent(*arguments, cpu=cpu, default=function)
 
 
-def in_turn(function: Callable[P, R], on_cpu: Callable | None = None) -> Callable[P, R]:
+def in_turn(
+    function: Callable[P, R], on_cpu: Callable | None = None, elsewhere: Callable | None = None
+) -> Callable[P, R]:
     """Wrap `function` so that a CPU loops over a `vmap`, and the work space stays in its cache.
 
     The work space is that of the first argument, so members that share it are taken at once. Under
-    a derivative, which has to keep the work space anyway, it is the plain function. `on_cpu` gives
-    the same result in a way that is quicker there, and needs no derivative.
+    a derivative, which has to keep the work space anyway, it is the plain function. `on_cpu` and
+    `elsewhere` give the same result in a way that suits that device, and need no derivative.
     """
     plain = jax.jit(exact(function))
-    singly = singly_on_cpu(plain, _looped(plain if on_cpu is None else exact(on_cpu)))
+    cpu, default = (plain if way is None else exact(way) for way in (on_cpu, elsewhere))
+    singly = singly_on_cpu(default, _looped(cpu))
     return with_derivative(singly, functools.partial(sparse_jvp, plain))
 
 

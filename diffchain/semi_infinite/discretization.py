@@ -29,6 +29,10 @@ from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.special.elementary import exp
 
 Rates = Inexact[Array, " nodes"]
+# The rates t, and for each wave of G the phase of its series and the factor of its first term.
+Series = tuple[Rates, Complex[Array, " waves"], Complex[Array, " waves"]]
+
+_PARTS = 4  # Of the nodes, in `_sums_in_parts`.
 
 
 class Equation(NamedTuple):
@@ -57,8 +61,10 @@ class Discretization(NamedTuple):
     leaving: Complex[Array, "nodes rank n"]  # The waves that the first site makes,
     missing: Complex[Array, "nodes n rank"]  # and their field at the first missing site.
     entering: Complex[Array, "nodes n rank"]  # The first site's field of the waves that arrive.
-    waves: tuple[Waves, Waves]  # Of G, towards +z and −z.
-    forward: Complex[Array, "nodes n n"]  # Σ Gₘ·λᵐ over m ≥ 0.
+    push: Float[
+        Array, ""
+    ]  # ±1: the way in which rounding is taken to have moved the poles' weights.
+    forward: Complex[Array, "nodes rank n"]  # `leaving` times Σ Gₘ·λᵐ over m ≥ 0.
     backward: Complex[Array, "nodes n n"]  # Σ G₋ₘ·λᵐ over m ≥ 1.
     equation: Equation
     factors: Factors | None = None
@@ -78,21 +84,29 @@ class Illumination(NamedTuple):
     """
 
     leaving: Complex[Array, "nodes rank n"]
-    forward: Complex[Array, "nodes n n"]
+    forward: Complex[Array, "nodes rank n"]
     backward: Complex[Array, "others n n"]
-    pairs: Complex[Array, "nodes others"]  # Σ (λ·λ′)ᵐ over m ≥ 0.
+    t: Rates
+    phases: Complex[Array, " others"]  # 2·kd + i·t′.
+
+    @property
+    def pairs(self) -> Complex[Array, "nodes others"]:
+        """Σ (λ·λ′)ᵐ over m ≥ 0."""
+        return geometric_sums(self.t, self.phases)
 
     def of(self, field: Complex[Array, "others n k"]) -> Complex[Array, "nodes rank k"]:
         """The right side for this field at the first site."""
-        driven = each_product(self.forward, jnp.tensordot(self.pairs, field, 1))
-        driven += jnp.tensordot(self.pairs, each_product(self.backward, field), 1)
-        return each_product(self.leaving, driven)
+        pairs = self.pairs
+        ahead, behind = (
+            jnp.tensordot(pairs, x, 1) for x in (field, each_product(self.backward, field))
+        )
+        return each_product(self.forward, ahead) + each_product(self.leaving, behind)
 
     def matrix(
         self, fields: Complex[Array, "others n rank"], product: Callable = jnp.matmul
     ) -> Complex[Array, "rows columns"]:
         """The right side `of` each wave (λ′, σ) alone, given the `fields` of those waves."""
-        left = jnp.concatenate([each_product(self.leaving, self.forward), self.leaving], axis=2)
+        left = jnp.concatenate([self.forward, self.leaving], axis=2)
         right = jnp.concatenate([fields, each_product(self.backward, fields)], axis=1)
         whole = product(jax.lax.collapse(right.mT, 0, 2), jax.lax.collapse(left, 0, 2).T)
         weighed = whole.reshape(len(fields), -1, *left.shape[:2]) * self.pairs.T[:, None, :, None]
@@ -100,13 +114,10 @@ class Illumination(NamedTuple):
 
 
 def illumination(
-    rule: Discretization, kd: Float[Array, ""], t: Rates | None = None
+    rule: Discretization, kd: Float[Array, ""], t: Rates, backward: Complex[Array, "others n n"]
 ) -> Illumination:
-    """The `Illumination` by a field with the rates `t`, which by default are the rule's own."""
-    backward = rule.backward if t is None else behind_sums(rule.waves[1], t)
-    others = rule.nodes.t if t is None else t
-    pairs = geometric_sums(rule.nodes.t, 2 * kd + 1j * others)
-    return Illumination(rule.leaving, rule.forward, backward, pairs)
+    """The `Illumination` by a field with the rates `t`, whose `behind_sums` are `backward`."""
+    return Illumination(rule.leaving, rule.forward, backward, rule.nodes.t, 2 * kd + 1j * t)
 
 
 # Storing a batch of factors would take half as long as finding them.
@@ -133,54 +144,65 @@ def make_rules(bloch: BlochMatrix, forward: Waves, backward: Waves, nodes: Nodes
 
     The two push the poles' weights to either side, by their rounding error.
     """
-
-    def one(nodes: Nodes, push: Array) -> Discretization:
-        both = forward, backward
-        pushed = (
-            w._replace(weight=w.weight * (1 + push * w.uncertainty)[:, None, None]) for w in both
-        )
-        return _rule(bloch, *pushed, nodes=nodes)
-
-    return jax.vmap(one)(nodes, jnp.array([1, -1]))
+    one = functools.partial(_rule, bloch, forward, backward)
+    return jax.vmap(one)(nodes, jnp.array([1, -1], bloch.kd.dtype))
 
 
-def _rule(bloch: BlochMatrix, forward: Waves, backward: Waves, *, nodes: Nodes) -> Discretization:
+def pushed(waves: Waves, push: Float[Array, ""]) -> Float[Array, " waves"]:
+    """The factor of each wave's weight on the rule with this `push`."""
+    return 1 + push * waves.uncertainty
+
+
+def _rule(
+    bloch: BlochMatrix, forward: Waves, backward: Waves, nodes: Nodes, push: Float[Array, ""]
+) -> Discretization:
     kd, t, planes = bloch.kd, nodes.t, bloch.planes
     before = jnp.asarray(bloch.site.offsets, kd.dtype) - bloch.medium.places(jnp.ones(1, kd.dtype))
     emit, receive = planes.leaving(kd, nodes), planes.seen_at(kd, nodes, before).dense()
-    first = exp(1j * (forward.behind - kd))[:, None, None] * forward.weight
-    sums, slopes = _sums_and_slopes((t, forward.behind), first)
+    factors = pushed(forward, push)
+    first = exp(1j * (forward.behind - kd)) * factors
+    sums, slopes = _sums_and_slopes((t, forward.behind, first), forward.weight)
     equation = Equation(
         jnp.stack([each_product(emit, sums), emit]),
         jnp.stack([receive, each_product(sums, receive)]),
         each_product(each_product(emit, slopes), receive),
         1 / jnp.where(np.eye(t.size, dtype=bool), 1, jnp.expm1(t[:, None] - t[None])),
     )
-    ahead = exp(1j * kd - t)[:, None, None] * sums + forward.weight.sum(axis=0)[None]
+    centre = jnp.tensordot(factors.astype(first.dtype), forward.weight, 1)
+    ahead = each_product(emit, exp(1j * kd - t)[:, None, None] * sums + centre[None])
     ports = emit, receive, planes.entering(kd, nodes)
-    return Discretization(
-        nodes, *ports, (forward, backward), ahead, behind_sums(backward, t), equation
-    )
+    return Discretization(nodes, *ports, push, ahead, behind_sums(backward, push, t), equation)
 
 
 def _sums(
-    places: tuple[Rates, Complex[Array, " waves"]],
-    first: Complex[Array, "waves n n"],
-    product: Callable = jnp.matmul,
+    series: Series, weight: Complex[Array, "waves n n"], product: Callable = jnp.matmul
 ) -> tuple[Complex[Array, "nodes n n"], ...]:
     """The sum of G_(m + 1)·λᵐ over m ≥ 0, and the derivative of λ times that sum."""
-    whole = geometric_sums(*places)
-    flat = (product(part, jax.lax.collapse(first, 1)) for part in (whole, whole * whole))
-    return tuple(part.reshape(-1, *first.shape[1:]) for part in flat)
+    t, phases, first = series
+    whole = geometric_sums(t, phases)
+    terms = whole * first[None]
+    flat = (product(part, jax.lax.collapse(weight, 1)) for part in (terms, terms * whole))
+    return tuple(part.reshape(-1, *weight.shape[1:]) for part in flat)
 
 
-_sums_and_slopes = in_turn(_sums, functools.partial(_sums, product=thin_product))
+def _sums_in_parts(
+    series: Series, weight: Complex[Array, "waves n n"]
+) -> tuple[Complex[Array, "nodes n n"], ...]:
+    """`_sums` for a few nodes at a time, as a term for each node and wave would fill the memory."""
+    t, phases, first = series
+    parts = jnp.resize(t, (_PARTS, -(-t.size // _PARTS)))
+    each = jax.lax.map(lambda part: _sums((part, phases, first), weight), parts)
+    return tuple(jax.lax.collapse(sums, 0, 2)[: t.size] for sums in each)
 
 
-def behind_sums(backward: Waves, t: Rates) -> Complex[Array, "nodes n n"]:
+_sums_and_slopes = in_turn(_sums, functools.partial(_sums, product=thin_product), _sums_in_parts)
+
+
+def behind_sums(backward: Waves, push: Float[Array, ""], t: Rates) -> Complex[Array, "nodes n n"]:
     """Sum G₋ₘ·λᵐ over m ≥ 1, at each rate t."""
-    first = exp(1j * backward.behind)[:, None, None] * backward.weight
-    return exp(-t)[:, None, None] * jnp.tensordot(geometric_sums(t, backward.behind), first, 1)
+    first = exp(1j * backward.behind) * pushed(backward, push)
+    sums, _ = _sums_and_slopes((t, backward.behind, first), backward.weight)
+    return exp(-t)[:, None, None] * sums
 
 
 def geometric(t: Rates, phase: Complex[Array, " k"]) -> Complex[Array, "nodes k"]:

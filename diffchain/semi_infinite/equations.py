@@ -18,7 +18,12 @@ from jaxtyping import Array, Complex, Float
 from diffchain._base.products import each_product
 from diffchain.coupling.geometry import Positions
 from diffchain.coupling.planes import Taps
-from diffchain.semi_infinite.discretization import Discretization, Illumination, illumination
+from diffchain.semi_infinite.discretization import (
+    Discretization,
+    Illumination,
+    behind_sums,
+    illumination,
+)
 from diffchain.semi_infinite.scattering import Arm, Excited, Scene, Side, Solved, incoming, rates
 
 Dipoles = Complex[Array, "k n cases"]
@@ -49,7 +54,8 @@ class Terms(NamedTuple):
     """What joins one half chain to the rest. An end has no `link` and no `by_other`."""
 
     rule: Discretization
-    incoming: Complex[Array, "nodes rank cases"]
+    amplitudes: Complex[Array, "modes cases"]  # Of the incident modes,
+    incoming: Complex[Array, "nodes rank cases"]  # and their share of the right side.
     seen: Taps
     sent: Taps
     by_particles: Illumination
@@ -147,9 +153,11 @@ def equations_of(setup: Setup, frames: Frames | None = None) -> Equations:
     sides = []
     for index, (side, rule) in enumerate(zip(scene.sides, rules, strict=True)):
         kd, taps = side.half.bloch.kd, taps_at(side, rule, places[index])
-        terms = Terms(rule, incoming(side, rule, amplitudes[index]), *taps, illumination(rule, kd))
+        modes = amplitudes[index], incoming(side, rule, amplitudes[index])
+        terms = Terms(rule, *modes, *taps, illumination(rule, kd, rule.nodes.t, rule.backward))
         if len(rules) > 1:
-            by_other = illumination(rule, kd, rates(scene, rules, index)[-1])
+            t = rates(scene, rules, index)[-1]
+            by_other = illumination(rule, kd, t, behind_sums(side.half.waves[1], rule.push, t))
             link = _link(side, scene.sides[index - 1], rules[index - 1])
             terms = terms._replace(link=link, by_other=by_other)
         sides.append(terms)

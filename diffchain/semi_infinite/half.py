@@ -12,7 +12,7 @@ from diffchain._base.jit import jit
 from diffchain._base.table import Outcome, Printed, View
 from diffchain.coupling.block_choice import Polarization, X, describe, is_named, named_block
 from diffchain.coupling.chain import Chain
-from diffchain.infinite.expansion import each_way, expand_green, offsets
+from diffchain.infinite.expansion import Waves, each_way, expand_green, offsets
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.guided import GuidedModes, guided_ones, judged_modes
 from diffchain.modes.matrix import check_memory, checked_bloch_matrix
@@ -33,6 +33,7 @@ class HalfChain(Printed, eqx.Module):
     bloch: BlochMatrix
     incident: Poles
     outgoing: Poles
+    waves: tuple[Waves, Waves]  # Of G, towards +z and −z.
     rules: Discretization
     error: Float[Array, ""]
     inverted: bool = eqx.field(static=True, default=False)  # If so, it is the image of `chain`.
@@ -153,9 +154,10 @@ def _factorize(chain: Chain, bloch: BlochMatrix, valid: Bool[Array, ""]) -> Half
     if not (bloch.lossless or bloch.site.block.whole):  # A whole block's poles may be double.
         poles = 1j * offsets(bloch.kd, incident, 1)[1]
         nodes = jax.vmap(lambda own: bloch.planes.around_poles(own, poles, incident.found))(nodes)
-    rules = make_rules(bloch, expansion.forward, expansion.backward, nodes)
+    waves = expansion.forward, expansion.backward
+    rules = make_rules(bloch, *waves, nodes)
     error = expansion.error + _mixing(incident) + _mixing(outgoing)
-    return HalfChain(status, chain, bloch, incident, outgoing, rules, error)
+    return HalfChain(status, chain, bloch, incident, outgoing, waves, rules, error)
 
 
 def _mixing(poles: Poles) -> Float[Array, ""]:

@@ -22,7 +22,7 @@ from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import clearances, heights, shifted
 from diffchain.modes.matrix import check_memory
 from diffchain.semi_infinite.discretization import Discretization
-from diffchain.semi_infinite.equations import Setup
+from diffchain.semi_infinite.equations import Setup, equations_of
 from diffchain.semi_infinite.half import HalfChain, as_half_chain
 from diffchain.semi_infinite.scattering import Scene, Side
 from diffchain.semi_infinite.solver import Answer, solve
@@ -178,11 +178,9 @@ def _open(
     scene = Scene(tuple(sides), positions)
     slots = [half.incident.side.size for half in half_chains]
     each = jnp.split(jnp.eye(sum(slots), dtype=alpha.dtype), slots[:1])
-    # The rules take turns, which halves the work space.
-    around = jax.lax.map(
-        lambda rules: _surround(jax.lax.stop_gradient(Setup(scene, rules, tuple(each), alpha))),
-        jax.lax.stop_gradient(tuple(half.rules for half in half_chains)),
-    )
+    both = jax.vmap(lambda rules: equations_of(Setup(scene, rules, tuple(each), alpha)))
+    equations = jax.lax.stop_gradient(both(tuple(half.rules for half in half_chains)))
+    around = jax.lax.map(_surround, equations)  # The rules take turns, to halve the work space.
     return OpenJunction(scene, around, alpha, sizes, apart)
 
 

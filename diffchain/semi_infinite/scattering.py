@@ -19,7 +19,7 @@ from diffchain.infinite.absorption import Loss, absorbed_beside_modes, carried_p
 from diffchain.infinite.expansion import bloch_phase, offsets, superpose
 from diffchain.modes.double_poles import folded, unfolded
 from diffchain.modes.poles import Poles
-from diffchain.semi_infinite.discretization import Discretization, behind_sums, geometric
+from diffchain.semi_infinite.discretization import Discretization, behind_sums, geometric, pushed
 from diffchain.semi_infinite.half import HalfChain
 from diffchain.special.elementary import exp
 
@@ -175,14 +175,15 @@ class Solved(NamedTuple):
 
     def leaving(self) -> tuple[Complex[Array, " waves"], Complex[Array, "waves n cases"]]:
         """The βd − kd and the first site's multipoles of all but the incident waves, G's first."""
-        waves, backward = self.rule.waves
+        (waves, backward), push = self.side.half.waves, self.rule.push
+        waves = waves._replace(weight=waves.weight * pushed(waves, push)[:, None, None])
         ahead = [waves.ahead]
         weights = [waves.weight @ self.equivalent_drive(waves.ahead, waves.behind)]
         for t, field in zip(self.rates, self.arm.received(self.rule), strict=True):
             # A field also forces a wave of its own shape, λⁿ.
             shed = jnp.tensordot(geometric(t, -waves.ahead) - 1, waves.weight, 1)
             ahead.append(1j * t)
-            weights.append((behind_sums(backward, t) - shed) @ field)
+            weights.append((behind_sums(backward, push, t) - shed) @ field)
         return jnp.concatenate(ahead), jnp.concatenate(weights)
 
     def dipoles(self, sites: Int[Array, " sites"]) -> Complex[Array, "sites n cases"]:
@@ -199,7 +200,7 @@ class Solved(NamedTuple):
         carried = carried_power(half.bloch, loss, half.outgoing, self.launched())[0]
         if loss is None:
             return carried, jnp.zeros_like(carried)
-        (ahead, weights), guided = self.leaving(), self.rule.waves[0].guided
+        (ahead, weights), guided = self.leaving(), half.waves[0].guided
         guided = jnp.pad(guided, (0, len(ahead) - len(guided)))
         return carried, absorbed_beside_modes(loss, ahead, guided, weights[..., 0])
 

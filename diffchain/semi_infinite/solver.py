@@ -95,7 +95,7 @@ def _read(setup: Setup, state: Excited) -> Readings:
 
 def _reduced(setup: Setup, around: Surroundings | None) -> _Reduced:
     setup = jax.lax.stop_gradient(setup)
-    around = surround(setup) if around is None else jax.lax.stop_gradient(around)
+    around = surround(equations_of(setup)) if around is None else jax.lax.stop_gradient(around)
     alpha, bloch, rows = setup.polarizability, setup.scene.sides[-1].half.bloch, len(around.field)
     coupling = (alpha @ around.field[:, -rows:].reshape(*alpha.shape[:2], rows)).reshape(rows, rows)
     scale = wave_scale(alpha, bloch.site.block, bloch.kd).reshape(rows, 1)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from diffchain._base.linalg import Factors, lu_factor, lu_solve
-from diffchain._base.products import each_product, thin_product
-from diffchain.semi_infinite.equations import Outgoing, Setup, Terms, equations_of
+from diffchain._base.products import each_product, fused_product, thin_product
+from diffchain.semi_infinite.equations import Equations, Outgoing, Terms
 
 Columns = Complex[Array, "_waves cases"]
 
@@ -42,16 +42,17 @@ class Surroundings(NamedTuple):
     factors: Facing | Factors | None  # None for a half chain that is solved only once.
 
 
-def surround(setup: Setup) -> Surroundings:
-    """Solve the half chains of a setup, which must have free particles and no derivative."""
-    equations = equations_of(setup)
+def surround(equations: Equations) -> Surroundings:
+    """Solve the half chains of these equations, which must have no derivative."""
+    rule = equations.sides[0].rule
     rights = [jnp.concatenate([t.incoming, _lit_by_particles(t)], axis=2) for t in equations.sides]
-    factors = _facing(*equations.sides) if len(rights) > 1 else setup.rules[0].factors
-    waves = [setup.rules[0].solve(rights[0])] if factors is None else leaving(factors, rights)
-    field = jnp.pad(equations.direct, ((0, 0), (setup.amplitudes[0].shape[1], 0)))
+    factors = _facing(*equations.sides) if len(rights) > 1 else rule.factors
+    waves = [rule.solve(rights[0])] if factors is None else leaving(factors, rights)
+    field = jnp.pad(equations.direct, ((0, 0), (equations.sides[0].incoming.shape[2], 0)))
     for terms, y in zip(equations.sides, waves, strict=True):
         field += _by_row(terms.seen.dense()) @ jax.lax.collapse(y, 0, 2)
-    return Surroundings(setup.amplitudes, field, tuple(waves), factors)
+    amplitudes = tuple(terms.amplitudes for terms in equations.sides)
+    return Surroundings(amplitudes, field, tuple(waves), factors)
 
 
 def leaving(factors: Facing | Factors, rights: Sequence[Outgoing]) -> list[Outgoing]:
@@ -91,4 +92,4 @@ def _facing(first: Terms, second: Terms) -> Facing:
 def _product(
     left: Complex[Array, "rows k"], right: Complex[Array, "k columns"]
 ) -> Complex[Array, "rows columns"]:
-    return jax.lax.platform_dependent(left, right, cpu=thin_product, default=jnp.matmul)
+    return jax.lax.platform_dependent(left, right, cpu=thin_product, default=fused_product)

@@ -1,4 +1,4 @@
-"""A design step on an open junction, beside the whole call."""
+"""A design step on an open junction, beside the whole call, and a band of junctions."""
 
 import jax
 import numpy as np
@@ -35,4 +35,24 @@ def rows():
     )
 
 
-SECTIONS = (rows,)
+def band():
+    def transmitted(k):
+        radii = 195, 200, np.linspace(195, 200, 8)
+        left, right, middle = (dc.TMatrix.sphere(k * radius, 3.48, 3) for radius in radii)
+        return dc.junction(dc.Chain(left, k * 450), dc.Chain(right, k * 450), middle).power
+
+    k = 2 * np.pi / np.linspace(1530, 1570, 61)
+    timing = measure(jax.vmap(transmitted), k, repeats=3)
+    if not np.isfinite(timing.result).all():
+        raise AssertionError("A junction of the band has failed.")
+    yield at_most(
+        f"A band of {len(k)} such tapers under `vmap`: the work space of each",
+        timing.compiled.memory_analysis().temp_size_in_bytes / len(k) / 1e6,
+        8,
+        "MB",
+        compile_seconds=timing.compile_seconds,
+        detail=f"{duration(timing.seconds / len(k))} each",
+    )
+
+
+SECTIONS = rows, band

@@ -1,4 +1,4 @@
-"""`reflection` beside the fastest finite chain that gives the same, and beside one dense solve."""
+"""`reflection` beside the fastest finite chain and one dense solve, and in a batch of designs."""
 
 import functools
 from collections.abc import Iterator
@@ -68,6 +68,46 @@ def dense_solve() -> Iterator[Row]:
             10,
             compile_seconds=ours.compile_seconds,
             detail=f"{duration(ours.seconds)} and {duration(dense.seconds)}",
+        )
+
+
+def many_starts() -> Iterator[Row]:
+    """A design's step: starts side by side, on the shared half chains of a band."""
+    k, starts = 2 * np.pi / np.linspace(1520, 1580, 9), 12
+
+    def half_at(k):
+        return dc.half_chain(dc.Chain(dc.TMatrix.sphere(k * 193.19, 3.48, 4), k * 450))
+
+    def residuals(variables, mixing, halves):
+        radii, gaps = jnp.split(mixing @ variables, 2)
+
+        def merit(case):
+            end = dc.TMatrix.sphere(case[0] * (180 + 10 * radii), 3.48, 4)
+            return dc.reflected_power(case[1], end, gaps=1.1 + 0.1 * gaps, residuals=True)
+
+        found = dc.over_cases(merit, (k, halves)).residuals
+        return found, found
+
+    halves = jax.tree.map(lambda *each: jnp.stack(each), *map(half_at, k))
+
+    def timed(function, count):
+        random = np.random.default_rng(0)
+        points, mixing = (random.uniform(-1, 1, (rows, count)) for rows in (starts, 8))
+        timing = measure(jax.vmap(function, (0, None, None)), points, mixing / count, halves)
+        if not all(np.isfinite(part).all() for part in timing.result):
+            raise AssertionError("A start has failed.")
+        return timing
+
+    value, members = timed(residuals, 8), starts * len(k)
+    for count in (8, 48):
+        both = timed(jax.jacfwd(residuals, has_aux=True), count)
+        megabytes = both.compiled.memory_analysis().temp_size_in_bytes / members / 1e6
+        yield reported(
+            f"An end of 4 spheres at lmax 4, {starts} starts by {len(k)} wavelengths: "
+            f"the residuals with their Jacobian in {count} variables, over the residuals alone",
+            both.seconds / value.seconds,
+            compile_seconds=both.compile_seconds,
+            detail=f"{duration(both.seconds / members)} and {megabytes:.1f} MB a member",
         )
 
 
@@ -151,4 +191,4 @@ def _contest(
         entries = [entry for entry in right if timings[entry].seconds < 2 * theirs.seconds]
 
 
-SECTIONS = finite_chain, dense_solve
+SECTIONS = finite_chain, dense_solve, many_starts
