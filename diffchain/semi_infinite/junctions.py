@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffchain._base.batching import in_turn
 from diffchain._base.checks import as_real, require
 from diffchain._base.jit import jit
 from diffchain._base.table import Outcome, Printed, View
@@ -26,7 +25,7 @@ from diffchain.semi_infinite.equations import Setup, equations_of
 from diffchain.semi_infinite.half import HalfChain, as_half_chain
 from diffchain.semi_infinite.scattering import Scene, Side
 from diffchain.semi_infinite.solver import Answer, solve
-from diffchain.semi_infinite.surroundings import Surroundings, surround
+from diffchain.semi_infinite.surroundings import Surroundings, surround_in_turn
 from diffchain.semi_infinite.termination import MOST_ROWS, check_free, laid_out, warn_of_lengths
 from diffchain.status import Status, first_failure, outcome_of
 
@@ -180,11 +179,7 @@ def _open(
     each = jnp.split(jnp.eye(sum(slots), dtype=alpha.dtype), slots[:1])
     both = jax.vmap(lambda rules: equations_of(Setup(scene, rules, tuple(each), alpha)))
     equations = jax.lax.stop_gradient(both(tuple(half.rules for half in half_chains)))
-    around = jax.lax.map(_surround, equations)  # The rules take turns, to halve the work space.
-    return OpenJunction(scene, around, alpha, sizes, apart)
-
-
-_surround = in_turn(surround)
+    return OpenJunction(scene, surround_in_turn(equations), alpha, sizes, apart)
 
 
 def _with_ports(half: HalfChain) -> HalfChain:

@@ -58,9 +58,8 @@ class _Reduced(NamedTuple):
         weights = jnp.pad(flat, ((cases, 0), (0, 0)))
         if lit:
             weights += jnp.eye(*weights.shape, dtype=flat.dtype)
-        return flat.reshape(induced.shape), [
-            jnp.tensordot(y, weights, 1) for y in self.around.waves
-        ]
+        waves = [jnp.tensordot(y, weights, 1) for y in self.around.waves]
+        return flat.reshape(induced.shape), waves
 
 
 def solve(setup: Setup, around: Surroundings | None = None) -> Answer:
@@ -94,6 +93,7 @@ def _read(setup: Setup, state: Excited) -> Readings:
 
 
 def _reduced(setup: Setup, around: Surroundings | None) -> _Reduced:
+    """Factorize the free particles' equations. The result has no derivative."""
     setup = jax.lax.stop_gradient(setup)
     around = surround(equations_of(setup)) if around is None else jax.lax.stop_gradient(around)
     alpha, bloch, rows = setup.polarizability, setup.scene.sides[-1].half.bloch, len(around.field)
@@ -103,6 +103,7 @@ def _reduced(setup: Setup, around: Surroundings | None) -> _Reduced:
 
 
 def _direct_state(setup: Setup, reduced: _Reduced) -> Excited:
+    """The solution, from the small solve alone."""
     equations, field = equations_of(setup), reduced.around.field
     local = field[:, : -len(field)].reshape(*equations.drive.shape[:2], -1) + equations.drive
     dipoles, waves = reduced.respond(equations.polarizability @ local, True)
@@ -154,6 +155,7 @@ def _adjoint_by(inverse: Callable, setup: Setup, reduced: _Reduced, like: Excite
 
 
 def _state_change(setup: Setup, change: Setup, reduced: _Reduced, state: Excited) -> Excited:
+    """The change of the whole solution, which takes a solve for each variable."""
     residual = sparse_jvp(lambda moved: equations_of(moved).residual(state), (setup,), (change,))[1]
     return _inverse(equations_of(setup), reduced, residual)
 
@@ -200,14 +202,13 @@ _readings = with_derivative(
 
 
 def _readings_change(setup: Setup, change: Setup, state: Excited, adjoint: Excited) -> Readings:
+    """The change of the readings: their own, and that of the residual weighed by the adjoint."""
     frames, shifts = sparse_jvp(frames_of, (setup.scene,), (change.scene,))
 
     def corrected(moved: Setup) -> Readings:
         residual = equations_of(moved, frames).residual(state)
-        parts = jax.tree.leaves(
-            jax.tree.map(functools.partial(jnp.einsum, "abr,abc->rc"), adjoint, residual)
-        )
-        return sum(parts, _read(moved, state))
+        parts = jax.tree.map(lambda w, r: jnp.einsum("abr,abc->rc", w, r), adjoint, residual)
+        return sum(jax.tree.leaves(parts), _read(moved, state))
 
     total = sparse_jvp(corrected, (setup,), (change,))[1]
     if not changing([change.scene.positions, [(s.origin, s.period) for s in change.scene.sides]]):

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
+from diffchain._base.batching import in_turn
 from diffchain._base.linalg import Factors, lu_factor, lu_solve
 from diffchain._base.products import each_product, fused_product, thin_product
 from diffchain.semi_infinite.equations import Equations, Outgoing, Terms
@@ -44,24 +45,41 @@ class Surroundings(NamedTuple):
 
 def surround(equations: Equations) -> Surroundings:
     """Solve the half chains of these equations, which must have no derivative."""
-    rule = equations.sides[0].rule
-    rights = [jnp.concatenate([t.incoming, _lit_by_particles(t)], axis=2) for t in equations.sides]
-    factors = _facing(*equations.sides) if len(rights) > 1 else rule.factors
-    waves = [rule.solve(rights[0])] if factors is None else leaving(factors, rights)
-    field = jnp.pad(equations.direct, ((0, 0), (equations.sides[0].incoming.shape[2], 0)))
-    for terms, y in zip(equations.sides, waves, strict=True):
-        field += _by_row(terms.seen.dense()) @ jax.lax.collapse(y, 0, 2)
-    amplitudes = tuple(terms.amplitudes for terms in equations.sides)
-    return Surroundings(amplitudes, field, tuple(waves), factors)
+    return _seen(equations, *_excite(equations.sides))
+
+
+def surround_in_turn(both: Equations) -> Surroundings:
+    """`surround` on both rules, which take turns so as to halve the work space."""
+    return jax.vmap(_seen)(both, *jax.lax.map(in_turn(_excite), both.sides))
 
 
 def leaving(factors: Facing | Factors, rights: Sequence[Outgoing]) -> list[Outgoing]:
     """The waves that leave the half chains, for these right sides of their equations."""
     flat = [jax.lax.collapse(right, 0, 2) for right in rights]
-    waves = (
-        factors.solve(*flat) if isinstance(factors, Facing) else [lu_solve(factors, flat[0], False)]
-    )
+    if isinstance(factors, Facing):
+        waves = factors.solve(*flat)
+    else:
+        waves = [lu_solve(factors, flat[0], False)]
     return [each.reshape(right.shape) for each, right in zip(waves, rights, strict=True)]
+
+
+def _excite(sides: tuple[Terms, ...]) -> tuple[list[Outgoing], Facing | Factors | None]:
+    """The `waves` and the `factors` of the surroundings."""
+    rule = sides[0].rule
+    rights = [jnp.concatenate([t.incoming, _lit_by_particles(t)], axis=2) for t in sides]
+    factors = _facing(*sides) if len(sides) > 1 else rule.factors
+    return [rule.solve(rights[0])] if factors is None else leaving(factors, rights), factors
+
+
+def _seen(
+    equations: Equations, waves: list[Outgoing], factors: Facing | Factors | None
+) -> Surroundings:
+    """The surroundings with these waves, whose field the free particles see."""
+    amplitudes = tuple(terms.amplitudes for terms in equations.sides)
+    field = jnp.pad(equations.direct, ((0, 0), (amplitudes[0].shape[1], 0)))
+    for terms, y in zip(equations.sides, waves, strict=True):
+        field += _by_row(terms.seen.dense()) @ jax.lax.collapse(y, 0, 2)
+    return Surroundings(amplitudes, field, tuple(waves), factors)
 
 
 def _lit_by_particles(terms: Terms) -> Complex[Array, "nodes rank rows"]:
