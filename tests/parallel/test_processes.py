@@ -23,19 +23,22 @@ def one_device():
     return dc.sweep(worker["at_point"], worker["GRID"], progress=False)
 
 
-def run(*commands, devices=1):
+def run(*commands, devices=1, program=(WORKER,)):
     """Run workers side by side, and return the exit status and the last line of each."""
     # gRPC would send even a connection to the loopback address through a proxy.
     env = {name: value for name, value in os.environ.items() if "_proxy" not in name.lower()}
     env |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     processes = [
         subprocess.Popen(
-            [sys.executable, WORKER, *map(str, command)], env=env, stdout=subprocess.PIPE, text=True
+            [sys.executable, *program, *map(str, command)],
+            env=env,
+            stdout=subprocess.PIPE,
+            text=True,
         )
         for command in commands
     ]
     try:
-        printed = [process.communicate(timeout=240)[0].splitlines()[-1:] for process in processes]
+        printed = [process.communicate(timeout=900)[0].splitlines()[-1:] for process in processes]
     finally:
         for process in processes:
             process.kill()
@@ -64,11 +67,51 @@ def host_is_loopback():
     return all(ipaddress.ip_address(address).is_loopback for address in addresses)
 
 
-def test_two_processes(tmp_path, one_device):
+@pytest.fixture
+def port():
     if not host_is_loopback():
         pytest.skip("JAX's CPU collectives listen on the host name's address, here not loopback.")
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+def test_two_processes(tmp_path, one_device, port):
     outcomes = run([tmp_path, port, 0], [tmp_path, port, 1], devices=2)
     assert outcomes == [(0, "4 True"), (0, "4 False")]
     assert_same(tmp_path, one_device)
+
+
+DESIGN = """
+[chain]
+kd = 0.2
+[particle]
+inv_alpha = -266.67
+[end]
+sites = 2
+[band]
+kd = [0.198, 0.202]
+points = 3
+[design]
+minimize = "reflection"
+vary.end_gap = [0.7, 1.5]
+starts = 5
+max_steps = 3
+[errors]
+sigma.end_gap = 0.01
+samples = 3
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_design_on_two_hosts_is_that_of_one(tmp_path, port):
+    (spec := tmp_path / "spec.toml").write_text(DESIGN)
+    command = "-m", "diffchain", "design", spec, "--out"
+    shared = tmp_path / "two", "--coordinator", f"127.0.0.1:{port}", "--processes", 2
+    first, second = run(*([*shared, "--process-id", rank] for rank in (0, 1)), program=command)
+    assert first[1].startswith("Wrote") and (first[0], *second) == (0, 0)
+    assert run([tmp_path / "one"], program=command)[0][0] == 0
+    one, two = (dc.load_result(tmp_path / name) for name in ("one", "two"))
+    assert one.summary["files"] == two.summary["files"]
+    for name in ("objective", "spectrum", "final_with_errors"):
+        np.testing.assert_allclose(two.arrays[name], one.arrays[name], rtol=1e-7)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import diffchain as dc
+from diffchain.batch import Runner, running, solve_each
 
 GRID = {"kd": np.linspace(0.1, 3, 13), "beta_d": np.linspace(-3.1, 3.1, 17)}
 
@@ -17,6 +18,11 @@ def at_point(kd, beta_d):
     # The length of this loop differs from point to point, and so from device to device.
     steps = jax.lax.while_loop(lambda n: n < 10 * kd, lambda n: n + 1, 0)
     return {"coupling": coupling, "steps": steps}
+
+
+class Everywhere(Runner):
+    def devices(self):
+        return jax.devices()
 
 
 def main(folder, *options):
@@ -37,6 +43,11 @@ def main(folder, *options):
             os.kill(os.getpid(), signal.SIGKILL)
 
     result = dc.sweep(at_point, GRID, out=folder, chunk_size=24, progress=progress)
+    with running(Everywhere()):  # As a command runs its solves.
+        solved = solve_each(at_point, (), *GRID.values())
+    np.testing.assert_array_equal(solved["steps"][:, 0], np.ceil(10 * GRID["kd"]))
+    if result is not None:
+        np.testing.assert_allclose(solved["coupling"], result["coupling"], rtol=1e-13, atol=1e-13)
     print(jax.device_count(), result is not None)
 
 
