@@ -109,7 +109,7 @@ def test_a_design_on_two_hosts_is_that_of_one(tmp_path, port):
     command = "-m", "diffchain", "design", spec, "--out"
     shared = tmp_path / "two", "--coordinator", f"127.0.0.1:{port}", "--processes", 2
     first, second = run(*([*shared, "--process-id", rank] for rank in (0, 1)), program=command)
-    assert first[1].startswith("Wrote") and (first[0], *second) == (0, 0)
+    assert first[0] == second[0] == 0 and "Wrote" in first[1] and "Wrote" not in str(second)
     assert run([tmp_path / "one"], program=command)[0][0] == 0
     one, two = (dc.load_result(tmp_path / name) for name in ("one", "two"))
     assert one.summary["files"] == two.summary["files"]
