@@ -8,6 +8,7 @@ import contextlib
 import contextvars
 import functools
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -32,6 +33,8 @@ _TURNS, _CPU_WIDTH, _CPU_BYTES, _CPU_TRAFFIC = 64, 32, 2**30, 2**24
 _ACCELERATOR_POINTS, _ACCELERATOR_BYTES = 512, 2**34
 # There an unused place costs as much as a used one, so short batches get a chunk this much shorter.
 _SHORTER = 16
+# A batch that ends so soon after its first chunk, which may have had to compile, is not counted.
+_QUIET_SECONDS = 0.5
 
 
 class Solve(NamedTuple):
@@ -136,11 +139,11 @@ def solve_each(
         chunks = functools.partial(
             _chunks, solve, chunking._replace(mesh=mesh_of(devices)), axes, prepare
         )
-        keeps = resumable and outermost
+        keeps, began = resumable and outermost, math.inf
         for part in runner.kept((solve, axes), example, total, chunks) if keeps else chunks(0):
             parts.append(part)
-            done += count_rows(part)
-            if outermost:
+            done, began = done + count_rows(part), min(began, time.monotonic())
+            if outermost and time.monotonic() - began >= _QUIET_SECONDS:
                 runner.count(done, total)
     lead = shape[: 1 + solve.takes_columns]
     return jax.tree.map(lambda leaf: leaf.reshape(lead + leaf.shape[1:]), concatenate(parts))

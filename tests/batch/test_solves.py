@@ -16,6 +16,7 @@ TRACES = []
 def mode(request, monkeypatch):
     monkeypatch.setattr(solves, "_takes_turns", lambda device: request.param == "in turn")
     monkeypatch.setattr(chunks, "_CHUNK_SECONDS", 1e9)  # So that no clock sets a chunk's length.
+    monkeypatch.setattr(solves, "_QUIET_SECONDS", 0)
     return request.param
 
 
