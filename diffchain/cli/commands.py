@@ -203,9 +203,9 @@ def _run(
     # For small matrices, more threads only spin. NumPy reads this as it is imported, and JAX later.
     if unset := job == "design" and _BLAS_THREADS not in os.environ:
         os.environ[_BLAS_THREADS] = "1"
+    if not quiet:  # The imports take seconds.
+        typer.echo(f"Reading {spec.name}", err=True)
     with _command(out):
-        if not quiet:
-            typer.echo(f"Reading {spec.name}", err=True)
         import jax
 
         from diffchain.cli.watch import watching

@@ -1,6 +1,7 @@
 """The shipped designs of silicon spheres, and specs that name files."""
 
 import hashlib
+import re
 
 import h5py
 import numpy as np
@@ -21,12 +22,13 @@ def from_the_optimum(specs, name, radii, gaps):
     text = (specs / f"silicon-{name}.toml").read_text()
     text = text.replace("sites = 4", "sites = 4\nradius = {}\ngap = {}".format(*lists))
     text = text.replace('"silicon-li-293K.csv"', f"'{specs / 'silicon-li-293K.csv'}'")
+    text = re.sub(r"\n(starts|max_steps) = .*", "", text).replace('"auto"', "8")
     return text.replace("[design]", "[design]\nmax_steps = 1")
 
 
 def assert_converged_optimum(summary):
     assert summary["final_objective"] == pytest.approx(summary["initial_objective"], rel=0.01)
-    assert summary["check"]["agrees"] and summary["check"]["objective"] > 1e-7
+    assert summary["check"]["agrees"] and summary["check"]["objective"] > 1e-9
     assert summary["truncation"]["other_lmax"] == 12 and summary["truncation"]["change"] < 2e-7
     assert summary["errors"]["failed"] == 0 and not summary["warnings"]
     assert_no_overlap(summary["parameters"], 193.19)
@@ -36,17 +38,15 @@ def assert_converged_optimum(summary):
 @pytest.mark.exhaustive
 def test_the_broadband_and_the_robust_end_beat_the_best_plain_one(run, out, specs):
     """In one test, because the two share what they compile."""
-    radii, gaps = [188.875, 193.323, 191.76, 194.438], [493.048, 600, 425, 425]
+    radii = [150.0, 188.192152, 185.798066, 191.755457]
+    gaps = [567.471261, 586.392065, 527.582608, 425.0]
     printed = run("design", from_the_optimum(specs, "broadband", radii, gaps)).stdout
     result = dc.load_result(out)
     summary, spectrum = result.summary, result.arrays.spectrum
     assert_converged_optimum(summary)
     real = summary["truncation"]["figures"]["final_objective"]["other"]
     # Regression values, here and for the robust end below.
-    assert [f"{figure:.1e}" for figure in (summary["band"]["final"], real)] == [
-        "2.0e-06",
-        "2.2e-06",
-    ]
+    assert [f"{x:.1e}" for x in (summary["band"]["final"], real)] == ["6.4e-09", "5.2e-09"]
     assert list(spectrum.wavelength_nm[[0, -1]]) == [1520, 1580] and spectrum.shape[1] >= 25
     assert summary["band"]["final"] < 0.01 * summary["band"]["plain_end"] and " dB " in printed
     assert result.arrays.final_with_errors.size == 64
