@@ -179,9 +179,8 @@ def _sums(
 ) -> tuple[Complex[Array, "nodes n n"], ...]:
     """The sum of G_(m + 1)·λᵐ over m ≥ 0, and the derivative of λ times that sum."""
     t, phases, first = series
-    whole = geometric_sums(t, phases)
-    terms = whole * first[None]
-    flat = (product(part, jax.lax.collapse(weight, 1)) for part in (terms, terms * whole))
+    whole, terms = geometric_sums(t, phases), first[:, None] * jax.lax.collapse(weight, 1)
+    flat = (product(part, terms) for part in (whole, whole * whole))
     return tuple(part.reshape(-1, *weight.shape[1:]) for part in flat)
 
 
