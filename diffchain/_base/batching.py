@@ -39,8 +39,8 @@ def in_turn(
 
 
 def with_derivative(
-    function: Callable[P, R], rule: Callable[[tuple, tuple], tuple]
-) -> Callable[P, R]:
+    function: Callable[..., R], rule: Callable[[tuple, tuple], tuple]
+) -> Callable[..., R]:
     """Give `function` a derivative rule that is safe under any `vmap`, as by `jax.custom_jvp`.
 
     The rule takes the arguments and their tangents, and returns the result and its tangent. What

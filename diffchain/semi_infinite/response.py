@@ -155,7 +155,7 @@ def _response(
             dipoles = jnp.where(every[:, None] < count, near, dipoles)
         return dipoles, answer.outgoing[:, 0], answer.delivered[0]
 
-    (dipoles, amplitude, delivered), (spread, *_) = scattering.on_both_rules(end.scene, respond)
+    (dipoles, amplitude, delivered), (spread, _, _) = scattering.on_both_rules(end.scene, respond)
     error = relative(spread, dipoles) + half.error + scattering.phase_error(half, every.max())
     status = verdict(end.scene, end.valid, error, tolerance, needs_mode=False)
     exists: Bool[Array, ""] = (half.incident.found | (incident == 0)).all()

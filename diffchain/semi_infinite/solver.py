@@ -57,7 +57,7 @@ class _Reduced(NamedTuple):
         cases = self.around.amplitudes[0].shape[1]
         weights = jnp.pad(flat, ((cases, 0), (0, 0)))
         if lit:
-            weights += jnp.eye(*weights.shape, dtype=flat.dtype)
+            weights += jnp.eye(len(weights), cases, dtype=flat.dtype)
         waves = [jnp.tensordot(y, weights, 1) for y in self.around.waves]
         return flat.reshape(induced.shape), waves
 
@@ -238,7 +238,9 @@ def _place_slopes(
         for index, (side, rule) in enumerate(zip(setup.scene.sides, setup.rules, strict=True)):
             seen, sent = taps_at(side, rule, moved[1 + index])
             felt.append(seen.gather(state.arms[index].waves).reshape(dipoles.shape))
-            made.append(sent.gather(adjoint.arms[index].sent).reshape(weights.shape))
+            wanted = adjoint.arms[index].sent
+            assert wanted is not None
+            made.append(sent.gather(wanted).reshape(weights.shape))
         feeling = jnp.einsum("kir,fkic->fkrc", weights, jnp.stack(felt))
         return feeling + jnp.einsum("fkir,kic->fkrc", jnp.stack(made), dipoles)
 
