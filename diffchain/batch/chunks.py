@@ -79,7 +79,8 @@ def evaluate_chunk(
 
     @jax.jit  # It is traced once, for its shapes and for the loop.
     def on_strip(number: Int[Array, ""]) -> PyTree:
-        carry, indices = jnp.minimum(number, count - 1), []
+        carry = jnp.minimum(number, count - 1)
+        indices: list[Array | int] = []
         for axis in reversed(range(len(sizes))):
             carry, index = jnp.divmod(first[axis] + carry, sizes[axis])
             indices.insert(0, index if sizes[axis] > 1 else 0)
@@ -102,8 +103,9 @@ def evaluate_chunk(
     if (mesh := chunking.mesh) is None:
         return on_device(each)
     # Unlike automatic partitioning, shard_map never makes devices wait for each other's loops.
-    specs = {"in_specs": PartitionSpec(_DEVICES), "out_specs": PartitionSpec(None, _DEVICES)}
-    results = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(each)
+    dealt, split = PartitionSpec(_DEVICES), PartitionSpec(None, _DEVICES)
+    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=dealt, out_specs=split, check_vma=False)
+    results = mapped(each)
     if not chunking.on_several_hosts:
         return results
     return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))

@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 Tree = TypeVar("Tree")
+Index = ArrayLike | slice | Sequence[ArrayLike | slice]
 
 
 def count_rows(tree: PyTree) -> int:
     return len(jax.tree.leaves(tree)[0])
 
 
-def take(tree: Tree, rows: ArrayLike | slice) -> Tree:
+def take(tree: Tree, rows: Index) -> Tree:
     """Index the first axis of every array."""
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 

@@ -10,7 +10,7 @@ import functools
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -37,7 +37,7 @@ _SHORTER = 16
 _QUIET_SECONDS = 0.5
 
 
-class Solve(NamedTuple):
+class Solve(eqx.Module):
     """A function of one member, with the arguments that all members share."""
 
     function: Callable[..., PyTree]

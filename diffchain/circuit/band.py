@@ -254,7 +254,9 @@ def s_parameters_of(
     side, points = np.repeat([0, 1], counts), np.arange(len(row))[:, None, None]
     s = np.asarray(band.amplitude)[points, side[:, None], side, row[:, :, None], column[:, None]]
     s, signs = s * sign_out[:, :, None] * sign_in[:, None], np.hstack([sign_in, sign_out])
-    overlaps = port_overlaps(band, side, column, row) * signs[:, :, None] * signs[:, None]
+    overlaps = (
+        np.asarray(port_overlaps(band, side, column, row)) * signs[:, :, None] * signs[:, None]
+    )
     return SParameters(wavelengths, port_names(counts), s, beta_d, np.asarray(band.error), overlaps)
 
 

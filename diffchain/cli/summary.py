@@ -148,7 +148,7 @@ def _alternatives(summary: JsonObject, digits: int) -> Iterator[str]:
             line += f"; with the same errors{order}, a median of {number(errors['median'])}"
             line += f" and at worst {number(errors['worst'])}"
         yield f"{line}.{_refused(errors) if errors else ''}"
-        yield from (f"    {_with_unit(units, *item, ' = ')}" for item in each["parameters"].items())
+        yield from (f"    {_with_unit(units, k, v, ' = ')}" for k, v in each["parameters"].items())
 
 
 def _errors(summary: JsonObject, statistic: str, order: str = "") -> Iterator[str]:

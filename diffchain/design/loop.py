@@ -346,7 +346,7 @@ def _outcome(
             )
         )
     # A start that ran into a guard was heading for a false optimum, so any other beats it.
-    first, *rest = np.lexsort((values, [not each.ok for each in designs])).tolist()
+    first, *rest = np.lexsort((values, np.array([not each.ok for each in designs]))).tolist()
     unfinished = StopReason.DROPPED, StopReason.OVERTAKEN
     ended = [i for i in rest if designs[i].ok and designs[i].stop_reason not in unfinished]
     others = distinct([first, *ended], problem.box, best_angles)[1:]

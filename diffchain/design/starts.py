@@ -29,7 +29,9 @@ def thinned(state: State, box: Box, evaluations: int, patience: int, finalists: 
     ranked = list(dict.fromkeys(distinct(ranked, box, best.angles) + ranked))
     behind = ~stalled
     behind[[0, *ranked[: max(finalists, math.ceil(len(stalled) * 0.5**halvings))]]] = False
-    return state._replace(stalled=stalled | behind, fault=np.where(behind, DROPPED, fault))
+    return state._replace(
+        stalled=stalled | behind, fault=fault * ~behind + np.int32(DROPPED) * behind
+    )
 
 
 def distinct(ranked: Sequence[int], box: Box, angles: Float[np.ndarray, "starts n"]) -> list[int]:

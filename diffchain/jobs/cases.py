@@ -1,10 +1,10 @@
 """The variations of a design: the points of its band, and its fabrication errors."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from diffchain.batch import take
 from diffchain.design import fabrication_errors
@@ -47,7 +47,7 @@ class Cases:
         return perturbed(values | take(self.band | self.target, row), errors)
 
 
-def rows_of(values: Values, count: int, changes: Mapping[str, ArrayLike]) -> Values:
+def rows_of(values: Values, count: int, changes: Values) -> Values:
     """So many rows of these values, in which the names of `changes` have a value for each row."""
     same = {name: np.broadcast_to(x, (count, *np.shape(x))) for name, x in values.items()}
     return same | changes

@@ -107,7 +107,7 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
 
     def guides(tried: Float[np.ndarray, " places"]) -> Bool[np.ndarray, " places"]:
         modes = modes_of(model.chains(rows_of(values, len(tried), {name: tried})), model.block)
-        return np.asarray(is_bound(modes, kd, max_width)).any(axis=1)
+        return np.count_nonzero(is_bound(modes, kd, max_width), axis=1) > 0
 
     grid = np.linspace(*model.tuned_range(values), _SCAN_POINTS)
     grid = grid[model.shape.physical :]  # A particle of no size is refused.

@@ -117,7 +117,7 @@ def each_case(
         _merit, (criterion,), rows, cases.columns, prepare=criterion.with_fixed, resumable=True
     )
     shape = cases.shape[0], len(designs), cases.shape[1]
-    table, status = (x.reshape(shape).swapaxes(0, 1) for x in (merits.value, merits.status))
+    table, status = (np.reshape(x, shape).swapaxes(0, 1) for x in (merits.value, merits.status))
     for index, values in enumerate(designs):
         if refusals is not None and status[index].any():
             row = int(np.flatnonzero(status[index].any(axis=1))[-1])

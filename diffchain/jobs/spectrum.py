@@ -177,7 +177,8 @@ class Spectrum:
 
         def solved(positions: Points | None, places: Points) -> _Rows[np.ndarray]:
             shared = model, self.values, positions, *options
-            return solve_each(_cross_sections, shared, {self.name: places}, resumable=True)  # type: ignore[arg-type]
+            rows = solve_each(_cross_sections, shared, {self.name: places}, resumable=True)
+            return _Rows(*map(np.asarray, rows))
 
         rows = solved(positions, places)
         if sites and positions is None and (stalled := rows.status == Status.NOT_CONVERGED).any():

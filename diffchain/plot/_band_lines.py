@@ -97,7 +97,7 @@ def trace_bands(
     guesses = {place: np.zeros(0) for place in np.linspace(*limits, _ROWS).tolist()} | dict(known)
     for halving in range(_HALVINGS + 1):
         chains = chains_at(np.array(list(guesses)))
-        phases = solve_each(_phases, (block,), chains)
+        phases = np.asarray(solve_each(_phases, (block,), chains))
         for index, place in enumerate(guesses):
             rows[place] = row = _Row(take(chains, index), phases[index], [], [])
             guesses[place] = np.append(guesses[place], _anywhere(float(row.chain.kd), even))
@@ -157,7 +157,7 @@ def _added(
     if not members:
         return {}
     given = stack([(rows[place].chain, some) for place, some in members])
-    poles, kinds = solve_each(_poles, (block,), given)
+    poles, kinds = map(np.asarray, solve_each(_poles, (block,), given))
     new: dict[float, list[complex]] = {}
     for member, slot in np.argwhere(kinds):
         place, pole = members[member][0], poles[member, slot]

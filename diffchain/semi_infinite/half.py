@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from diffchain._base.checks import warn_if_float32
 from diffchain._base.jit import jit
 from diffchain._base.table import Outcome, Printed, View
+from diffchain.batch import take
 from diffchain.coupling.block_choice import Polarization, X, describe, is_named, named_block
 from diffchain.coupling.chain import Chain
 from diffchain.infinite.expansion import Waves, each_way, expand_green, offsets
@@ -123,14 +124,36 @@ def names_block(chain: Chain | HalfChain, polarization: Polarization | None, m: 
     return is_named(polarization, m) or isinstance(chain, HalfChain)
 
 
+def facing_half_chains(
+    left: Chain, right: Chain, polarization: Polarization
+) -> tuple[HalfChain, HalfChain]:
+    """The two sides of a junction. Within a `jit`, like chains share one copy of the solver."""
+    sides = _checked(left, polarization, None, True), _checked(right, polarization, None, False)
+    forms = [(jax.tree.structure(x), [*map(jax.typeof, jax.tree.leaves(x))]) for x in sides]
+    if forms[0] == forms[1]:
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *sides)
+        both = jax.lax.map(lambda side: _factorize(*side), stacked)
+        halves = [take(both, 0), take(both, 1)]
+    else:
+        halves = [_factorize(*side) for side in sides]
+    return dataclasses.replace(halves[0], inverted=True), halves[1]
+
+
 def _made(
     chain: Chain, polarization: Polarization | None, m: int | None, inverted: bool
 ) -> HalfChain:
+    half = _factorize(*_checked(chain, polarization, m, inverted))
+    return dataclasses.replace(half, inverted=inverted)
+
+
+def _checked(
+    chain: Chain, polarization: Polarization | None, m: int | None, inverted: bool
+) -> tuple[Chain, BlochMatrix, Bool[Array, ""]]:
     bloch, valid = checked_bloch_matrix(chain, polarization, m)
     check_memory(bloch.site.block, 12 * 16 * bloch.planes.unknowns(bloch.kd.dtype) ** 2)
     if inverted and not bloch.reciprocal:
         bloch = _inverted(bloch)
-    return dataclasses.replace(_factorize(chain, bloch, valid), inverted=inverted)
+    return chain, bloch, valid
 
 
 @jit

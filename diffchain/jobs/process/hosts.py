@@ -5,7 +5,6 @@ import dataclasses
 import hashlib
 import ipaddress
 import os
-import shutil
 import socket
 import tempfile
 from collections.abc import Iterator
@@ -77,7 +76,8 @@ def own_output(output: Output) -> Iterator[Output]:
         for path in sorted(filter(Path.is_file, paths)):
             copy = scratch / path.relative_to(output.folder)
             copy.parent.mkdir(parents=True, exist_ok=True)
-            digest.update(shutil.copy(path, copy).read_bytes())
+            copy.write_bytes(content := path.read_bytes())
+            digest.update(content)
         # They meet here, so the first writes nothing until the others have their copies.
         if not all_have(digest.hexdigest(), output.spec.text):
             raise ValueError(
