@@ -134,7 +134,8 @@ def solve_each(
         memory = min(memory, _CPU_BYTES if in_turn else _ACCELERATOR_BYTES)
         first = prepare(take(axes[0], slice(1))), axes[1]
         chunking, example = _planned(solve, first, each, memory, in_turn)
-        if not in_turn and shape[0] * chunking.width <= chunking.strips // _SHORTER:
+        strips = shape[0] * math.ceil(shape[1] / chunking.width)
+        if not in_turn and strips <= chunking.strips // _SHORTER:
             chunking = chunking._replace(strips=chunking.strips // _SHORTER)
         chunks = functools.partial(
             _chunks, solve, chunking._replace(mesh=mesh_of(devices)), axes, prepare

@@ -1,6 +1,7 @@
 """A command's batches: on all devices, with their progress shown and slow ones kept on disk."""
 
 import contextlib
+import functools
 import hashlib
 import io
 import pickle
@@ -45,12 +46,9 @@ class _CommandRunner(Runner):
         """Keep the results as a sweep, in a folder that is named after all that they depend on."""
         leaves, structure = jax.tree.flatten(example)
         variables = [ResultArray(str(i), x.shape, x.dtype.name) for i, x in enumerate(leaves)]
-        layout, name = Layout({"point": np.arange(total)}, variables), _digest(problem)
-        try:
-            stored = finished_points(self.folder / name)
-        except (OSError, ValueError):  # There is none, or it is damaged.
-            shutil.rmtree(self.folder / name, ignore_errors=True)
-            stored = []
+        layout = Layout({"point": np.arange(total)}, variables)
+        name = functools.cache(lambda: _digest(problem))  # Most batches never need one.
+        stored = self._stored(name()) if self.folder.exists() else []
         if done := count_rows(stored) if stored else 0:
             yield jax.tree.unflatten(structure, stored)
         with contextlib.ExitStack() as stack:
@@ -61,10 +59,17 @@ class _CommandRunner(Runner):
                 began = began or time.monotonic()
                 waiting.append(jax.tree.leaves(part))
                 if writer is None and time.monotonic() - began >= _KEPT_AFTER_SECONDS:
-                    writer = stack.enter_context(self._opened(name, layout))
+                    writer = stack.enter_context(self._opened(name(), layout))
                 while writer and waiting:
                     writer.append(waiting.pop(0))
                 yield part
+
+    def _stored(self, name: str) -> list[np.ndarray]:
+        try:
+            return finished_points(self.folder / name)
+        except (OSError, ValueError):  # There is none, or it is damaged.
+            shutil.rmtree(self.folder / name, ignore_errors=True)
+            return []
 
     def _opened(self, name: str, layout: Layout) -> contextlib.AbstractContextManager[Writer]:
         self.folder.mkdir(parents=True, exist_ok=True)
