@@ -61,6 +61,17 @@ _PARTS = (
 _PAIRS = (0, 0), (1, 1), (2, 2), (3, 3), (4, 4), (5, 5), (0, 1), (3, 4)
 
 
+class Line(NamedTuple):
+    """The elements in one coordinate: their breaks, and how each crowds its points.
+
+    A bend of 0 is even. At 1 the distance from the element's start goes as the square of its own
+    coordinate, which softens the singularity of a sharp edge there, and −1 does so at its end.
+    """
+
+    breaks: Inexact[Array, " breaks"]
+    bends: Inexact[Array, " breaks-1"]
+
+
 class Grid(NamedTuple):
     """(ρ, z) at the Gauss points of every element, and its slopes in the element's own s and t."""
 
@@ -93,21 +104,20 @@ class Unknowns(NamedTuple):
 
 
 def gauss_points(
-    breaks: Inexact[Array, " breaks"], count: int
+    line: Line, count: int
 ) -> tuple[Inexact[Array, "elements count"], Inexact[Array, "elements count"]]:
-    """The Gauss points between each two breaks, and their slopes in the element's coordinate."""
-    half = jnp.broadcast_to(jnp.diff(breaks)[:, None] / 2, (len(breaks) - 1, count))
-    return breaks[:-1, None] + half * (legendre.leggauss(count)[0][None] + 1), half
+    """The Gauss points of each element, and their slopes in the element's own coordinate."""
+    x, bend = legendre.leggauss(count)[0][None], line.bends[:, None]
+    half = jnp.diff(line.breaks)[:, None] / 2
+    return line.breaks[:-1, None] + half * (x + 1 + bend * (x**2 - 1) / 2), half * (1 + bend * x)
 
 
-def mapped_grid(
-    place: Map, s_breaks: Inexact[Array, " _"], t_breaks: Inexact[Array, " _"], degree: int
-) -> Grid:
-    """The grid that `place` makes of the rectangles between these breaks."""
-    s, ds = (x[None, :, :, None] for x in gauss_points(s_breaks, degree + 2))
-    t, dt = (x[:, None, None, :] for x in gauss_points(t_breaks, degree + 2))
-    points, slope = jax.linearize(place, s, t)
-    return Grid(points, slope(ds, jnp.zeros_like(t)), slope(jnp.zeros_like(s), dt))
+def mapped_grid(place: Map, rows: Line, columns: Line, degree: int) -> Grid:
+    """The grid that `place` makes of the rectangles between the breaks in s and in t."""
+    s, ds = (x[None, :, :, None] for x in gauss_points(rows, degree + 2))
+    t, dt = (x[:, None, None, :] for x in gauss_points(columns, degree + 2))
+    points, along_s = jax.jvp(lambda s: place(s, t), (s,), (ds,))
+    return Grid(points, along_s, jax.jvp(lambda t: place(s, t), (t,), (dt,))[1])
 
 
 def form_weights(
@@ -174,59 +184,104 @@ def unknowns(degree: int) -> Unknowns:
     return Unknowns(potential, in_s, in_t, int((~shared).sum()))
 
 
-def components(degree: int, order: Float[Array, ""]) -> Float[Array, "n 6 q q"]:
-    """The six components of each of an element's functions, at its Gauss points."""
-    own, table = unknowns(degree), functions(degree, degree + 2)
-    in_s, in_t = np.zeros((2, len(own.potential), 6, degree + 2))
-    with_order = np.zeros((len(own.potential), 6, 1), bool)
+def components(
+    degree: int, order: Float[Array, ""], values: Inexact[Array, "*each n"]
+) -> Inexact[Array, "*each 6 q q"]:
+    """The six components at the Gauss points, from the values of an element's unknowns."""
+    own, (in_s, in_t) = unknowns(degree), _factors(degree, order)
+    places = np.zeros((3, degree + 1, degree + 1), np.int32)  # Where there is none, a factor is 0.
+    places[own.potential, own.in_s, own.in_t] = np.arange(len(own.potential))
+    summed = jnp.einsum("cpjt,...pij->...cpit", in_t, values[..., places])
+    return jnp.einsum("cpis,...cpit->...cst", in_s, summed)
+
+
+def element_loads(
+    degree: int, order: Float[Array, ""], sources: Inexact[Array, "*each 3 q q"]
+) -> Inexact[Array, "*each n"]:
+    """The load on each of an element's unknowns, from `source_weights`."""
+    own, (in_s, in_t) = unknowns(degree), _factors(degree, order)
+    summed = jnp.einsum("cpis,...cst->...cpit", in_s[:3], sources)
+    loads = jnp.einsum("cpjt,...cpit->...pij", in_t[:3], summed)
+    return loads[..., own.potential, own.in_s, own.in_t]
+
+
+def _factors(
+    degree: int, order: Float[Array, ""]
+) -> tuple[Float[Array, "6 3 functions q"], Float[np.ndarray, "6 3 functions q"]]:
+    """The factors in s and in t with which each potential's functions enter each component."""
+    table = functions(degree, degree + 2)
+    in_s, in_t = np.zeros((2, 6, 3, *table.shape[1:]))
+    with_order = np.zeros((6, 3, 1, 1), bool)
     for part in _PARTS:
-        chosen = own.potential == part.potential
-        in_s[chosen, part.component] = part.sign * table[part.in_s, own.in_s[chosen]]
-        in_t[chosen, part.component] = table[part.in_t, own.in_t[chosen]]
-        with_order[chosen, part.component] = part.power
-    return (jnp.where(with_order, order, 1) * in_s)[..., None] * in_t[:, :, None]
+        place = part.component, part.potential
+        in_s[place], in_t[place] = part.sign * table[part.in_s], table[part.in_t]
+        with_order[place] = part.power
+    return jnp.where(with_order, order, 1) * in_s, in_t
 
 
-def element_matrices(
-    weights: Inexact[Array, "rows 8 q q"], degree: int
-) -> Inexact[Array, "rows 3 n n"]:
-    """The matrices of a column's elements, as the coefficients of 1, m and m²."""
-    kinds, in_s, in_t, places = _products(degree)
+def element_blocks(
+    degree: int, weights: Inexact[Array, "rows 8 q q"]
+) -> Inexact[Array, "rows blocks entries"]:
+    """The form of each element between two potentials, for each power of m. All orders share it."""
+    tables = _tables(degree)
     # The sums over t and over s are done in turn, which takes p times fewer operations.
-    summed = jnp.einsum("rbkst,bkjt->brksj", weights[:, kinds], in_t)
-    blocks = jnp.einsum("bkis,brksj->rbij", in_s, summed).reshape(len(weights), -1)
-    return jnp.pad(blocks, ((0, 0), (0, 1)))[:, places]
+    summed = jnp.einsum("rbkst,bkjt->brksj", weights[:, tables.pairs], tables.in_t)
+    blocks = jnp.einsum("bkis,brksj->rbij", tables.in_s, summed)
+    return blocks.reshape(*blocks.shape[:2], -1)
+
+
+def element_matrix(
+    degree: int,
+    order: Float[Array, ""],
+    blocks: Inexact[Array, "blocks entries"],
+    rows: slice,
+    columns: slice,
+) -> Inexact[Array, "_ _"]:
+    """A part of one element's matrix at this order, from its `element_blocks`."""
+    tables = _tables(degree)
+    factors = jnp.tensordot(jnp.stack([1, order, order**2]), tables.powers, 1)
+    return (factors @ blocks).ravel()[tables.places[rows, columns]]
+
+
+class _Tables(NamedTuple):
+    """How the blocks are made of terms, and a matrix of the blocks.
+
+    Attributes:
+        pairs: The pair of components of each term, whose weight it takes.
+        in_s: Its products of two functions in s, or zeros if the block has fewer terms.
+        in_t: The same in t.
+        powers: 1 where a block, times m to this power, adds to the part between two potentials.
+        places: Where each entry of the matrix stands among those parts.
+    """
+
+    pairs: Int[np.ndarray, "blocks terms"]
+    in_s: Float[np.ndarray, "blocks terms products q"]
+    in_t: Float[np.ndarray, "blocks terms products q"]
+    powers: Float[np.ndarray, "3 6 blocks"]
+    places: Int[np.ndarray, "n n"]
 
 
 @functools.cache
-def _products(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The tables of `element_matrices`, for the blocks of one power of m and two potentials.
-
-    They hold each term's weight, its products of two functions in s and in t, and the place of
-    every matrix entry among the blocks. The place after the last stands for zero.
-    """
-    table, size = functions(degree, degree + 2), degree + 1
-    blocks: dict[tuple[int, int, int], list] = {}
+def _tables(degree: int) -> _Tables:
+    table, size, own = functions(degree, degree + 2), degree + 1, unknowns(degree)
+    between = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+    blocks: dict[tuple[int, int], list[tuple[int, _Part, _Part]]] = {}
     for one, other in itertools.product(_PARTS, repeat=2):
         pair = min(one.component, other.component), max(one.component, other.component)
         if pair in _PAIRS and one.potential <= other.potential:
-            blocks.setdefault((one.power + other.power, one.potential, other.potential), []).append(
-                (
-                    _PAIRS.index(pair),
-                    one.sign * other.sign * table[one.in_s][:, None] * table[other.in_s],
-                    table[one.in_t][:, None] * table[other.in_t],
-                )
-            )
-    kinds = np.zeros((len(blocks), max(map(len, blocks.values()))), np.int32)
-    in_s, in_t = np.zeros((2, *kinds.shape, size**2, degree + 2))
-    own = unknowns(degree)
-    within = np.add.outer(own.in_s * size, own.in_s) * size**2
-    within += np.add.outer(own.in_t * size, own.in_t)
-    places = np.full((3, *within.shape), len(blocks) * size**4, np.int32)
-    for block, ((power, row, column), terms) in enumerate(blocks.items()):
-        for term, (kind, of_s, of_t) in enumerate(terms):
-            kinds[block, term] = kind
-            in_s[block, term], in_t[block, term] = (x.reshape(size**2, -1) for x in (of_s, of_t))
-        chosen = np.outer(own.potential == row, own.potential == column)
-        places[power].T[chosen] = places[power][chosen] = block * size**4 + within[chosen]
-    return kinds, in_s, in_t, places
+            key = one.power + other.power, between[one.potential, other.potential]
+            blocks.setdefault(key, []).append((_PAIRS.index(pair), one, other))
+    pairs = np.zeros((len(blocks), max(map(len, blocks.values()))), np.int32)
+    in_s, in_t = np.zeros((2, *pairs.shape, size, size, degree + 2))
+    powers = np.zeros((3, 6, len(blocks)))
+    for block, (key, terms) in enumerate(blocks.items()):
+        powers[key][block] = 1
+        for k, (pair, one, other) in enumerate(terms):
+            pairs[block, k] = pair
+            in_s[block, k] = one.sign * other.sign * table[one.in_s][:, None] * table[other.in_s]
+            in_t[block, k] = table[one.in_t][:, None] * table[other.in_t]
+    s, t = (np.add.outer(function * size, function) for function in (own.in_s, own.in_t))
+    places = (between[np.ix_(own.potential, own.potential)] * size**2 + s) * size**2 + t
+    places = np.where(np.less_equal.outer(own.potential, own.potential), places, places.T)
+    in_s, in_t = (x.reshape(*pairs.shape, size**2, -1) for x in (in_s, in_t))
+    return _Tables(pairs, in_s, in_t, powers, places.astype(np.int32))

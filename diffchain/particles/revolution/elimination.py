@@ -10,19 +10,23 @@ the border. Its corner is −fᵀA⁻¹f once the rest is eliminated too.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
-from diffchain._base.linalg import solve
+from diffchain._base.batching import in_turn
+from diffchain._base.linalg import eliminate, solve
 from diffchain.particles.revolution.elements import (
     A,
     U,
     components,
-    element_matrices,
+    element_blocks,
+    element_loads,
+    element_matrix,
     form_between,
     unknowns,
 )
@@ -41,11 +45,6 @@ class Problem(NamedTuple):
     weights: Inexact[Array, "columns rows 8 q q"]
     sources: Inexact[Array, "orders n columns rows 3 q q"]
     rim: Inexact[Array, "orders h columns 3 functions"]
-
-    @property
-    def degree(self) -> int:
-        """The elements' degree."""
-        return self.weights.shape[-1] - 2
 
 
 class Eliminated(NamedTuple):
@@ -74,6 +73,11 @@ class _Column(NamedTuple):
     size: int
 
 
+def edge_size(degree: int, rows: int) -> int:
+    """The number of unknowns between two columns."""
+    return 2 * degree * rows
+
+
 @functools.cache
 def _column(degree: int, rows: int, closure: int, loads: int) -> _Column:
     number = np.full((3, rows * degree + 1, degree + 1), -1, np.int32)
@@ -100,61 +104,89 @@ def _column(degree: int, rows: int, closure: int, loads: int) -> _Column:
 
 
 def schur(
-    dropped: Inexact[Array, "d d"], coupling: Inexact[Array, "d k"], kept: Inexact[Array, "k k"]
+    dropped: Inexact[Array, "d d"],
+    coupling: Inexact[Array, "k d"],
+    kept: Inexact[Array, "k k"],
+    solver: Callable[[Array, Array], Array] = solve,
 ) -> tuple[Inexact[Array, "k k"], Inexact[Array, "d k"]]:
-    """The Schur complement of a symmetric matrix, and `dropped`⁻¹·`coupling`."""
-    # The rows of u are smaller than the others by the element's size squared, which would mislead
-    # the choice of pivots.
+    """The Schur complement of a symmetric matrix, and `dropped`⁻¹·`coupling`ᵀ."""
+    # The equations of u are smaller than the others by the element's size squared, which would
+    # mislead the choice of pivots. Columns are scaled and then turned, as LAPACK stores them.
     values = jax.lax.stop_gradient(dropped)
-    scale = 1 / (abs(values.real) + abs(values.imag)).max(1, keepdims=True)
-    solved = solve(dropped * scale, coupling * scale)
-    return kept - coupling.T @ solved, solved
+    scale = 1 / (abs(values.real) + abs(values.imag)).max(0, keepdims=True)
+    solved = solver((dropped * scale).T, (coupling * scale).T)
+    return kept - coupling @ solved, solved
 
 
-def condense(problem: Problem) -> tuple[Inexact[Array, "orders kept kept"], Eliminated]:
-    """The matrix on the last column's far edge, the closure's unknowns and the loads, in turn."""
-    degree, (count, loads, columns, rows) = problem.degree, problem.sources.shape[:4]
+def _pinned(matrix: Inexact[Array, "... n n"], fixed: Bool[Array, " n"]) -> Inexact[Array, "... n n"]:
+    """The matrix in which the `fixed` unknowns couple to nothing, and so stay zero."""
+    return jnp.where(fixed[:, None] | fixed[None], jnp.eye(len(fixed)), matrix)
+
+
+@functools.cache
+def _without_interior(degree: int) -> Callable:
+    """The `schur` of an element's interior. A CPU takes elements singly, which fit its cache."""
+    own = unknowns(degree)
+    inner, outer = slice(own.interior), slice(own.interior, None)
+    highest = (own.in_s == degree - 1) | (own.in_t == degree - 1)
+
+    def one(element: tuple[Array, ...], solver: Callable = solve) -> tuple[Array, Array]:
+        order, blocks, load, lowered = element
+        part, unused = functools.partial(element_matrix, degree, order, blocks), lowered & highest
+        load = jnp.where(unused[:, None], 0, load)
+        coupling = jnp.where(unused[outer, None] | unused[None, inner], 0, part(outer, inner))
+        kept = [
+            [_pinned(part(outer, outer), unused[outer]), load[outer]],
+            [load[outer].T, jnp.zeros((load.shape[1],) * 2)],
+        ]
+        dropped = _pinned(part(inner, inner), unused[inner])
+        return schur(dropped, jnp.vstack([coupling, load[inner].T]), jnp.block(kept), solver)
+
+    return in_turn(one, functools.partial(one, solver=eliminate))
+
+
+def condense(
+    problem: Problem, lowered: Bool[Array, ""]
+) -> tuple[Inexact[Array, "orders kept kept"], Eliminated]:
+    """The matrix on the last column's far edge, the closure's unknowns and the loads, in turn.
+
+    `lowered` leaves out the functions of the highest degree, so one program serves two meshes.
+    """
+    degree, (count, loads, columns, rows) = problem.rim.shape[-1] - 1, problem.sources.shape[:4]
     layout = _column(degree, rows, problem.rim.shape[1], loads)
-    inner, dropped, edge = unknowns(degree).interior, layout.dropped, len(layout.edge)
+    dropped, edge = layout.dropped, len(layout.edge)
     dtype, orders = jnp.result_type(*problem), jnp.arange(count, dtype=float)
-    closure = dropped + np.arange(problem.rim.shape[1])
+    rims = jnp.where(lowered & (np.arange(degree + 1) == degree - 1), 0, problem.rim)
+    closure = dropped + np.arange(rims.shape[1], dtype=np.int32)
+    ends = np.array(np.broadcast_arrays(closure[:, None, None], layout.rim))
 
     def one_order(
-        order: Array, before: Array, sources: Array, rim: Array, powers: Array, first: Array
-    ) -> tuple[Array, Eliminated]:
-        matrices = powers[:, 0] + order * (powers[:, 1] + order * powers[:, 2])
-        load = jnp.einsum("icst,nrcst->rin", components(degree, order)[:, :3], sources)
-        bordered = jnp.concatenate([matrices[:, :, inner:], load], axis=2)
-        below = jnp.pad(load[:, inner:].mT, ((0, 0), (0, 0), (0, loads)))
-        shared, in_elements = jax.vmap(schur)(
-            matrices[:, :inner, :inner],
-            bordered[:, :inner],
-            jnp.concatenate([bordered[:, inner:], below], axis=1),
+        order: Array, before: Array, sources: Array, rim: Array, blocks: Array, first: Array
+    ) -> tuple[Array, tuple[Array, Array]]:
+        load = jnp.moveaxis(element_loads(degree, order, sources), 0, -1)
+        shared, in_elements = jax.vmap(_without_interior(degree), ((None, 0, 0, None),))(
+            (order, blocks, load, lowered)
         )
         whole = jnp.pad(before, (dropped - edge, edge))
         whole = whole.at[layout.places[:, :, None], layout.places[:, None]].add(shared, mode="drop")
-        # The rim's unknowns come before the closure's, or else on the far edge after them.
-        ends = layout.rim[None], closure[:, None, None]
-        whole = whole.at[np.stack(ends := np.broadcast_arrays(*ends)), np.stack(ends[::-1])].add(
-            rim[None].astype(dtype), mode="drop"
-        )
+        whole = whole.at[ends, ends[::-1]].add(rim[None].astype(dtype), mode="drop")
         # On the axis ρ·e_φ vanishes, and so does e_z unless m = 0.
         fixed = jnp.pad(first & ((layout.edge != U) | (order > 0)), (dropped - edge, 0))
         kept, in_column = schur(
-            jnp.where(fixed[:, None] | fixed, jnp.eye(dropped), whole[:dropped, :dropped]),
-            jnp.where(fixed[:, None], 0, whole[:dropped, dropped:]),
+            _pinned(whole[:dropped, :dropped], fixed),
+            jnp.where(fixed[None], 0, whole[dropped:, :dropped]),
             whole[dropped:, dropped:],
         )
         return jnp.roll(kept, edge, (0, 1)), (in_elements, in_column)
 
-    def one_column(before: Array, column: tuple[Array, ...]) -> tuple[Array, Eliminated]:
+    def one_column(before: Array, column: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         weights, sources, rim, first = column
-        powers = element_matrices(weights.astype(dtype), degree)
+        blocks = element_blocks(degree, weights.astype(dtype))
         each = jax.vmap(one_order, (0, 0, 0, 0, None, None))
-        return each(orders, before, sources, rim, powers, first)
+        return each(orders, before, sources, rim, blocks, first)
 
     start = jnp.zeros((count, layout.size - dropped, layout.size - dropped), dtype)
-    by_column = (jnp.moveaxis(x, 2, 0) for x in (problem.sources, problem.rim))
+    by_column = (jnp.moveaxis(x, 2, 0) for x in (problem.sources, rims))
     kept, parts = jax.lax.scan(
         one_column, start, (problem.weights, *by_column, np.arange(columns) == 0)
     )
@@ -170,12 +202,12 @@ class Fields(NamedTuple):
 
 
 def expand(
-    problem: Problem, eliminated: Eliminated, values: Inexact[Array, "orders edge_and_h n"]
+    degree: int, eliminated: Eliminated, values: Inexact[Array, "orders edge_and_h n"]
 ) -> Fields:
     """The solutions −A⁻¹f everywhere, from their values on the far edge and in the closure."""
-    degree, (count, loads, _, rows) = problem.degree, problem.sources.shape[:4]
-    layout = _column(degree, rows, problem.rim.shape[1], loads)
-    edge = len(layout.edge)
+    (count, _, loads), rows = values.shape, eliminated.in_elements.shape[2]
+    edge = edge_size(degree, rows)
+    layout = _column(degree, rows, values.shape[1] - edge, loads)
 
     def one_order(order: Array, values: Array, eliminated: Eliminated) -> Fields:
         border = jnp.vstack([values[edge:], jnp.eye(loads)])
@@ -188,7 +220,7 @@ def expand(
         _, whole = jax.lax.scan(back, values[:edge], eliminated.in_columns, reverse=True)
         shared = whole[:, layout.places]
         own = jnp.concatenate([-eliminated.in_elements @ shared, shared[:, :, :-loads]], axis=2)
-        inside = jnp.einsum("icst,krin->nkrcst", components(degree, order), own)
+        inside = components(degree, order, jnp.moveaxis(own, -1, 0))
         return Fields(inside, jnp.moveaxis(whole[:, layout.rim], -1, 0), values[edge:])
 
     return jax.vmap(one_order, (0, 0, 1))(jnp.arange(count, dtype=float), values, eliminated)

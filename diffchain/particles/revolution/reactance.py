@@ -10,6 +10,7 @@ lengths and in ε. Its entries do not depend on lmax, and any cut of a real K′
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from diffchain.particles.revolution import elements, waves
 from diffchain.particles.revolution.elimination import (
     Problem,
     condense,
+    edge_size,
     expand,
     schur,
     stationary_form,
@@ -35,16 +37,24 @@ Blocks = Inexact[Array, "orders waves waves"]
 Number = Inexact[Array, ""]
 
 
+# The second mesh is a degree lower, has thin elements so many times as wide, and so many harmonics
+# fewer. Each source of error is then larger on it.
+_WIDER, _FEWER = 2.5, 2
+
+
 class _Equations(NamedTuple):
-    """The equations of a body. A first axis holds its upper half and, if it differs, its lower."""
+    """The equations of half a body: those of its elements, G, and the closure's own diagonal."""
 
     problem: Problem
-    overlap: Inexact[Array, "*halves orders waves waves"]
-    closure: Inexact[Array, "*halves h"]
+    overlap: Inexact[Array, "*each orders waves waves"]
+    closure: Inexact[Array, "*each h"]
 
 
-def _half_equations(half: Half, permittivity: Number, mesh: Mesh, lmax: int) -> _Equations:
-    grid = elements.mapped_grid(half.place, half.s_breaks, half.t_breaks, mesh.degree)
+def _half_equations(
+    shape: Shape, mesh: Mesh, lmax: int, lengths: Lengths, permittivity: Number, second: Array
+) -> _Equations:
+    half = shape.half(lengths, mesh._replace(smallest=jnp.where(second, _WIDER, 1) * mesh.smallest))
+    grid = elements.mapped_grid(half.place, half.rows, half.columns, mesh.degree)
     rows, filled = grid.points.shape[2], half.filled
     body = elements.Grid(*(part[:, :, :filled] for part in grid))
     regular = waves.regular_waves(lmax, body.points)
@@ -55,6 +65,8 @@ def _half_equations(half: Half, permittivity: Number, mesh: Mesh, lmax: int) -> 
     weights = elements.form_weights(grid, jnp.where(np.arange(rows) < filled, permittivity, 1)[None])
     sources = jnp.pad(sources, [(0, (rows - filled) * (axis == 3)) for axis in range(7)])
     rim, closure = _standing_waves(half, mesh, lmax + 1)
+    left_out = second & (np.arange(len(closure)) >= len(closure) - 2 * _FEWER)
+    rim = jnp.where(left_out[:, None, None, None], 0, rim)
     return _Equations(Problem(weights, sources, rim), overlap, closure)
 
 
@@ -65,8 +77,8 @@ def _standing_waves(half: Half, mesh: Mesh, orders: int) -> tuple[Array, Array]:
     b is the field's share of it, B the radius, and g = (B·y_l)′/y_l.
     """
     count = mesh.degree + mesh.harmonics  # The elements' own rule would alias the high degrees.
-    t, dt = elements.gauss_points(half.t_breaks, count)
-    on_sphere = jnp.full((1, 1), 2, half.s_breaks.dtype)
+    t, dt = elements.gauss_points(half.columns, count)
+    on_sphere = jnp.full((1, 1), 2, half.radius.dtype)
     theta, slope = jax.jvp(lambda t: waves.polar(half.place(on_sphere, t))[1], (t,), (dt,))
     _, tau, pi = waves.angular(orders, mesh.harmonics, theta)
     # Powers of B bring these rows to the size of the elements' own.
@@ -84,15 +96,6 @@ def _standing_waves(half: Half, mesh: Mesh, orders: int) -> tuple[Array, Array]:
     return rim.reshape(orders, -1, *rim.shape[3:]), closure.ravel()
 
 
-def _equations(
-    shape: Shape, mesh: Mesh, lmax: int, lengths: Lengths, permittivity: Number
-) -> _Equations:
-    both = lengths[None] if shape.mirrored is None else jnp.stack([lengths, shape.mirrored(lengths)])
-    return jax.vmap(lambda own: _half_equations(shape.half(own, mesh), permittivity, mesh, lmax))(
-        both
-    )
-
-
 def _joined(halves: Inexact[Array, "halves orders k k"], signs: np.ndarray) -> Array:
     """The sum of the upper half's matrix and the lower half's, whose unknowns take these signs."""
     return halves[0] + halves[-1] * (signs[:, :, None] * signs[:, None])
@@ -100,54 +103,77 @@ def _joined(halves: Inexact[Array, "halves orders k k"], signs: np.ndarray) -> A
 
 def _solve(
     shape: Shape, mesh: Mesh, lmax: int, slopes: bool, lengths: Lengths, permittivity: Number
-) -> Blocks | tuple[Blocks, Inexact[Array, "parameters orders waves waves"]]:
-    """K′ and, with `slopes`, its derivatives in each length and in ε."""
-    with jax.numpy_rank_promotion("allow"):
-        equations = functools.partial(_equations, shape, mesh, lmax)
-        if slopes:
-            own, change = jax.linearize(equations, lengths, permittivity)
-        else:
-            own = equations(lengths, permittivity)
-        halves, eliminated = jax.vmap(condense)(own.problem)
-        of_waves, of_closure = (waves.parities(lmax + 1, n) for n in (lmax, mesh.harmonics))
-        count = halves.shape[-1] - 2 * lmax
-        edge = count - 2 * mesh.harmonics
-        signs = np.hstack([np.ones((lmax + 1, edge)), of_closure, of_waves])
-        whole = _joined(halves, signs)
+) -> tuple[Inexact[Array, "2 orders waves waves"], Inexact[Array, "_ orders waves waves"] | None]:
+    """K′ on both meshes and, with `slopes`, the first's derivatives in each length and in ε."""
+    edge = edge_size(mesh.degree, mesh.inside + mesh.outside + 2 * mesh.layers)
+    count, of_waves = edge + 2 * mesh.harmonics, waves.parities(lmax + 1, lmax)
+    signs = np.hstack([np.ones((lmax + 1, edge)), waves.parities(lmax + 1, mesh.harmonics), of_waves])
+
+    # The grids are the one or two halves on the first mesh, and then those on the second.
+    halves = 1 if shape.mirrored is None else 2
+    second = np.repeat([False, True], halves)
+
+    def equations(lengths: Lengths, permittivity: Number) -> _Equations:
+        each = [lengths] if shape.mirrored is None else [lengths, shape.mirrored(lengths)]
+        one = functools.partial(_half_equations, shape, mesh, lmax)
+        return jax.vmap(one, (0, None, 0))(jnp.stack(each * 2), permittivity, second)
+
+    def close(kept: Array, overlap: Array, closure: Array) -> tuple[Blocks, Array]:
+        whole = _joined(kept, signs)
         corner, solved = jax.vmap(schur)(
-            whole[:, :count, :count] + jnp.diag(jnp.pad(own.closure[0], (edge, 0))),
-            whole[:, :count, count:],
+            whole[:, :count, :count] + jnp.diag(jnp.pad(closure[0], (edge, 0))),
+            whole[:, count:, :count],
             whole[:, count:, count:],
         )
-        value = _joined(own.overlap, of_waves) - corner
-        value = (value + value.mT) / 2
-        if not slopes:
-            return value
+        value = _joined(overlap, of_waves) - corner
+        return (value + value.mT) / 2, solved
 
-        values = jnp.stack([-solved, -solved * (signs[:, :count, None] * of_waves[:, None])])
-        fields = jax.vmap(expand)(own.problem, eliminated, values[: len(halves)])
-
-        def slope(of_lengths: Lengths, of_permittivity: Number) -> Blocks:
-            changed = change(of_lengths, of_permittivity)
-            parts = changed.overlap - jax.vmap(stationary_form)(changed.problem, fields)
-            standing = solved[:, edge:]
-            return _joined(parts, of_waves) - (standing.mT * changed.closure[0]) @ standing
-
+    if slopes:
         unit = np.eye(len(lengths) + 1)
         steps = unit[:, :-1].astype(lengths.dtype), unit[:, -1].astype(permittivity.dtype)
-        return value, jax.lax.map(lambda step: slope(*step), steps)
+        along = functools.partial(jax.jvp, equations, (lengths, permittivity))
+        own, changes = jax.vmap(along, out_axes=(None, 0))(steps)
+    else:
+        own = equations(lengths, permittivity)
+    kept, eliminated = jax.lax.map(lambda each: condense(*each), (own.problem, second))
+    by_mesh = (x.reshape(2, halves, *x.shape[1:]) for x in (kept, own.overlap, own.closure))
+    values, (solved, _) = jax.vmap(close)(*by_mesh)
+    if not slopes:
+        return values, None
+
+    first = functools.partial(jax.tree.map, lambda grids: grids[:halves])
+    mirrored = solved * (signs[:, :count, None] * of_waves[:, None])
+    on_edge = -jnp.stack([solved, mirrored][:halves])
+    fields = jax.vmap(functools.partial(expand, mesh.degree))(first(eliminated), on_edge)
+
+    def slope(change: _Equations) -> Blocks:
+        change, standing = first(change), solved[:, edge:]
+        parts = change.overlap - jax.vmap(stationary_form)(change.problem, fields)
+        return _joined(parts, of_waves) - (standing.mT * change.closure[0]) @ standing
+
+    return values, jax.vmap(slope)(changes)
 
 
 @functools.cache
-def _solver(shape: Shape, mesh: Mesh, lmax: int, slopes: bool):
+def _solver(shape: Shape, mesh: Mesh, lmax: int, slopes: bool) -> Callable:
     """`_solve` of (lengths, ε), for which a batch on a CPU needs the memory of one body."""
-    return in_turn(lambda arguments: _solve(shape, mesh, lmax, slopes, *arguments))
+
+    def one(arguments: tuple[Lengths, Number]) -> tuple[Array, Array | None]:
+        with jax.numpy_rank_promotion("allow"):
+            return _solve(shape, mesh, lmax, slopes, *arguments)
+
+    return in_turn(one)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def reactance(shape: Shape, mesh: Mesh, lmax: int, lengths: Lengths, permittivity: Number) -> Blocks:
-    """K′ of one body for m = 0 … `lmax`, among the waves of `regular_waves`."""
-    return _solver(shape, mesh, lmax, False)((lengths, permittivity))
+def reactance(
+    shape: Shape, mesh: Mesh, lmax: int, lengths: Lengths, permittivity: Number
+) -> Inexact[Array, "2 orders waves waves"]:
+    """K′ of one body for m = 0 … `lmax`, among the waves of `regular_waves`.
+
+    The first is on the mesh. The second is on a coarser one, and has no derivative.
+    """
+    return _solver(shape, mesh, lmax, False)((lengths, permittivity))[0]
 
 
 @reactance.defjvp
@@ -158,10 +184,12 @@ def _reactance_jvp(
     lmax: int,
     primals: tuple[Lengths, Number],
     tangents: tuple[Lengths, Number],
-) -> tuple[Blocks, Blocks]:
+) -> tuple[Array, Array]:
     # With so few parameters all slopes are cheap, and a gradient then has to keep nothing else.
-    value, slopes = _solver(shape, mesh, lmax, True)(primals)
-    return value, jnp.tensordot(jnp.append(*tangents).astype(slopes.dtype), slopes, 1)
+    values, slopes = _solver(shape, mesh, lmax, True)(primals)
+    change = jnp.tensordot(jnp.append(*tangents).astype(slopes.dtype), slopes, 1)
+    values = jnp.stack([values[0], jax.lax.stop_gradient(values[1])])
+    return values, jnp.stack([change, jnp.zeros_like(change)])
 
 
 def transition(reactance: Blocks) -> Complex[Array, " entries"]:

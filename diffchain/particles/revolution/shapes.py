@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from diffchain.particles.revolution.elements import Map, Values
+from diffchain.particles.revolution.elements import Line, Map, Values
 
 Lengths = Inexact[Array, " lengths"]
 
 # The radius of the sphere, over that of the body.
-_MARGIN = 2.0
+_MARGIN = 1.4
 
 
 class Mesh(NamedTuple):
@@ -38,7 +38,7 @@ class Mesh(NamedTuple):
     outside: int
     along: int
     layers: int
-    smallest: float
+    smallest: float | Float[Array, ""]
     harmonics: int
 
 
@@ -47,15 +47,15 @@ class Half(NamedTuple):
 
     Attributes:
         place: Its map.
-        s_breaks: The breaks between its rows.
-        t_breaks: The breaks between its columns.
+        rows: Its breaks in s.
+        columns: Its breaks in t.
         filled: The number of rows that the body fills.
         radius: The radius of the sphere.
     """
 
     place: Map
-    s_breaks: Inexact[Array, " _"]
-    t_breaks: Inexact[Array, " _"]
+    rows: Line
+    columns: Line
     filled: int
     radius: Inexact[Array, ""]
 
@@ -77,15 +77,21 @@ def _smooth_max(*lengths: Values | float, power: int = 8) -> Values:
     return jnp.asarray(sum(length**power for length in lengths)) ** (1 / power)
 
 
-def _graded(large: int, layers: int, smallest: Values | float) -> Inexact[Array, " _"]:
-    """Breaks from 0 to 1: `large` equal steps, the first of which is split geometrically."""
-    thin = (large * smallest) ** (1 - np.arange(layers) / max(layers, 1)) / large
-    return jnp.concatenate([np.zeros(1), thin, np.arange(1, large + 1) / large])
+def _graded(large: int, layers: int, smallest: Values, *, sharp: bool = True) -> Line:
+    """Elements from 0 to 1: `large` equal ones, the first of which is split geometrically."""
+    first = large * smallest / (1 + large * smallest)
+    thin = first ** (1 - np.arange(layers) / max(layers, 1))
+    ends = jnp.concatenate([thin, np.arange(1.0, large + 1)]) / large
+    # Each element crowds its points the more, the nearer it starts to the edge for its size.
+    root = (ends[:-1] / ends[1:]) ** 0.5
+    bends = jnp.append(1, ((1 - root) / (1 + root)) ** 1.5) if sharp else jnp.zeros_like(ends)
+    return Line(jnp.append(0, ends), bends)
 
 
-def _around_one(below: Inexact[Array, " _"], above: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
-    """Breaks from 0 to 2, from their distances from 1 on either side."""
-    return jnp.concatenate([1 - below[::-1], 1 + above[1:]])
+def _around_one(below: Line, above: Line) -> Line:
+    """Elements from 0 to 2, from their distances from 1 on either side."""
+    breaks = jnp.concatenate([1 - below.breaks[::-1], 1 + above.breaks[1:]])
+    return Line(breaks, jnp.concatenate([-below.bends[::-1], above.bends]))
 
 
 def _cone(lengths: Lengths, mesh: Mesh) -> Half:
@@ -131,9 +137,9 @@ def _spheroid(lengths: Lengths, mesh: Mesh) -> Half:
         return unit * jnp.stack([(mean + excess) * jnp.sin(t), (mean - excess) * jnp.cos(t)])
 
     smallest = mesh.smallest / _smooth_max(across, 1 / across, power=2)
-    s = _graded(mesh.inside, 0, smallest), _graded(mesh.outside, mesh.layers, smallest)
-    t = jnp.linspace(0, np.pi / 2, mesh.along + 1)
-    return Half(place, _around_one(*s), t, mesh.inside, unit * radius)
+    s = (_graded(large, mesh.layers, smallest, sharp=False) for large in (mesh.inside, mesh.outside))
+    columns = Line(jnp.linspace(0, np.pi / 2, mesh.along + 1), jnp.zeros(mesh.along))
+    return Half(place, _around_one(*s), columns, mesh.inside + mesh.layers, unit * radius)
 
 
 CYLINDER = Shape(_cylinder)  # (radius, height)
