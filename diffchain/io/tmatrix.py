@@ -26,8 +26,8 @@ _SPECTRA = {
 _USUAL_UNITS = {"length": "nm", "wavenumber": "nm^{-1}", "frequency": "Hz or THz"}
 UNKNOWN_SIZE = (
     "Overlap cannot be checked, since the T-matrix file's `scatterer/geometry` does not give the "
-    "size of one centred, upright sphere, spheroid, ellipsoid or cylinder. Make sure that the "
-    "particles fit: with multipoles, the spheres around them must lie apart too."
+    "size of one centred, upright sphere, spheroid, ellipsoid, cylinder or cone. Make sure that "
+    "the particles fit: with multipoles, the spheres around them must lie apart too."
 )
 # What counts as noise in a symmetry or in the power balance, by the bits of a stored real number.
 _TOLERANCE = {64: 1e-9, 32: 1e-6}

@@ -7,11 +7,12 @@ from diffchain.io.tmatrix_hdf5 import File, Text, find, first_of, real_numbers, 
 from diffchain.io.wavelength import find_unit, kind_of, to_nanometres
 
 # The last length of each shape lies along z.
-_LENGTHS = {
+LENGTHS = {
     "sphere": ("radius",),
     "spheroid": ("radiusxy", "radiusz"),
     "ellipsoid": ("radiusx", "radiusy", "radiusz"),
     "cylinder": ("radius", "height"),
+    "cone": ("radius_top", "radius_bottom", "height"),
 }
 _SHIFTS = ("position", "expansion_center")
 
@@ -35,12 +36,20 @@ def read_size(file: File) -> Size:
             return Size()
         turned = _any_nonzero(file, "scatterer/geometry/euler_angles")
         shape = text(geometry.attrs.get("shape", "")).lower()
-        lengths = [_length(file, name, geometry.attrs.get("unit", "")) for name in _LENGTHS[shape]]
+        lengths = [_length(file, name, geometry.attrs.get("unit", "")) for name in LENGTHS[shape]]
     except (KeyError, ValueError):  # The geometry is only a description: it never spoils a file.
         return Size()
-    halves = [lengths[0], lengths[1] / 2] if shape == "cylinder" else lengths
-    outer = math.hypot(*halves) if shape == "cylinder" else max(halves)
-    return Size(outer, min(halves), None if turned else 2 * halves[-1])
+    size = size_of(shape, lengths)
+    return size._replace(thickness=None) if turned else size
+
+
+def size_of(shape: str, lengths: list[float]) -> Size:
+    """The size of an upright body, from the lengths that the format gives for its shape."""
+    if LENGTHS[shape][-1] != "height":
+        return Size(max(lengths), min(lengths), 2 * lengths[-1])
+    top, bottom, height = lengths[0], lengths[-2], lengths[-1]
+    to_side = (top + bottom) / 2 / math.hypot(1, (top - bottom) / height)
+    return Size(math.hypot(max(top, bottom), height / 2), min(to_side, height / 2), height)
 
 
 def _any_nonzero(file: File, *paths: str) -> bool:

@@ -1,9 +1,10 @@
 """The homogeneous medium around the particles."""
 
 from collections.abc import Callable
-from typing import overload
+from typing import Literal, overload
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from diffchain._base.checks import as_inexact
@@ -19,8 +20,12 @@ from diffchain.particles.arguments import (
 )
 from diffchain.particles.material import Material
 from diffchain.particles.particle import Particle
+from diffchain.particles.revolution import bodies
 from diffchain.particles.tensor import TensorParticle
 from diffchain.particles.tmatrix import TMatrix
+
+# The quarter turn about y, which takes z to x.
+_STANDING = np.array([[0.0, 0, 1], [0, 1, 0], [-1, 0, 0]], np.float32)
 
 
 class Host(Pytree):
@@ -225,6 +230,113 @@ class Host(Pytree):
         )
         return Particle.core_shell(*values) if lmax is None else TMatrix.core_shell(*values, lmax)
 
+    def cylinder(
+        self,
+        radius: RealArray,
+        height: RealArray,
+        wavelength: NumberArray,
+        refractive_index: NumberArray | Material,
+        lmax: int = 4,
+        *,
+        axis: Literal["x", "z"] | str = "z",
+        refinement: int = 0,
+    ) -> TMatrix:
+        """`TMatrix.cylinder` in this host, along the chain or across it.
+
+        Args:
+            radius: The radius, in any unit of length.
+            height: The height, in the same unit.
+            wavelength: The wavelength in vacuum, in the same unit.
+            refractive_index: The cylinder's own n + iκ, with κ > 0 for loss. Or a `Material` that
+                is not magnetic; lengths must then be in nanometres.
+            lmax: The highest degree.
+            axis: "z" lays it along the chain, and "x" stands it across, with its top towards +x.
+            refinement: 1 or 2 for a finer mesh.
+
+        Returns:
+            A `TMatrix`, which knows its size and its `error`.
+
+        Example:
+            >>> disk = dc.Host().cylinder(187, 330, 1550, 3.48 + 0.001j, lmax=2, axis="x")
+            >>> print(disk.symmetry, f"{disk.size_parameter:.4f}")
+            none 1.0109
+        """
+        lengths = radius, height
+        body = self._revolved(bodies.CYLINDER, lengths, wavelength, refractive_index, axis)
+        return _along(axis, TMatrix.cylinder(*body, lmax, refinement=refinement))
+
+    def cone(
+        self,
+        top_radius: RealArray,
+        bottom_radius: RealArray,
+        height: RealArray,
+        wavelength: NumberArray,
+        refractive_index: NumberArray | Material,
+        lmax: int = 4,
+        *,
+        axis: Literal["x", "z"] | str = "z",
+        refinement: int = 0,
+    ) -> TMatrix:
+        """`TMatrix.cone` in this host, along the chain or across it.
+
+        Args:
+            top_radius: The radius at the top, in any unit of length.
+            bottom_radius: The radius at the bottom, in the same unit.
+            height: The height, in the same unit.
+            wavelength: The wavelength in vacuum, in the same unit.
+            refractive_index: The cone's own n + iκ, with κ > 0 for loss. Or a `Material` that
+                is not magnetic; lengths must then be in nanometres.
+            lmax: The highest degree.
+            axis: "z" lays it along the chain, and "x" stands it across, with its top towards +x.
+            refinement: 1 or 2 for a finer mesh.
+
+        Returns:
+            A `TMatrix`, which knows its size and its `error`.
+
+        Example:
+            >>> cone = dc.Host().cone(170, 200, 330, 1550, 3.48 + 0.001j, lmax=2)
+            >>> print(cone.symmetry, f"{cone.size_parameter:.4f}")
+            axial 1.0510
+        """
+        lengths = top_radius, bottom_radius, height
+        body = self._revolved(bodies.CONE, lengths, wavelength, refractive_index, axis)
+        return _along(axis, TMatrix.cone(*body, lmax, refinement=refinement))
+
+    def spheroid(
+        self,
+        radius: RealArray,
+        height: RealArray,
+        wavelength: NumberArray,
+        refractive_index: NumberArray | Material,
+        lmax: int = 4,
+        *,
+        axis: Literal["x", "z"] | str = "z",
+        refinement: int = 0,
+    ) -> TMatrix:
+        """`TMatrix.spheroid` in this host, along the chain or across it.
+
+        Args:
+            radius: The radius of the equator, in any unit of length.
+            height: The whole axis, in the same unit.
+            wavelength: The wavelength in vacuum, in the same unit.
+            refractive_index: The spheroid's own n + iκ, with κ > 0 for loss. Or a `Material` that
+                is not magnetic; lengths must then be in nanometres.
+            lmax: The highest degree.
+            axis: "z" lays it along the chain, and "x" stands it across, with its top towards +x.
+            refinement: 1 or 2 for a finer mesh.
+
+        Returns:
+            A `TMatrix`, which knows its size and its `error`.
+
+        Example:
+            >>> rod = dc.Host(1.33).spheroid(20, 80, 650, 0.16 + 3.56j, lmax=2)  # Gold in water.
+            >>> print(f"{rod.size_parameter:.4f}", rod.error < 1e-6)
+            0.5143 True
+        """
+        lengths = radius, height
+        body = self._revolved(bodies.SPHEROID, lengths, wavelength, refractive_index, axis)
+        return _along(axis, TMatrix.spheroid(*body, lmax, refinement=refinement))
+
     def ellipsoid(
         self,
         semi_axes: Points,
@@ -257,6 +369,32 @@ class Host(Pytree):
         eps = self._relative("permittivity", permittivity, 2)
         return TensorParticle.ellipsoid(axes, eps, permeability, rotation=rotation)
 
+    def _revolved(
+        self,
+        family: bodies.Family,
+        lengths: tuple[RealArray, ...],
+        wavelength: NumberArray,
+        index: NumberArray | Material,
+        axis: str,
+    ) -> tuple[Inexact[Array, "..."], ...]:
+        """k times each length of a body of revolution, and then its relative index."""
+        if not isinstance(axis, str) or axis not in ("x", "z"):
+            raise ValueError(
+                f'`axis` must be "z", along the chain, or "x", across it, not {axis!r}. For any '
+                "other direction, use `TMatrix.rotated`."
+            )
+        sizes = [
+            self._size(name, as_positive(name, length), wavelength)
+            for name, length in zip(family.lengths, lengths, strict=True)
+        ]
+        if isinstance(index, Material):
+            if index.magnetic:
+                raise ValueError(
+                    f"{index.name} has a permeability, and a {family.name} cannot be magnetic."
+                )
+            index = index.refractive_index(wavelength)
+        return *sizes, self._relative("refractive_index", index, 1)
+
     def _size(self, name: str, length: RealArray, wavelength: NumberArray) -> Inexact[Array, "..."]:
         values = {
             name: as_non_negative(name, length),
@@ -271,3 +409,7 @@ class Host(Pytree):
         array = as_finite(name, value)
         common_shape(**{name: array}, host=self.refractive_index)
         return jnp.divide(*broadcast_apart(array, self.refractive_index**power))
+
+
+def _along(axis: str, body: TMatrix) -> TMatrix:
+    return body if axis == "z" else body.rotated(_STANDING)

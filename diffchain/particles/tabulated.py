@@ -43,7 +43,7 @@ class TabulatedParticle(Printed, Pytree):
         quadrupole_ratio: The largest quadrupole response over the largest dipole response (ratio
             of 2-norms), as in `dipole_validity`. None if the file has no quadrupoles.
         radius_nm: The radius of the circumscribed sphere, if the file describes one centred sphere,
-            spheroid, ellipsoid or cylinder.
+            spheroid, ellipsoid, cylinder or cone.
     """
 
     wavelength_nm: Float[Array, "wavelengths"]

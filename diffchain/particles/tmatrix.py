@@ -7,17 +7,29 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Inexact, Num
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Num
 
 from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.checks import known
+from diffchain._base.jit import jit_static
+from diffchain._base.linalg import solve
 from diffchain._base.pytree import Pytree
-from diffchain._base.types import Indices, NestedList, NumberArray, Rotation
+from diffchain._base.types import Indices, NestedList, NumberArray, RealArray, Rotation
 from diffchain.particles import multipoles, spheres
-from diffchain.particles.arguments import as_finite, as_size, common_shape, warn_of_gain
+from diffchain.particles.arguments import (
+    apart,
+    as_finite,
+    as_index,
+    as_non_negative,
+    as_size,
+    as_spectral,
+    common_shape,
+    warn_of_gain,
+)
 from diffchain.particles.mie import mie_coefficients, quotient
 from diffchain.particles.multipoles import SYMMETRIES, Symmetry, as_lmax, wave_count
 from diffchain.particles.particle import RADIATION_DAMPING, Particle
+from diffchain.particles.revolution import bodies
 from diffchain.particles.rotation import as_rotation, keeps_axis, rotate_waves
 from diffchain.particles.tensor import TensorParticle, has_gain, relative_gain, warn_of_excess
 
@@ -35,6 +47,12 @@ class Stored(NamedTuple):
     lossless: bool
 
 
+class Body(NamedTuple):
+    """What a computed particle knows of itself. Each field starts with the particles' axes."""
+
+    error: Float[Array, "..."]
+
+
 class TMatrix(Pytree):
     """A particle with all multipoles up to the degree `lmax`, at most 12.
 
@@ -42,7 +60,7 @@ class TMatrix(Pytree):
     files and of treams. The rows run over l = 1 … lmax, then m = −l … l, then (electric,
     magnetic), and a sphere's diagonal is Mie's (−a_l, −b_l). Leading axes describe several
     particles. An unphysical argument raises an error; under `jit` or `vmap` it makes that
-    particle NaN. A sphere's sizes may be complex, for `resonances`.
+    particle NaN. The sizes of a body may be complex, for `resonances`.
 
     Args:
         matrix: Of shape [..., n, n], with n = 2·lmax·(lmax + 2).
@@ -52,6 +70,8 @@ class TMatrix(Pytree):
             default a known matrix gets the highest that it has to rounding, and a traced one
             "none". Stating one drops the entries that break it, such as a mesh's noise; if they
             exceed 1e-3 of the largest entry, that is an error.
+        error: The matrix's estimated error, as a fraction of its largest entry. With one, even 0,
+            the particle is truncated as a `cylinder` is, and `jax.tree.map` can join the two.
 
     Attributes:
         coefficients: The entries that the symmetry leaves: (−a_l, −b_l) as [..., lmax, 2] if it is
@@ -73,6 +93,8 @@ class TMatrix(Pytree):
     lmax: int = eqx.field(static=True)
     symmetry: Symmetry = eqx.field(static=True)
     lossless: bool = eqx.field(static=True)
+    # Not None where there is none, since a join of particles takes None for a size of zero.
+    _body: Body | tuple[()] = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -80,16 +102,21 @@ class TMatrix(Pytree):
         *,
         size_parameter: NumberArray | None = None,
         symmetry: str | None = None,
+        error: RealArray | None = None,
     ) -> None:
         stored = matrix if isinstance(matrix, Stored) else store(matrix, symmetry)
         coefficients, self.lmax, self.symmetry, self.lossless = stored
-        if (size := as_size(size_parameter)) is not None:
+        size = as_size(size_parameter)
+        error = None if error is None else as_non_negative("error", error)
+        if size is not None or error is not None:
             # With one leading shape, `jax.tree.map` can index and stack particles.
             own = multipoles.stored_shape(self.lmax, self.symmetry)
-            shape = common_shape(particles=coefficients.shape[: -len(own)], size_parameter=size)
-            size = jnp.broadcast_to(size, shape)
+            particles = coefficients.shape[: -len(own)]
+            shape = common_shape(particles=particles, size_parameter=size, error=error)
+            size, error = (None if x is None else jnp.broadcast_to(x, shape) for x in (size, error))
             coefficients = jnp.broadcast_to(coefficients, shape + own)
         self.coefficients, self.size_parameter = coefficients, size
+        self._body = () if error is None else Body(error)
 
     @classmethod
     def sphere(
@@ -178,6 +205,121 @@ class TMatrix(Pytree):
         return cls(Stored(-mie, lmax, "spherical", lossless), size_parameter=sphere.size)
 
     @classmethod
+    def cylinder(
+        cls,
+        radius: NumberArray,
+        height: NumberArray,
+        refractive_index: NumberArray,
+        lmax: int,
+        *,
+        refinement: int = 0,
+    ) -> "TMatrix":
+        """A non-magnetic cylinder along z, by finite elements. Its centre is at mid-height.
+
+        Args:
+            radius: The host's wavenumber k times the radius.
+            height: k times the height, which may be 0.1 to 10 times the diameter.
+            refractive_index: n + iκ relative to the host, with κ > 0 for loss. A real index gives
+                a lossless particle.
+            lmax: The highest degree.
+            refinement: 1 or 2 for a finer mesh, which takes some 5 or 15 times as long.
+
+        Returns:
+            An axial `TMatrix`, which knows its size and its `error`.
+
+        Raises:
+            ValueError: If `error` exceeds 0.03. Under `jit` or `vmap` the matrix is then NaN.
+
+        Warns:
+            UserWarning: If `error` exceeds 1e-3, except under `jit` or `vmap`.
+
+        Example:
+            >>> gold = dc.TMatrix.cylinder(1.0, 0.6, 0.18 + 3.4j, lmax=2)
+            >>> print(f"{gold.matrix[4, 4]:.2f}", gold.error < 1e-3)  # The electric dipole, m = 1.
+            -0.89-0.10j True
+        """
+        return cls._revolved(bodies.CYLINDER, (radius, height), refractive_index, lmax, refinement)
+
+    @classmethod
+    def cone(
+        cls,
+        top_radius: NumberArray,
+        bottom_radius: NumberArray,
+        height: NumberArray,
+        refractive_index: NumberArray,
+        lmax: int,
+        *,
+        refinement: int = 0,
+    ) -> "TMatrix":
+        """A non-magnetic truncated cone along z. It is computed, and fails, as a `cylinder` does.
+
+        Args:
+            top_radius: The host's wavenumber k times the radius at z = +height/2.
+            bottom_radius: The same at z = −height/2. The radii may differ by a factor of 4.
+            height: k times the height, which may be 0.2 to 5 times the mean diameter.
+            refractive_index: n + iκ relative to the host, with κ > 0 for loss. A real index gives
+                a lossless particle.
+            lmax: The highest degree.
+            refinement: 1 or 2 for a finer mesh, which takes some 5 or 15 times as long.
+
+        Returns:
+            An axial `TMatrix`, which knows its size and its `error`.
+
+        Example:
+            >>> cone = dc.TMatrix.cone(0.7, 1.0, 1.2, 3.48 + 0.001j, lmax=2)
+            >>> print(f"{abs(cone.matrix[4, 5]):.2f}")  # H induces an electric dipole.
+            0.04
+        """
+        lengths = top_radius, bottom_radius, height
+        return cls._revolved(bodies.CONE, lengths, refractive_index, lmax, refinement)
+
+    @classmethod
+    def spheroid(
+        cls,
+        radius: NumberArray,
+        height: NumberArray,
+        refractive_index: NumberArray,
+        lmax: int,
+        *,
+        refinement: int = 0,
+    ) -> "TMatrix":
+        """A non-magnetic spheroid along z. It is computed, and fails, as a `cylinder` does.
+
+        Args:
+            radius: The host's wavenumber k times the radius of the equator.
+            height: k times the whole axis, which may be 0.1 to 10 times the diameter.
+            refractive_index: n + iκ relative to the host, with κ > 0 for loss. A real index gives
+                a lossless particle.
+            lmax: The highest degree.
+            refinement: 1 or 2 for a finer mesh, which takes some 5 or 15 times as long.
+
+        Returns:
+            An axial `TMatrix`, which knows its size and its `error`.
+
+        Example:
+            >>> rod = dc.TMatrix.spheroid(0.3, 1.2, 0.18 + 3.4j, lmax=2)
+            >>> print(f"{rod.matrix[2, 2]:.3f}")  # The electric dipole along z.
+            -0.062+0.183j
+        """
+        return cls._revolved(bodies.SPHEROID, (radius, height), refractive_index, lmax, refinement)
+
+    @classmethod
+    def _revolved(
+        cls,
+        family: bodies.Family,
+        lengths: tuple[NumberArray, ...],
+        refractive_index: NumberArray,
+        lmax: int,
+        refinement: int,
+    ) -> "TMatrix":
+        sizes = tuple(map(as_spectral, family.lengths, lengths))
+        index = as_index("refractive_index", refractive_index, sizes[0])
+        coefficients, error, size = bodies.solve_bodies(family, sizes, index**2, lmax, refinement)
+        lossless = not any(map(jnp.iscomplexobj, (*sizes, index)))
+        stored = Stored(coefficients, int(lmax), "axial", lossless)
+        return cls(stored, size_parameter=size, error=error)
+
+    @classmethod
     def from_dipoles(cls, particle: Particle | TensorParticle) -> "TMatrix":
         """The same particle as a T-matrix with lmax = 1, exactly, and with its `size_parameter`.
 
@@ -214,7 +356,7 @@ class TMatrix(Pytree):
             [1.4958 0.4965]
         """
         if self.symmetry != "spherical":
-            block = self.entries(*multipoles.multipoles(1))
+            block = (self.truncated(1) if self._body else self).entries(*multipoles.multipoles(1))
             polarizability = multipoles.polarizability_of(block)
             return TensorParticle(polarizability, size_parameter=self.size_parameter)
         diagonal = self.coefficients[..., 0, :]
@@ -225,7 +367,9 @@ class TMatrix(Pytree):
     def truncated(self, lmax: int) -> "TMatrix":
         """The particle without its degrees above `lmax`.
 
-        What a particle that is no sphere scatters into those degrees then shows up as loss.
+        A particle with an `error`, such as a `cylinder`, becomes what it would be if it had been
+        computed with this `lmax`, and stays lossless if it is. What any other particle scatters
+        into the higher degrees shows up as loss.
 
         Args:
             lmax: The highest degree to keep, at most the particle's own.
@@ -244,12 +388,16 @@ class TMatrix(Pytree):
             )
         if lmax == self.lmax:
             return self
+        if self._body and self.symmetry != "spherical":
+            kept, growth = _closed(self.matrix, lmax, self.symmetry)
+            stored = Stored(kept, lmax, self.symmetry, self.lossless)
+            return TMatrix(stored, size_parameter=self.size_parameter, error=growth * self.error)
         if spherical := self.symmetry == "spherical":
             kept = self.coefficients[..., :lmax, :]
         else:
             kept = multipoles.pack(self.entries(*multipoles.multipoles(lmax)), lmax, self.symmetry)
         stored = Stored(kept, lmax, self.symmetry, self.lossless and spherical)
-        return TMatrix(stored, size_parameter=self.size_parameter)
+        return TMatrix(stored, size_parameter=self.size_parameter, error=self.error)
 
     def rotated(self, rotation: Rotation) -> "TMatrix":
         """The particle turned about its centre, differentiably.
@@ -281,7 +429,7 @@ class TMatrix(Pytree):
             axial = self.symmetry == "axial" and keeps_axis(turn)
             stored = _compact(matrix, self.lmax, "axial" if axial else None)
         stored = stored._replace(lossless=self.lossless)
-        return TMatrix(stored, size_parameter=self.size_parameter)
+        return TMatrix(stored, size_parameter=self.size_parameter, error=self.error)
 
     def entries(
         self,
@@ -324,9 +472,39 @@ class TMatrix(Pytree):
         return multipoles.unpack(self.coefficients, self.lmax, self.symmetry)
 
     @property
+    def error(self) -> Float[Array, "..."] | None:
+        """The estimated error as a fraction of the largest entry, or None if there is no estimate.
+
+        That of a `cylinder`, a `cone` or a `spheroid` comes from a second mesh. It does not include
+        the degrees above `lmax`, and has no derivative.
+        """
+        return self._body.error if self._body else None
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the array of particles: () for a single one."""
         return self.coefficients.shape[: -len(multipoles.stored_shape(self.lmax, self.symmetry))]
+
+
+@jit_static("lmax", "symmetry")
+def _closed(
+    matrix: Complex[Array, "... n n"], lmax: int, symmetry: Symmetry
+) -> tuple[Complex[Array, "..."], Float[Array, "..."]]:
+    """The coefficients after a cut of K, where T = iK(1 − iK)⁻¹, and the error's relative growth.
+
+    As 1 + T is the inverse of 1 − iK, that cut is a Schur complement of 1 + T.
+    """
+    low, high = slice(wave_count(lmax)), slice(wave_count(lmax), None)
+
+    def one(whole: Array) -> tuple[Array, Array]:
+        (whole,) = apart(whole)
+        above = whole[high, high] + jnp.eye(len(whole[high]), dtype=whole.dtype)
+        kept = whole[low, low] - whole[low, high] @ solve(above, whole[high, low])
+        before, after = (abs(jax.lax.stop_gradient(x)).max() for x in (whole, kept))
+        return kept, jnp.where((before > after) & (after > 0), before / after, 1)
+
+    kept, growth = jnp.vectorize(one, signature="(n,n)->(k,k),()")(matrix)
+    return multipoles.pack(kept, lmax, symmetry), growth
 
 
 def store(matrix: NumberArray, symmetry: str | None) -> Stored:

@@ -118,7 +118,9 @@ def schur(
     return kept - coupling @ solved, solved
 
 
-def _pinned(matrix: Inexact[Array, "... n n"], fixed: Bool[Array, " n"]) -> Inexact[Array, "... n n"]:
+def _pinned(
+    matrix: Inexact[Array, "... n n"], fixed: Bool[Array, " n"]
+) -> Inexact[Array, "... n n"]:
     """The matrix in which the `fixed` unknowns couple to nothing, and so stay zero."""
     return jnp.where(fixed[:, None] | fixed[None], jnp.eye(len(fixed)), matrix)
 

@@ -37,9 +37,9 @@ Blocks = Inexact[Array, "orders waves waves"]
 Number = Inexact[Array, ""]
 
 
-# The second mesh is a degree lower, has thin elements so many times as wide, and so many harmonics
-# fewer. Each source of error is then larger on it.
-_WIDER, _FEWER = 2.5, 2
+# The second mesh is a degree lower, is wider at an edge, and has so many harmonics fewer. Each
+# source of error is then larger on it.
+_FEWER = 2
 
 
 class _Equations(NamedTuple):
@@ -53,7 +53,9 @@ class _Equations(NamedTuple):
 def _half_equations(
     shape: Shape, mesh: Mesh, lmax: int, lengths: Lengths, permittivity: Number, second: Array
 ) -> _Equations:
-    half = shape.half(lengths, mesh._replace(smallest=jnp.where(second, _WIDER, 1) * mesh.smallest))
+    half = shape.half(
+        lengths, mesh._replace(smallest=jnp.where(second, mesh.wider, 1) * mesh.smallest)
+    )
     grid = elements.mapped_grid(half.place, half.rows, half.columns, mesh.degree)
     rows, filled = grid.points.shape[2], half.filled
     body = elements.Grid(*(part[:, :, :filled] for part in grid))
@@ -62,7 +64,9 @@ def _half_equations(
     sources = jax.vmap(jax.vmap(functools.partial(elements.source_weights, body)))(current)
     volume = body.points[0] * body.jacobian * body.rule
     overlap = jnp.einsum("mackrst,mbckrst->mab", current * volume, regular)
-    weights = elements.form_weights(grid, jnp.where(np.arange(rows) < filled, permittivity, 1)[None])
+    weights = elements.form_weights(
+        grid, jnp.where(np.arange(rows) < filled, permittivity, 1)[None]
+    )
     sources = jnp.pad(sources, [(0, (rows - filled) * (axis == 3)) for axis in range(7)])
     rim, closure = _standing_waves(half, mesh, lmax + 1)
     left_out = second & (np.arange(len(closure)) >= len(closure) - 2 * _FEWER)
@@ -107,7 +111,9 @@ def _solve(
     """K′ on both meshes and, with `slopes`, the first's derivatives in each length and in ε."""
     edge = edge_size(mesh.degree, mesh.inside + mesh.outside + 2 * mesh.layers)
     count, of_waves = edge + 2 * mesh.harmonics, waves.parities(lmax + 1, lmax)
-    signs = np.hstack([np.ones((lmax + 1, edge)), waves.parities(lmax + 1, mesh.harmonics), of_waves])
+    signs = np.hstack(
+        [np.ones((lmax + 1, edge)), waves.parities(lmax + 1, mesh.harmonics), of_waves]
+    )
 
     # The grids are the one or two halves on the first mesh, and then those on the second.
     halves = 1 if shape.mirrored is None else 2

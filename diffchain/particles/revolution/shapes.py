@@ -28,8 +28,10 @@ class Mesh(NamedTuple):
         inside: The number of large rows in the body.
         outside: The number of large rows around it.
         along: The number of large columns on each smooth piece of the half outline.
-        layers: The number of ever thinner rows and columns on each side of a sharp edge.
-        smallest: The width of the thinnest, over the body's least length.
+        layers: The number of ever thinner rows on each side of the surface, and of columns on each
+            side of an edge.
+        smallest: About the width of the thinnest, over the body's least length.
+        wider: How many times as wide that is on the second mesh.
         harmonics: The highest degree of the waves that leave the sphere.
     """
 
@@ -39,6 +41,7 @@ class Mesh(NamedTuple):
     along: int
     layers: int
     smallest: float | Float[Array, ""]
+    wider: float
     harmonics: int
 
 
@@ -137,7 +140,9 @@ def _spheroid(lengths: Lengths, mesh: Mesh) -> Half:
         return unit * jnp.stack([(mean + excess) * jnp.sin(t), (mean - excess) * jnp.cos(t)])
 
     smallest = mesh.smallest / _smooth_max(across, 1 / across, power=2)
-    s = (_graded(large, mesh.layers, smallest, sharp=False) for large in (mesh.inside, mesh.outside))
+    s = (
+        _graded(large, mesh.layers, smallest, sharp=False) for large in (mesh.inside, mesh.outside)
+    )
     columns = Line(jnp.linspace(0, np.pi / 2, mesh.along + 1), jnp.zeros(mesh.along))
     return Half(place, _around_one(*s), columns, mesh.inside + mesh.layers, unit * radius)
 

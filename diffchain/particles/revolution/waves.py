@@ -54,7 +54,11 @@ def _fourier_series(orders: int, degrees: int) -> tuple[np.ndarray, np.ndarray, 
             y = front * derived(cos)
             slope = m * y * cos / sin - front * sin * derived.deriv()(cos)
             samples[:, m, n - 1] = nu * y, slope / nu, m * y / (nu * sin)
-    return multiple, shift, samples @ np.linalg.pinv(np.cos(multiple[:, None] * theta - shift[:, None]))
+    return (
+        multiple,
+        shift,
+        samples @ np.linalg.pinv(np.cos(multiple[:, None] * theta - shift[:, None])),
+    )
 
 
 def regular_waves(

@@ -1,0 +1,215 @@
+"""Cylinders, cones and spheroids: their arguments, their meshes, and the verdict on the result."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+from diffchain._base.aliases import JaxOrNumPy
+from diffchain._base.checks import array_module, known, warn_if_float32
+from diffchain._base.jit import jit_static
+from diffchain.particles.arguments import (
+    broadcast_apart,
+    common_shape,
+    warn_at_caller,
+    warn_of_gain,
+)
+from diffchain.particles.multipoles import as_lmax
+from diffchain.particles.revolution import shapes
+from diffchain.particles.revolution.reactance import reactance, transition
+from diffchain.particles.revolution.shapes import Mesh, Shape
+from diffchain.particles.revolution.waves import LARGEST_SIZE
+from diffchain.status import nan_unless
+
+Lengths = tuple[Inexact[JaxOrNumPy, "..."], ...]
+
+# An error above the first gets a warning, and one above the second is refused.
+DOUBTFUL, UNCONVERGED = 1e-3, 3e-2
+MAX_REFINEMENT = 2
+# The error, over the change from the second mesh to the first.
+_SAFETY = 2.0
+# The most that a cone's radii may differ by, as a factor.
+_TAPER = 4.0
+# A ratio at a limit may be beyond it by rounding.
+_SLACK = 1 + 1e-5
+
+
+class Family(NamedTuple):
+    """A kind of body.
+
+    Attributes:
+        name: Its name, for messages.
+        lengths: The names of its radii and then of its height.
+        shape: Its grids.
+        mesh: The default mesh.
+        aspect: The greatest ratio of height to diameter, or of diameter to height.
+        sharp: Whether it has edges.
+    """
+
+    name: str
+    lengths: tuple[str, ...]
+    shape: Shape
+    mesh: Mesh
+    aspect: float
+    sharp: bool
+
+
+_EDGED = Mesh(
+    degree=8, inside=1, outside=1, along=1, layers=1, smallest=0.17, wider=2.5, harmonics=16
+)
+_SMOOTH = Mesh(
+    degree=8, inside=1, outside=1, along=3, layers=1, smallest=2.0, wider=1.0, harmonics=20
+)
+CYLINDER = Family("cylinder", ("radius", "height"), shapes.CYLINDER, _EDGED, 10, True)
+CONE = Family("cone", ("top_radius", "bottom_radius", "height"), shapes.CONE, _EDGED, 5, True)
+SPHEROID = Family("spheroid", ("radius", "height"), shapes.SPHEROID, _SMOOTH, 10, False)
+
+
+class Solved(NamedTuple):
+    """The axial T-matrices of bodies, their errors, and k times their circumscribing radii."""
+
+    coefficients: Complex[Array, "... entries"]
+    error: Float[Array, "..."]
+    size: Inexact[Array, "..."]
+
+
+def solve_bodies(
+    family: Family,
+    lengths: Lengths,
+    permittivity: Inexact[Array, "..."],
+    lmax: int,
+    refinement: int,
+) -> Solved:
+    """Compute the bodies with these positive lengths. A fault raises, or under `jit` gives NaN."""
+    lmax, mesh = as_lmax(lmax), refined(family.mesh, refinement)
+    common_shape(**dict(zip(family.lengths, lengths, strict=True)), refractive_index=permittivity)
+    values = [known(length) for length in lengths]
+    if all(value is not None for value in values):
+        for holds, message in _conditions(family, tuple(np.broadcast_arrays(*values))):
+            if not holds.all():
+                raise ValueError(message)
+    eps = None if any(map(jnp.iscomplexobj, lengths)) else known(permittivity)
+    if eps is not None and (eps.imag < -1e3 * np.finfo(eps.dtype).eps * abs(eps)).any():
+        warn_of_gain("its permittivity has a negative imaginary part")
+    warn_if_float32(f"TMatrix.{family.name}", *lengths, permittivity)
+    solved = _solved(family, mesh, lmax, lengths, permittivity)
+    if (error := known(solved.error)) is not None and error.size:
+        _judge(family, refinement, error.max(), known(permittivity), error)
+    return solved
+
+
+def refined(mesh: Mesh, refinement: object) -> Mesh:
+    """The mesh after so many steps of refinement."""
+    whole = isinstance(refinement, int | np.integer) and not isinstance(refinement, bool)
+    if not (whole and 0 <= (steps := int(refinement)) <= MAX_REFINEMENT):
+        raise ValueError(
+            f"`refinement` must be a Python integer from 0 to {MAX_REFINEMENT}, not {refinement!r}."
+        )
+    return mesh._replace(
+        inside=mesh.inside * (steps + 1),
+        outside=mesh.outside + steps // 2,
+        along=mesh.along * (steps + 1),
+        layers=mesh.layers + steps,
+        smallest=mesh.smallest * 0.15**steps,
+        harmonics=mesh.harmonics + 6 * steps,
+    )
+
+
+def _size(family: Family, lengths: Lengths) -> Inexact[JaxOrNumPy, "..."]:
+    """k times the radius of the least sphere about the centre that holds the body."""
+    xp, half = array_module(lengths), lengths[-1] / 2
+
+    def larger(one: JaxOrNumPy, other: JaxOrNumPy) -> JaxOrNumPy:
+        return xp.where(one.real >= other.real, one, other)
+
+    radius = larger(lengths[0], lengths[-2])
+    return half * xp.sqrt(1 + (radius / half) ** 2) if family.sharp else larger(radius, half)
+
+
+def _conditions(family: Family, lengths: Lengths) -> list[tuple[Bool[JaxOrNumPy, "..."], str]]:
+    """What the lengths must keep to, each with the message for when they do not."""
+
+    def within(ratio: JaxOrNumPy, most: float) -> JaxOrNumPy:
+        return (abs(ratio) <= most * _SLACK) & (abs(ratio) * most * _SLACK >= 1)
+
+    first, last = lengths[0] / lengths[-1], lengths[-2] / lengths[-1]
+    width = "diameter" if len(lengths) == 2 else "mean diameter"
+    return [
+        (
+            abs(first.imag) + abs(last.imag) <= (_SLACK - 1) * abs(first + last),
+            f"The lengths of a {family.name} differ in their complex phase. At a complex "
+            "frequency, multiply every one by the same wavenumber.",
+        ),
+        (
+            within(first + last, family.aspect),
+            f"The height of a {family.name} must be from {1 / family.aspect:g} to "
+            f"{family.aspect:g} times its {width}: its mesh is not known to hold beyond that aspect.",
+        ),
+        (
+            within(first / last, _TAPER),
+            f"The radii of a cone may differ by a factor of {_TAPER:g} at most: its mesh is not "
+            "known to hold beyond that.",
+        ),
+        (
+            abs(_size(family, lengths)) <= LARGEST_SIZE,
+            f"The {family.name} is too many wavelengths across: k times its circumscribing radius "
+            f"may be {LARGEST_SIZE:g} at most. `TMatrix.{family.name}` takes k times each length, "
+            f"and `Host.{family.name}` takes lengths in the unit of the wavelength.",
+        ),
+    ]
+
+
+@jit_static("family", "mesh", "lmax")
+def _solved(
+    family: Family, mesh: Mesh, lmax: int, lengths: Lengths, permittivity: Inexact[Array, "..."]
+) -> Solved:
+    own = tuple(jnp.broadcast_arrays(*lengths))
+    valid = jnp.stack([holds for holds, _ in _conditions(family, own)]).all(0)
+    *own, eps = broadcast_apart(*nan_unless(valid, own), permittivity)
+    wanted = jnp.result_type(*own, eps, 1j)
+
+    def one(lengths: Array, eps: Array) -> tuple[Array, Array]:
+        # Where JAX has float64, the elements use it for arguments in float32 too.
+        widened = (x.astype(complex if jnp.iscomplexobj(x) else float) for x in (lengths, eps))
+        both = jax.vmap(transition)(reactance(family.shape, mesh, lmax, *widened))
+        first, second = jax.lax.stop_gradient(both)
+        # Only near a pole, at a complex frequency or with gain, can an entry exceed 1. The error is
+        # then that of 1/T, which stays finite there.
+        scale = abs(first).max() * jnp.maximum(1, abs(second).max())
+        error = _SAFETY * abs(first - second).max() / jnp.where(scale == 0, 1, scale)
+        error += 100 * jnp.finfo(wanted).eps
+        kept = nan_unless(error <= UNCONVERGED, both[0])
+        return kept.astype(wanted), error.astype(jnp.finfo(wanted).dtype)
+
+    each = jnp.vectorize(one, signature="(k),()->(n),()")
+    return Solved(*each(jnp.stack(own, axis=-1), eps), _size(family, tuple(own)))
+
+
+def _judge(
+    family: Family,
+    refinement: int,
+    worst: float,
+    permittivity: Inexact[np.ndarray, "..."] | None,
+    error: Float[np.ndarray, "..."],
+) -> None:
+    """Warn or raise if the two meshes disagree, and name the likely cause."""
+    if worst <= DOUBTFUL:
+        return
+    place = np.unravel_index(error.argmax(), error.shape)
+    eps = np.nan if permittivity is None else np.broadcast_to(permittivity, error.shape)[place]
+    cause = "It may be too many wavelengths across for the mesh, or at a very narrow resonance."
+    if family.sharp and -10 < eps.real <= 0:
+        cause = (
+            "A sharp edge has plasmons of every size for −3 < ε < −1/3, and a slanted one over a "
+            "wider range. With little loss no mesh resolves them; a spheroid has no edge."
+        )
+    elif eps.real <= 0:
+        cause = "The mesh may be too coarse for the metal's skin depth or for a narrow plasmon."
+    which = f" at index {list(map(int, place))}" * bool(place)
+    advice = f" Try refinement={refinement + 1}." * (refinement < MAX_REFINEMENT)
+    figure = f"its estimated error is {worst:.1g} of the largest entry. {cause}{advice}"
+    if not worst <= UNCONVERGED:
+        raise ValueError(f"The T-matrix of the {family.name}{which} did not converge: {figure}")
+    warn_at_caller(f"The T-matrix of the {family.name}{which} is inaccurate: {figure}")
