@@ -28,8 +28,8 @@ Lengths = tuple[Inexact[JaxOrNumPy, "..."], ...]
 # An error above the first gets a warning, and one above the second is refused.
 DOUBTFUL, UNCONVERGED = 1e-3, 3e-2
 MAX_REFINEMENT = 2
-# The error, over the change from the second mesh to the first.
-_SAFETY = 2.0
+# The error over the change from the second mesh to the first, unless an edge makes it more.
+_SAFETY = 3.0
 # The most that a cone's radii may differ by, as a factor.
 _TAPER = 4.0
 # A ratio at a limit may be beyond it by rounding.
@@ -56,12 +56,8 @@ class Family(NamedTuple):
     sharp: bool
 
 
-_EDGED = Mesh(
-    degree=8, inside=1, outside=1, along=1, layers=1, smallest=0.17, wider=2.5, harmonics=16
-)
-_SMOOTH = Mesh(
-    degree=8, inside=1, outside=1, along=3, layers=1, smallest=2.0, wider=1.0, harmonics=20
-)
+_EDGED = Mesh(8, inside=1, outside=1, along=1, layers=1, smallest=0.28, harmonics=16, bend=0.85)
+_SMOOTH = Mesh(8, inside=1, outside=1, along=3, layers=1, smallest=2.0, harmonics=20, bend=0.0)
 CYLINDER = Family("cylinder", ("radius", "height"), shapes.CYLINDER, _EDGED, 10, True)
 CONE = Family("cone", ("top_radius", "bottom_radius", "height"), shapes.CONE, _EDGED, 5, True)
 SPHEROID = Family("spheroid", ("radius", "height"), shapes.SPHEROID, _SMOOTH, 10, False)
@@ -109,10 +105,10 @@ def refined(mesh: Mesh, refinement: object) -> Mesh:
         )
     return mesh._replace(
         inside=mesh.inside * (steps + 1),
-        outside=mesh.outside + steps // 2,
+        outside=mesh.outside * (steps + 1),
         along=mesh.along * (steps + 1),
         layers=mesh.layers + steps,
-        smallest=mesh.smallest * 0.15**steps,
+        smallest=mesh.smallest * (0.15 if mesh.bend else 0.5) ** steps,
         harmonics=mesh.harmonics + 6 * steps,
     )
 
@@ -161,6 +157,20 @@ def _conditions(family: Family, lengths: Lengths) -> list[tuple[Bool[JaxOrNumPy,
     ]
 
 
+def _slowness(lengths: Inexact[Array, " _"], eps: Inexact[Array, ""]) -> Float[Array, ""]:
+    """How many times less the meshes differ, for the same error, than at a dielectric's edge.
+
+    At an edge of angle α the potential goes as distance^ν. For a right angle, and roughly for
+    others, cos(νπ/2) = ±(1 − α/π)(ε − 1)/(ε + 1). A dielectric has ν > 2/3, and a metal less. Where
+    Re ν nears 0 the edge holds plasmons of every size, and two meshes agree only by chance.
+    """
+    outside = 0.5 + jnp.arctan(abs((lengths[0] - lengths[-2]) / lengths[-1])) / np.pi
+    above, below = outside * (eps - 1), eps + 1
+    cosine = abs(abs(above + below) - abs(above - below)) / (2 * abs(below))  # That of Re ν.
+    exponent = 2 / np.pi * jnp.arccos(jnp.minimum(cosine, 1))
+    return jnp.maximum(2 / 3 / jnp.maximum(exponent, 0.01), 1) ** 3
+
+
 @jit_static("family", "mesh", "lmax")
 def _solved(
     family: Family, mesh: Mesh, lmax: int, lengths: Lengths, permittivity: Inexact[Array, "..."]
@@ -178,8 +188,9 @@ def _solved(
         # Only near a pole, at a complex frequency or with gain, can an entry exceed 1. The error is
         # then that of 1/T, which stays finite there.
         scale = abs(first).max() * jnp.maximum(1, abs(second).max())
-        error = _SAFETY * abs(first - second).max() / jnp.where(scale == 0, 1, scale)
-        error += 100 * jnp.finfo(wanted).eps
+        change = abs(first - second).max() / jnp.where(scale == 0, 1, scale)
+        slowness = _slowness(*jax.lax.stop_gradient((lengths, eps))) if family.sharp else 1
+        error = jnp.minimum(_SAFETY * slowness * change + 100 * jnp.finfo(wanted).eps, 1)
         kept = nan_unless(error <= UNCONVERGED, both[0])
         return kept.astype(wanted), error.astype(jnp.finfo(wanted).dtype)
 

@@ -37,9 +37,10 @@ Blocks = Inexact[Array, "orders waves waves"]
 Number = Inexact[Array, ""]
 
 
-# The second mesh is a degree lower, is wider at an edge, and has so many harmonics fewer. Each
-# source of error is then larger on it.
-_FEWER = 2
+# The second mesh is a degree lower, has so many harmonics fewer, and at an edge has this times
+# the bend, which is too much. Each source of error is then larger on it. Wider elements at an edge
+# would not do: they leave the others smaller, and the two errors can cancel.
+_FEWER, _OVERBENT = 2, 1.17
 
 
 class _Equations(NamedTuple):
@@ -53,9 +54,7 @@ class _Equations(NamedTuple):
 def _half_equations(
     shape: Shape, mesh: Mesh, lmax: int, lengths: Lengths, permittivity: Number, second: Array
 ) -> _Equations:
-    half = shape.half(
-        lengths, mesh._replace(smallest=jnp.where(second, mesh.wider, 1) * mesh.smallest)
-    )
+    half = shape.half(lengths, mesh._replace(bend=jnp.where(second, _OVERBENT, 1) * mesh.bend))
     grid = elements.mapped_grid(half.place, half.rows, half.columns, mesh.degree)
     rows, filled = grid.points.shape[2], half.filled
     body = elements.Grid(*(part[:, :, :filled] for part in grid))

@@ -31,8 +31,8 @@ class Mesh(NamedTuple):
         layers: The number of ever thinner rows on each side of the surface, and of columns on each
             side of an edge.
         smallest: About the width of the thinnest, over the body's least length.
-        wider: How many times as wide that is on the second mesh.
         harmonics: The highest degree of the waves that leave the sphere.
+        bend: That of the elements at an edge, as in `Line`, or 0 if there is no edge.
     """
 
     degree: int
@@ -40,9 +40,9 @@ class Mesh(NamedTuple):
     outside: int
     along: int
     layers: int
-    smallest: float | Float[Array, ""]
-    wider: float
+    smallest: float
     harmonics: int
+    bend: float | Float[Array, ""]
 
 
 class Half(NamedTuple):
@@ -80,15 +80,14 @@ def _smooth_max(*lengths: Values | float, power: int = 8) -> Values:
     return jnp.asarray(sum(length**power for length in lengths)) ** (1 / power)
 
 
-def _graded(large: int, layers: int, smallest: Values, *, sharp: bool = True) -> Line:
+def _graded(large: int, mesh: Mesh, smallest: Values) -> Line:
     """Elements from 0 to 1: `large` equal ones, the first of which is split geometrically."""
     first = large * smallest / (1 + large * smallest)
-    thin = first ** (1 - np.arange(layers) / max(layers, 1))
+    thin = first ** (1 - np.arange(mesh.layers) / mesh.layers)
     ends = jnp.concatenate([thin, np.arange(1.0, large + 1)]) / large
     # Each element crowds its points the more, the nearer it starts to the edge for its size.
     root = (ends[:-1] / ends[1:]) ** 0.5
-    bends = jnp.append(1, ((1 - root) / (1 + root)) ** 1.5) if sharp else jnp.zeros_like(ends)
-    return Line(jnp.append(0, ends), bends)
+    return Line(jnp.append(0, ends), jnp.append(mesh.bend, ((1 - root) / (1 + root)) ** 2.5))
 
 
 def _around_one(below: Line, above: Line) -> Line:
@@ -117,8 +116,8 @@ def _cone(lengths: Lengths, mesh: Mesh) -> Half:
         return unit * jnp.stack([body * rho + sphere * jnp.sin(theta), z])
 
     smallest = mesh.smallest / _smooth_max(1.0, 1 / top, 1 / bottom, power=2)
-    s = (_graded(large, mesh.layers, smallest / reach) for large in (mesh.inside, mesh.outside))
-    t = (_graded(mesh.along, mesh.layers, smallest / length) for length in (top, side))
+    s = (_graded(large, mesh, smallest / reach) for large in (mesh.inside, mesh.outside))
+    t = (_graded(mesh.along, mesh, smallest / length) for length in (top, side))
     return Half(place, _around_one(*s), _around_one(*t), mesh.inside + mesh.layers, unit * radius)
 
 
@@ -140,9 +139,7 @@ def _spheroid(lengths: Lengths, mesh: Mesh) -> Half:
         return unit * jnp.stack([(mean + excess) * jnp.sin(t), (mean - excess) * jnp.cos(t)])
 
     smallest = mesh.smallest / _smooth_max(across, 1 / across, power=2)
-    s = (
-        _graded(large, mesh.layers, smallest, sharp=False) for large in (mesh.inside, mesh.outside)
-    )
+    s = (_graded(large, mesh, smallest) for large in (mesh.inside, mesh.outside))
     columns = Line(jnp.linspace(0, np.pi / 2, mesh.along + 1), jnp.zeros(mesh.along))
     return Half(place, _around_one(*s), columns, mesh.inside + mesh.layers, unit * radius)
 
