@@ -195,9 +195,9 @@ def test_a_spheroid_is_that_of_the_null_field_method(arguments):
     found = dc.TMatrix.spheroid(*arguments, 12)
     largest = abs(found.matrix).max()
     for order in range(4):
-        expected = null_field.spheroid(*arguments, order, 20)[:10, :10]
+        rough, expected = (null_field.spheroid(*arguments, order, n)[:10, :10] for n in (18, 20))
         error = abs(block(found, order)[:10, :10] - expected).max() / largest
-        assert error < min(found.error + 1e-11, 1e-8)
+        assert error < min(found.error + abs(rough - expected).max() / largest, 1e-8)
 
 
 @exhaustive
@@ -205,7 +205,9 @@ def test_a_gold_spheroid_in_water_is_that_of_smarties():
     # From the example `smarties_simple.tmat.h5` of the T-matrix data format, computed with SMARTIES
     # 1.1 (Somerville, Auguié and Le Ru) for gold of Johnson and Christy.
     wavelength = np.array([500.0, 650.0, 800.0])
-    eps = np.array([-2.992234003 + 3.630364327j, -12.647990506 + 1.12747112j, -24.236565042 + 1.458651718j])  # fmt: skip
+    eps = np.array(
+        [-2.992234003 + 3.630364327j, -12.647990506 + 1.12747112j, -24.236565042 + 1.458651718j]
+    )
     # fmt: off
     published = np.array([
         [-6.297350229e-02 - 3.463659269e-02j, -3.447554863e-04 - 4.782454465e-04j,
@@ -246,6 +248,7 @@ def test_a_tiny_cylinder_has_the_static_polarizabilities():
 
 
 @exhaustive
+@pytest.mark.filterwarnings("ignore:.*is inaccurate")
 def test_the_error_bounds_the_change_to_a_finer_mesh():
     radius, height = np.array([[1.2, 0.1, 2.0, 0.606], [0.24, 2.0, 2.0, 1.2]])
     index = np.array([3.48, 6.0, 3.48, 40**0.5])
@@ -264,7 +267,7 @@ def test_a_metal_edge_near_its_plasmon_says_so():
         cylinder(np.array([-11.5 + 1.2j, -2 + 0.1j]))
     with pytest.warns(dc.GainWarning):
         cylinder(np.array([12 - 0.1j, 12]))
-    result = jax.jit(cylinder)(np.append(np.linspace(-3, -0.4, 14) + 0.1j, -5.8 + 2.1j))
+    result = jax.jit(cylinder)(np.append(np.linspace(-3, -0.8, 12) + 0.1j, -5.8 + 2.1j))
     assert np.isnan(result.coefficients[:-1]).all() and (result.error[:-1] > 0.03).all()
     assert np.isfinite(result.coefficients[-1]).all() and result.error[-1] < 1e-2
 

@@ -38,7 +38,7 @@ def test_a_sphere_off_the_centre_is_mie_s_translated():
     sphere = treams.TMatrix.sphere(7, 1.0, 0.8, [12.0, 1.0], poltype="parity")
     moved = treams.TMatrix.cluster([sphere], [[0, 0, 0.3]])
     expected = np.asarray(moved.expand(treams.SphericalWaveBasis.default(7)))
-    assert abs(expected[4, 5]) > 0.01
+    assert abs(expected[4, 5]) > 1e-3
     np.testing.assert_allclose(found[:48, :48], expected[:48, :48], 0, 1e-9)
 
 

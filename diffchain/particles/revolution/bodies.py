@@ -141,7 +141,7 @@ def _conditions(family: Family, lengths: Lengths) -> list[tuple[Bool[JaxOrNumPy,
         (
             within(first + last, family.aspect),
             f"The height of a {family.name} must be from {1 / family.aspect:g} to "
-            f"{family.aspect:g} times its {width}: its mesh is not known to hold beyond that aspect.",
+            f"{family.aspect:g} times its {width}: its mesh is not known to hold beyond that.",
         ),
         (
             within(first / last, _TAPER),

@@ -177,7 +177,7 @@ def functions(degree: int, count: int) -> Float[np.ndarray, "3 {degree}+1 count"
 @functools.cache
 def unknowns(degree: int) -> Unknowns:
     """The unknowns of an element of this degree."""
-    every = np.indices((3, degree + 1, degree + 1)).reshape(3, -1)
+    every = np.indices((3, degree + 1, degree + 1), np.int32).reshape(3, -1)
     potential, in_s, in_t = every = every[:, (every[0] != A) | (every[2] < degree)]
     shared = (in_s % degree == 0) | ((potential != A) & (in_t % degree == 0))
     potential, in_s, in_t = every[:, np.argsort(shared, kind="stable")]
@@ -261,7 +261,6 @@ class _Tables(NamedTuple):
     places: Int[np.ndarray, "n n"]
 
 
-@functools.cache
 def _tables(degree: int) -> _Tables:
     table, size, own = functions(degree, degree + 2), degree + 1, unknowns(degree)
     between = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])

@@ -176,7 +176,7 @@ def reactance(
 ) -> Inexact[Array, "2 orders waves waves"]:
     """K′ of one body for m = 0 … `lmax`, among the waves of `regular_waves`.
 
-    The first is on the mesh. The second is on a coarser one, and has no derivative.
+    The first is on the mesh. The second is on a coarser one, and must not be differentiated.
     """
     return _solver(shape, mesh, lmax, False)((lengths, permittivity))[0]
 
@@ -193,7 +193,6 @@ def _reactance_jvp(
     # With so few parameters all slopes are cheap, and a gradient then has to keep nothing else.
     values, slopes = _solver(shape, mesh, lmax, True)(primals)
     change = jnp.tensordot(jnp.append(*tangents).astype(slopes.dtype), slopes, 1)
-    values = jnp.stack([values[0], jax.lax.stop_gradient(values[1])])
     return values, jnp.stack([change, jnp.zeros_like(change)])
 
 
