@@ -222,7 +222,7 @@ class TMatrix(Pytree):
             refractive_index: n + iκ relative to the host, with κ > 0 for loss. A real index gives
                 a lossless particle.
             lmax: The highest degree.
-            refinement: 1 or 2 for a finer mesh, which takes some 5 or 15 times as long.
+            refinement: 1 or 2 for a finer mesh. Each step takes several times as long.
 
         Returns:
             An axial `TMatrix`, which knows its size and its `error`.
@@ -260,7 +260,7 @@ class TMatrix(Pytree):
             refractive_index: n + iκ relative to the host, with κ > 0 for loss. A real index gives
                 a lossless particle.
             lmax: The highest degree.
-            refinement: 1 or 2 for a finer mesh, which takes some 5 or 15 times as long.
+            refinement: 1 or 2 for a finer mesh. Each step takes several times as long.
 
         Returns:
             An axial `TMatrix`, which knows its size and its `error`.
@@ -291,7 +291,7 @@ class TMatrix(Pytree):
             refractive_index: n + iκ relative to the host, with κ > 0 for loss. A real index gives
                 a lossless particle.
             lmax: The highest degree.
-            refinement: 1 or 2 for a finer mesh, which takes some 5 or 15 times as long.
+            refinement: 1 or 2 for a finer mesh. Each step takes several times as long.
 
         Returns:
             An axial `TMatrix`, which knows its size and its `error`.

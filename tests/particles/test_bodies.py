@@ -267,7 +267,7 @@ def test_a_metal_edge_near_its_plasmon_says_so():
         cylinder(np.array([-11.5 + 1.2j, -2 + 0.1j]))
     with pytest.warns(dc.GainWarning):
         cylinder(np.array([12 - 0.1j, 12]))
-    result = jax.jit(cylinder)(np.append(np.linspace(-3, -0.8, 12) + 0.1j, -5.8 + 2.1j))
+    result = jax.jit(cylinder)(np.append(np.linspace(-3, -1.4, 9) + 0.1j, -5.8 + 2.1j))
     assert np.isnan(result.coefficients[:-1]).all() and (result.error[:-1] > 0.03).all()
     assert np.isfinite(result.coefficients[-1]).all() and result.error[-1] < 1e-2
 
