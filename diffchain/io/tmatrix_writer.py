@@ -79,7 +79,7 @@ def save_tmatrix(
         raise ValueError("`wavelength_nm` holds a wavelength twice.")
     if not np.isfinite(matrix).all():
         raise ValueError("The T-matrix holds a NaN. Compute it outside `jit` to see the cause.")
-    if np.iscomplexobj(particle.size_parameter):
+    if particle.size_parameter is not None and np.iscomplexobj(particle.size_parameter):
         raise ValueError("The T-matrix is at a complex frequency, which the format does not have.")
     outside = _for_each("host", 1.0 if host is None else host.refractive_index, wavelength)
     inside = None

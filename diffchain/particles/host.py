@@ -262,8 +262,9 @@ class Host(Pytree):
             none 1.0109
         """
         lengths = radius, height
-        body = self._revolved(bodies.CYLINDER, lengths, wavelength, refractive_index, axis)
-        return _along(axis, TMatrix.cylinder(*body, lmax, refinement=refinement))
+        return self._revolved(
+            bodies.CYLINDER, lengths, wavelength, refractive_index, lmax, axis, refinement
+        )
 
     def cone(
         self,
@@ -299,8 +300,9 @@ class Host(Pytree):
             axial 1.0510
         """
         lengths = top_radius, bottom_radius, height
-        body = self._revolved(bodies.CONE, lengths, wavelength, refractive_index, axis)
-        return _along(axis, TMatrix.cone(*body, lmax, refinement=refinement))
+        return self._revolved(
+            bodies.CONE, lengths, wavelength, refractive_index, lmax, axis, refinement
+        )
 
     def spheroid(
         self,
@@ -334,8 +336,9 @@ class Host(Pytree):
             0.5143 True
         """
         lengths = radius, height
-        body = self._revolved(bodies.SPHEROID, lengths, wavelength, refractive_index, axis)
-        return _along(axis, TMatrix.spheroid(*body, lmax, refinement=refinement))
+        return self._revolved(
+            bodies.SPHEROID, lengths, wavelength, refractive_index, lmax, axis, refinement
+        )
 
     def ellipsoid(
         self,
@@ -375,9 +378,10 @@ class Host(Pytree):
         lengths: tuple[RealArray, ...],
         wavelength: NumberArray,
         index: NumberArray | Material,
+        lmax: int,
         axis: str,
-    ) -> tuple[Inexact[Array, "..."], ...]:
-        """k times each length of a body of revolution, and then its relative index."""
+        refinement: int,
+    ) -> TMatrix:
         if not isinstance(axis, str) or axis not in ("x", "z"):
             raise ValueError(
                 f'`axis` must be "z", along the chain, or "x", across it, not {axis!r}. For any '
@@ -393,7 +397,9 @@ class Host(Pytree):
                     f"{index.name} has a permeability, and a {family.name} cannot be magnetic."
                 )
             index = index.refractive_index(wavelength)
-        return *sizes, self._relative("refractive_index", index, 1)
+        relative = self._relative("refractive_index", index, 1)
+        body = TMatrix._revolved(family, tuple(sizes), relative, lmax, refinement)
+        return body if axis == "z" else body.rotated(_STANDING)
 
     def _size(self, name: str, length: RealArray, wavelength: NumberArray) -> Inexact[Array, "..."]:
         values = {
@@ -409,7 +415,3 @@ class Host(Pytree):
         array = as_finite(name, value)
         common_shape(**{name: array}, host=self.refractive_index)
         return jnp.divide(*broadcast_apart(array, self.refractive_index**power))
-
-
-def _along(axis: str, body: TMatrix) -> TMatrix:
-    return body if axis == "z" else body.rotated(_STANDING)

@@ -388,10 +388,10 @@ class TMatrix(Pytree):
             )
         if lmax == self.lmax:
             return self
-        if self._body and self.symmetry != "spherical":
+        if (error := self.error) is not None and self.symmetry != "spherical":
             kept, growth = _closed(self.matrix, lmax, self.symmetry)
             stored = Stored(kept, lmax, self.symmetry, self.lossless)
-            return TMatrix(stored, size_parameter=self.size_parameter, error=growth * self.error)
+            return TMatrix(stored, size_parameter=self.size_parameter, error=growth * error)
         if spherical := self.symmetry == "spherical":
             kept = self.coefficients[..., :lmax, :]
         else:

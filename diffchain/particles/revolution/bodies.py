@@ -81,8 +81,8 @@ def solve_bodies(
     """Compute the bodies with these positive lengths. A fault raises, or under `jit` gives NaN."""
     lmax, mesh = as_lmax(lmax), refined(family.mesh, refinement)
     common_shape(**dict(zip(family.lengths, lengths, strict=True)), refractive_index=permittivity)
-    values = [known(length) for length in lengths]
-    if all(value is not None for value in values):
+    values = [np.atleast_1d(value) for value in map(known, lengths) if value is not None]
+    if len(values) == len(lengths):
         for holds, message in _conditions(family, tuple(np.broadcast_arrays(*values))):
             if not holds.all():
                 raise ValueError(message)
@@ -98,8 +98,8 @@ def solve_bodies(
 
 def refined(mesh: Mesh, refinement: object) -> Mesh:
     """The mesh after so many steps of refinement."""
-    whole = isinstance(refinement, int | np.integer) and not isinstance(refinement, bool)
-    if not (whole and 0 <= (steps := int(refinement)) <= MAX_REFINEMENT):
+    steps = int(refinement) if isinstance(refinement, int | np.integer) else -1
+    if isinstance(refinement, bool) or not 0 <= steps <= MAX_REFINEMENT:
         raise ValueError(
             f"`refinement` must be a Python integer from 0 to {MAX_REFINEMENT}, not {refinement!r}."
         )
@@ -126,15 +126,16 @@ def _size(family: Family, lengths: Lengths) -> Inexact[JaxOrNumPy, "..."]:
 
 def _conditions(family: Family, lengths: Lengths) -> list[tuple[Bool[JaxOrNumPy, "..."], str]]:
     """What the lengths must keep to, each with the message for when they do not."""
+    xp = array_module(lengths)
 
     def within(ratio: JaxOrNumPy, most: float) -> JaxOrNumPy:
-        return (abs(ratio) <= most * _SLACK) & (abs(ratio) * most * _SLACK >= 1)
+        return (xp.abs(ratio) <= most * _SLACK) & (xp.abs(ratio) * most * _SLACK >= 1)
 
     first, last = lengths[0] / lengths[-1], lengths[-2] / lengths[-1]
     width = "diameter" if len(lengths) == 2 else "mean diameter"
     return [
         (
-            abs(first.imag) + abs(last.imag) <= (_SLACK - 1) * abs(first + last),
+            xp.abs(first.imag) + xp.abs(last.imag) <= (_SLACK - 1) * xp.abs(first + last),
             f"The lengths of a {family.name} differ in their complex phase. At a complex "
             "frequency, multiply every one by the same wavenumber.",
         ),
@@ -149,7 +150,7 @@ def _conditions(family: Family, lengths: Lengths) -> list[tuple[Bool[JaxOrNumPy,
             "known to hold beyond that.",
         ),
         (
-            abs(_size(family, lengths)) <= LARGEST_SIZE,
+            xp.abs(_size(family, lengths)) <= LARGEST_SIZE,
             f"The {family.name} is too many wavelengths across: k times its circumscribing radius "
             f"may be {LARGEST_SIZE:g} at most. `TMatrix.{family.name}` takes k times each length, "
             f"and `Host.{family.name}` takes lengths in the unit of the wavelength.",
@@ -177,8 +178,8 @@ def _solved(
 ) -> Solved:
     own = tuple(jnp.broadcast_arrays(*lengths))
     valid = jnp.stack([holds for holds, _ in _conditions(family, own)]).all(0)
-    *own, eps = broadcast_apart(*nan_unless(valid, own), permittivity)
-    wanted = jnp.result_type(*own, eps, 1j)
+    *sizes, eps = broadcast_apart(*nan_unless(valid, own), permittivity)
+    wanted = jnp.result_type(*sizes, eps, 1j)
 
     def one(lengths: Array, eps: Array) -> tuple[Array, Array]:
         # Where JAX has float64, the elements use it for arguments in float32 too.
@@ -195,7 +196,8 @@ def _solved(
         return kept.astype(wanted), error.astype(jnp.finfo(wanted).dtype)
 
     each = jnp.vectorize(one, signature="(k),()->(n),()")
-    return Solved(*each(jnp.stack(own, axis=-1), eps), _size(family, tuple(own)))
+    coefficients, error = each(jnp.stack(sizes, axis=-1), eps)
+    return Solved(coefficients, error, jnp.asarray(_size(family, tuple(sizes))))
 
 
 def _judge(

@@ -275,8 +275,8 @@ def _tables(degree: int) -> _Tables:
     powers = np.zeros((3, 6, len(blocks)))
     for block, (key, terms) in enumerate(blocks.items()):
         powers[key][block] = 1
-        for k, (pair, one, other) in enumerate(terms):
-            pairs[block, k] = pair
+        for k, (weight, one, other) in enumerate(terms):
+            pairs[block, k] = weight
             in_s[block, k] = one.sign * other.sign * table[one.in_s][:, None] * table[other.in_s]
             in_t[block, k] = table[one.in_t][:, None] * table[other.in_t]
     s, t = (np.add.outer(function * size, function) for function in (own.in_s, own.in_t))

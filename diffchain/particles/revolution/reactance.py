@@ -116,7 +116,7 @@ def _solve(
 
     # The grids are the one or two halves on the first mesh, and then those on the second.
     halves = 1 if shape.mirrored is None else 2
-    second = np.repeat([False, True], halves)
+    second = jnp.arange(2 * halves) >= halves
 
     def equations(lengths: Lengths, permittivity: Number) -> _Equations:
         each = [lengths] if shape.mirrored is None else [lengths, shape.mirrored(lengths)]

@@ -73,7 +73,7 @@ def regular_waves(
         return 1 - total * factor * r**2, None
 
     ones = jnp.ones((lmax + 1, len(r)), r.dtype)
-    series, _ = jax.lax.scan(horner, ones, 0.5 / (steps * (2 * n + 2 * steps + 1)))
+    series, _ = jax.lax.scan(horner, ones, jnp.asarray(0.5 / (steps * (2 * (n + steps) + 1))))
     bessel = series * powers(r[None], n) / np.cumprod(2.0 * n + 1, axis=0)
     over_r = bessel[1:] / r
     slope = bessel[:-1] - n[1:] * over_r
@@ -93,7 +93,7 @@ def standing_slopes(degrees: int, r: Inexact[Array, ""]) -> Inexact[Array, " deg
         ratio = r**2 / (2 * n - 1 - ratio)  # r·y_(l − 1)/y_l
         return ratio, ratio - n
 
-    return jax.lax.scan(upward, -r * jnp.tan(r), np.arange(1.0, degrees + 1))[1]
+    return jax.lax.scan(upward, -r * jnp.tan(r), jnp.arange(1.0, degrees + 1))[1]
 
 
 def parities(orders: int, degrees: int) -> Float[np.ndarray, "orders waves"]:
