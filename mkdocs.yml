@@ -20,6 +20,7 @@ nav:
   - Guides:
       - guides/lmax.md
       - guides/particles.md
+      - guides/disks.md
       - guides/t-matrix.md
       - guides/materials.md
       - guides/modes.md

@@ -108,6 +108,7 @@ __all__ = [
     "resonances",
     "returned_power",
     "s_parameters",
+    "save_tmatrix",
     "sax_junction",
     "sax_straight",
     "semi_infinite_power",

@@ -46,7 +46,7 @@ from diffchain.fields import (
 )
 from diffchain.finite import FiniteResponse, finite_response
 from diffchain.infinite import green, green_parts, infinite_response
-from diffchain.io import Result, load_material, load_result, load_tmatrix
+from diffchain.io import Result, load_material, load_result, load_tmatrix, save_tmatrix
 from diffchain.modes import (
     ModeKind,
     Modes,

@@ -73,7 +73,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 def with_examples():
     for page in filter(examples, PAGES):
-        marks = [pytest.mark.exhaustive] * (page.stem in ("cells", "taper", "quality"))
+        marks = [pytest.mark.exhaustive] * (page.stem in ("cells", "disks", "taper", "quality"))
         yield pytest.param(page, id=page.stem, marks=marks)
 
 

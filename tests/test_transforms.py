@@ -306,6 +306,13 @@ OTHERS = {
             max_size=9,
         ),
     },
+    "bodies": {
+        "Host.cylinder": lambda t: dc.Host(1.33 * t).cylinder(
+            190 * t, 330 / t, 1550 / t, 3.48 * t, 1, axis="x"
+        ),
+        "Host.cone": lambda t: dc.Host().cone(150 / t, 190 * t, 330 * t, 1550, 3.48 * t, 1),
+        "Host.spheroid": lambda t: dc.Host().spheroid(40 * t, 160 / t, 650, (0.2 + 3j) * t, 1),
+    },
     "particles": {
         "Cell": lambda t: dc.Cell(pair(t), t * OFFSETS),
         "dipole_validity": lambda t: dc.dipole_validity(0.8 * t, 3.48 * t, kd(t)),
@@ -372,7 +379,8 @@ NO_ROW = {
         Reflection Resonance Result SParameters TabulatedParticle Variable""",
     "it is a list of cases, an error or a warning": """
         GainWarning ModeKind PassivityWarning PrecisionWarning SolverError Status StopReason""",
-    "it reads a file": "load_material load_result load_sweep load_tmatrix",
+    "it reads or writes a file": "load_material load_result load_sweep load_tmatrix save_tmatrix",
+    "the row of `Host` runs the same code": "TMatrix.cone TMatrix.cylinder TMatrix.spheroid",
     "it is a Python loop that calls the transforms itself": "optimize sweep",
     "it runs in NumPy, and returns what has the rows": "Material.fit PoleModel",
     "its shapes depend on values, so it is documented to run outside the transforms": """
@@ -417,7 +425,7 @@ def programs(compiled):
         long = (
             group not in ("formulas", "clusters")
             if compiled
-            else group in ("following", "periodic")
+            else group in ("following", "periodic", "bodies")
         )
         marks = [pytest.mark.exhaustive] * long
         yield pytest.param(partial(evaluate, rows), id=group, marks=marks)
