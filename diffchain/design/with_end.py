@@ -52,12 +52,17 @@ def _as_tmatrices(particle: AnyParticle, end: AnyParticle) -> list[AnyParticle]:
         )
     block = Block(WHOLE, lmax)
     symmetry = [each for each in SYMMETRIES if each in (particle.symmetry, end.symmetry)][-1]
+    # To be joined, both must have an error estimate if one has.
+    estimated = any(getattr(contents(x)[0], "error", None) is not None for x in (particle, end))
 
     def converted(site: AnyParticle) -> AnyParticle:
         each = contents(site)[0]
         left = block.as_waves(RADIATION_DAMPING * response(each, block).mT).mT
         entries = pack(block.as_waves(left.conj()).conj(), lmax, symmetry)
-        new = TMatrix(Stored(entries, lmax, symmetry, False), size_parameter=each.size_parameter)
+        error = getattr(each, "error", None)
+        error = 0.0 if error is None and estimated else error
+        stored = Stored(entries, lmax, symmetry, False)
+        new = TMatrix(stored, size_parameter=each.size_parameter, error=error)
         return eqx.tree_at(lambda own: contents(own)[0], site, new)
 
     return [converted(particle), converted(end)]
