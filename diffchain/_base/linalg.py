@@ -13,14 +13,14 @@ from jaxtyping import Array, Complex, Inexact, Int
 from diffchain._base.batching import each_matrix, singly_on_cpu
 from diffchain._base.jit import exact
 
-Factors = tuple[Complex[Array, "n n"], Int[Array, " n"]]
+Factors = tuple[Inexact[Array, "n n"], Int[Array, " n"]]
 Matrices = Inexact[Array, "... n n"]
-Columns = Complex[Array, "n k"]
+Columns = Inexact[Array, "n k"]
 
 _LARGE = 32  # Rows.
 
 
-def lu_factor(matrix: Complex[Array, "n n"]) -> Factors:
+def lu_factor(matrix: Inexact[Array, "n n"]) -> Factors:
     """The LU factors, and the permutation of the rows. They carry no derivative.
 
     The factors are transposed, which is how they lie in LAPACK's memory.
@@ -53,7 +53,7 @@ def _permutation(pivots: Int[Array, " n"]) -> Int[Array, " n"]:
 _triangular = functools.partial(jax.lax.linalg.triangular_solve, left_side=True)
 
 
-def solve_triangular(matrix: Complex[Array, "n n"], right: Columns) -> Columns:
+def solve_triangular(matrix: Inexact[Array, "n n"], right: Columns) -> Columns:
     """Solve with an upper triangular matrix. The result has no derivative."""
     return singly_on_cpu(_triangular, each_matrix(_triangular))(matrix, right)
 
@@ -83,7 +83,7 @@ lu_solve.defvjp(
 
 
 @exact
-def solve(matrix: Complex[Array, "n n"], right: Columns, factors: Factors | None = None) -> Columns:
+def solve(matrix: Inexact[Array, "n n"], right: Columns, factors: Factors | None = None) -> Columns:
     """matrix⁻¹·right, with implicit derivatives. Pass the `factors` if they are known."""
     known = lu_factor(matrix) if factors is None else factors
     return jax.lax.custom_linear_solve(
@@ -94,7 +94,7 @@ def solve(matrix: Complex[Array, "n n"], right: Columns, factors: Factors | None
     )
 
 
-def eliminate(matrix: Complex[Array, "n n"], right: Columns) -> Columns:
+def eliminate(matrix: Inexact[Array, "n n"], right: Columns) -> Columns:
     """matrix⁻¹·right on a CPU, without derivatives. LAPACK permutes `right` with the matrix."""
 
     def one(matrix: Array, right: Array) -> Array:

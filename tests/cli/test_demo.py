@@ -63,7 +63,7 @@ def test_a_second_run_compiles_no_solver(launch, out, specs):
     compiled = set(re.findall(r"Finished XLA compilation of jit\((\w+)\)", shown))
     assert compiled and "cache hit" in shown
     assert not [name for name in compiled if name.startswith("kept_")]
-    assert list((out.parent / "cache" / "jax").glob("evaluate-*")) and "evaluate" not in shown
+    assert list((out.parent / "cache" / "jax").glob("evaluate_chunk-*")) and "evaluate" not in shown
     assert dc.load_result(out.parent / "second").summary == summary
 
 
