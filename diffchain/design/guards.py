@@ -23,13 +23,15 @@ MAX_WIDTH = 1.0
 MAX_LOSS = 0.01
 
 
-def width_in_wavelengths(modes: Modes, kd: Num[ArrayLike, "..."]) -> Float[JaxOrNumPy, " slots"]:
+def width_in_wavelengths(
+    modes: Modes, kd: Num[ArrayLike, "..."]
+) -> Float[JaxOrNumPy, "*rows slots"]:
     return modes.width * kd / (2 * math.pi)
 
 
 def is_bound(
     modes: Modes, kd: Num[ArrayLike, "..."], max_width: RealNumber = MAX_WIDTH
-) -> Bool[JaxOrNumPy, " slots"]:
+) -> Bool[JaxOrNumPy, "*rows slots"]:
     """Which slots hold a mode whose field falls by e within `max_width` wavelengths."""
     return modes.found & (width_in_wavelengths(modes, kd) <= max_width)
 

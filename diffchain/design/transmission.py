@@ -97,6 +97,6 @@ def squared_error(merit: Merit | RealNumber, target: RealNumber) -> Merit:
     return with_residuals(Merit(merit.status, error, miss**2), miss)
 
 
-def bound_ports(modes: Modes, max_width: RealNumber) -> Bool[JaxOrNumPy, " slots"]:
+def bound_ports(modes: Modes, max_width: RealNumber) -> Bool[JaxOrNumPy, "*rows slots"]:
     """Which slots hold a bound mode. Each chain has its own kd, which is read off its modes."""
     return is_bound(modes, abs(modes.beta_d.real) - modes.light_line_offset.real, max_width)
