@@ -41,7 +41,7 @@ from diffchain.status import SolverError
 # The criterion, and the S-parameters of the start and of the result.
 Solved = tuple[Criterion, SParameters, SParameters]
 Rows = Int[np.ndarray, " rows"] | slice
-_COMPARED_POINTS = 9
+_COMPARED_POINTS = 5
 
 
 class JoinedChains(Driven[Solved]):
