@@ -18,13 +18,15 @@ else:
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module 'diffchain' has no attribute {name!r}")
-        return getattr(importlib.import_module(_homes()[name]), name)
+        return getattr(importlib.import_module(_homes().get(name, "diffchain._api")), name)
 
     @functools.cache
     def _homes() -> dict[str, str]:
-        """The module from which `_api` imports each name."""
+        """The module from which `_api` imports each name. It is empty if there is no source."""
         source = importlib.util.find_spec("diffchain._api").loader.get_source("diffchain._api")
-        imports = (line for line in ast.parse(source).body if isinstance(line, ast.ImportFrom))
+        imports = (
+            line for line in ast.parse(source or "").body if isinstance(line, ast.ImportFrom)
+        )
         return {each.name: line.module for line in imports for each in line.names}
 
     def __dir__() -> list[str]:

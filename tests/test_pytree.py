@@ -14,7 +14,7 @@ from diffchain._base.pytree import Pytree
 def test_every_public_pytree_with_methods_has_the_base_that_makes_them_hashable():
     with_methods = [
         kind
-        for kind in map(dc.__dict__.get, dc.__all__)
+        for kind in (getattr(dc, name) for name in dc.__all__)
         if inspect.isclass(kind) and issubclass(kind, eqx.Module)
         if any(
             not name.startswith("_") and inspect.isfunction(value)

@@ -41,8 +41,8 @@ def band():
         left, right, middle = (dc.TMatrix.sphere(k * radius, 3.48, 3) for radius in radii)
         return dc.junction(dc.Chain(left, k * 450), dc.Chain(right, k * 450), middle).power
 
-    k = 2 * np.pi / np.linspace(1530, 1570, 61)
-    timing = measure(jax.vmap(transmitted), k, repeats=3)
+    k = 2 * np.pi / np.linspace(1530, 1570, 401)
+    timing = measure(jax.vmap(transmitted), k, repeats=1)
     if not np.isfinite(timing.result).all():
         raise AssertionError("A junction of the band has failed.")
     yield at_most(
