@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from diffchain._base.checks import warn_if_float32
+from diffchain._base.checks import array_module, warn_if_float32
 from diffchain._base.jit import jit
 from diffchain._base.table import Outcome, Printed, View
 from diffchain.batch import take
@@ -125,18 +125,33 @@ def names_block(chain: Chain | HalfChain, polarization: Polarization | None, m: 
 
 
 def facing_half_chains(
-    left: Chain, right: Chain, polarization: Polarization
+    left: Chain | HalfChain,
+    right: Chain | HalfChain,
+    polarization: Polarization | None,
+    m: int | None,
 ) -> tuple[HalfChain, HalfChain]:
-    """The two sides of a junction. Within a `jit`, like chains share one copy of the solver."""
-    sides = _checked(left, polarization, None, True), _checked(right, polarization, None, False)
+    """`as_half_chain` for the two sides of a junction.
+
+    Under a transform, like chains take turns in one copy of the solver, which halves its code and
+    its work space.
+    """
+    if isinstance(left, HalfChain) or isinstance(right, HalfChain):
+        first = as_half_chain(left, polarization, m, inverted=True)
+        return first, as_half_chain(right, polarization, m)
+    sides = _checked(left, polarization, m, True), _checked(right, polarization, m, False)
     forms = [(jax.tree.structure(x), [*map(jax.typeof, jax.tree.leaves(x))]) for x in sides]
-    if forms[0] == forms[1]:
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *sides)
-        both = jax.lax.map(lambda side: _factorize(*side), stacked)
-        halves = [take(both, 0), take(both, 1)]
+    if forms[0] == forms[1] and all(array_module(side) is jnp for side in sides):
+        halves = _factorize_in_turn(*sides)
     else:
         halves = [_factorize(*side) for side in sides]
     return dataclasses.replace(halves[0], inverted=True), halves[1]
+
+
+@jit
+def _factorize_in_turn(*sides: tuple[Chain, BlochMatrix, Bool[Array, ""]]) -> list[HalfChain]:
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *sides)
+    halves = jax.lax.map(lambda side: _factorize(*side), stacked)
+    return [take(halves, index) for index in range(len(sides))]
 
 
 def _made(

@@ -22,7 +22,7 @@ from diffchain.coupling.geometry import clearances, heights, shifted
 from diffchain.modes.matrix import check_memory
 from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.equations import Setup, equations_of
-from diffchain.semi_infinite.half import HalfChain, as_half_chain
+from diffchain.semi_infinite.half import HalfChain, facing_half_chains
 from diffchain.semi_infinite.scattering import Scene, Side
 from diffchain.semi_infinite.solver import Answer, solve
 from diffchain.semi_infinite.surroundings import Surroundings, surround_in_turn
@@ -118,10 +118,7 @@ def open_junction(
     given = [chain for chain in (left, right) if isinstance(chain, HalfChain)]
     if given and not is_named(polarization, m):
         polarization = given[0].bloch.site.block
-    half_chains = (
-        as_half_chain(left, polarization, m, inverted=True),
-        as_half_chain(right, polarization, m),
-    )
+    half_chains = facing_half_chains(left, right, polarization, m)
     first, second = (half.bloch.site.block for half in half_chains)
     if first != second or len({type(half.bloch.medium) for half in half_chains}) > 1:
         raise ValueError(

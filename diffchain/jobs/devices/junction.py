@@ -28,7 +28,6 @@ from diffchain.jobs.truncation import (
 from diffchain.jobs.validity import validity
 from diffchain.jobs.watch import Watch
 from diffchain.semi_infinite import junction
-from diffchain.semi_infinite.half import facing_half_chains
 from diffchain.semi_infinite.ports import Junction
 from diffchain.spec.junction import AlongBand, wanted
 from diffchain.spec.keys import Values
@@ -222,8 +221,8 @@ def _at(values: Values, wavelength: float) -> Values:
 
 def _junction(model: Model, values: Values, wavelength: Float[Array, ""]) -> Junction:
     there = values | {"wavelength": wavelength}
-    halves = facing_half_chains(*model.sides(there), model.block)
-    return junction(*halves, model.middle(there), gaps=model.middle_gaps(there))
+    gaps, middle = model.middle_gaps(there), model.middle(there)
+    return junction(*model.sides(there), middle, gaps=gaps, polarization=model.block)
 
 
 def _ports(found: SParameters) -> tuple[int, int]:
