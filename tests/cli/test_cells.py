@@ -144,6 +144,7 @@ def test_a_cavity_of_cells_keeps_its_least_gap(run, out):
     assert result.summary["check"]["agrees"]
 
 
+@pytest.mark.exhaustive
 def test_a_junction_of_dimers_is_designed_over_a_band_with_errors_and_a_least_gap(run, out):
     text = """
     [right]
