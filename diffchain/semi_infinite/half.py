@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffchain._base.checks import array_module, warn_if_float32
 from diffchain._base.jit import jit
+from diffchain._base.memory import default_device
 from diffchain._base.table import Outcome, Printed, View
 from diffchain.batch import take
 from diffchain.coupling.block_choice import Polarization, X, describe, is_named, named_block
@@ -132,15 +133,16 @@ def facing_half_chains(
 ) -> tuple[HalfChain, HalfChain]:
     """`as_half_chain` for the two sides of a junction.
 
-    Under a transform, like chains take turns in one copy of the solver, which halves its code and
-    its work space.
+    Under a transform on a CPU, like chains take turns in one copy of the solver, which halves its
+    code and cuts its work space. The form for a GPU needs less memory without the loop.
     """
     if isinstance(left, HalfChain) or isinstance(right, HalfChain):
         first = as_half_chain(left, polarization, m, inverted=True)
         return first, as_half_chain(right, polarization, m)
     sides = _checked(left, polarization, m, True), _checked(right, polarization, m, False)
     forms = [(jax.tree.structure(x), [*map(jax.typeof, jax.tree.leaves(x))]) for x in sides]
-    if forms[0] == forms[1] and all(array_module(side) is jnp for side in sides):
+    traced = all(array_module(side) is jnp for side in sides)
+    if traced and forms[0] == forms[1] and default_device().platform == "cpu":
         halves = _factorize_in_turn(*sides)
     else:
         halves = [_factorize(*side) for side in sides]

@@ -1,6 +1,7 @@
 """The implicit derivatives of ends and junctions, and what a batch of them costs in memory."""
 
 import re
+import types
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +60,8 @@ def temporary_bytes(traced):
 def as_on_a_gpu(monkeypatch):
     """Take the branches that a GPU takes, which loop over no batch."""
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+    gpu = types.SimpleNamespace(platform="gpu")
+    monkeypatch.setattr("diffchain.semi_infinite.half.default_device", lambda: gpu)
     jax.clear_caches()
     yield
     jax.clear_caches()
