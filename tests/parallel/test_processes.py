@@ -86,6 +86,7 @@ DESIGN = """
 kd = 0.2
 [particle]
 inv_alpha = -266.67
+delta = 66.67
 [end]
 sites = 2
 [band]
@@ -113,5 +114,6 @@ def test_a_design_on_two_hosts_is_that_of_one(tmp_path, port):
     assert run([tmp_path / "one"], program=command)[0][0] == 0
     one, two = (dc.load_result(tmp_path / name) for name in ("one", "two"))
     assert one.summary["files"] == two.summary["files"]
+    assert one.summary["steps"] == 3
     for name in ("objective", "spectrum", "final_with_errors"):
         np.testing.assert_allclose(two.arrays[name], one.arrays[name], rtol=1e-7)
