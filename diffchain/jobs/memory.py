@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffchain._base.memory import require_memory
+from diffchain.batch.rows import count_bytes
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.medium import HostInSpace, HostOnAxis
 from diffchain.coupling.planes import Planes
@@ -56,7 +57,7 @@ def _ends_bytes(model: Model, sites: int, layouts: int, ends: int) -> int:
 
 def check_dispersion_memory(model: Model, values: Values, points: int) -> None:
     """Refuse a map that would not fit in memory. Each of its rows keeps its particle."""
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves(model.chain(values)))
+    size = count_bytes(model.chain(values))
     _require(model, 2 * size * points, "This map", "fewer `dispersion.points`")
 
 
