@@ -36,6 +36,7 @@ else:
 __version__ = "0.2.0"
 
 __all__ = [
+    "BodyTable",
     "Cell",
     "Chain",
     "Design",
@@ -128,5 +129,6 @@ __all__ = [
     "sweep",
     "to_channels",
     "transmitted_power",
+    "truncation_error",
     "zak_phase",
 ]

@@ -63,6 +63,7 @@ from diffchain.modes import (
 )
 from diffchain.parallel import load_sweep, sweep
 from diffchain.particles import (
+    BodyTable,
     DipoleValidity,
     GainWarning,
     Host,
@@ -74,6 +75,7 @@ from diffchain.particles import (
     TensorParticle,
     TMatrix,
     dipole_validity,
+    truncation_error,
 )
 from diffchain.resonance import bound_state, follow_resonance, resonances
 from diffchain.semi_infinite import (

@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     BRANCH_POINT = 15
     TOO_MANY = 16
     ON_LIGHT_LINE = 17
+    ORDER_TOO_LOW = 18
 
     @property
     def message(self) -> str:
@@ -111,6 +112,10 @@ _MESSAGES = {
     Status.ON_LIGHT_LINE: (
         "A diffraction order runs along the chain to within rounding (a Rayleigh anomaly), where "
         "the lattice sums diverge. Change kd, the angle or beta_d by about one part in a million."
+    ),
+    Status.ORDER_TOO_LOW: (
+        "The spheres around these bodies overlap, and a guided mode is lost at an order from half "
+        "of lmax on, so its error is not known. Raise lmax, or move away from the band's edge."
     ),
 }
 

@@ -13,8 +13,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
+from diffchain._base.aliases import JaxOrNumPy
+from diffchain._base.checks import array_module
 from diffchain.coupling.angular import HELICITIES, ascending_powers, strengths, tabulated
 from diffchain.particles.multipoles import Multipoles
 from diffchain.special.series import horner
@@ -44,18 +46,31 @@ class Axial(NamedTuple):
     lag: Float[ArrayLike, " rank"]
     parity: Float[ArrayLike, " n"]
 
+    @property
+    def signs(self) -> Int[JaxOrNumPy, "n n"]:
+        """The factors that turn a coupling towards +z into that towards −z."""
+        xp = array_module(self.parity)
+        return xp.outer(self.parity, self.parity).astype(np.int8)
+
     def coupling(
-        self, kd: Inexact[Array, ""], separation: Float[Array, "*pairs"]
+        self,
+        kd: Inexact[Array, ""],
+        separation: Float[Array, "*pairs"],
+        shares: Complex[Array, "*pairs powers"] | None = None,
     ) -> Complex[Array, "*pairs n n"]:
-        """The coupling C at the separation z_n − z_m, in periods, which must not be 0."""
+        """The coupling C at the separation z_n − z_m, in periods, which must not be 0.
+
+        With `shares`, it has only that much of each term of the series.
+        """
         r, axes = kd * jnp.abs(separation)[..., None, None], (None,) * separation.ndim
         series, parity = jnp.asarray(self.series, jnp.result_type(r, 1j)), jnp.asarray(self.parity)
         odd, inverse = parity[:, None] != parity[None], 1 / r
-        if len(series) <= 3:  # Dipoles, in one fused loop.
+        if len(series) <= 3 and shares is None:  # Dipoles, in one fused loop.
             total = horner([term[axes] for term in series], inverse) * (jnp.exp(1j * r) * inverse)
         else:  # As a product, so that XLA does not take the exponential again for each entry.
             powers = ascending_powers(inverse[..., 0, 0], len(series))[..., 1:]
             waves = powers * jnp.exp(1j * r[..., 0])
+            waves = waves if shares is None else waves * shares
             total = jnp.tensordot(waves, series, 1, precision="highest")
         return jnp.where(odd[axes] & (separation < 0)[..., None, None], -total, total)
 

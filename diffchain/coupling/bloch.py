@@ -7,7 +7,7 @@ and the responses of all degrees are of one size.
 import abc
 import functools
 import math
-from typing import ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -17,12 +17,17 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from diffchain.coupling.angular import ascending_powers
 from diffchain.coupling.block import Block
+from diffchain.coupling.cutoff import excess_between
+from diffchain.coupling.density import joined_blocks
 from diffchain.coupling.lattice import Phases, phases_off_light_line, polylogs_at
+from diffchain.coupling.site import Site
 from diffchain.special.polylogarithm import polylogs_of_exp
 
 Matrices = Complex[Array, "... n n"]
 Sides = Int[Array, "..."]
 Points = Complex[Array, "..."]
+
+_STEPS = np.array([-1, 0, 1], np.int8)
 
 
 class BlochSum(eqx.Module):
@@ -32,7 +37,10 @@ class BlochSum(eqx.Module):
     frame: Complex[Array, "n n"]
     unframe: Complex[Array, "n n"]
 
-    highest: ClassVar[float] = math.inf  # The sum holds up to this |Im βd|.
+    @property
+    def highest(self) -> float:
+        """The |Im βd| up to which the sum holds."""
+        return math.inf
 
     @abc.abstractmethod
     def at(self, beta_d: Inexact[Array, "..."]) -> Matrices:
@@ -135,3 +143,46 @@ class PolylogSum(BlochSum):
     def after(self, matrix: Complex[Array, "n n"]) -> Self:
         terms = jnp.einsum("ij,dsjk->dsik", matrix, self.terms)
         return eqx.tree_at(lambda own: own.terms, self, terms)
+
+
+class TruncatedSum(BlochSum):
+    """A Bloch sum less the `excess` towards the site behind, its own, and the one ahead."""
+
+    plain: BlochSum
+    terms: Complex[Array, "3 n n"]
+
+    def __init__(self, plain: BlochSum, site: Site) -> None:
+        assert site.hull is not None
+        self.plain, self.kd, self.frame, self.unframe = plain, plain.kd, plain.frame, plain.unframe
+        z = jnp.asarray(site.offsets, plain.kd.real.dtype)
+        distinct = (_STEPS != 0)[:, None, None] | ~np.eye(site.count, dtype=bool)[None]
+        between = functools.partial(excess_between, site.block.axial, plain.kd, z)
+        each = jax.vmap(between, (0, None, 0))(z[None] + _STEPS[:, None], site.hull, distinct)
+        self.terms = jnp.einsum(
+            "ia,dab,jb->dij", self.unframe, joined_blocks(each), self.unframe.conj()
+        )
+
+    @property
+    def highest(self) -> float:
+        return self.plain.highest
+
+    def _phases(self, beta_d: Inexact[Array, "..."]) -> Complex[Array, "... 3"]:
+        return jnp.exp(1j * jnp.tensordot(beta_d, _STEPS, 0))
+
+    def _charted(self, side: Sides, log_offset: Points) -> Complex[Array, "... 3"]:
+        return self._phases(side * (self.kd + jnp.exp(log_offset)))
+
+    def at(self, beta_d: Inexact[Array, "..."]) -> Matrices:
+        return self.plain.at(beta_d) - jnp.tensordot(self._phases(beta_d), self.terms, 1)
+
+    def __call__(self, side: Sides, log_offset: Points) -> Matrices:
+        taken = jnp.tensordot(self._charted(side, log_offset), self.terms, 1)
+        return self.plain(side, log_offset) - taken
+
+    def rounding(self, side: Sides, log_offset: Points) -> Float[Array, "... n n"]:
+        sizes = jnp.tensordot(abs(self._charted(side, log_offset)), abs(self.terms), 1)
+        return self.plain.rounding(side, log_offset) + sizes
+
+    def after(self, matrix: Complex[Array, "n n"]) -> Self:
+        changed = self.plain.after(matrix), jnp.einsum("ij,djk->dik", matrix, self.terms)
+        return eqx.tree_at(lambda own: (own.plain, own.terms), self, changed)

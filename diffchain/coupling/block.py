@@ -5,6 +5,7 @@ A public call picks its block once. Below that, solvers see only its waves and a
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -14,7 +15,13 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from diffchain.coupling.axial import Axial, axial_tables
 from diffchain.coupling.pairs import PAIR_INDICES, PAIR_ORDER
-from diffchain.particles.multipoles import DIPOLE_FIELDS, Multipoles, multipoles, wave_index
+from diffchain.particles.multipoles import (
+    DIPOLE_FIELDS,
+    Multipoles,
+    mirror_images,
+    multipoles,
+    wave_index,
+)
 
 WHOLE = "all"
 
@@ -40,6 +47,11 @@ class Block:
     @property
     def whole(self) -> bool:
         return self.name == WHOLE
+
+    @property
+    def mixes(self) -> bool:
+        """Whether the block holds several values of |m|."""
+        return self.whole
 
     @property
     def orders(self) -> tuple[int, ...]:
@@ -122,6 +134,86 @@ class Block:
 
 
 DIPOLES = Block(WHOLE, 1)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class MirrorBlock(Block):
+    """The waves that are even ("x") or odd ("y") in the mirror plane y = 0.
+
+    Each component combines m and −m. Those of each degree run over |m| = 1, 0, 2, 3 and so on, so
+    the first are p_x, m_y and p_z, or p_y, m_x and m_z. With `m`, the block holds only the odd (1)
+    or the even (0) orders, which a second mirror plane x = 0 keeps apart.
+    """
+
+    m: int | None = None
+
+    @property
+    def mixes(self) -> bool:
+        return True
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        every = range(-self.lmax, self.lmax + 1)
+        return tuple(order for order in every if self.m in (None, order % 2))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"polarization": self.name} | ({} if self.m is None else {"m": self.m})
+
+    @property
+    def rank(self) -> int:
+        return len(self.orders)
+
+    @_constant
+    def components(self) -> Multipoles:
+        """The degree, |m| and kind of each component."""
+        degree, order, _ = waves = self.waves
+        kept = np.flatnonzero((order > 0) | ((order == 0) & (self._signs > 0)))
+        kept = kept[np.lexsort((order[kept] != 1, degree[kept]))]
+        return Multipoles(*(part[kept] for part in waves))
+
+    @property
+    def degree(self) -> Int[np.ndarray, " n"]:
+        return self.components.degree
+
+    @property
+    def magnetic(self) -> Int[np.ndarray, " n"]:
+        return self.components.magnetic
+
+    @_constant
+    def waves(self) -> Multipoles:
+        return self._of_orders(self.orders)
+
+    @_constant
+    def embedding(self) -> Complex[np.ndarray, "waves n"]:
+        _, order, magnetic = self.components
+        own, rows = wave_index(*self.components), wave_index(*self.waves)[:, None]
+        images = mirror_images(self.waves)[0][:, None]
+        columns = (rows == own) + self._signs[:, None] * (images == own)
+        # These phases make the dipoles Cartesian.
+        pairs = np.array([PAIR_INDICES["z"], PAIR_INDICES[str(self.name)]])
+        low = np.minimum(order, 1)
+        phases = DIPOLE_FIELDS.conj()[pairs[low, magnetic], wave_index(1, low, magnetic)]
+        return columns * phases / (abs(phases) * np.linalg.norm(columns, axis=0))
+
+    @_constant
+    def axial(self) -> Axial:
+        tables, into = axial_tables(self.waves, self.orders), self.embedding.conj().T
+        # The waves (t, σ) of −m, and of m = 0 with the other helicity, mirror those that are kept.
+        kept, twice = slice(self.rank, None), math.sqrt(2)
+        return Axial(
+            into @ tables.series @ self.embedding,
+            twice * into @ np.asarray(tables.receive)[..., kept],
+            twice * np.asarray(tables.emit)[:, kept] @ self.embedding,
+            np.asarray(tables.lag)[kept],
+            (-1.0) ** (self.degree + 1 + self.magnetic),
+        )
+
+    @property
+    def _signs(self) -> Int[np.ndarray, " waves"]:
+        """The factor between the coefficients of each wave and of its image."""
+        return mirror_images(self.waves)[1] * PAIR_ORDER[str(self.name)]
 
 
 @functools.cache

@@ -2,18 +2,20 @@
 
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from diffchain._base.checks import require
 from diffchain._base.jit import jit
-from diffchain.coupling.block import WHOLE, Block
-from diffchain.coupling.cell import AnyParticle, contents
+from diffchain.coupling.block import WHOLE, Block, MirrorBlock
+from diffchain.coupling.cell import AnyParticle, contents, count_of
+from diffchain.coupling.cutoff import hull_of
 from diffchain.coupling.pairs import check_polarization
 from diffchain.coupling.response import outer, response, wave_scale
 from diffchain.coupling.site import Site
-from diffchain.particles.multipoles import wave_count
+from diffchain.particles.multipoles import MIRRORED, ROUND, wave_count
 
 
 class _Default(str):
@@ -32,6 +34,8 @@ def _keywords(polarization: Polarization | None, m: int | None) -> tuple[str | N
         return polarization, m
     if polarization.whole:
         return None, m
+    if isinstance(polarization, MirrorBlock) and m is None:
+        return str(polarization.name), polarization.m
     if isinstance(polarization.name, str) or m is not None:
         return str(polarization.name), m
     return None, polarization.name
@@ -43,9 +47,13 @@ def is_named(polarization: Polarization | None, m: int | None) -> bool:
     return m is not None or not (polarization is None or isinstance(polarization, _Default))
 
 
-def named_block(lmax: int, polarization: Polarization | None, m: int | None) -> Block:
-    """The block of one polarization or order; "x" if neither is given."""
+def named_block(
+    lmax: int, polarization: Polarization | None, m: int | None, symmetry: str = "axial"
+) -> Block:
+    """The block of one polarization or order, for such a particle; "x" if neither is given."""
     name, m = _keywords(polarization, m)
+    if symmetry in MIRRORED or isinstance(polarization, MirrorBlock):
+        return _mirror_block(lmax, "".join(X if name is None else name), m, symmetry)
     if m is None:
         name = X if name is None else name
         check_polarization(name)
@@ -62,6 +70,35 @@ def named_block(lmax: int, polarization: Polarization | None, m: int | None) -> 
     return Block(m, lmax)
 
 
+def _mirror_block(lmax: int, name: str, m: int | None, symmetry: str) -> MirrorBlock:
+    if name not in ("x", "y"):
+        raise ValueError(
+            "A particle that stands across the chain mixes the orders m. Its `polarization` is "
+            f'"x", with p_x, m_y and p_z, or "y", with p_y, m_x and m_z, not {name!r}.'
+        )
+    if m is not None and (isinstance(m, bool) or not isinstance(m, int | np.integer) or m >> 1):
+        raise ValueError(
+            "For a particle that stands across the chain, `m` is 1 for the odd orders of a "
+            f"`polarization`, or 0 for the even ones, not {m!r}."
+        )
+    if m is not None and symmetry == "mirror":
+        raise ValueError(
+            "Without a mirror plane x = 0, as in a standing cone, the odd and the even orders "
+            "couple: leave `m` out."
+        )
+    if (lmax, m) == (1, 0):
+        raise ValueError("The even orders alone need an lmax of 2 or more: leave `m` out.")
+    return MirrorBlock(name, lmax, None if m is None else int(m))
+
+
+def stays_in(symmetry: str, block: Block) -> bool:
+    """Whether a particle of this symmetry may keep to the block. `keeps_to` has the last word."""
+    if block.whole or symmetry in ROUND:
+        return True
+    enough = MIRRORED[:1] if "m" in block.options else MIRRORED
+    return block.mixes and symmetry in enough
+
+
 def block_of(
     particle: AnyParticle, polarization: Polarization | None, m: int | None, *, strict: bool = True
 ) -> Block:
@@ -69,10 +106,12 @@ def block_of(
 
     Unless `strict`, the six dipoles of a tensor may come with any polarization.
     """
-    block = named_block(particle.lmax, polarization, m)
+    block = named_block(particle.lmax, polarization, m, particle.symmetry)
     if particle.symmetry != "none":
         return block
-    if block.name != "x" and (strict or particle.lmax > 1 or isinstance(block.name, int)):
+    if block.options != {"polarization": "x"} and (
+        strict or particle.lmax > 1 or isinstance(block.name, int)
+    ):
         raise ValueError(
             "A TensorParticle, a TMatrix that mixes the orders m, or a Cell with positions in "
             "space couples all its components: leave `polarization` and `m` out. Give a T-matrix "
@@ -83,10 +122,11 @@ def block_of(
 
 def site_block(site: AnyParticle, block: Block) -> Site:
     """The `Site` whose particles each have these waves. Of several cells, the first counts."""
-    offsets = contents(site)[1]
-    if offsets is not None and site.shape:
-        offsets = offsets[(0,) * len(site.shape)]
-    return Site(block, offsets)
+    particles, offsets = contents(site)
+    first = (0,) * len(site.shape)
+    hull = hull_of(particles) if offsets is None or offsets.ndim == len(first) + 1 else None
+    hull = jax.tree.map(lambda field: field[first].reshape(count_of(site)), hull)
+    return Site(block, offsets[first] if first and offsets is not None else offsets, hull)
 
 
 def block_of_width(
@@ -103,7 +143,7 @@ def block_of_width(
     Only all waves will do if they are `mixed`.
     """
     block, whole = block_of(particle, polarization, m, strict=False), Block(WHOLE, particle.lmax)
-    if width == whole.size and isinstance(block.name, str):
+    if width == whole.size and "m" not in block.options:
         return whole
     if mixed or block.whole:
         raise ValueError(
@@ -134,11 +174,8 @@ def describe(block: Block) -> str:
     """The block, for a message."""
     if block.whole:
         return "all components"
-    return (
-        f"the polarization {block.name!r}"
-        if "polarization" in block.options
-        else f"m = {block.name}"
-    )
+    words = {"polarization": "the polarization {!r}", "m": "m = {}"}
+    return " with ".join(words[key].format(value) for key, value in block.options.items())
 
 
 def _advice(lmax: int) -> str:

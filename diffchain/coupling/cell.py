@@ -4,14 +4,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from diffchain._base.checks import as_real, require
 from diffchain._base.pytree import Pytree
 from diffchain._base.types import SitePositions
+from diffchain.coupling.cutoff import hull_of
 from diffchain.coupling.geometry import Places, Positions, check_geometry, heights, shifted
 from diffchain.particles import Particle, TensorParticle, TMatrix
 from diffchain.particles.arguments import common_shape
+from diffchain.particles.multipoles import ROUND
 
 Single = Particle | TensorParticle | TMatrix
 
@@ -72,8 +74,9 @@ class Cell(Pytree):
 
     @property
     def symmetry(self) -> str:
-        """ "axial" if the cell is round about z, and otherwise "none"."""
-        return "axial" if self.on_axis and self.particles.symmetry != "none" else "none"
+        """The symmetry of the particles, but at most "axial"; in space it is "none"."""
+        own = self.particles.symmetry
+        return "none" if not self.on_axis else "axial" if own in ROUND else own
 
     @property
     def lossless(self) -> bool:
@@ -157,14 +160,23 @@ def check_cell(cell: AnyParticle, kd: Float[Array, ""]) -> Bool[Array, ""]:
         # A particle that reaches beyond the next cell but one also overlaps its own neighbour.
         rows = np.add.outer(np.arange(cell.shape[0]), np.arange(3))
         particles, positions = one_by_one(member(cell, jnp.array(0)), None, 3)
-        sizes = contents(cell)[0].size_parameter
-        if sizes is not None:
-            sizes = jnp.pad(sizes, ((0, 2), (0, 0)))[rows].reshape(len(rows), -1)
-        return check_geometry(kd, sizes, positions, particles.shape[0])
+        each = contents(cell)[0]
+        sizes, hull = jax.tree.map(
+            lambda field: jnp.pad(field, ((0, 2), (0, 0)))[rows].reshape(len(rows), -1),
+            (each.size_parameter, hull_of(each)),
+        )
+        return check_geometry(kd, sizes, positions, particles.shape[0], hull)
     particles, positions = one_by_one(cell, None, 2)
     assert positions is not None
     valid = _spans_less_than_a_period(positions[: len(positions) // 2])
-    return valid & check_geometry(kd, particles.size_parameter, positions, len(positions))
+    return valid & check_particles(kd, particles, positions, len(positions))
+
+
+def check_particles(
+    kd: Inexact[Array, ""], particles: Single, positions: Places | None, count: int
+) -> Bool[Array, ""]:
+    """Whether `count` such particles are apart at these positions; raises where that is known."""
+    return check_geometry(kd, particles.size_parameter, positions, count, hull_of(particles))
 
 
 def _spans_less_than_a_period(positions: Positions) -> Bool[Array, ""]:

@@ -10,7 +10,7 @@ trapezoid rule in log t, corrected for the poles at t = μ + 2πi·k, which cont
 """
 
 import math
-from typing import ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -65,8 +65,6 @@ class CellSum(BlochSum):
     left: Complex[Array, "n n"]
     logs: Complex[Array, "2 n n"]  # The factor of each light line's logarithm.
 
-    highest: ClassVar[float] = 8.0
-
     def __init__(self, site: Site, kd: Inexact[Array, ""], scale: Float[Array, " n"]) -> None:
         block, offsets = site.block, jnp.asarray(site.offsets)
         self.kd, self.block, dtype = kd, block, jnp.result_type(kd, 1j)
@@ -99,6 +97,10 @@ class CellSum(BlochSum):
         logs = np.zeros((2, site.size, site.size), dtype)
         logs[backward, which, which] = -2
         self.left, self.logs = self.unframe, jnp.asarray(logs) / kd
+
+    @property
+    def highest(self) -> float:
+        return 8.0
 
     def _density(self, t: Complex[Array, "2 ..."]) -> Complex[Array, "2 ... count count p q"]:
         """The density of the images behind and of the images ahead, times exp(−t)."""

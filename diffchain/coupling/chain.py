@@ -2,12 +2,14 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from diffchain._base.checks import as_inexact, require
+from diffchain._base.jit import jit
 from diffchain._base.types import NumberArray
 from diffchain.coupling.cell import AnyParticle, Cell, check_cell, contents, count_of, one_by_one
-from diffchain.coupling.geometry import Places, Positions
+from diffchain.coupling.cutoff import Hull, hull_of
+from diffchain.coupling.geometry import Places, Positions, crowding_of, require_room
 from diffchain.coupling.response import check_particle, is_defined
 
 __all__ = ["Chain"]
@@ -98,6 +100,9 @@ def check_chain(chain: Chain, *, uniform: bool = True) -> Bool[Array, ""]:
     check_frequency("particle", particle, chain.kd)
     if isinstance(particle, Cell):
         return valid & check_cell(particle, kd.min()) if uniform else valid
+    if uniform and (hull := hull_of(particle)) is not None:
+        crowding = _crowding(kd, hull)
+        return valid & require_room(crowding == 0, crowding, "")
     if uniform and particle.size_parameter is not None:
         valid &= require(
             2 * particle.size_parameter.real <= kd * (1 + 4 * jnp.finfo(kd.dtype).eps),
@@ -106,3 +111,9 @@ def check_chain(chain: Chain, *, uniform: bool = True) -> Bool[Array, ""]:
             "kd by a factor that makes it a diameter or more, and divide the positions by it.",
         )
     return valid
+
+
+@jit
+def _crowding(kd: Float[Array, "..."], hull: Hull) -> Int[Array, "..."]:
+    kd, *fields = jnp.broadcast_arrays(kd, *hull)
+    return crowding_of(kd, 1 + 4 * jnp.finfo(kd.dtype).eps, Hull(*fields), Hull(*fields))

@@ -18,14 +18,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from diffchain.coupling.axial import Axial
-from diffchain.coupling.bloch import BlochSum, PolylogSum
+from diffchain.coupling.bloch import BlochSum, PolylogSum, TruncatedSum
 from diffchain.coupling.block import Block
 from diffchain.coupling.cell import Cell
 from diffchain.coupling.cell_sum import CellSum
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.density import joined_blocks
 from diffchain.coupling.geometry import Places, Positions, heights, in_space, separations
-from diffchain.coupling.planes import AxialPlanes, Planes, SpatialPlanes
+from diffchain.coupling.planes import AxialPlanes, Planes, SpatialPlanes, TruncatedPlanes
 from diffchain.coupling.site import Site
 from diffchain.coupling.translation import translation
 
@@ -63,7 +63,8 @@ class Medium(eqx.Module):
 
     def bloch_sum(self, site: Site, kd: Kd, scale: Float[Array, " size"]) -> BlochSum:
         """The field at a site from a Bloch wave. A lone particle's is a sum of polylogarithms."""
-        return PolylogSum(site.block, kd, scale) if site.lone else CellSum(site, kd, scale)
+        plain = PolylogSum(site.block, kd, scale) if site.lone else CellSum(site, kd, scale)
+        return plain if site.hull is None else TruncatedSum(plain, site)
 
     def mutual_coupling(self, block: Block, kd: Kd, places: Places) -> Complex[Array, "size size"]:
         """The `coupling` within one group of particles, as one matrix."""
@@ -127,11 +128,12 @@ class HostOnAxis(Medium):
         self, site: Site, kd: Kd, periods: Float[Array, " periods"], transform: Transform
     ) -> tuple[int, Array, Array]:
         assert site.lone  # On the axis, cells are solved particle by particle.
-        forward = transform(self.axial(site.block).coupling(kd, periods))
-        return 0, forward, forward * np.outer(site.parity, site.parity).astype(np.int8)[..., None]
+        axial = self.axial(site.block)
+        forward = transform(axial.coupling(kd, periods))
+        return 0, forward, forward * axial.signs[..., None]
 
     def planes(self, site: Site) -> Planes:
-        return AxialPlanes(site)
+        return AxialPlanes(site) if site.hull is None else TruncatedPlanes(site)
 
     def places(self, z: Float[Array, " k"]) -> Places:
         return z

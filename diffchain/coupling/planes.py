@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from diffchain._base.products import each_product
 from diffchain.coupling.axial import largest_rate, widest_step
+from diffchain.coupling.cutoff import excess
 from diffchain.coupling.density import as_matrices, density, joined_blocks
 from diffchain.coupling.geometry import Places, separations
 from diffchain.coupling.site import Site
@@ -164,20 +165,25 @@ class AxialPlanes(Planes):
         return jnp.asarray(self._gap() >= _LEAST_GAP)
 
     def leaving(self, kd: Kd, nodes: Nodes) -> Factors:
-        emit = self.site.block.axial.ports(kd, *nodes).emit[1]
-        return _over(emit.mT, kd, nodes, self.site.offsets - self._plane()).dense().mT
+        return self._taps(kd, nodes, None, way=1, emits=True).dense().mT
 
     def seen_at(self, kd: Kd, nodes: Nodes, places: Places, near: bool = True) -> Taps:
-        receive = self.site.block.axial.ports(kd, *nodes).receive[1]
-        return _over(receive, kd, nodes, self._plane() - places)
+        return self._taps(kd, nodes, places, way=1, emits=False)
 
     def sent_from(self, kd: Kd, nodes: Nodes, places: Places) -> Taps:
-        emit = self.site.block.axial.ports(kd, *nodes).emit[0]
-        return _over(emit.mT, kd, nodes, self._plane() - places)
+        return self._taps(kd, nodes, places, way=0, emits=True)
 
     def entering(self, kd: Kd, nodes: Nodes) -> Factors:
-        receive = self.site.block.axial.ports(kd, *nodes).receive[0]
-        return _over(receive, kd, nodes, self.site.offsets - self._plane()).dense()
+        return self._taps(kd, nodes, None, way=0, emits=False).dense()
+
+    def _taps(self, kd: Kd, nodes: Nodes, places: Places | None, way: int, emits: bool) -> Taps:
+        """The taps of the waves to +z (`way` 0) or to −z, at these places or at the first site."""
+        ports = self.site.block.axial.ports(kd, *nodes)
+        plane = self._plane()
+        distances = self.site.offsets - plane if places is None else plane - places
+        # XLA takes its own exponential once, but would take a sine again for each factor.
+        travel = jnp.exp(distances[:, None] * (1j * kd - nodes.t)[None])
+        return Taps(travel, ports.emit[way].mT if emits else ports.receive[way])
 
     def _gap(self) -> Float[Array, ""] | int:
         """The distance from one site's last particle to the next site's first."""
@@ -187,12 +193,39 @@ class AxialPlanes(Planes):
         return jnp.min(jax.lax.stop_gradient(self.site.offsets)) - self._gap() / 2
 
 
-def _over(
-    factors: Factors, kd: Kd, nodes: Nodes, distances: Float[Array | np.ndarray, " k"]
-) -> Taps:
-    """Carry one particle's factors to each of several particles at these distances."""
-    # XLA takes its own exponential once, but would take a sine again for each factor.
-    return Taps(jnp.exp(distances[:, None] * (1j * kd - nodes.t)[None]), factors)
+class TruncatedPlanes(AxialPlanes):
+    """The waves on the axis, and more that take the `excess` off the coupling across the end.
+
+    These have the highest rates, and so reach no second site. They carry the multipoles of the
+    half chain's first particle, or its field. The particle before that must be the chain's own.
+    """
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site)
+        self.added = -(-site.block.size // self.rank)
+        self.largest *= math.exp(self.step * self.added)
+
+    def _taps(self, kd: Kd, nodes: Nodes, places: Places | None, way: int, emits: bool) -> Taps:
+        axial, hull, z = self.site.block.axial, self.site.hull, jnp.asarray(self.site.offsets)
+        assert hull is not None
+        gap, n = (1 - jnp.ptp(z)).astype(kd.dtype), self.site.block.size
+        # Factors of one size keep the pivots meaningful.
+        size = jnp.sqrt(1 + abs(jnp.diagonal(jax.lax.stop_gradient(axial.coupling(kd, gap)))))
+        if places is None:
+            chosen, matrix = jnp.arange(len(z)) == z.argmin(), jnp.diag(size)
+        else:
+            chosen = abs(places - (z.max() - 1)) < _LEAST_GAP / 2
+            taken = excess(axial, kd, gap, hull.at(z.argmin()), hull.at(z.argmax()))
+            matrix = -(taken.T if emits else taken * axial.signs) / size[None]
+        matrix = jnp.pad(matrix, ((0, 0), (0, -n % self.rank))).reshape(n, self.added, self.rank)
+        first = len(nodes.t) - self.node_count(kd.dtype)
+        own, (travel, factors) = (
+            slice(first, first + self.added),
+            super()._taps(kd, nodes, places, way, emits),
+        )
+        return Taps(
+            travel.at[:, own].set(chosen[:, None]), factors.at[own].set(matrix.swapaxes(0, 1))
+        )
 
 
 def _in_place(factors: Factors) -> Taps:

@@ -1,11 +1,13 @@
 """A site of a chain, as the solvers see it. A lone particle is a cell of one."""
 
+import dataclasses
+
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffchain.coupling.block import Block
+from diffchain.coupling.cutoff import Hull
 from diffchain.coupling.geometry import Positions
 
 
@@ -13,10 +15,12 @@ class Site(eqx.Module):
     """The waves of `block` on each particle of a cell in turn.
 
     A lone particle has no `positions`, so that its place is a constant of the compiled code.
+    Bodies on the axis have a `hull`, by which the coupling between close neighbours is cut off.
     """
 
     block: Block
     positions: Positions | None = None
+    hull: Hull | None = None
 
     @property
     def lone(self) -> bool:
@@ -50,4 +54,6 @@ class Site(eqx.Module):
 
     def inverted(self) -> "Site":
         """The site's image in the origin."""
-        return jax.tree.map(lambda positions: -positions, self)
+        return (
+            self if self.positions is None else dataclasses.replace(self, positions=-self.positions)
+        )

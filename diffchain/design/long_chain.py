@@ -28,7 +28,7 @@ from diffchain.finite import FiniteResponse, finite_response
 from diffchain.finite.choice import first_accepted, solvers_for_fit
 from diffchain.modes.guided import GuidedModes, guided_modes
 from diffchain.semi_infinite.half import HalfChain, as_half_chain, its_modes, names_block
-from diffchain.semi_infinite.termination import warn_of_dipoles, warn_of_lengths
+from diffchain.semi_infinite.termination import free_sites, warn_of_dipoles, warn_of_lengths
 from diffchain.status import SolverError
 
 # The floor lets well-bound chains share one compiled solve, and the ceiling bounds its time.
@@ -195,7 +195,7 @@ def long_chain_source(
 
     leaving = (plan.waves.direction > 0) & plan.bound
     # With loss the wave counts where it leaves the end and the source, as in the objectives.
-    past = max(changed, 0 if gaps is None else np.asarray(gaps).size + 1)
+    past = free_sites(chain.particle, end, gaps, len(drive))
     left = np.exp(-2 * past * plan.waves.beta_d.imag[leaving])
     fractions, fields = [], []
     for layout, launched in zip(layouts, np.split(responses[1:], 2), strict=True):

@@ -11,12 +11,15 @@ from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.checks import array_module
 from diffchain._base.types import RealList
 from diffchain.coupling.block import WHOLE, Block
+from diffchain.coupling.block_choice import block_of
 from diffchain.coupling.cell import AnyParticle, contents
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.response import response
 from diffchain.particles.multipoles import SYMMETRIES, pack
 from diffchain.particles.particle import RADIATION_DAMPING
-from diffchain.particles.tmatrix import Stored, TMatrix
+from diffchain.particles.storage import Stored
+from diffchain.particles.tmatrix import TMatrix
+from diffchain.semi_infinite.termination import check_symmetry
 
 
 def with_end(chain: Chain, end: AnyParticle | None, sites: int) -> Chain:
@@ -40,11 +43,7 @@ def with_end(chain: Chain, end: AnyParticle | None, sites: int) -> Chain:
 
 def _as_tmatrices(particle: AnyParticle, end: AnyParticle) -> list[AnyParticle]:
     """Both particles as T-matrices, with the chain's degrees and the lower symmetry of the two."""
-    if end.symmetry == "none" and particle.symmetry != "none":
-        raise TypeError(
-            "An `end` that mixes the polarizations needs a chain of them too: convert its particle "
-            'with TensorParticle.isotropic, or with TMatrix(particle.matrix, symmetry="none").'
-        )
+    check_symmetry("end", end.symmetry, block_of(particle, None, None))
     if end.lmax > (lmax := particle.lmax):
         raise ValueError(
             f"The `end` has multipoles up to degree {end.lmax}, and the chain only up to {lmax}. "
@@ -59,8 +58,7 @@ def _as_tmatrices(particle: AnyParticle, end: AnyParticle) -> list[AnyParticle]:
         each = contents(site)[0]
         left = block.as_waves(RADIATION_DAMPING * response(each, block).mT).mT
         entries = pack(block.as_waves(left.conj()).conj(), lmax, symmetry)
-        error = getattr(each, "error", None)
-        error = 0.0 if error is None and estimated else error
+        error = getattr(each, "_body", ()) or (0.0 if estimated else None)
         stored = Stored(entries, lmax, symmetry, False)
         new = TMatrix(stored, size_parameter=each.size_parameter, error=error)
         return eqx.tree_at(lambda own: contents(own)[0], site, new)

@@ -93,7 +93,7 @@ def radiating_block(
     name: str, width: int, chain: Chain, polarization: Polarization | None, m: int | None
 ) -> Block:
     """The block of given multipoles. A named block radiates whatever the particle is."""
-    block = named_block(chain.particle.lmax, polarization, m)
+    block = named_block(chain.particle.lmax, polarization, m, chain.particle.symmetry)
     if width == block.size:
         return block
     return block_of_width(name, width, chain.particle, polarization, m, mixed=False)

@@ -104,7 +104,7 @@ def _orders(particle: AnyParticle) -> list[tuple[Block, Parts]]:
     count, kind = count_of(particle), contents(particle)[0].symmetry
     if particle.symmetry == "none":
         return [(whole, np.eye(count * whole.size, dtype=complex)[None])]
-    blocks, _, parts = split_orders(particle.lmax, kind == "spherical")
+    blocks, _, parts = split_orders(particle.lmax, kind)
     each = np.eye(count)[None]
     return [
         (block, np.kron(each, part[part.any(axis=(1, 2)), -block.size :]))

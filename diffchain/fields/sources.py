@@ -22,7 +22,7 @@ from diffchain._base.types import (
 from diffchain.coupling.block import DIPOLES, WHOLE, Block
 from diffchain.coupling.block_choice import Polarization, X, is_named, named_block
 from diffchain.coupling.cell import Cell, one_by_one
-from diffchain.coupling.chain import Chain
+from diffchain.coupling.chain import Chain, check_is_chain
 from diffchain.coupling.geometry import in_space
 from diffchain.coupling.pairs import PAIR_ORDER, check_polarization
 from diffchain.coupling.translation import translation
@@ -49,6 +49,7 @@ def point_source(
     polarization: Polarization = X,
     m: int | None = None,
     lmax: int = 1,
+    chain: Chain | None = None,
 ) -> Complex[Array, "sites n"]:
     """The drive that acts on one site only, as the paper's sources do.
 
@@ -62,6 +63,7 @@ def point_source(
         m: The azimuthal order, in place of `polarization`.
         lmax: The chain's highest degree. Two weights then drive the block's lowest degree, and
             six the dipoles among all waves; or give one weight for each component.
+        chain: The chain, in place of `lmax`. That of a standing body has more waves in a block.
 
     Returns:
         The drive, [N, n]. A traced `site` outside the chain gives NaN.
@@ -72,19 +74,29 @@ def point_source(
          [1. 1.]
          [0. 0.]]
     """
-    block = named_block(as_lmax(lmax), polarization, m)
+    block = (
+        named_block(as_lmax(lmax), polarization, m)
+        if chain is None
+        else _waves_of(chain, None if lmax == 1 else lmax, polarization, m)
+    )
+    pair = Block("z" if block.options.get("m") == 0 else block.name, 1) if block.mixes else block
     if isinstance(weights, str):
         if weights not in _NAMED_WEIGHTS:
             raise ValueError(f"A source is named one of {list(_NAMED_WEIGHTS)}, not {weights!r}.")
         electric, magnetic = _NAMED_WEIGHTS[weights]
-        sign = _handedness("zxy"[int(np.sign(block.orders[0]))]) if electric * magnetic else 1
+        sign = _handedness("zxy"[int(np.sign(pair.orders[0]))]) if electric * magnetic else 1
         weights = electric, magnetic * sign
     weights, site = as_finite("weights", weights), jnp.asarray(site)
     whole = Block(WHOLE, block.lmax)
     if weights.shape == (6,) and not (is_named(polarization, m) and block.size == 6):
         weights = DIPOLES.converted(weights, whole)
     elif weights.shape == (2,):
-        weights = jnp.pad(weights, (0, block.size - 2))
+        given, weights = weights, pair.converted(jnp.pad(weights, (0, pair.size - 2)), block)
+        check(
+            abs(weights).sum() / abs(given).sum(),
+            lambda share: ~(share < 1 - 1e-6),
+            'With m = 0, a standing body has p_z under the polarization "x", and m_z under "y".',
+        )
     elif weights.shape not in ((block.size,), (whole.size,)):
         shapes = " or ".join(f"({n},)" for n in sorted({2, 6, block.size, whole.size}))
         raise ValueError(f"`weights` must have shape {shapes}, not {weights.shape}.")
@@ -285,13 +297,21 @@ def _source_block(
     kd: RealNumber | Chain, lmax: int | None, polarization: Polarization | None, m: int | None
 ) -> tuple[Float[Array, ""], Block]:
     """The kd and the block that a source is wanted in."""
-    if isinstance(kd, Chain):
-        if lmax not in (None, kd.particle.lmax):
-            raise ValueError(f"`lmax` is {lmax}, but the chain's is {kd.particle.lmax}.")
-        lmax, kd = kd.particle.lmax, kd.kd
-    lmax = 1 if lmax is None else as_lmax(lmax)
-    block = named_block(lmax, polarization, m) if is_named(polarization, m) else Block(WHOLE, lmax)
-    return as_kd(kd), block
+    if isinstance(chain := kd, Chain):
+        kd, block = chain.kd, _waves_of(chain, lmax, polarization, m)
+    else:
+        block = named_block(1 if lmax is None else as_lmax(lmax), polarization, m)
+    return as_kd(kd), block if is_named(polarization, m) else Block(WHOLE, block.lmax)
+
+
+def _waves_of(
+    chain: Chain, lmax: int | None, polarization: Polarization | None, m: int | None
+) -> Block:
+    """The block that these keywords name for this chain's particles."""
+    check_is_chain(chain)
+    if lmax not in (None, chain.particle.lmax):
+        raise ValueError(f"`lmax` is {lmax}, but the chain's is {chain.particle.lmax}.")
+    return named_block(chain.particle.lmax, polarization, m, chain.particle.symmetry)
 
 
 @jit_static("n_sites")

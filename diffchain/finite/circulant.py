@@ -47,6 +47,10 @@ def _inverse(system: System) -> LinearMap:
     forward = _on_ring(
         system, length, length, 1 - jnp.arange(length, dtype=system.kd.dtype) / length
     )
+    if system.excess is not None:
+        turns = jnp.exp(-2j * jnp.pi / length * jnp.arange(length, dtype=system.kd.dtype))
+        ways = (1 - 1 / length) * jnp.stack([turns, turns.conj()])
+        forward -= (_typical(system.excess) * ways[:, None, None]).sum(axis=0)
     scattering = times_polarizability(forward, _typical(system.polarizability))
     if len(scattering) == 2:
         (a, b), (c, d) = jnp.eye(2, dtype=forward.dtype)[..., None] - scattering

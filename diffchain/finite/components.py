@@ -8,30 +8,33 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float, Int
 
 from diffchain.coupling.axial import Axial, axial_tables
-from diffchain.coupling.block import Block, overlap
-from diffchain.coupling.cell import AnyParticle
+from diffchain.coupling.block import Block, MirrorBlock, overlap
+from diffchain.coupling.cell import AnyParticle, contents
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.cutoff import Hull, excess, hull_of
 from diffchain.coupling.medium import HostOnAxis, Medium
 from diffchain.coupling.response import response, wave_scale
 from diffchain.coupling.site import Site
 from diffchain.finite.dense import DENSE
 from diffchain.finite.solve import Tolerances, Verdict, solve
 from diffchain.finite.system import Method, Positions, System, Vectors
-from diffchain.particles.multipoles import Multipoles
+from diffchain.particles.multipoles import MIRRORED, Multipoles
 
 
 def mixes_orders(particle: AnyParticle, medium: Medium) -> bool:
-    """Whether all components couple. Round particles on the axis keep each order m apart."""
+    """Whether all components couple. On the axis, a symmetry keeps orders or parities apart."""
     return not medium.on_axis or particle.symmetry == "none"
 
 
 def coupled_site(particle: AnyParticle, site: Site, medium: Medium) -> Site:
     """The largest part of a site's waves that is solved at once."""
-    splits = site.block.whole and not mixes_orders(particle, medium)
-    return Site(Block(1, site.block.lmax), site.positions) if splits else site
+    if not site.block.whole or mixes_orders(particle, medium):
+        return site
+    lmax, standing = site.block.lmax, particle.symmetry in MIRRORED
+    return Site(MirrorBlock("x", lmax) if standing else Block(1, lmax), site.positions)
 
 
 def solve_components(
@@ -46,9 +49,10 @@ def solve_components(
     """Solve for the multipoles, in the precision of the drives."""
     real, sites = drives.real.dtype, drives.shape[-1]
     kd, coupled, order = chain.kd.astype(real), coupled_site(chain.particle, site, medium), None
+    hull = hull_of(contents(chain.particle)[0]) if medium.on_axis and sites > 1 else None
     if positions is not None:
         positions = positions.astype(real)
-        if method is not DENSE:
+        if method is not DENSE or hull is not None:
             order = jnp.argsort(positions)
             positions, drives = positions[order], drives[..., order]
 
@@ -56,8 +60,9 @@ def solve_components(
         alpha = alpha.reshape(-1, coupled.size, coupled.size).astype(drives.dtype)
         alpha = alpha if order is None or len(alpha) == 1 else alpha[order]
         scale = None if site.block.lmax == 1 else wave_scale(alpha, coupled.block, kd).T
-        system = System(alpha.transpose(1, 2, 0), scale, kd, positions, sites, coupled, medium)
-        return solve(method, system, drives, tolerances)
+        taken = hull and _excess(medium, coupled.block, kd, positions, hull, order)
+        given = alpha.transpose(1, 2, 0), scale, kd, positions, sites, coupled, medium, taken
+        return solve(method, System(*given), drives, tolerances)
 
     if coupled is site:
         dipoles, verdict = solve_one(response(chain.particle, site.block), medium, drives)
@@ -71,8 +76,28 @@ def solve_components(
     return dipoles, verdict
 
 
+def _excess(
+    medium: Medium,
+    block: Block,
+    kd: Float[Array, ""],
+    positions: Positions | None,
+    hull: Hull,
+    order: Int[Array, " sites"] | None,
+) -> Complex[Array, "2 n n #gaps"]:
+    """The `System.excess` of particles at these rising positions, which had that `order`."""
+    assert isinstance(medium, HostOnAxis)
+    first = second = hull = Hull(*(field.reshape(-1).astype(kd.dtype) for field in hull))
+    if len(hull.size) > 1:
+        hull = hull if order is None else hull.at(order)
+        first, second = hull.at(np.s_[:-1]), hull.at(np.s_[1:])
+    gaps = jnp.ones_like(first.size) if positions is None else jnp.diff(positions)
+    axial = medium.axial(block)
+    forward = excess(axial, kd, gaps, first, second).transpose(1, 2, 0)
+    return jnp.stack([forward, forward * axial.signs[..., None]])
+
+
 class _Orders(NamedTuple):
-    """The orders m of a whole vector, each padded to the degrees from 1 on."""
+    """The orders m of a whole vector, each padded to the degrees from 1 on, or its parities."""
 
     blocks: list[Block]
     axial: Axial
@@ -80,12 +105,16 @@ class _Orders(NamedTuple):
 
 
 @functools.cache
-def split_orders(lmax: int, spherical: bool) -> _Orders:
+def split_orders(lmax: int, symmetry: str) -> _Orders:
     """Split all waves by order. A sphere's −m, with its magnetic sign flipped, is a drive of m."""
+    full, whole, spherical = Block(1, lmax), Block("all", lmax), symmetry == "spherical"
+    if symmetry in MIRRORED:
+        halves: list[Block] = [MirrorBlock(name, lmax) for name in "xy"]
+        parities = np.array([[overlap(half, whole)] for half in halves])
+        return _Orders(halves, _stacked([half.axial for half in halves]), parities)
     names: list[tuple] = [(m,) for m in range(-lmax, lmax + 1)]
     if spherical:
         names = [("z",), ("x", "y"), *((m, -m) for m in range(2, lmax + 1))]
-    full, whole = Block(1, lmax), Block("all", lmax)
     parts = np.zeros((len(names), 1 + spherical, full.size, whole.size), complex)
     for group, part in zip(names, parts, strict=True):
         for copy, block in enumerate(Block(name, lmax) for name in group):
@@ -97,7 +126,11 @@ def split_orders(lmax: int, spherical: bool) -> _Orders:
         axial_tables(Multipoles(full.degree, np.full(full.size, m), full.magnetic), (m,))
         for (m,) in (block.orders for block in blocks)
     ]
-    return _Orders(blocks, Axial(*map(np.stack, zip(*tables, strict=True))), parts)
+    return _Orders(blocks, _stacked(tables), parts)
+
+
+def _stacked(tables: list[Axial]) -> Axial:
+    return Axial(*map(np.stack, zip(*tables, strict=True)))
 
 
 def _by_orders(
@@ -108,7 +141,7 @@ def _by_orders(
 ) -> tuple[Vectors, Verdict]:
     """Solve one order after another, in one compiled loop. The worst verdict stands."""
     spherical = particle.symmetry == "spherical"
-    blocks, axial, parts = split_orders(particle.lmax, spherical)
+    blocks, axial, parts = split_orders(particle.lmax, particle.symmetry)
     assert isinstance(medium, HostOnAxis)
     media, parts = dataclasses.replace(medium, tables=axial), parts.astype(drives.dtype)
     orders, copies, n, _ = parts.shape

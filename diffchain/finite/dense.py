@@ -11,6 +11,7 @@ from diffchain.finite.system import (
     Positions,
     System,
     Vectors,
+    less_excess,
     times_polarizability,
 )
 
@@ -35,6 +36,7 @@ def _coupling(system: System) -> LinearMap:
 
 def _inverse(system: System) -> LinearMap:
     matrix = coupling_matrix(system, system.places())
+    matrix = matrix if system.excess is None else less_excess(matrix, system.excess)
     size = len(matrix) * system.sites
     scattering = times_polarizability(matrix, system.polarizability).reshape(size, size)
     unit = (
@@ -53,7 +55,7 @@ def _inverse(system: System) -> LinearMap:
 
 def _memory(sites: int, site: Site) -> int:
     block = site.block
-    copies = 7 if block.whole and block.lmax > 1 else 4  # Translation pads each order m.
+    copies = 7 if block.mixes and block.lmax > 1 else 4  # Translation pads each order m.
     return copies * 16 * (sites * site.size) ** 2
 
 

@@ -22,14 +22,13 @@ from diffchain.coupling.block_choice import (
     is_named,
     keeps_to,
 )
-from diffchain.coupling.cell import Cell, contents
+from diffchain.coupling.cell import Cell, check_particles, contents
 from diffchain.coupling.chain import (
     Chain,
     check_chain,
     check_is_chain,
     width_of_each,
 )
-from diffchain.coupling.geometry import check_geometry
 from diffchain.coupling.medium import Medium, medium_of
 from diffchain.coupling.site import Site
 from diffchain.finite.choice import (
@@ -119,6 +118,7 @@ def finite_response(
     chain, positions, spacing, site, solvers, work = plan_solvers(
         chain, block, sites, positions, drives=drives, solver=solver, max_memory=most
     )
+    site = Site(site.block, site.positions)  # Each particle has a hull of its own.
     check_drive(site.size, site, is_named(polarization, m))
     drive = drive.reshape(*batch, -1, site.size)
 
@@ -128,7 +128,7 @@ def finite_response(
     tolerances = Tolerances(limit, jnp.sqrt(limit) if tolerance is None else limit)
     valid &= check_chain(chain, uniform=not site.lone) & keeps_to(chain.particle, block)
     if site.lone:
-        valid &= check_geometry(chain.kd, _sizes(chain), positions, drive.shape[-2])
+        valid &= check_particles(chain.kd, contents(chain.particle)[0], positions, drive.shape[-2])
     require(jnp.isfinite(drive), "`drive` must be finite.")
     if spacing is not None:
         chain, positions = eqx.tree_at(lambda c: c.kd, chain, chain.kd * spacing), None

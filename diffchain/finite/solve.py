@@ -114,7 +114,7 @@ def _ratio(
 
 
 def _operator(build: Callable[[System], LinearMap], system: System) -> LinearMap:
-    coupling = build(system)
+    coupling = system.cut_off(build(system))
     scattered = _weighed(system, lambda field: coupling(system.induced(field)))
     return lambda field: field - scattered(field)
 

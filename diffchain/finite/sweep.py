@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from diffchain.coupling.site import Site
 from diffchain.finite import exponentials
 from diffchain.finite.exponentials import (
-    SiteRun,
     expand,
     from_groups,
     from_runs,
@@ -35,6 +35,7 @@ from diffchain.finite.system import (
     System,
     Vectors,
     inverse_of_one_minus,
+    less_excess,
     multiply,
     times_polarizability,
 )
@@ -58,6 +59,20 @@ class _Runs(NamedTuple):
     scale: Float[Array, "runs size"] | None
 
 
+class _Tables(NamedTuple):
+    """A run's `SiteRun` on the nodes that are kept, and the ports of those nodes."""
+
+    near: Complex[Array, "n length n length"]
+    phase: Complex[Array, "2 length"]
+    decay: Float[Array, "2 length nodes"]
+    into: Complex[Array, "2 n rank nodes"]
+    out_of: Complex[Array, "2 rank n nodes"]
+
+    @property
+    def to_left_edge(self) -> Complex[Array, "s q"]:
+        return self.phase[0, :, None] * self.decay[0]
+
+
 class _Factors(NamedTuple):
     """Each run in front of its mirror: its own solution, and its exchange with the right edge."""
 
@@ -67,21 +82,20 @@ class _Factors(NamedTuple):
 
 
 class _Sweep(NamedTuple):
-    """The sweeps over consecutive runs, with the tables that all runs share."""
+    """The sweeps over consecutive runs, which have `rank` waves at each node."""
 
-    tables: Callable[..., SiteRun]
-    into: Complex[Array, "2 n rank nodes"]
-    out_of: Complex[Array, "2 rank n nodes"]
+    tables: Callable[..., _Tables]
+    rank: int
 
     def factorize(self, runs: _Runs) -> tuple[Complex[Array, "e q f r"], _Factors]:
         """The mirror that all these runs make, and their factors."""
-        tables, into, out_of = self
-        _, n, rank, nodes = into.shape
+        tables, rank = self
+        n, nodes = runs.polarizability.shape[1], runs.across.shape[1]
         size, states = n * runs.polarizability.shape[-1], rank * nodes
 
         def eliminate(mirror: Complex[Array, "e q f r"], run: _Runs) -> tuple[Array, _Factors]:
-            (near, phase, decay), across, alpha = tables(run.places), run.across, run.polarizability
-            decay = decay[..., _KEPT]
+            near, phase, decay, into, out_of = tables(run.places)
+            across, alpha = run.across, run.polarizability
             right = phase[1, :, None] * decay[1]
             on_rows, on_columns = phase[0, None, :, None, None], phase[0, None, None, None, :]
 
@@ -103,7 +117,7 @@ class _Sweep(NamedTuple):
             mirror = rows * mirror * columns + _matmul(emit, receive).reshape(mirror.shape)
             return mirror, _Factors(inverse, emit, receive)
 
-        return jax.lax.scan(eliminate, jnp.zeros((rank, nodes, rank, nodes), into.dtype), runs)
+        return jax.lax.scan(eliminate, jnp.zeros((rank, nodes) * 2, runs.across.dtype), runs)
 
     def forward(
         self, runs: _Runs, factors: _Factors, drive: Fields, from_left: Waves
@@ -112,7 +126,8 @@ class _Sweep(NamedTuple):
 
         def step(state: Array, each: tuple[_Runs, _Factors, Array]) -> tuple[Array, Array]:
             run, (inverse, emit, _), drive = each
-            drive = drive + multiply(self.into[0], state) @ self._to_left_edge(run).T
+            own = self.tables(run.places)
+            drive = drive + multiply(own.into[0], state) @ own.to_left_edge.T
             field = drive.reshape(len(state), -1) @ inverse.T
             state = run.across[None, None] * state + (field @ emit.T).reshape(state.shape)
             return state, field.reshape(drive.shape)
@@ -128,8 +143,9 @@ class _Sweep(NamedTuple):
         def step(state: Array, each: tuple[_Runs, _Factors, Array]) -> tuple[Array, Array]:
             run, (_, _, receive), field = each
             field += (state.reshape(len(state), -1) @ receive.T).reshape(-1, *field.shape[1:])
-            moments = multiply(run.polarizability, field) @ self._to_left_edge(run)
-            return run.across[None, None] * state + multiply(self.out_of[1], moments), field
+            own = self.tables(run.places)
+            moments = multiply(run.polarizability, field) @ own.to_left_edge
+            return run.across[None, None] * state + multiply(own.out_of[1], moments), field
 
         start = self._by_node(from_right)
         state, field = jax.lax.scan(step, start, (runs, factors, field), reverse=True)
@@ -152,27 +168,60 @@ class _Sweep(NamedTuple):
         return TwoPorts(forward, backward, left, mirror.reshape(left.shape).T), factors
 
     def _by_node(self, waves: Waves) -> Complex[Array, "drives rank nodes"]:
-        return waves.reshape(len(waves), *self.into.shape[2:])
+        return waves.reshape(len(waves), self.rank, -1)
 
-    def _to_left_edge(self, run: _Runs) -> Complex[Array, "s q"]:
-        _, phase, decay = self.tables(run.places)
-        return phase[0, :, None] * decay[0, :, _KEPT]
+
+def _sweep_of(system: System) -> tuple[_Sweep, tuple, Complex[Array, "runs nodes"]]:
+    """The sweep, and the `places` and `across` of its runs.
+
+    A cutoff adds nodes, whose waves carry the multipoles at a run's edge to the next site alone.
+    """
+    places, tables, across, receive, emit = expand(system)
+    across, into, out_of = across[:, _KEPT], receive[..., _KEPT], 2 * emit[..., _KEPT]
+    _, n, rank, _ = into.shape
+
+    def plain(places: tuple) -> _Tables:
+        near, phase, decay = tables(places)
+        return _Tables(near, phase, decay[..., _KEPT], into, out_of)
+
+    if system.excess is None:
+        return _Sweep(plain, rank), places, across
+    added, length = -(-n // rank), run_length(system.site.block)
+    excess = jnp.broadcast_to(system.excess, (2, n, n, system.sites - 1))
+    # The sites' own phases to the edge between them are no part of the excess.
+    bare = excess * jnp.exp(-1j * system.kd * jnp.diff(system.places()))[None, None, None]
+
+    def by_run(gaps: Array, before: int) -> Complex[Array, "runs 2 n n length"]:
+        padded = jnp.pad(gaps.reshape(2 * n, n, -1), ((0, 0), (0, 0), (before, 1 - before)))
+        return to_runs(padded, length).reshape(-1, 2, n, n, length)
+
+    edges = jnp.stack([by_run(bare, 1)[:, 0, ..., 0], by_run(bare, 0)[:, 1, ..., -1]], axis=1)
+    carried = np.eye(n, rank * added, dtype=into.dtype).reshape(n, rank, added)
+    at_edge = np.eye(length, dtype=system.kd.dtype)[[0, -1], :, None].repeat(added, axis=2)
+
+    def cut(places: tuple) -> _Tables:
+        own, (within, edge) = plain(places[0]), places[1:]
+        more = at_edge, -jnp.tensordot(edge, carried, 1), np.stack([carried.swapaxes(0, 1)] * 2)
+        joined = (jnp.concatenate(pair, axis=-1) for pair in zip(own[2:], more, strict=True))
+        return _Tables(less_excess(own.near, within), own.phase, *joined)
+
+    places = places, by_run(excess, 0)[..., :-1], edges
+    return _Sweep(cut, rank), places, jnp.pad(across, ((0, 0), (0, added)))
 
 
 def _inverse(system: System, group: int | None) -> LinearMap:
     sites, n, length = system.sites, system.site.size, run_length(system.site.block)
-    places, tables, across, into, out_of = expand(system)
-    sweep = _Sweep(tables, into[..., _KEPT], 2 * out_of[..., _KEPT])
+    sweep, places, across = _sweep_of(system)
     polarizability = to_runs(jnp.broadcast_to(system.polarizability, (n, n, sites)), length)
     scale = system.scale
     if scale is not None:  # An empty site in the last run needs a true scale too, for its pivots.
         scale = to_runs(jnp.broadcast_to(scale, (1, n, sites)), length, "edge")
         scale = scale.reshape(-1, n * length)
-    runs = _Runs(places, across[:, _KEPT], polarizability, scale)
+    runs = _Runs(places, across, polarizability, scale)
     solve = _in_one_sweep(sweep, runs) if group is None else _in_groups(sweep, runs, group)
 
     def inverse(drive: Vectors) -> Vectors:
-        no_waves = jnp.zeros((len(drive), sweep.into[0, 0].size), drive.dtype)
+        no_waves = jnp.zeros((len(drive), sweep.rank * across.shape[1]), drive.dtype)
         return from_runs(solve(to_runs(drive, length), no_waves), sites)
 
     return inverse

@@ -29,7 +29,8 @@ _UNROLLED = 16
 class System(eqx.Module):
     """The particles and their places. `positions` None means one at every period.
 
-    `scale` is the particles' `wave_scale`, or None for dipoles.
+    `scale` is the particles' `wave_scale`, or None for dipoles. With `excess` the sites are in
+    order, and it is what a cutoff takes from the coupling across each gap, to +z and to −z.
     """
 
     polarizability: Complex[Array, "n n #sites"]
@@ -39,6 +40,7 @@ class System(eqx.Module):
     sites: int = eqx.field(static=True)
     site: Site
     medium: Medium
+    excess: Complex[Array, "2 n n #gaps"] | None = None
 
     def places(self) -> Positions:
         """The positions, written out."""
@@ -48,6 +50,17 @@ class System(eqx.Module):
     def induced(self, field: Vectors) -> Vectors:
         """The dipoles αE."""
         return multiply(self.polarizability, field)
+
+    def cut_off(self, coupling: LinearMap) -> LinearMap:
+        """The product with the coupling, less the `excess`."""
+        if (excess := self.excess) is None:
+            return coupling
+
+        def product(dipoles: Vectors) -> Vectors:
+            field = coupling(dipoles).at[..., 1:].subtract(multiply(excess[0], dipoles[..., :-1]))
+            return field.at[..., :-1].subtract(multiply(excess[1], dipoles[..., 1:]))
+
+        return product
 
 
 class Method(NamedTuple):
@@ -82,6 +95,17 @@ def multiply(
     matrices = matrices[(None,) * (vectors.ndim - 2)]
     columns = [matrices[..., j, :] * vectors[..., j, None, :] for j in range(vectors.shape[-2])]
     return sum(columns[1:], columns[0])
+
+
+def less_excess(
+    coupling: Complex[Array, "n sites n sites"], excess: Complex[Array, "2 n n #gaps"]
+) -> Complex[Array, "n sites n sites"]:
+    """The coupling among consecutive sites, less the `System.excess` of their gaps."""
+    n, sites = coupling.shape[:2]
+    each = jnp.pad(jnp.broadcast_to(excess, (2, n, n, sites - 1)), [(0, 0)] * 3 + [(0, 1)])
+    below = jnp.eye(sites, k=-1, dtype=bool)[None, :, None]
+    coupling -= jnp.where(below, each[0][:, None], 0)
+    return coupling - jnp.where(below.swapaxes(1, 3), each[1].swapaxes(1, 2)[..., None], 0)
 
 
 def times_polarizability(

@@ -15,10 +15,10 @@ from diffchain.io.tmatrix_hdf5 import Group
 from diffchain.particles import Host, TMatrix
 from diffchain.particles.arguments import as_finite, as_positive
 from diffchain.particles.multipoles import multipoles
-from diffchain.particles.revolution.bodies import CONE, CYLINDER, SPHEROID
+from diffchain.particles.revolution.bodies import FAMILIES
 
 # The names that `Host` gives to the lengths of each shape.
-_NAMES = {"sphere": ("radius",)} | {each.name: each.lengths for each in (CYLINDER, CONE, SPHEROID)}
+_NAMES = {"sphere": ("radius",)} | {name: each.lengths for name, each in FAMILIES.items()}
 
 
 def save_tmatrix(
@@ -156,7 +156,7 @@ def _body(
             f"The sphere around this `geometry` has a radius of {stated:.6g} nm, but that around "
             f"the particle has {radius:.6g} nm. Check the lengths, `wavelength_nm` and `host`."
         )
-    if particle.symmetry == ("axial" if axis == "x" else "none"):
+    if particle.symmetry != "spherical" and (particle.symmetry == "axial") == (axis == "x"):
         raise ValueError(
             f'The axis of this `geometry` is "{axis}", but the particle is '
             f"{'round' if axis == 'x' else 'not round'} about z."

@@ -3,6 +3,7 @@
 It is worked in the frame W of that sum, with L = W·Λ·W† and A = W†·α·W.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import ClassVar, Self
@@ -11,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from diffchain._base.linalg import determinant_of_one_minus, invert, invert_with_phase
 from diffchain.coupling.bloch import BlochSum, Matrices
@@ -19,11 +20,13 @@ from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import site_block
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.cutoff import hull_of
 from diffchain.coupling.medium import Medium, medium_of
 from diffchain.coupling.response import outer, response, wave_scale
 from diffchain.coupling.site import Site
 from diffchain.modes.bloch_matrix import BlochMatrix, Roots, Sides, Values, phase_setter, unit_roots
 from diffchain.modes.brackets import implicit_zero
+from diffchain.particles.orders import closed
 from diffchain.particles.particle import RADIATION_DAMPING
 
 
@@ -63,7 +66,9 @@ class GeneralBlochMatrix(BlochMatrix):
             return jnp.where(valid, offsets, even).astype(kd.dtype)
 
         particle = chain.particle
-        site = jax.tree.map(harmless, site_block(particle, block))
+        site = site_block(particle, block)
+        hull = jax.tree.map(lambda field: jnp.where(valid, field, 0).astype(kd.dtype), site.hull)
+        site = Site(block, jax.tree.map(harmless, site.positions), hull)
         alpha = jnp.where(valid, response(particle, block), 0).astype(jnp.result_type(kd, 1j))
         isotropic = contents(particle)[0].symmetry == "spherical"
         return cls(alpha, kd, site, medium_of(chain), isotropic, particle.lossless)
@@ -163,6 +168,15 @@ class GeneralBlochMatrix(BlochMatrix):
         sign = np.outer(self.site.parity, self.site.parity).astype(np.int8)
         return self._with(self.polarizability * sign, self.kd, self.site.inverted())
 
+    def lowered(self, degree: Int[Array, ""]) -> Self:
+        """The matrix of these bodies at a lower order, in the same shapes."""
+        hull = self.site.hull
+        assert hull is not None
+        hull = hull._replace(degree=jnp.minimum(hull.degree, degree.astype(self.kd.dtype)))
+        alpha = closed(RADIATION_DAMPING * self.polarizability, self.site.degree <= degree)
+        site = dataclasses.replace(self.site, hull=hull)
+        return self._with(alpha / RADIATION_DAMPING, self.kd, site)
+
     def electric_and_magnetic(self) -> Self:
         kinds = jnp.asarray(self.site.magnetic == np.arange(2)[:, None])
         alphas = self.polarizability[None] * outer(kinds)
@@ -204,11 +218,16 @@ def _broadcast(
         for x in (jnp.where(chain.kd.real > 0, chain.kd, jnp.nan), beta_d)
     )
 
-    def at(alpha: Matrices, kd: Values, beta_d: Values, *offsets: Array) -> Values:
-        bloch = GeneralBlochMatrix(alpha, kd, Site(block, *offsets), medium_of(chain), False, False)
+    medium = medium_of(chain)
+    hull = hull_of(contents(chain.particle)[0]) if medium.on_axis else None
+    hull = jax.tree.map(lambda field: field[..., None] if offsets is None else field, hull)
+    places, structure = jax.tree.flatten(Site(block, offsets, hull))
+
+    def at(alpha: Matrices, kd: Values, beta_d: Values, *fields: Array) -> Values:
+        site = jax.tree.unflatten(structure, fields)
+        bloch = GeneralBlochMatrix(alpha, kd, site, medium, False, False)
         return function(bloch, bloch.scattering.at(beta_d))
 
-    places = jax.tree.leaves(offsets)
     own = "".join(",(p)" if x.ndim == alpha.ndim - 1 else ",(p,3)" for x in places)
     each = jnp.vectorize(at, signature=f"(n,n),(),(){own}->{shape}")
     with jax.numpy_rank_promotion("allow"):

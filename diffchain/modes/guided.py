@@ -6,21 +6,24 @@ from typing import cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from diffchain._base.checks import warn_if_float32
 from diffchain._base.jit import jit
 from diffchain._base.table import Printed, View, rows_where
-from diffchain.coupling.block import DIPOLES
+from diffchain.coupling.block import DIPOLES, MirrorBlock
 from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.pairs import PAIR_ORDER
 from diffchain.coupling.site import Site
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.brackets import real_zeros
+from diffchain.modes.lower_orders import cutoff_error
 from diffchain.modes.matrix import checked_bloch_matrix
 from diffchain.modes.pair import PairBlochMatrix
 from diffchain.modes.poles import Poles, classify, find_poles, joined, with_mirror_images
-from diffchain.special.elementary import exp, sqrt
+from diffchain.special.elementary import exp, sqrt, square_size
 from diffchain.status import Solution, Status, first_failure, nan_unless
 
 
@@ -43,6 +46,9 @@ class Modes(Printed, eqx.Module):
         handedness: +1 if p × m points the way the phase runs, −1 if against it, and 0 if it
             has no axial part.
         width: The distance from the axis over which the field falls by e, in periods.
+        parity: For a particle that stands across the chain, the sign that E takes in the mirror
+            planes x = 0 and y = 0, or 0 for a plane that the particle lacks. (−1, 1) has p_x and
+            m_y, (1, −1) p_y and m_x, (1, 1) p_z, and (−1, −1) m_z. None for any other particle.
     """
 
     beta_d: Inexact[Array, "... slots"]
@@ -54,18 +60,22 @@ class Modes(Printed, eqx.Module):
     flux: Inexact[Array, "... slots"]
     handedness: Int[Array, "... slots"]
     width: Float[Array, "... slots"]
+    parity: Int[Array, "... slots 2"] | None = eqx.field(default=None, kw_only=True)
 
     def _batch(self) -> tuple[int, ...]:
         return self.found.shape[:-1]
 
     def _view(self) -> View:
         columns = self._values("beta_d", "direction", "handedness", "width")
+        if self.parity is not None:
+            columns |= {"parity in x": self.parity[:, 0], "parity in y": self.parity[:, 1]}
         return View({}, rows_where(self.found, **columns), "No mode is guided.")
 
 
 class GuidedModes(Modes, Solution):
     """`Modes` with a `status`, and in `error` a bound on the rounding error of `beta_d`.
 
+    Between bodies whose circumscribing spheres overlap, `error` is the `truncation_error` too.
     The first half of the slots goes to +z, most tightly bound first, and the second half to −z.
     For a `Particle` or a sphere, the second half mirrors the first slot by slot.
     """
@@ -119,21 +129,24 @@ def _guided_modes(bloch: BlochMatrix, valid: Bool[Array, ""]) -> GuidedModes:
 
 def judged_modes(bloch: BlochMatrix, poles: Poles, status: Int[Array, ""]) -> GuidedModes:
     """The result of a search that found these guided poles, and ended with this `status`."""
-    error = poles.rounding.max()
+    error, (truncation, kept) = poles.rounding.max(), cutoff_error(bloch, poles)
     status = first_failure(
         (status == Status.OK, status),
         # Two modes that merge are uncertain by the root of the rounding error.
         (error < jnp.finfo(error.dtype).eps ** 0.5, Status.INACCURATE),
+        (kept, Status.ORDER_TOO_LOW),
     )
     ok = status == Status.OK
     modes = nan_unless(ok, describe(bloch, poles._replace(direction=poles.direction * ok)))
-    return GuidedModes(status=status, error=error, **vars(modes))
+    return GuidedModes(status=status, error=error + truncation, **vars(modes))
 
 
 def mode_slots(site: Site) -> int:
     """The number of slots for the guided modes that go one way."""
     block = site.block
-    single = 4 * min(len(block.orders), 5) if block.whole else 4 if block.lmax == 1 else 6
+    single = 4 if block.lmax == 1 else 6
+    if block.mixes:
+        single = min(2 * block.rank, 20 if block.whole else 10)
     return single + 2 * (site.count - 1)
 
 
@@ -197,6 +210,7 @@ def describe(bloch: BlochMatrix, poles: Poles) -> Modes:
         flux=jnp.where(overflows, jnp.where(poles.direction > 0, jnp.inf, -jnp.inf), flux),
         handedness=poles.side * jnp.where(spin.real > 0, 1, -1) * mixed,
         width=jnp.where(overflows, jnp.inf, 1 / jnp.where(found, decay.real, 1)),
+        parity=_parity(bloch.site, vector),
     )
     return jax.tree.map(
         lambda field: jnp.where(
@@ -204,3 +218,13 @@ def describe(bloch: BlochMatrix, poles: Poles) -> Modes:
         ),
         modes,
     )
+
+
+def _parity(site: Site, vector: Inexact[Array, "slots n"]) -> Int[Array, "slots 2"] | None:
+    """Each mode's signs in the two mirror planes, whose product is that of a half turn about z."""
+    if not isinstance(block := site.block, MirrorBlock):
+        return None
+    signs = np.tile(1 - 2 * (block.components.order % 2), site.count).astype(np.int8)
+    turn = (square_size(jax.lax.stop_gradient(vector)) * signs[None]).sum(axis=1)
+    turn = jnp.where(abs(turn) > 1 - 100 * jnp.finfo(turn.dtype).eps ** 0.75, jnp.sign(turn), 0)
+    return PAIR_ORDER[str(block.name)] * jnp.stack([turn, jnp.ones_like(turn)], 1).astype(int)

@@ -8,7 +8,7 @@ from diffchain._base.checks import as_inexact, as_real
 from diffchain._base.jit import jit
 from diffchain._base.memory import require_memory
 from diffchain._base.types import NumberArray
-from diffchain.coupling.block import Block
+from diffchain.coupling.block import Block, MirrorBlock
 from diffchain.coupling.block_choice import Polarization, X, block_of, keeps_to, site_block
 from diffchain.coupling.chain import Chain, check_chain, check_is_chain
 from diffchain.modes.bloch_matrix import BlochMatrix, Values
@@ -27,8 +27,10 @@ def mode_matrix(
         chain: The chain. Its fields broadcast with `beta_d`, and kd may be complex.
         beta_d: The Bloch wavenumber times the period, real or complex.
         polarization: "x" for the pair (p_x, m_y), "y" for (p_y, m_x), "z" for (p_z, m_z), each
-            with the higher multipoles that couple to it.
-        m: The azimuthal order, in place of `polarization`.
+            with the higher multipoles that couple to it. For a body that stands across the chain,
+            "x" holds p_z too, and "y" holds m_z.
+        m: The azimuthal order, in place of `polarization`. For a standing cylinder or spheroid it
+            keeps the odd (1) or the even (0) orders of the `polarization`, which is faster still.
 
     Returns:
         2 × 2 matrices for a `Particle`. For any other particle or a cell, whose response may have
@@ -109,7 +111,7 @@ def checked_bloch_matrix(
             f"{chain.particle.shape} and {chain.kd.shape}. Use jax.vmap for a batch of chains."
         )
     as_real("kd", chain.kd)
-    if block.whole:  # Some 64 matrices for each pole, and 2,000 around the branch cut.
+    if block.mixes:  # Some 64 matrices for each pole, and 2,000 around the branch cut.
         size = site_block(chain.particle, block).size
         check_memory(block, 16 * size**2 * (128 * size + 4000))
     valid = check_chain(chain) & keeps_to(chain.particle, block)
@@ -118,11 +120,11 @@ def checked_bloch_matrix(
 
 def check_memory(block: Block, needed: float) -> None:
     """Refuse a particle that mixes m and is too large to solve whole."""
-    require_memory(
-        needed,
-        f"A particle or cell that mixes the orders m is solved whole, which at lmax = {block.lmax}",
-        'Truncate it or, if it is round about z, give it symmetry="axial".',
-    )
+    what = "A particle or cell that mixes the orders m is solved whole, which"
+    advice = 'Truncate it or, if it is round about z, give it symmetry="axial".'
+    if isinstance(block, MirrorBlock):
+        what, advice = "A body that stands across the chain", "Truncate it, or give `m` too."
+    require_memory(needed, f"{what} at lmax = {block.lmax}", advice)
 
 
 @jit

@@ -1,6 +1,7 @@
 """Polarizabilities, and the materials that they come from."""
 
 from diffchain.particles.arguments import GainWarning
+from diffchain.particles.body_table import BodyTable
 from diffchain.particles.host import Host
 from diffchain.particles.material import Material
 from diffchain.particles.particle import Particle
@@ -8,10 +9,11 @@ from diffchain.particles.pole_model import PoleModel
 from diffchain.particles.resonators import Resonance
 from diffchain.particles.tabulated import TabulatedParticle
 from diffchain.particles.tensor import TensorParticle
-from diffchain.particles.tmatrix import TMatrix
+from diffchain.particles.tmatrix import TMatrix, truncation_error
 from diffchain.particles.validity import DipoleValidity, dipole_validity
 
 __all__ = [
+    "BodyTable",
     "DipoleValidity",
     "GainWarning",
     "Host",
@@ -23,4 +25,5 @@ __all__ = [
     "TabulatedParticle",
     "TensorParticle",
     "dipole_validity",
+    "truncation_error",
 ]

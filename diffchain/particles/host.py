@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Literal, overload
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from diffchain._base.checks import as_inexact
@@ -21,11 +20,9 @@ from diffchain.particles.arguments import (
 from diffchain.particles.material import Material
 from diffchain.particles.particle import Particle
 from diffchain.particles.revolution import bodies
+from diffchain.particles.revolution.table import Table
 from diffchain.particles.tensor import TensorParticle
 from diffchain.particles.tmatrix import TMatrix
-
-# The quarter turn about y, which takes z to x.
-_STANDING = np.array([[0.0, 0, 1], [0, 1, 0], [-1, 0, 0]], np.float32)
 
 
 class Host(Pytree):
@@ -259,7 +256,7 @@ class Host(Pytree):
         Example:
             >>> disk = dc.Host().cylinder(187, 330, 1550, 3.48 + 0.001j, lmax=2, axis="x")
             >>> print(disk.symmetry, f"{disk.size_parameter:.4f}")
-            none 1.0109
+            orthorhombic 1.0109
         """
         lengths = radius, height
         return self._revolved(
@@ -381,12 +378,20 @@ class Host(Pytree):
         lmax: int,
         axis: str,
         refinement: int,
+        table: Table | None = None,
     ) -> TMatrix:
-        if not isinstance(axis, str) or axis not in ("x", "z"):
-            raise ValueError(
-                f'`axis` must be "z", along the chain, or "x", across it, not {axis!r}. For any '
-                "other direction, use `TMatrix.rotated`."
-            )
+        bodies.check_axis(axis)
+        sizes, relative = self._in_units_of_k(family, lengths, wavelength, index)
+        return TMatrix._revolved(family, sizes, relative, lmax, refinement, axis, table)
+
+    def _in_units_of_k(
+        self,
+        family: bodies.Family,
+        lengths: tuple[RealArray, ...],
+        wavelength: NumberArray,
+        index: NumberArray | Material,
+    ) -> tuple[tuple[Inexact[Array, "..."], ...], Inexact[Array, "..."]]:
+        """A body's lengths times k, and its index relative to the host."""
         sizes = [
             self._size(name, as_positive(name, length), wavelength)
             for name, length in zip(family.lengths, lengths, strict=True)
@@ -397,9 +402,7 @@ class Host(Pytree):
                     f"{index.name} has a permeability, and a {family.name} cannot be magnetic."
                 )
             index = index.refractive_index(wavelength)
-        relative = self._relative("refractive_index", index, 1)
-        body = TMatrix._revolved(family, tuple(sizes), relative, lmax, refinement)
-        return body if axis == "z" else body.rotated(_STANDING)
+        return tuple(sizes), self._relative("refractive_index", index, 1)
 
     def _size(self, name: str, length: RealArray, wavelength: NumberArray) -> Inexact[Array, "..."]:
         values = {

@@ -21,8 +21,10 @@ from diffchain.special.wigner import SPHERICAL_VECTORS
 Entries = TypeVar("Entries", Array, np.ndarray)
 Integers = Int[np.ndarray, "..."] | int
 
-Symmetry = Literal["spherical", "axial", "none"]
-SYMMETRIES: tuple[Symmetry, ...] = ("spherical", "axial", "none")
+Symmetry = Literal["spherical", "axial", "orthorhombic", "mirror", "none"]
+SYMMETRIES: tuple[Symmetry, ...] = ("spherical", "axial", "orthorhombic", "mirror", "none")
+# Those that keep the orders m apart, and those that mix them but keep the mirror plane y = 0.
+ROUND, MIRRORED = SYMMETRIES[:2], SYMMETRIES[2:4]
 
 # Up to here the lattice sums and Mie's coefficients are known to hold their accuracy.
 MAX_LMAX = 12
@@ -63,6 +65,11 @@ def wave_count(lmax: int) -> int:
     return 2 * lmax * (lmax + 2)
 
 
+def degree_of(count: int) -> int:
+    """The highest degree that so many waves hold whole."""
+    return math.isqrt(count // 2 + 1) - 1
+
+
 def multipoles(lmax: int) -> Multipoles:
     """All waves up to this degree, in the order of a T-matrix's rows."""
     pair, magnetic = np.divmod(np.arange(wave_count(lmax)), 2)
@@ -77,13 +84,19 @@ def wave_index(
     return 2 * (degree * (degree + 1) + order - 1) + magnetic
 
 
+def mirror_images(waves: Multipoles) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+    """The row of each wave's image in the plane y = 0, and the sign that it takes."""
+    degree, order, magnetic = waves
+    return wave_index(degree, -order, magnetic), 1 - 2 * ((order + magnetic) % 2)
+
+
 @functools.cache
 def slots(lmax: int, symmetry: Symmetry) -> Int[np.ndarray, "n n"]:
     """The index of each matrix entry among the flattened stored numbers; −1 if it must be 0."""
     degree, order, magnetic = multipoles(lmax)
     if symmetry == "spherical":
         return np.diag(2 * degree - 1 + magnetic) - 1
-    allowed = np.equal.outer(order, order) | (symmetry == "none")
+    allowed = np.equal.outer(order, order) | (symmetry not in ROUND)
     return np.where(allowed, np.cumsum(allowed).reshape(allowed.shape) - 1, -1)
 
 
@@ -103,8 +116,26 @@ def pack(
         return matrix[..., rows, rows]
     if symmetry == "none":
         return matrix
+    if symmetry in MIRRORED:
+        return _mirrored_part(matrix, multipoles(lmax), symmetry)
     rows, columns = np.nonzero(slots(lmax, symmetry) >= 0)
     return matrix[..., rows, columns]
+
+
+def _mirrored_part(
+    matrix: Inexact[Entries, "... n n"], waves: Multipoles, symmetry: Symmetry
+) -> Inexact[Entries, "... n n"]:
+    """The mean of the matrix and its images in the symmetry's planes."""
+    image, sign = mirror_images(waves)
+    share = np.full((len(sign),) * 2, 0.5)
+    if symmetry == "orthorhombic":  # A half turn about z, and the inversion.
+        for odd in waves.order % 2, (waves.degree + waves.magnetic) % 2:
+            share *= np.equal.outer(odd, odd)
+    own, other = (
+        x.astype(matrix.dtype)[(None,) * (matrix.ndim - 2)]
+        for x in (share, share * np.outer(sign, sign))
+    )
+    return matrix * own + matrix[..., image[:, None], image[None]] * other
 
 
 def unpack(
@@ -151,9 +182,9 @@ def rounding(
 def symmetry_of(
     matrix: Complex[np.ndarray, "... n n"], lmax: int, tolerance: float = 0
 ) -> Symmetry:
-    """The highest symmetry that all these matrices have, to rounding."""
+    """The highest symmetry that all these matrices have, to rounding. Mirrors must be stated."""
     allowed = rounding(matrix, lmax, tolerance)
-    return next(s for s in SYMMETRIES if not (asymmetry(matrix, lmax, s) > allowed).any())
+    return next(s for s in (*ROUND, "none") if not (asymmetry(matrix, lmax, s) > allowed).any())
 
 
 def is_unitary(matrix: Complex[np.ndarray, "... n n"], lmax: int, tolerance: float = 0) -> bool:

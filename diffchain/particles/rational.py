@@ -17,7 +17,8 @@ from diffchain._base.types import Number
 from diffchain.particles import multipoles
 from diffchain.particles.interpolant import Interpolant
 from diffchain.particles.multipoles import Symmetry
-from diffchain.particles.tmatrix import Stored, TMatrix
+from diffchain.particles.storage import Stored
+from diffchain.particles.tmatrix import TMatrix
 
 Points = Float[np.ndarray, " rows"]
 Samples = Complex[np.ndarray, "rows entries"]

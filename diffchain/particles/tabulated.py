@@ -16,8 +16,9 @@ from diffchain.particles.arguments import as_positive, checked, warn_at_caller
 from diffchain.particles.host import Host
 from diffchain.particles.interpolant import Interpolant, host_and_error, interpolate
 from diffchain.particles.multipoles import as_lmax
+from diffchain.particles.storage import SIGN_QUESTION, Stored
 from diffchain.particles.tensor import TensorParticle, warn_of_excess
-from diffchain.particles.tmatrix import SIGN_QUESTION, Stored, TMatrix
+from diffchain.particles.tmatrix import TMatrix
 
 # Loose enough for a wavelength stored in single precision or as a frequency.
 SAME_WAVELENGTH = 1e-6

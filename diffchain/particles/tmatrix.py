@@ -1,24 +1,20 @@
 """The particle with multipoles of any degree."""
 
-import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Num
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Num, PyTree
 
-from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.checks import known
-from diffchain._base.jit import jit_static
-from diffchain._base.linalg import solve
+from diffchain._base.jit import jit, jit_static
 from diffchain._base.pytree import Pytree
 from diffchain._base.types import Indices, NestedList, NumberArray, RealArray, Rotation
 from diffchain.particles import multipoles, spheres
 from diffchain.particles.arguments import (
     apart,
-    as_finite,
     as_index,
     as_non_negative,
     as_size,
@@ -27,30 +23,17 @@ from diffchain.particles.arguments import (
     warn_of_gain,
 )
 from diffchain.particles.mie import mie_coefficients, quotient
-from diffchain.particles.multipoles import SYMMETRIES, Symmetry, as_lmax, wave_count
+from diffchain.particles.multipoles import ROUND, Symmetry, as_lmax, wave_count
+from diffchain.particles.orders import closed, estimate, lower_orders
 from diffchain.particles.particle import RADIATION_DAMPING, Particle
 from diffchain.particles.revolution import bodies
+from diffchain.particles.revolution.table import Table
 from diffchain.particles.rotation import as_rotation, keeps_axis, rotate_waves
-from diffchain.particles.tensor import TensorParticle, has_gain, relative_gain, warn_of_excess
+from diffchain.particles.storage import LEAST_CUT_ORDER, Body, Stored, compact, store
+from diffchain.particles.tensor import TensorParticle
 
-# The most that a stated symmetry may drop, as a fraction of the largest entry: a mesh's noise.
-_NOISE = 1e-3
-SIGN_QUESTION = "a sphere's diagonal is −a, not a"
-
-
-class Stored(NamedTuple):
-    """A T-matrix in its compact form, which `TMatrix` takes in place of a matrix, unchecked."""
-
-    coefficients: Complex[Array, "..."]
-    lmax: int
-    symmetry: Symmetry
-    lossless: bool
-
-
-class Body(NamedTuple):
-    """What a computed particle knows of itself. Each field starts with the particles' axes."""
-
-    error: Float[Array, "..."]
+# The quarter turn about y, which takes z to x.
+_STANDING = np.array([[0.0, 0, 1], [0, 1, 0], [-1, 0, 0]], np.float32)
 
 
 class TMatrix(Pytree):
@@ -68,8 +51,9 @@ class TMatrix(Pytree):
             overlap check.
         symmetry: "spherical", "axial" (round about z, so that it does not mix m) or "none". By
             default a known matrix gets the highest that it has to rounding, and a traced one
-            "none". Stating one drops the entries that break it, such as a mesh's noise; if they
-            exceed 1e-3 of the largest entry, that is an error.
+            "none". Two more hold only if stated: "mirror", for the plane y = 0, and "orthorhombic",
+            for x = 0 and z = 0 too. Stating one drops the entries that break it, such as a mesh's
+            noise; if they exceed 1e-3 of the largest entry, that is an error.
         error: The matrix's estimated error, as a fraction of its largest entry. With one, even 0,
             the particle is truncated as a `cylinder` is, and `jax.tree.map` can join the two.
 
@@ -102,21 +86,23 @@ class TMatrix(Pytree):
         *,
         size_parameter: NumberArray | None = None,
         symmetry: str | None = None,
-        error: RealArray | None = None,
+        error: RealArray | Body | None = None,
     ) -> None:
         stored = matrix if isinstance(matrix, Stored) else store(matrix, symmetry)
         coefficients, self.lmax, self.symmetry, self.lossless = stored
         size = as_size(size_parameter)
-        error = None if error is None else as_non_negative("error", error)
-        if size is not None or error is not None:
+        body: Body | tuple[()] = error if isinstance(error, Body) else ()
+        if error is not None and not body:
+            body = Body.shapeless(as_non_negative("error", error))
+        if size is not None or body:
             # With one leading shape, `jax.tree.map` can index and stack particles.
             own = multipoles.stored_shape(self.lmax, self.symmetry)
-            particles = coefficients.shape[: -len(own)]
-            shape = common_shape(particles=particles, size_parameter=size, error=error)
-            size, error = (None if x is None else jnp.broadcast_to(x, shape) for x in (size, error))
+            particles, errors = coefficients.shape[: -len(own)], body[0].shape if body else ()
+            shape = common_shape(particles=particles, size_parameter=size, error=errors)
+            size = None if size is None else jnp.broadcast_to(size, shape)
+            body = jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape[len(errors) :]), body)
             coefficients = jnp.broadcast_to(coefficients, shape + own)
-        self.coefficients, self.size_parameter = coefficients, size
-        self._body = () if error is None else Body(error)
+        self.coefficients, self.size_parameter, self._body = coefficients, size, body
 
     @classmethod
     def sphere(
@@ -311,13 +297,17 @@ class TMatrix(Pytree):
         refractive_index: NumberArray,
         lmax: int,
         refinement: int,
+        axis: str = "z",
+        table: Table | None = None,
     ) -> "TMatrix":
+        """The body along this axis, from the elements or from a table of their results."""
         sizes = tuple(map(as_spectral, family.lengths, lengths))
         index = as_index("refractive_index", refractive_index, sizes[0])
-        coefficients, error, size = bodies.solve_bodies(family, sizes, index**2, lmax, refinement)
+        solved = bodies.solve_bodies(family, sizes, index**2, lmax, refinement, table)
         lossless = not any(map(jnp.iscomplexobj, (*sizes, index)))
-        stored = Stored(coefficients, int(lmax), "axial", lossless)
-        return cls(stored, size_parameter=size, error=error)
+        stored = Stored(solved.coefficients, int(lmax), "axial", lossless)
+        along = cls(stored, size_parameter=solved.size, error=solved.body)
+        return along if axis == "z" else _standing(along, family.standing)
 
     @classmethod
     def from_dipoles(cls, particle: Particle | TensorParticle) -> "TMatrix":
@@ -342,7 +332,7 @@ class TMatrix(Pytree):
             diagonal = RADIATION_DAMPING * particle.polarizability[..., None, :]
             stored = Stored(diagonal, 1, "spherical", particle.lossless)
         else:
-            stored = _compact(multipoles.dipole_block_of(particle.polarizability), 1, None)
+            stored = compact(multipoles.dipole_block_of(particle.polarizability), 1, None)
         return cls(stored, size_parameter=particle.size_parameter)
 
     def dipoles(self) -> Particle | TensorParticle:
@@ -388,16 +378,18 @@ class TMatrix(Pytree):
             )
         if lmax == self.lmax:
             return self
-        if (error := self.error) is not None and self.symmetry != "spherical":
+        body = self._body.up_to(lmax * (lmax >= LEAST_CUT_ORDER)) if self._body else None
+        if body and self.symmetry != "spherical":
             kept, growth = _closed(self.matrix, lmax, self.symmetry)
             stored = Stored(kept, lmax, self.symmetry, self.lossless)
-            return TMatrix(stored, size_parameter=self.size_parameter, error=growth * error)
+            body = body._replace(error=growth * body.error)
+            return TMatrix(stored, size_parameter=self.size_parameter, error=body)
         if spherical := self.symmetry == "spherical":
             kept = self.coefficients[..., :lmax, :]
         else:
             kept = multipoles.pack(self.entries(*multipoles.multipoles(lmax)), lmax, self.symmetry)
         stored = Stored(kept, lmax, self.symmetry, self.lossless and spherical)
-        return TMatrix(stored, size_parameter=self.size_parameter, error=self.error)
+        return TMatrix(stored, size_parameter=self.size_parameter, error=body)
 
     def rotated(self, rotation: Rotation) -> "TMatrix":
         """The particle turned about its centre, differentiably.
@@ -427,9 +419,18 @@ class TMatrix(Pytree):
         else:
             matrix = rotate_waves(self.matrix, turn, self.lmax)
             axial = self.symmetry == "axial" and keeps_axis(turn)
-            stored = _compact(matrix, self.lmax, "axial" if axial else None)
-        stored = stored._replace(lossless=self.lossless)
-        return TMatrix(stored, size_parameter=self.size_parameter, error=self.error)
+            stored = compact(matrix, self.lmax, "axial" if axial else None)
+        return self._turned(stored._replace(lossless=self.lossless), turn)
+
+    def _turned(self, stored: Stored, turn: Float[ArrayLike, "... 3 3"]) -> "TMatrix":
+        """The particle with these entries, and with its outline turned."""
+        turned = TMatrix(stored, size_parameter=self.size_parameter, error=self._body or None)
+        if not turned._body:
+            return turned
+        axis = turned._body.outline.axis
+        turn = jnp.broadcast_to(jax.lax.stop_gradient(turn), (*axis.shape, 3)).astype(axis.dtype)
+        axis = (turn * axis[..., None, :]).sum(-1)
+        return eqx.tree_at(lambda own: own._body.outline.axis, turned, axis)
 
     def entries(
         self,
@@ -467,7 +468,7 @@ class TMatrix(Pytree):
     @property
     def matrix(self) -> Complex[Array, "... n n"]:
         """The whole matrix, built on demand."""
-        if self.symmetry == "none":
+        if self.symmetry not in ROUND:
             return self.coefficients
         return multipoles.unpack(self.coefficients, self.lmax, self.symmetry)
 
@@ -486,75 +487,79 @@ class TMatrix(Pytree):
         return self.coefficients.shape[: -len(multipoles.stored_shape(self.lmax, self.symmetry))]
 
 
+@jit_static("symmetry")
+def _standing(along: TMatrix, symmetry: Symmetry) -> TMatrix:
+    """The body turned from z to x, where it has this symmetry."""
+    matrix = rotate_waves(along.matrix, jnp.asarray(_STANDING), along.lmax)
+    entries = multipoles.pack(matrix, along.lmax, symmetry)
+    return along._turned(Stored(entries, along.lmax, symmetry, along.lossless), _STANDING)
+
+
+def _each_closed(
+    matrix: Complex[Array, "... n n"], lmax: int, degree: int | Array
+) -> Complex[Array, "... n n"]:
+    kept = multipoles.multipoles(lmax).degree <= degree
+    each = jnp.vectorize(lambda one: closed(*apart(one), kept), signature="(n,n)->(n,n)")
+    return each(matrix)
+
+
 @jit_static("lmax", "symmetry")
 def _closed(
     matrix: Complex[Array, "... n n"], lmax: int, symmetry: Symmetry
 ) -> tuple[Complex[Array, "..."], Float[Array, "..."]]:
-    """The coefficients after a cut of K, where T = iK(1 − iK)⁻¹, and the error's relative growth.
-
-    As 1 + T is the inverse of 1 − iK, that cut is a Schur complement of 1 + T.
-    """
-    low, high = slice(wave_count(lmax)), slice(wave_count(lmax), None)
-
-    def one(whole: Array) -> tuple[Array, Array]:
-        (whole,) = apart(whole)
-        above = whole[high, high] + jnp.eye(len(whole[high]), dtype=whole.dtype)
-        kept = whole[low, low] - whole[low, high] @ solve(above, whole[high, low])
-        before, after = (abs(jax.lax.stop_gradient(x)).max() for x in (whole, kept))
-        return kept, jnp.where((before > after) & (after > 0), before / after, 1)
-
-    kept, growth = jnp.vectorize(one, signature="(n,n)->(k,k),()")(matrix)
+    """The coefficients after a cut of K, where T = iK(1 − iK)⁻¹, and the error's growth."""
+    low = slice(wave_count(lmax))
+    kept = _each_closed(matrix, multipoles.degree_of(matrix.shape[-1]), lmax)[..., low, low]
+    before, after = (abs(jax.lax.stop_gradient(x)).max((-2, -1)) for x in (matrix, kept))
+    growth = jnp.where((before > after) & (after > 0), before / after, 1)
     return multipoles.pack(kept, lmax, symmetry), growth
 
 
-def store(matrix: NumberArray, symmetry: str | None) -> Stored:
-    """Check a user's matrix, warn if it has gain, and put it in the compact form."""
-    if symmetry is not None and symmetry not in SYMMETRIES:
-        raise ValueError(f'`symmetry` must be "spherical", "axial" or "none", not {symmetry!r}.')
-    # A constant stays known inside `jit`, and so keeps its symmetry there.
-    with jax.ensure_compile_time_eval():
-        array = as_finite("matrix", matrix) + 0j
-    lmax = math.isqrt(array.shape[-1] // 2 + 1) - 1 if array.ndim else 0
-    if lmax < 1 or array.shape[-2:] != (wave_count(lmax),) * 2:
-        raise ValueError(
-            "`matrix` must have shape [..., n, n] with n = 2·lmax·(lmax + 2), which is 6, 16, 30, "
-            f"48 and so on, not {array.shape}."
+@jit
+def lowered(particle: TMatrix, degree: int | Array) -> TMatrix:
+    """The particle at a lower order, but in its own shapes, so that no solver compiles again."""
+    lmax, symmetry = particle.lmax, particle.symmetry
+    entries = multipoles.pack(_each_closed(particle.matrix, lmax, degree), lmax, symmetry)
+    body = particle._body.up_to(degree) if particle._body else None
+    stored = Stored(entries, lmax, symmetry, particle.lossless)
+    return TMatrix(stored, size_parameter=particle.size_parameter, error=body)
+
+
+def truncation_error(
+    figure: Callable[[PyTree], NumberArray], particles: PyTree
+) -> Float[Array, "..."]:
+    """An estimate of a figure's error from the degrees above `lmax`, without any higher order.
+
+    It is three times the figure's largest change at any order from half of `lmax` on. Flat disks
+    need it: two orders can agree far better than either is right. It is often 30 times the error.
+    The lower orders keep the shapes of `lmax`, so no solver is compiled again.
+
+    Args:
+        figure: A function of `particles` that gives a number, or an array of them.
+        particles: A `TMatrix`, a `Chain`, or a tuple or dict of them, such as (chain, end).
+
+    Returns:
+        The absolute error of each number. It is NaN where a lower order gives NaN.
+
+    Example:
+        >>> chain = dc.Chain(dc.TMatrix.sphere(0.84, 3.48, lmax=4), kd=1.8)
+        >>> error = dc.truncation_error(lambda chain: dc.guided_modes(chain).beta_d[0], chain)
+        >>> print(f"{error:.2f}")
+        0.00
+    """
+
+    def is_tmatrix(node: object) -> bool:
+        return isinstance(node, TMatrix)
+
+    found = filter(is_tmatrix, jax.tree.leaves(particles, is_leaf=is_tmatrix))
+    if (lmax := max((each.lmax for each in found), default=0)) < 2:
+        raise ValueError("`particles` must hold a TMatrix with an lmax of 2 or more.")
+
+    def at(degree: int) -> Array:
+        lower = jax.tree.map(
+            lambda x: lowered(x, degree) if is_tmatrix(x) else x, particles, is_leaf=is_tmatrix
         )
-    stored = _compact(array, as_lmax(lmax), symmetry)
-    values = None if stored.lossless else known(array)
-    if values is not None and has_gain(values / RADIATION_DAMPING):
-        warn_of_excess(relative_gain(values / RADIATION_DAMPING).max(), SIGN_QUESTION)
-    return stored
+        return jnp.asarray(figure(lower))
 
-
-def _compact(matrix: Complex[JaxOrNumPy, "... n n"], lmax: int, stated: Symmetry | None) -> Stored:
-    if stated is not None and stated != "none":
-        matrix = _unless_broken(matrix, lmax, stated)
-    # Even under `grad` alone, a change of the matrix may break the symmetry of its value.
-    if isinstance(matrix, jax.core.Tracer):
-        symmetry: Symmetry = stated or "none"
-        return Stored(multipoles.pack(matrix, lmax, symmetry), lmax, symmetry, False)
-    values = np.asarray(matrix)
-    symmetry = stated or multipoles.symmetry_of(values, lmax)
-    kept = multipoles.pack(values, lmax, symmetry)
-    lossless = multipoles.is_unitary(multipoles.unpack(kept, lmax, symmetry), lmax)
-    return Stored(jnp.asarray(kept), lmax, symmetry, lossless)
-
-
-def _unless_broken(
-    matrix: Complex[JaxOrNumPy, "... n n"], lmax: int, symmetry: Symmetry
-) -> Complex[JaxOrNumPy, "... n n"]:
-    """Return the matrix if it has this symmetry up to noise. Else raise, or give NaN if traced."""
-    values = known(matrix)
-    source: Any = jax.lax.stop_gradient(matrix) if values is None else values
-    dropped = multipoles.asymmetry(source, lmax, symmetry).max((-2, -1), keepdims=True)
-    largest = abs(source).max((-2, -1), keepdims=True)
-    if values is None:
-        return jnp.where(dropped <= _NOISE * largest, matrix, jnp.nan)
-    if (broken := dropped > _NOISE * largest).any():
-        raise ValueError(
-            f"The matrix is not {symmetry}: entries that break that symmetry reach "
-            f"{(dropped[broken] / largest[broken]).max():.2g} of the largest, and at most "
-            f"{_NOISE:g} counts as noise. Leave `symmetry` out."
-        )
-    return matrix
+    values = jnp.stack([at(degree) for degree in lower_orders(lmax)])
+    return jnp.asarray(estimate(values - jnp.asarray(figure(particles))[None]))

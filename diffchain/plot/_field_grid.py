@@ -33,7 +33,7 @@ def field_strength(
     table = dipole_field_table(block)[:, :, 3 * magnetic :][:, :, :3]
     degrees, orders = np.nonzero(abs(table).max((2, 3)) > 1e-12)
     weights = np.einsum("wcn,sn->swc", table[degrees, orders], dipoles)
-    if block.whole:  # Any other block is as strong at −x as at x.
+    if block.mixes:  # Any other block is as strong at −x as at x.
         weights = np.concatenate([weights, weights * (-1.0) ** orders[:, None]], axis=2)
     x, within = pixel_centres(0, height, per_period), pixel_centres(0, 1, per_period)
     cells = np.arange(*span)

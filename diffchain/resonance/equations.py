@@ -18,6 +18,7 @@ from jaxtyping import Array, Complex, Float
 from diffchain._base.linalg import invert
 from diffchain.coupling.block import Block
 from diffchain.coupling.cell import Single
+from diffchain.coupling.cutoff import hull_of, mutual_excess
 from diffchain.coupling.geometry import Positions
 from diffchain.coupling.medium import Medium
 from diffchain.coupling.response import outer, response, wave_scale
@@ -93,11 +94,14 @@ def settings_at(at: Callable[[Array], Setting], frequency: Frequency) -> tuple[S
 
 
 def _coupling(block: Block, setting: Setting) -> Complex[Array, "size size"]:
-    _, kd, places, beta_d, medium = setting
+    particles, kd, places, beta_d, medium = setting
+    hull, count = hull_of(particles) if medium.on_axis else None, Site(block, places).count
+    hull = jax.tree.map(lambda field: jnp.broadcast_to(field, (count,)), hull)
     if beta_d is None:
         assert places is not None
-        return medium.mutual_coupling(block, kd, places)
-    site = Site(block, places)
+        plain = medium.mutual_coupling(block, kd, places)
+        return plain if hull is None else plain - mutual_excess(block.axial, kd, places, hull)
+    site = Site(block, places, hull)
     lattice = medium.bloch_sum(site, kd, jnp.ones(site.size, kd.real.dtype))
     framed = lattice.at(beta_d.astype(kd.dtype))
     return lattice.frame @ framed @ lattice.frame.conj().T

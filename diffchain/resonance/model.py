@@ -14,9 +14,8 @@ from diffchain._base.memory import require_memory
 from diffchain._base.types import ArrayTree, Number, RealNumber, SitePositions
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.block_choice import Polarization, block_of, is_named, keeps_to
-from diffchain.coupling.cell import contents, one_by_one
+from diffchain.coupling.cell import check_particles, contents, one_by_one
 from diffchain.coupling.chain import Chain, check_chain
-from diffchain.coupling.geometry import check_geometry
 from diffchain.coupling.medium import medium_of
 from diffchain.coupling.response import outer, response
 from diffchain.resonance.equations import Frame, Setting, frame_of
@@ -140,7 +139,7 @@ class Resonator:
         if beta_d is not None:
             return valid & require(jnp.isfinite(beta_d), "`beta_d` must be finite.")
         assert places is not None
-        return valid & check_geometry(kd, particles.size_parameter, places, len(places))
+        return valid & check_particles(kd, particles, places, len(places))
 
     def _block(
         self, chain: Chain, setting: Setting, polarization: Polarization | None, m: int | None

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from diffchain._base.products import each_product
+from diffchain.coupling.cutoff import Hull, mutual_excess
 from diffchain.coupling.geometry import Positions
 from diffchain.coupling.planes import Taps
 from diffchain.semi_infinite.discretization import (
@@ -40,6 +41,7 @@ class Setup(NamedTuple):
     amplitudes: tuple[Complex[Array, "_modes cases"], ...]  # Of each side's incident modes.
     polarizability: Complex[Array, "k n n"]
     drive: Complex[Array, "k n"] | None = None  # The same in every case.
+    hull: Hull | None = None  # Of the free particles, if their coupling may be cut off.
 
     def solved(self, state: Excited) -> list[Solved]:
         """Each half chain's part of a solution."""
@@ -69,12 +71,13 @@ class Terms(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """The equations as product(state) = right."""
+    """The equations as product(state) = right. A cutoff takes `excess` from `direct`."""
 
     polarizability: Complex[Array, "k n n"]
     drive: Complex[Array, "k n 1"]
     direct: Complex[Array, "rows rows"]
     sides: tuple[Terms, ...]
+    excess: Complex[Array, "rows rows"] | None
 
     def right(self) -> Excited:
         """The right side of every equation."""
@@ -93,7 +96,8 @@ class Equations(NamedTuple):
     def product(self, state: Excited) -> Excited:
         """The left side of every equation."""
         waves = [arm.waves for arm in state.arms]
-        field = self.direct @ jax.lax.collapse(state.dipoles, 0, 2) + self.field(waves)
+        direct = self.direct if self.excess is None else self.direct - self.excess
+        field = direct @ jax.lax.collapse(state.dipoles, 0, 2) + self.field(waves)
         arms = []
         for terms, arm, made in zip(
             self.sides, state.arms, self.arms(state.dipoles, waves), strict=True
@@ -148,7 +152,7 @@ def taps_at(side: Side, rule: Discretization, places: Positions) -> tuple[Taps, 
 @jax.jit  # A derivative asks for the same equations several times, which are then traced once.
 def equations_of(setup: Setup, frames: Frames | None = None) -> Equations:
     """The equations of a setup with free particles, which `frames` may put elsewhere."""
-    scene, rules, amplitudes, alpha, drive = setup
+    scene, rules, amplitudes, alpha, drive, hull = setup
     positions, *places = frames_of(scene) if frames is None else frames
     sides = []
     for index, (side, rule) in enumerate(zip(scene.sides, rules, strict=True)):
@@ -164,7 +168,8 @@ def equations_of(setup: Setup, frames: Frames | None = None) -> Equations:
     bloch = scene.sides[-1].half.bloch
     direct = bloch.medium.mutual_coupling(bloch.site.block, bloch.kd, positions)
     drive = jnp.zeros_like(alpha[..., 0]) if drive is None else drive
-    return Equations(alpha, drive[..., None], direct, tuple(sides))
+    excess = hull and mutual_excess(bloch.site.block.axial, bloch.kd, positions, hull)
+    return Equations(alpha, drive[..., None], direct, tuple(sides), excess)
 
 
 def _link(side: Side, other: Side, rule: Discretization) -> Complex[Array, "others n rank"]:

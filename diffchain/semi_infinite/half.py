@@ -17,6 +17,7 @@ from diffchain.coupling.chain import Chain
 from diffchain.infinite.expansion import Waves, each_way, expand_green, offsets
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.guided import GuidedModes, guided_ones, judged_modes
+from diffchain.modes.lower_orders import cutoff_error
 from diffchain.modes.matrix import check_memory, checked_bloch_matrix
 from diffchain.modes.poles import ModeKind, Poles
 from diffchain.semi_infinite.discretization import Discretization, factorized, make_rules
@@ -98,8 +99,8 @@ def as_half_chain(
     if chain.status.shape != ():
         raise ValueError("This call needs one half chain. Use jax.vmap for a batch of them.")
     block = chain.bloch.site.block
-    if is_named(polarization, m) and polarization != block.name:
-        asked = named_block(block.lmax, polarization, m)
+    if is_named(polarization, m) and (polarization != block.name or m is not None):
+        asked = named_block(block.lmax, polarization, m, chain.chain.particle.symmetry)
         if asked != block:
             raise ValueError(
                 f"This half chain was made for {describe(block)}, not {describe(asked)}. Give "
@@ -188,6 +189,7 @@ def _factorize(chain: Chain, bloch: BlochMatrix, valid: Bool[Array, ""]) -> Half
         (expansion.status == Status.OK, expansion.status),
         (fit, Status.UNRESOLVED),
         (jnp.isfinite(expansion.error), Status.INACCURATE),
+        (cutoff_error(bloch, outgoing)[1], Status.ORDER_TOO_LOW),
     )
     bloch = frozen_unless(status == Status.OK, bloch)
     nodes = bloch.planes.interleaved_nodes(bloch.kd.dtype)

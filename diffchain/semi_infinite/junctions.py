@@ -18,7 +18,8 @@ from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import Polarization, describe, is_named, keeps_to
 from diffchain.coupling.cell import Single, check_single
 from diffchain.coupling.chain import Chain
-from diffchain.coupling.geometry import clearances, heights, shifted
+from diffchain.coupling.cutoff import Hull
+from diffchain.coupling.geometry import clearances, heights, require_room, shifted
 from diffchain.modes.matrix import check_memory
 from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.equations import Setup, equations_of
@@ -26,7 +27,13 @@ from diffchain.semi_infinite.half import HalfChain, facing_half_chains
 from diffchain.semi_infinite.scattering import Scene, Side
 from diffchain.semi_infinite.solver import Answer, solve
 from diffchain.semi_infinite.surroundings import Surroundings, surround_in_turn
-from diffchain.semi_infinite.termination import MOST_ROWS, check_free, laid_out, warn_of_lengths
+from diffchain.semi_infinite.termination import (
+    MOST_ROWS,
+    any_hull,
+    check_free,
+    laid_out,
+    warn_of_lengths,
+)
 from diffchain.status import Status, first_failure, outcome_of
 
 # A transmission is off by 0.01·(the last node's t/|βd − kd|)³.
@@ -40,7 +47,7 @@ class OpenJunction(Printed, eqx.Module):
     around: Surroundings  # On both rules.
     # Of the free particles: the first sites of each chain, with room for the middle between.
     polarizability: Complex[Array, "k n n"]
-    sizes: Float[Array, " k"]
+    hull: Hull
     valid: Bool[Array, ""]
 
     @property
@@ -51,7 +58,7 @@ class OpenJunction(Printed, eqx.Module):
     def middle(self) -> slice:
         """The middle's place among the free particles."""
         left, right = (side.lead * side.half.bloch.site.count for side in self.scene.sides)
-        return slice(left, len(self.sizes) - right)
+        return slice(left, len(self.hull.size) - right)
 
     def _batch(self) -> tuple[int, ...]:
         return self.valid.shape
@@ -76,11 +83,12 @@ class Filled(NamedTuple):
     middle: Single | None
     polarizability: Complex[Array, "k n n"]
     valid: Bool[Array, ""]
+    hull: Hull | None
 
     def solve(self, rules: Sequence[Discretization], around: Surroundings) -> Answer:
         """The solution for the incident modes of these surroundings."""
-        setup = Setup(self.opened.scene, tuple(rules), around.amplitudes, self.polarizability)
-        return solve(setup, around)
+        given = self.opened.scene, tuple(rules), around.amplitudes, self.polarizability
+        return solve(Setup(*given, hull=self.hull), around)
 
 
 def open_junction(
@@ -157,26 +165,26 @@ def _open(
     sides, parts = [], []
     for half, sign, edge in zip(half_chains, (-1, 1), (0 * along[-1], along[-1]), strict=True):
         bloch = half.bloch
-        alpha, _, sizes = laid_out(half.chain.particle, bloch.site.block, lead, kd)
+        alpha, _, hull = laid_out(half.chain.particle, bloch.site.block, lead, kd)
         period, own = sign * bloch.kd / kd, jnp.asarray(bloch.site.offsets, kd.dtype)
         start = edge - period * heights(own).min()
         origins = start + period * jnp.arange(lead, dtype=kd.dtype)
         places = shifted(jnp.broadcast_to(period * own, (lead, *own.shape)), origins)
         sides.append(Side(half, start + lead * period, period, lead))
-        parts.append((alpha.reshape(-1, *alpha.shape[2:]), sizes.ravel(), places))
+        parts.append((alpha.reshape(-1, *alpha.shape[2:]), Hull(*map(jnp.ravel, hull)), places))
     count = len(along) - 1
     middle = (
         jnp.zeros((count, *parts[0][0].shape[1:]), parts[0][0].dtype),
-        jnp.zeros(count, kd.dtype),
+        Hull.of_spheres(jnp.zeros(count, kd.dtype)),
         right.medium.places(along[:-1]),
     )
-    alpha, sizes, positions = map(jnp.concatenate, zip(parts[0], middle, parts[1], strict=True))
+    alpha, hull, positions = jax.tree.map(lambda *x: jnp.concatenate(x), parts[0], middle, parts[1])
     scene = Scene(tuple(sides), positions)
     slots = [half.incident.side.size for half in half_chains]
     each = jnp.split(jnp.eye(sum(slots), dtype=alpha.dtype), slots[:1])
     both = jax.vmap(lambda rules: equations_of(Setup(scene, rules, tuple(each), alpha)))
     equations = jax.lax.stop_gradient(both(tuple(half.rules for half in half_chains)))
-    return OpenJunction(scene, surround_in_turn(equations), alpha, sizes, apart)
+    return OpenJunction(scene, surround_in_turn(equations), alpha, hull, apart)
 
 
 def _with_ports(half: HalfChain) -> HalfChain:
@@ -224,23 +232,27 @@ def filled(
             f"A middle of {count} particles needs {count + 1} `gaps`, not {room + 1}. They run "
             "from the left chain's last particle to the right chain's first."
         )
-    alpha, defined, clear = _fill(opened, middle)
+    alpha, hull, defined, clear, crowding = _fill(opened, middle)
     require(defined, "The polarizability of `middle` is NaN.")
-    require(clear, "Particles of the junction overlap: the sum of two radii exceeds their gap.")
-    return Filled(opened, middle, alpha, opened.valid & defined & clear & closed)
+    overlap = "Particles of the junction overlap: the sum of two radii exceeds their gap."
+    require_room(clear, crowding, overlap)
+    return Filled(opened, middle, alpha, opened.valid & defined & clear & closed, hull)
 
 
 @jit
-def _fill(opened: OpenJunction, middle: Single | None) -> tuple[Array, Array, Array]:
-    alpha, sizes, kd = opened.polarizability, opened.sizes, opened.scene.sides[1].half.bloch.kd
-    defined = jnp.asarray(True)
+def _fill(
+    opened: OpenJunction, middle: Single | None
+) -> tuple[Array, Hull | None, Array, Array, Array | None]:
+    scene, parts, defined = opened.scene, (opened.polarizability, opened.hull), jnp.asarray(True)
+    kd = scene.sides[1].half.bloch.kd
     if middle is not None:
-        own, _, size = laid_out(middle, opened.block, middle.shape[0], kd)
-        alpha, sizes = (
-            alpha.at[opened.middle].set(own[:, 0]),
-            sizes.at[opened.middle].set(size[:, 0]),
-        )
+        own, _, hull = laid_out(middle, opened.block, middle.shape[0], kd)
+        parts = jax.tree.map(lambda x, new: x.at[opened.middle].set(new[:, 0]), parts, (own, hull))
         defined = ~jnp.isnan(own).any()
-    fixed = jax.lax.stop_gradient((kd, sizes, opened.scene.positions))
-    clear = jnp.stack(clearances(*fixed, len(sizes))).all()
-    return jnp.where(defined & clear & ~jnp.isnan(alpha).any(), alpha, 0), defined, clear
+    (alpha, hulls), chains = parts, (side.half.chain.particle for side in scene.sides)
+    bodies = hulls if any_hull(middle, *chains) else None
+    *fixed, outlines = jax.lax.stop_gradient((kd, hulls.size, scene.positions, bodies))
+    *checks, crowding = clearances(*fixed, len(alpha), outlines)
+    usable = defined & (clear := jnp.stack(checks).all()) & ~jnp.isnan(alpha).any()
+    kept = alpha, bodies if scene.medium.on_axis else None
+    return *jax.tree.map(lambda x: jnp.where(usable, x, 0), kept), defined, clear, crowding

@@ -17,6 +17,7 @@ from jaxtyping import Array, Complex, Float
 
 from diffchain._base.batching import changing, sparse_jvp, with_derivative
 from diffchain._base.linalg import Factors, lu_factor, lu_solve
+from diffchain.coupling.cutoff import excess_between
 from diffchain.coupling.response import wave_scale
 from diffchain.semi_infinite.discretization import factors_of
 from diffchain.semi_infinite.equations import (
@@ -97,7 +98,10 @@ def _reduced(setup: Setup, around: Surroundings | None) -> _Reduced:
     setup = jax.lax.stop_gradient(setup)
     around = surround(equations_of(setup)) if around is None else jax.lax.stop_gradient(around)
     alpha, bloch, rows = setup.polarizability, setup.scene.sides[-1].half.bloch, len(around.field)
-    coupling = (alpha @ around.field[:, -rows:].reshape(*alpha.shape[:2], rows)).reshape(rows, rows)
+    field = around.field[:, -rows:]
+    if setup.hull is not None:  # It depends on the particles, so the surroundings lack it.
+        field -= equations_of(setup).excess
+    coupling = (alpha @ field.reshape(*alpha.shape[:2], rows)).reshape(rows, rows)
     scale = wave_scale(alpha, bloch.site.block, bloch.kd).reshape(rows, 1)
     return _Reduced(around, lu_factor(scale * (jnp.eye(rows, dtype=alpha.dtype) - coupling)), scale)
 
@@ -226,10 +230,14 @@ def _place_slopes(
     where the rest move, so one pass for each axis gives the slopes of all particles.
     """
     bloch, dipoles, fixed = setup.scene.sides[-1].half.bloch, state.dipoles, frames[0]
-    distinct = ~np.eye(len(fixed), dtype=bool)
-    between = functools.partial(
-        bloch.medium.coupling, bloch.site.block, bloch.kd, distinct=distinct
-    )
+    block, distinct = bloch.site.block, ~np.eye(len(fixed), dtype=bool)
+
+    def between(rows: Array, columns: Array) -> Complex[Array, "k k n n"]:
+        plain = bloch.medium.coupling(block, bloch.kd, rows, columns, distinct)
+        if setup.hull is None:
+            return plain
+        return plain - excess_between(block.axial, bloch.kd, rows, columns, setup.hull)
+
     weights = setup.polarizability.mT @ adjoint.dipoles  # Those of the field at each particle.
 
     def shares(moved: Frames) -> Complex[Array, "frames k readings cases"]:

@@ -1,5 +1,6 @@
 """The sites at the end of a semi-infinite chain that differ from the rest, or that are driven."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,10 +12,11 @@ from diffchain._base.checks import as_real, known, require
 from diffchain._base.jit import jit_static
 from diffchain._base.types import RealList
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import keeps_to
+from diffchain.coupling.block_choice import keeps_to, stays_in
 from diffchain.coupling.cell import AnyParticle, Cell, contents, count_of, offsets_of
 from diffchain.coupling.chain import check_frequency
-from diffchain.coupling.geometry import clearances, heights, shifted
+from diffchain.coupling.cutoff import Hull, has_hull, hull_of
+from diffchain.coupling.geometry import clearances, heights, require_room, shifted
 from diffchain.coupling.response import check_particle, response
 from diffchain.particles import TMatrix
 from diffchain.particles.arguments import warn_at_caller
@@ -35,6 +37,7 @@ class Termination(NamedTuple):
     scene: Scene
     polarizability: Complex[Array, "k n n"]
     valid: Bool[Array, ""]
+    hull: Hull | None
 
     @property
     def sites(self) -> int:
@@ -49,7 +52,7 @@ class Termination(NamedTuple):
         """The end on one rule, under incident modes with these amplitudes at site 0 and a drive."""
         if drive is not None:
             drive = drive.reshape(self.polarizability.shape[:2])
-        return Setup(self.scene, tuple(rules), (amplitudes,), self.polarizability, drive)
+        return Setup(self.scene, tuple(rules), (amplitudes,), self.polarizability, drive, self.hull)
 
 
 def checked_termination(
@@ -67,38 +70,45 @@ def checked_termination(
             f"{list(gaps.shape)}. gaps[j] lies between sites j and j + 1, in periods."
         )
     warn_of_lengths(gaps)
-    # A shifted site may come close to the next, so that one too is kept out of the half chain.
-    moved = gaps is not None or isinstance(end, Cell)
-    changed = max(0 if end is None else end.shape[0], 0 if gaps is None else gaps.size)
-    count = max(driven, changed + moved)
+    count = free_sites(half.chain.particle, end, gaps, driven)
     if (rows := count * half.bloch.site.size) > MOST_ROWS:
         raise ValueError(
             f"The end and the drive span {count} sites and need about {rows**2 * 128e-9:.0f} GB. "
             "For a source that far from the end use `infinite_response`, or `finite_response`."
         )
     arguments = half.chain.particle, half.bloch.kd, block, end, gaps
-    alpha, positions, (valid, defined, apart, clear) = _terminate(*arguments, count)
+    alpha, positions, hull, (valid, defined, apart, clear, crowding) = _terminate(*arguments, count)
     require(defined, "The polarizability of `end` is NaN.")
     require(apart, "`gaps` must be positive and finite: two particles cannot share a position.")
-    require(
-        clear, "Particles of the end overlap: the sum of two radii exceeds their gap, in periods."
+    require_room(
+        clear,
+        crowding,
+        "Particles of the end overlap: the sum of two radii exceeds their gap, in periods.",
     )
     if end is not None and (closed := keeps_to(end, block)) is not True:
         valid &= closed
     origin, period = (jnp.asarray(x, half.bloch.kd.dtype) for x in (count, 1))
-    return Termination(Scene((Side(half, origin, period, count),), positions), alpha, valid)
+    return Termination(Scene((Side(half, origin, period, count),), positions), alpha, valid, hull)
+
+
+def free_sites(
+    bulk: AnyParticle, end: AnyParticle | None, gaps: RealList | None, driven: int = 0
+) -> int:
+    """The number of sites that stand before the half chain."""
+    # A shifted site may come close to the next, so that one too is kept out of the half chain. So
+    # is one whose coupling to a changed site may be cut off.
+    close = isinstance(end, Cell) or (end is not None and any_hull(bulk))
+    changed = max(
+        0 if end is None else math.prod(end.shape), 0 if gaps is None else jnp.asarray(gaps).size
+    )
+    return max(driven, changed + (close or gaps is not None))
 
 
 def check_free(name: str, particles: AnyParticle, block: Block) -> None:
     """Raise unless these [K] particles or cells can stand beside a chain in this block."""
     check_particle(name, particles, "Give it fields of the shape [K].")
     check_frequency(name, particles, jnp.ones(()))
-    if particles.symmetry == "none" and not block.whole:
-        raise TypeError(
-            f"An `{name}` of TensorParticles, or of T-matrices that mix the orders m, needs a "
-            "chain that is solved whole: convert its particle with TensorParticle.isotropic, or "
-            'with TMatrix(particle.matrix, symmetry="none").'
-        )
+    check_symmetry(name, particles.symmetry, block)
     if particles.lmax > block.lmax:
         raise ValueError(
             f"The `{name}` has multipoles up to degree {particles.lmax}, and the chain only up to "
@@ -109,6 +119,23 @@ def check_free(name: str, particles: AnyParticle, block: Block) -> None:
             f"`{name}` must have fields of the shape [K], not {list(particles.shape)}."
         )
     warn_of_dipoles(name, particles, block)
+
+
+def check_symmetry(name: str, symmetry: str, block: Block) -> None:
+    """Raise if particles of this symmetry would scatter out of the chain's block."""
+    if stays_in(symmetry, block):
+        return
+    if symmetry == "none":
+        raise TypeError(
+            f"An `{name}` of TensorParticles, or of T-matrices that mix the orders m, needs a "
+            "chain that is solved whole: convert its particle with TensorParticle.isotropic, or "
+            'with TMatrix(particle.matrix, symmetry="none").'
+        )
+    advice = f'convert its particle with TMatrix(particle.matrix, symmetry="{symmetry}")'
+    raise TypeError(
+        f"The `{name}` stands across the chain, and mixes more orders m than the chain is solved "
+        f"for: {'leave `m` out' if block.mixes else advice}."
+    )
 
 
 def warn_of_dipoles(name: str, particles: AnyParticle, block: Block) -> None:
@@ -146,16 +173,22 @@ def _check_like_the_chain(end: AnyParticle, bulk: AnyParticle) -> None:
 
 def laid_out(
     sites: AnyParticle, block: Block, count: int, kd: Float[Array, ""]
-) -> tuple[Complex[Array, "count p n n"], Float[Array, "count p ..."], Float[Array, "count p"]]:
-    """The response, the offset and k times the radius of each particle of so many sites."""
+) -> tuple[Complex[Array, "count p n n"], Float[Array, "count p ..."], Hull]:
+    """The response, the offset and the hull of each particle of so many sites."""
     particles, offsets = contents(sites)[0], offsets_of(sites)
     shape, size = (count, count_of(sites)), particles.size_parameter
     alpha = response(particles, block).reshape(-1, shape[1], block.size, block.size)
+    hull = hull_of(particles) or Hull.of_spheres(jnp.zeros(shape) if size is None else size)
     return (
         jnp.broadcast_to(alpha, shape + alpha.shape[2:]).astype(jnp.result_type(kd, 1j)),
         jnp.broadcast_to(offsets, shape + offsets.shape[len(sites.shape) + 1 :]).astype(kd.dtype),
-        jnp.broadcast_to(0 if size is None else size.reshape(-1, shape[1]), shape).astype(kd.dtype),
+        Hull(*(jnp.broadcast_to(x.reshape(-1, shape[1]), shape).astype(kd.dtype) for x in hull)),
     )
+
+
+def any_hull(*sites: AnyParticle | None) -> bool:
+    """Whether the particles of any of these sites know their outlines."""
+    return any(has_hull(contents(site)[0]) for site in sites if site is not None)
 
 
 @jit_static("count")
@@ -166,7 +199,7 @@ def _terminate(
     end: AnyParticle | None,
     gaps: Array | None,
     count: int,
-) -> tuple[Array, Array, tuple[Array, ...]]:
+) -> tuple[Array, Array, Hull | None, tuple[Array | None, ...]]:
     parts = plain = laid_out(bulk, block, count + 1, kd)  # The half chain's first site too.
     if end is not None:
         own = laid_out(end, block, end.shape[0], kd)
@@ -174,7 +207,9 @@ def _terminate(
     spacing = jnp.ones(count, kd.dtype)
     if gaps is not None:
         spacing = spacing.at[: gaps.size].set(gaps.astype(spacing.dtype))
-    alpha, offsets, sizes = parts
+    alpha, offsets, hulls = parts
+    hulls, crowding = Hull(*map(jnp.ravel, hulls)), None
+    hull = hulls if any_hull(bulk, end) else None
     defined, apart = ~jnp.isnan(alpha).any(), ((spacing > 0) & jnp.isfinite(spacing)).all()
 
     def places(offsets: Array, spacing: Array) -> Array:
@@ -186,12 +221,15 @@ def _terminate(
     # Each free particle lies a cell's own gap or more before the half chain.
     clear = placed = (z[:free] <= z[free:].max() - 1 + 1e-9).all()
     if count:
-        fixed = jax.lax.stop_gradient((kd, sizes.ravel(), positions))
-        finite, distinct, roomy = clearances(*fixed, len(positions))
+        *fixed, outlines = jax.lax.stop_gradient((kd, hulls.size, positions, hull))
+        finite, distinct, roomy, crowding = clearances(*fixed, len(positions), outlines)
         placed &= finite & distinct
         clear &= (finite & distinct & roomy) | ~apart
     valid = defined & apart & clear
     # Of the layout alone, so that a batch of ends with the same gaps shares the half chain's echo.
     positions = jnp.where(apart & placed, positions, places(plain[1], jnp.ones_like(spacing)))
     alpha = jnp.where(valid, alpha, 0).reshape(-1, *alpha.shape[2:])[:free]
-    return alpha, positions[:free], (valid, defined, apart, clear)
+    hull = jax.tree.map(
+        lambda x: jnp.where(valid, x[:free], 0), hull if positions.ndim == 1 else None
+    )
+    return alpha, positions[:free], hull, (valid, defined, apart, clear, crowding)

@@ -9,7 +9,7 @@ import treams
 from diffchain.particles.multipoles import unpack
 from diffchain.particles.revolution import elements
 from diffchain.particles.revolution.elimination import Problem, condense, schur
-from diffchain.particles.revolution.reactance import reactance, transition
+from diffchain.particles.revolution.reactance import axial_entries, reactance, transition
 from diffchain.particles.revolution.shapes import Half, Mesh, Shape
 
 pytestmark = [pytest.mark.slow, pytest.mark.exhaustive]
@@ -34,7 +34,7 @@ def test_a_sphere_off_the_centre_is_mie_s_translated():
     shape = Shape(shifted_sphere, lambda lengths: lengths * np.array([1, -1]))
     mesh = Mesh(8, inside=1, outside=1, along=2, layers=1, smallest=1.0, harmonics=16, bend=0.0)
     both = reactance(shape, mesh, 7, jnp.array([0.8, 0.3]), jnp.array(12.0))
-    found = unpack(np.asarray(transition(both[0])), 7, "axial")
+    found = unpack(np.asarray(axial_entries(transition(both[0]))), 7, "axial")
     sphere = treams.TMatrix.sphere(7, 1.0, 0.8, [12.0, 1.0], poltype="parity")
     moved = treams.TMatrix.cluster([sphere], [[0, 0, 0.3]])
     expected = np.asarray(moved.expand(treams.SphericalWaveBasis.default(7)))

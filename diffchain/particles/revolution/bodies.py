@@ -16,11 +16,14 @@ from diffchain.particles.arguments import (
     warn_at_caller,
     warn_of_gain,
 )
-from diffchain.particles.multipoles import as_lmax
+from diffchain.particles.multipoles import Symmetry, as_lmax
+from diffchain.particles.outline import AXES, Outline
 from diffchain.particles.revolution import shapes
-from diffchain.particles.revolution.reactance import reactance, transition
+from diffchain.particles.revolution.reactance import axial_entries, reactance, transition
 from diffchain.particles.revolution.shapes import Mesh, Shape
+from diffchain.particles.revolution.table import Table
 from diffchain.particles.revolution.waves import LARGEST_SIZE
+from diffchain.particles.storage import LEAST_CUT_ORDER, Body
 from diffchain.status import nan_unless
 
 Lengths = tuple[Inexact[JaxOrNumPy, "..."], ...]
@@ -55,19 +58,40 @@ class Family(NamedTuple):
     aspect: float
     sharp: bool
 
+    @property
+    def standing(self) -> Symmetry:
+        """The symmetry of such a body whose axis lies along x."""
+        return "orthorhombic" if self.shape.mirrored is None else "mirror"
+
+    def size(self, lengths: Lengths) -> Inexact[JaxOrNumPy, "..."]:
+        """The radius of the least sphere about the centre that holds the body."""
+        xp, half = array_module(lengths), lengths[-1] / 2
+
+        def larger(one: JaxOrNumPy, other: JaxOrNumPy) -> JaxOrNumPy:
+            return xp.where(one.real >= other.real, one, other)
+
+        radius = larger(lengths[0], lengths[-2])
+        return half * xp.sqrt(1 + (radius / half) ** 2) if self.sharp else larger(radius, half)
+
+    def outline(self, lengths: Lengths, axis: str = "z") -> Outline:
+        """The outline of the bodies with these real lengths, which have one shape."""
+        top, bottom, height = lengths[0], lengths[-2], lengths[-1]
+        return Outline.of(top, bottom, height / 2, axis=axis, rounded=not self.sharp)
+
 
 _EDGED = Mesh(8, inside=1, outside=1, along=1, layers=1, smallest=0.28, harmonics=16, bend=0.85)
 _SMOOTH = Mesh(8, inside=1, outside=1, along=3, layers=1, smallest=2.0, harmonics=20, bend=0.0)
 CYLINDER = Family("cylinder", ("radius", "height"), shapes.CYLINDER, _EDGED, 10, True)
 CONE = Family("cone", ("top_radius", "bottom_radius", "height"), shapes.CONE, _EDGED, 5, True)
 SPHEROID = Family("spheroid", ("radius", "height"), shapes.SPHEROID, _SMOOTH, 10, False)
+FAMILIES = {family.name: family for family in (CYLINDER, CONE, SPHEROID)}
 
 
 class Solved(NamedTuple):
-    """The axial T-matrices of bodies, their errors, and k times their circumscribing radii."""
+    """The axial T-matrices of bodies, what else is known of them, and k times their radii."""
 
     coefficients: Complex[Array, "... entries"]
-    error: Float[Array, "..."]
+    body: Body
     size: Inexact[Array, "..."]
 
 
@@ -77,23 +101,40 @@ def solve_bodies(
     permittivity: Inexact[Array, "..."],
     lmax: int,
     refinement: int,
+    table: Table | None = None,
 ) -> Solved:
     """Compute the bodies with these positive lengths. A fault raises, or under `jit` gives NaN."""
     lmax, mesh = as_lmax(lmax), refined(family.mesh, refinement)
     common_shape(**dict(zip(family.lengths, lengths, strict=True)), refractive_index=permittivity)
+    check_lengths(family, lengths)
+    eps = None if any(map(jnp.iscomplexobj, lengths)) else known(permittivity)
+    if eps is not None and (eps.imag < -1e3 * np.finfo(eps.dtype).eps * abs(eps)).any():
+        warn_of_gain("its permittivity has a negative imaginary part")
+    warn_if_float32(f"TMatrix.{family.name}", *lengths, permittivity)
+    solved = _solved(family, mesh, lmax, lengths, permittivity, table)
+    if (error := known(solved.body.error)) is not None and error.size:
+        if np.isinf(error).any():
+            raise ValueError(f"This {family.name} lies outside the ranges of its table.")
+        _judge(family, refinement, error.max(), known(permittivity), error)
+    return solved
+
+
+def check_axis(axis: object) -> None:
+    """Raise unless this names a direction in which a body can lie."""
+    if not isinstance(axis, str) or axis not in AXES:
+        raise ValueError(
+            f'`axis` must be "z", along the chain, or "x", across it, not {axis!r}. For any '
+            "other direction, use `TMatrix.rotated`."
+        )
+
+
+def check_lengths(family: Family, lengths: Lengths) -> None:
+    """Raise if these lengths, times k, are known and are not those of such a body."""
     values = [np.atleast_1d(value) for value in map(known, lengths) if value is not None]
     if len(values) == len(lengths):
         for holds, message in _conditions(family, tuple(np.broadcast_arrays(*values))):
             if not holds.all():
                 raise ValueError(message)
-    eps = None if any(map(jnp.iscomplexobj, lengths)) else known(permittivity)
-    if eps is not None and (eps.imag < -1e3 * np.finfo(eps.dtype).eps * abs(eps)).any():
-        warn_of_gain("its permittivity has a negative imaginary part")
-    warn_if_float32(f"TMatrix.{family.name}", *lengths, permittivity)
-    solved = _solved(family, mesh, lmax, lengths, permittivity)
-    if (error := known(solved.error)) is not None and error.size:
-        _judge(family, refinement, error.max(), known(permittivity), error)
-    return solved
 
 
 def refined(mesh: Mesh, refinement: object) -> Mesh:
@@ -111,17 +152,6 @@ def refined(mesh: Mesh, refinement: object) -> Mesh:
         smallest=mesh.smallest * (0.15 if mesh.bend else 0.5) ** steps,
         harmonics=mesh.harmonics + 6 * steps,
     )
-
-
-def _size(family: Family, lengths: Lengths) -> Inexact[JaxOrNumPy, "..."]:
-    """k times the radius of the least sphere about the centre that holds the body."""
-    xp, half = array_module(lengths), lengths[-1] / 2
-
-    def larger(one: JaxOrNumPy, other: JaxOrNumPy) -> JaxOrNumPy:
-        return xp.where(one.real >= other.real, one, other)
-
-    radius = larger(lengths[0], lengths[-2])
-    return half * xp.sqrt(1 + (radius / half) ** 2) if family.sharp else larger(radius, half)
 
 
 def _conditions(family: Family, lengths: Lengths) -> list[tuple[Bool[JaxOrNumPy, "..."], str]]:
@@ -150,7 +180,7 @@ def _conditions(family: Family, lengths: Lengths) -> list[tuple[Bool[JaxOrNumPy,
             "known to hold beyond that.",
         ),
         (
-            xp.abs(_size(family, lengths)) <= LARGEST_SIZE,
+            xp.abs(family.size(lengths)) <= LARGEST_SIZE,
             f"The {family.name} is too many wavelengths across: k times its circumscribing radius "
             f"may be {LARGEST_SIZE:g} at most. `TMatrix.{family.name}` takes k times each length, "
             f"and `Host.{family.name}` takes lengths in the unit of the wavelength.",
@@ -174,7 +204,12 @@ def _slowness(lengths: Inexact[Array, " _"], eps: Inexact[Array, ""]) -> Float[A
 
 @jit_static("family", "mesh", "lmax")
 def _solved(
-    family: Family, mesh: Mesh, lmax: int, lengths: Lengths, permittivity: Inexact[Array, "..."]
+    family: Family,
+    mesh: Mesh,
+    lmax: int,
+    lengths: Lengths,
+    permittivity: Inexact[Array, "..."],
+    table: Table | None,
 ) -> Solved:
     own = tuple(jnp.broadcast_arrays(*lengths))
     valid = jnp.stack([holds for holds, _ in _conditions(family, own)]).all(0)
@@ -184,20 +219,29 @@ def _solved(
     def one(lengths: Array, eps: Array) -> tuple[Array, Array]:
         # Where JAX has float64, the elements use it for arguments in float32 too.
         widened = (x.astype(complex if jnp.iscomplexobj(x) else float) for x in (lengths, eps))
-        both = jax.vmap(transition)(reactance(family.shape, mesh, lmax, *widened))
+        if table is None:
+            both, misfit = transition(reactance(family.shape, mesh, lmax, *widened)), 0
+        else:
+            both, misfit = table(*widened)
         first, second = jax.lax.stop_gradient(both)
         # Only near a pole, at a complex frequency or with gain, can an entry exceed 1. The error is
         # then that of 1/T, which stays finite there.
         scale = abs(first).max() * jnp.maximum(1, abs(second).max())
-        change = abs(first - second).max() / jnp.where(scale == 0, 1, scale)
+        scale = jnp.where(scale == 0, 1, scale)
         slowness = _slowness(*jax.lax.stop_gradient((lengths, eps))) if family.sharp else 1
-        error = jnp.minimum(_SAFETY * slowness * change + 100 * jnp.finfo(wanted).eps, 1)
-        kept = nan_unless(error <= UNCONVERGED, both[0])
+        error = (_SAFETY * slowness * abs(first - second).max() + misfit) / scale
+        error = jnp.minimum(error + 100 * jnp.finfo(wanted).eps, 1)
+        error = jnp.where(misfit == jnp.inf, jnp.inf, error)
+        kept = nan_unless(error <= UNCONVERGED, axial_entries(both[0]))
         return kept.astype(wanted), error.astype(jnp.finfo(wanted).dtype)
 
     each = jnp.vectorize(one, signature="(k),()->(n),()")
     coefficients, error = each(jnp.stack(sizes, axis=-1), eps)
-    return Solved(coefficients, error, jnp.asarray(_size(family, tuple(sizes))))
+    size = jnp.asarray(family.size(tuple(sizes)))
+    outline = family.outline(tuple(jax.lax.stop_gradient(x / size).real for x in sizes))
+    degree = jnp.full_like(error, lmax * (lmax >= LEAST_CUT_ORDER))
+    body = Body(error, jax.tree.map(lambda x: jnp.asarray(x, error.dtype), outline), degree)
+    return Solved(coefficients, body, size)
 
 
 def _judge(

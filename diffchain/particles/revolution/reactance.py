@@ -196,15 +196,22 @@ def _reactance_jvp(
     return values, jnp.stack([change, jnp.zeros_like(change)])
 
 
-def transition(reactance: Blocks) -> Complex[Array, " entries"]:
-    """The coefficients of the axial T-matrix that belongs to K′."""
-    count = reactance.shape[-1]
-    phase = np.tile([1j, 1], count // 2)
-    i_k = reactance * (1j * np.outer(phase.conj(), phase))[None]
-    blocks = jax.vmap(solve)(np.eye(count)[None] - i_k, i_k)
-    degree, order, magnetic = multipoles(count // 2)
-    rows, columns = np.nonzero(slots(count // 2, "axial") >= 0)
-    wave = 2 * (degree - 1) + magnetic
+def transition(reactance: Inexact[Array, "... waves waves"]) -> Complex[Array, "... waves waves"]:
+    """The symmetric T′ = ΦTΦ* = iK′(1 − iK′)⁻¹ of each order."""
+
+    def one(i_k: Array) -> Array:
+        return solve(jnp.eye(len(i_k), dtype=i_k.dtype) - i_k, i_k)
+
+    return jnp.vectorize(one, signature="(n,n)->(n,n)")(1j * reactance)
+
+
+def axial_entries(blocks: Complex[Array, "orders waves waves"]) -> Complex[Array, " entries"]:
+    """The coefficients of the axial T-matrix that belongs to T′."""
+    lmax = blocks.shape[-1] // 2
+    degree, order, magnetic = multipoles(lmax)
+    rows, columns = np.nonzero(slots(lmax, "axial") >= 0)
+    wave, phase = 2 * (degree - 1) + magnetic, np.where(magnetic, 1, 1j)
     # The order −m is the mirror image of m, in which electric and magnetic waves differ by a sign.
     signs = np.where((order[rows] < 0) & (magnetic[rows] != magnetic[columns]), -1, 1)
-    return blocks[abs(order[rows]), wave[rows], wave[columns]] * signs
+    factors = signs * phase[rows].conj() * phase[columns]
+    return blocks[abs(order[rows]), wave[rows], wave[columns]] * factors

@@ -16,8 +16,8 @@ from diffchain.particles import TabulatedParticle, TensorParticle, TMatrix
 from diffchain.particles.arguments import GainWarning
 from diffchain.particles.multipoles import polarizability_of
 from diffchain.particles.rational import fit_tmatrices
+from diffchain.particles.storage import Stored
 from diffchain.particles.tabulated import COARSE, SAME_WAVELENGTH
-from diffchain.particles.tmatrix import Stored
 from diffchain.spec import keys
 from diffchain.spec import values as read
 from diffchain.spec.keys import Values, need
