@@ -28,6 +28,8 @@ GALLERY = {
     "one-way-launch": ("design", "field"),
     "end-beam": ("design", "field"),
     "silicon-radius": ("design", "dispersion"),
+    "ceramic-bound-state": ("resonances", "resonance-bands"),
+    "silicon-pillars": ("design", "field"),
     "silicon-taper": ("design", "field"),
     "silicon-quality": ("design", "field"),
     "silicon-filter": ("design", "s-parameters"),

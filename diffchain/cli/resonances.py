@@ -34,6 +34,8 @@ def listing(summary: JsonObject) -> Iterator[str]:
     yield from _table(rows, unit, summary["truncation"])
     if any(row["quality"] is None for row in rows):
         yield "An infinite Q is that of a mode whose decay is below the solver's rounding."
+    if "bands" in summary:
+        yield from _bands(summary["bands"], searched["lmax"], unit)
     if waves:
         yield other_waves(searched, "ring there too").lstrip()
     if lines := searched["light_lines_nm"]:
@@ -45,6 +47,21 @@ def listing(summary: JsonObject) -> Iterator[str]:
     if summary["status"] == "failed":
         yield f"The search FAILED in part. {summary['message']}"
     yield from _fits(summary)
+
+
+def _bands(bands: JsonObject, lmax: int, unit: Unit) -> Iterator[str]:
+    (first, last), points = bands["beta_d"], bands["points"]
+    yield f"Followed at lmax = {lmax}, on {points} points from beta_d = {first:g} to {last:g}:"
+    for row, end in enumerate(bands["ends"][:_MOST_ROWS], 1):
+        line = f"  row {row}"
+        if end["points"]:
+            quality = "an infinite Q" if end["quality"] is None else f"Q = {end['quality']:.4g}"
+            place = unit.format(end["wavelength_nm"])
+            line += f" reaches {place} and {quality} at beta_d = {end['beta_d']:.6g}."
+        if missing := points - end["points"]:
+            subject = " It" * bool(end["points"])
+            line += f"{subject} is lost, or its Q is not resolved, at {missing} of the points."
+        yield line
 
 
 def _table(rows: list[JsonObject], unit: Unit, compared: JsonObject | None) -> Iterator[str]:

@@ -8,7 +8,7 @@ from diffchain._base.digits import apart, digits_apart
 from diffchain.cli import resonances
 from diffchain.io.results import FRACTIONS
 from diffchain.jobs.truncation import times_over
-from diffchain.jobs.waves import other_waves, waves_name
+from diffchain.jobs.waves import DIPOLES, other_waves, waves_name
 from diffchain.spec.goals import GOALS
 from diffchain.spec.units import AREAS, PHOTON_UNITS, Units
 
@@ -29,10 +29,26 @@ def describe(summary: JsonObject) -> Iterator[str]:
     yield from command[summary["command"]](summary)
     if summary["dipole_model"] not in (None, *summary["warnings"]):
         yield summary["dipole_model"]
+    if "mesh" in summary:
+        yield _mesh(summary["mesh"])
     for key, reading in summary.get("materials", {}).items():
         yield f"The {key.replace('_', ' ')} was read as {reading}"
     for warning in summary["warnings"]:
         yield f"Warning: {warning}"
+
+
+def _mesh(entry: JsonObject) -> str:
+    """How exact the T-matrices of a run's bodies are."""
+    line = (
+        f"By a second mesh, each {entry['shape']}'s T-matrix is off by at most "
+        f"{number(entry['error'], 1)} of its largest entry."
+    )
+    if entry["solves"] is None:
+        return f"{line} Too much varies to interpolate, so every body was solved."
+    if entry["solves"] == 1:
+        return line
+    error = number(entry["interpolation_error"], 1)
+    return f"{line} It is interpolated from {entry['solves']} solves, and checked to {error}."
 
 
 def _headline(summary: JsonObject, digits: int) -> Iterator[str]:
@@ -266,7 +282,8 @@ def _dispersion(summary: JsonObject) -> Iterator[str]:
         hand = {1: "right-handed", -1: "left-handed", 0: "no handedness"}[mode["handedness"]]
         width = number(mode["width_in_wavelengths"], 3)
         loss = f", decaying by {mode['attenuation']:.3g} a period" if mode["attenuation"] else ""
-        yield f"  beta_d = {mode['beta_d']:.6g}, {hand}, {width} wavelengths wide{loss}"
+        label = f", with the dipoles {DIPOLES[*mode['parity']]}" if "parity" in mode else ""
+        yield f"  beta_d = {mode['beta_d']:.6g}{label}, {hand}, {width} wavelengths wide{loss}"
     yield from _zak_phases(summary)
 
 

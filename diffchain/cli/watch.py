@@ -17,11 +17,13 @@ from diffchain.spec.tables import Tables
 from diffchain.spec.units import Units
 
 _LONGEST_BAR, _MOST_COLUMNS, _WIDTH = 24, 2, 22
+# The only batches before the first stage are those that tabulate a body.
+_FIRST = "Computing the particles"
 
 
 class _Terminal(Watch):
     def __init__(self, display: Display, tables: Tables | None) -> None:
-        self.display, self.caption, self.design = display, "", tables.design if tables else None
+        self.display, self.caption, self.design = display, _FIRST, tables and tables.design
         self.units = units_of(tables) if tables else Units()
         # One case can be nulled to rounding; a band or a set of errors cannot.
         self.decades = 3 if tables and (tables.band or tables.errors) else 24

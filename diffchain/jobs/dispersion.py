@@ -13,7 +13,7 @@ from diffchain.batch import take
 from diffchain.design.guards import is_bound
 from diffchain.io.results import Result
 from diffchain.jobs.cases import rows_of
-from diffchain.jobs.loading import load_model
+from diffchain.jobs.loading import covered, load_model
 from diffchain.jobs.memory import check_dispersion_memory
 from diffchain.jobs.mode_table import (
     check_found,
@@ -35,6 +35,7 @@ from diffchain.jobs.truncation import (
 )
 from diffchain.jobs.validity import strongest_quadrupole, validity
 from diffchain.jobs.watch import Watch
+from diffchain.jobs.waves import waves_of
 from diffchain.modes import determinant, zak_phase
 from diffchain.modes.guided import GuidedModes
 from diffchain.parallel import sweep
@@ -60,6 +61,7 @@ def run_dispersion(output: Output, watch: Watch) -> Result | None:
     model = model.periodic  # The infinite chain has no end.
     values = {key: value for key, value in values.items() if not key.startswith("end_")}
     name, limits = _axis(table, model, values)
+    model = covered(spec, model, values, limits={name: limits}, key=f"dispersion.{name}")
     axis = label(spec.tables, name)
     unit = model.units.of(axis) or Unit()
     rows = unit.grid(limits, table.points)
@@ -83,7 +85,8 @@ def run_dispersion(output: Output, watch: Watch) -> Result | None:
     between = np.clip(unit.to_nm(diagram.band_ends), *limits)
     spans = _spans(model, values, name, arrays, shown, between)
     if other_order(model):
-        other = truncation(model, spec.tables.particle, measure(model), measure, watch)
+        closest = values | ({name: min(values[name], *limits)} if name == "period" else {})
+        other = truncation(model, spec.tables.particle, closest, measure(model), measure, watch)
     entries = validity(model, values, wavelengths, other)
     warnings = entries.pop("warnings") + ([] if modes else [no_mode_message(model, values)])
     if failed := int(np.count_nonzero(arrays["status"])):
@@ -94,7 +97,8 @@ def run_dispersion(output: Output, watch: Watch) -> Result | None:
         "command": "dispersion",
         "materials": model.shape.readings,
         "status": "finished",
-        "polarization": model.block.options.get("polarization"),
+        "polarization": None,
+        **waves_of(model.block),
         "m": model.m,
         "units": model.units.entry,
         "own_value": values[name],
@@ -172,6 +176,8 @@ def _modes(
         name: ((axis, "mode"), np.where(modes.found, getattr(modes, name), np.nan))
         for name in ("beta_d", "direction", "handedness", "light_line_offset", "width")
     }
+    if modes.parity is not None:
+        fields["parity_in_x"] = (axis, "mode"), np.where(modes.found, modes.parity[..., 0], np.nan)
     extras = {"light_line": (axis, kd), "status": (axis, modes.status)}
     fields["bound"] = (axis, "mode"), is_bound(modes, kd[:, None])
     return xarray.Dataset(fields | extras, {axis: rows})

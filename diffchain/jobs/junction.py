@@ -30,7 +30,7 @@ def run_junction(output: Output, watch: Watch) -> Result:
         if (model := device.chosen_model()).lmax == device.model.lmax:
             break
     own = device.headline(found, device.compared)
-    compared = truncation(model, tables.particle, own, device.at_the_start, watch)
+    compared = truncation(model, tables.particle, values, own, device.at_the_start, watch)
     output.clear()
     output.begin()
 

@@ -1,12 +1,16 @@
 """A spec's model, with its files read and checked against it."""
 
+import dataclasses
 import hashlib
+import itertools
 import math
 import re
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Inexact
 
 from diffchain.coupling.block_choice import keeps_to
 from diffchain.io import load_material, load_tmatrix
@@ -16,30 +20,32 @@ from diffchain.particles import Material, TabulatedParticle
 from diffchain.spec.keys import SpecError, Values
 from diffchain.spec.load import Spec, blaming
 from diffchain.spec.model import Model
-from diffchain.spec.parameters import own_parameters, parameters, shape_of, units_of
+from diffchain.spec.parameters import extremes, own_parameters, parameters, shape_of, units_of
 from diffchain.spec.room import check_room
 from diffchain.spec.shapes import Shape
-from diffchain.spec.tables import AUTO
+from diffchain.spec.tables import AUTO, ErrorsTable, Tables
 from diffchain.spec.units import unit_of
+from diffchain.spec.values import Value
 
-# The lowest order that goes beyond dipoles.
-_FIRST_AUTO_ORDER = 2
+# A sample's errors stay within so many standard deviations, and leave this share of a size.
+_DEVIATIONS, _LEAST_SHARE = 5.5, 0.3
+_BESIDE = "end_", "middle_", "right_"
 
 
 def load_model(spec: Spec, table: str = "band") -> tuple[Model, Values]:
     """The model with its files read, and the numbers at the start.
 
-    With lmax = "auto" it has the first order to try. Its units are those of `table`.
+    With lmax = "auto" it has the first order to try. Its units are those of `table`. A meshed
+    shape is ready for the chain at the start alone: a command has it `covered` for the rest.
     """
     tables, kind, data = spec.tables, shape_of(spec.tables), {}
     for key, source in _sources(spec).items():
         with blaming(spec, f"particle.{key}"):
             data[key] = _tmatrices(source) if key == "file" else _material(spec, key, source)
-    particle, lmax = tables.particle, tables.particle.lmax
-    mixes = not kind.isotropic and lmax is None
+    shape, lmax = kind.of(tables.particle.given(), data), tables.particle.lmax
     model = Model(
-        kind(data, None, mixes, particle.normalization or "4pi", particle.symmetry),
-        "z" if tables.chain.m == 0 else tables.chain.polarization,
+        shape,
+        "z" if tables.chain.m == 0 and not shape.stands else tables.chain.polarization,
         tuple(sorted(own_parameters(tables))),
         tables.chain.m,
         units_of(tables, table),
@@ -50,15 +56,19 @@ def load_model(spec: Spec, table: str = "band") -> tuple[Model, Values]:
             f"{spec.path}: `chain.m` is {model.m}, but the file ends at degree {highest}."
         )
     if lmax is not None:
-        first = min(max(_FIRST_AUTO_ORDER, model.lowest_lmax), highest)
+        first = min(max(shape.lmax or 1, model.lowest_lmax), highest)
         model = model.at_order(first if lmax == AUTO else int(lmax))
     values = parameters(tables)
     if "wavelength" in values:
         _check_light(spec, model.shape, values)
         _check_room(spec, model.shape)
     with blaming(spec, "particle"):
+        if kind.meshed:
+            model.shape.check_sizes(model.ranges(values))
+            chain = {key: value for key, value in values.items() if not key.startswith(_BESIDE)}
+            model = dataclasses.replace(model, shape=model.periodic.covering(chain).shape)
         model.chain(values)
-        if not (kind.isotropic or mixes):
+        if "file" in data and not shape.mixes:
             model = model.with_shape(mixes=_mixes_polarizations(model, values))
     if model.shape.mixes and model.m is not None:
         raise SpecError(
@@ -66,6 +76,42 @@ def load_model(spec: Spec, table: str = "band") -> tuple[Model, Values]:
             'it is round about z but for noise, set symmetry = "axial" under [particle].'
         )
     return model, values
+
+
+def covered(
+    spec: Spec,
+    model: Model,
+    values: Values,
+    *,
+    limits: Mapping[str, Value],
+    errors: ErrorsTable | None = None,
+    wavelengths: Inexact[np.ndarray, " more"] | None = None,
+    key: str = "design.vary",
+) -> Model:
+    """The model made ready for the parameters within these `limits`, of this key, and errors."""
+    if not model.shape.meshed:
+        return model
+    ends = {name: extremes(name, each, values) for name, each in limits.items()}
+    corners = [values, *(values | {name: both[i] for name, both in ends.items()} for i in (0, 1))]
+    with blaming(spec, key):
+        model.shape.check_sizes(model.ranges(*corners))
+    for exact, way in itertools.product([*corners], (-_DEVIATIONS, _DEVIATIONS)):
+        moved = dict(exact)
+        for name, sigma in (errors.sigma if errors else {}).items():
+            if name == "wavelength" and unit_of(sigma).reciprocal:
+                moved[name] = 1 / (1 / exact[name] + way / sigma)
+            else:
+                moved[name] = exact[name] + way * sigma
+            if name.endswith(model.shape.sizes):
+                moved[name] = np.maximum(moved[name], _LEAST_SHARE * exact[name])
+        corners.append(moved)
+    with blaming(spec, key):
+        return model.covering(*corners, wavelengths=wavelengths)
+
+
+def band_limits(tables: Tables) -> dict[str, Value]:
+    """The range of the spec's band, if that is one of wavelengths."""
+    return {"wavelength": tables.band.wavelength} if tables.band and tables.band.wavelength else {}
 
 
 def _check_light(spec: Spec, shape: Shape, values: Values) -> None:

@@ -11,7 +11,7 @@ from diffchain.coupling.chain import Chain, check_chain
 from diffchain.design.guards import MAX_WIDTH, is_bound, width_in_wavelengths
 from diffchain.jobs.cases import rows_of
 from diffchain.jobs.ranges import ranges
-from diffchain.jobs.waves import other_waves, waves_name
+from diffchain.jobs.waves import other_waves, waves_name, waves_of
 from diffchain.modes import guided_modes
 from diffchain.modes.guided import GuidedModes
 from diffchain.semi_infinite.passivity import overlaps
@@ -68,6 +68,7 @@ def mode_table(
             "bound": bound[slot],
             "overlap": overlap[slot],
         }
+        | ({} if modes.parity is None else {"parity": modes.parity[slot]})
         for slot in np.flatnonzero(modes.found)
     ]
 
@@ -91,7 +92,10 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
         where = f"at a {quantity} of {unit.format(values['wavelength'])} (kd = {shown})"
     if name:
         where += f" for `particle.{name}` = {units.format(key, values[name])}"
-    waves, others = waves_name(model.block.options, " in the "), other_waves(model.block.options)
+    waves, others = (
+        waves_name(waves_of(model.block), " in the "),
+        other_waves(waves_of(model.block)),
+    )
     where += waves
     lines = [f"No guided mode exists {where}."]
     if widths:

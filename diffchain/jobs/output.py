@@ -41,11 +41,12 @@ PLOTS = (
     "field",
     "pattern",
     "reflection-map",
+    "resonance-bands",
     "resonances",
     "s-parameters",
     "spectrum",
 )
-RESONANCES, SPECTRUM = "resonances.csv", "spectrum.csv"
+RESONANCES, BANDS, SPECTRUM = "resonances.csv", "resonance-bands.csv", "spectrum.csv"
 TOUCHSTONE = "s-parameters"
 # Its suffix counts the ports, of which a chain of the largest cells has under 150.
 _TOUCHSTONES = tuple(f"{TOUCHSTONE}.s{ports}p" for ports in range(2, 300))
@@ -53,6 +54,7 @@ _OURS = (
     SUMMARY,
     ARRAYS,
     RESONANCES,
+    BANDS,
     SPECTRUM,
     CHECKPOINT,
     *LATER_CHECKPOINTS.values(),

@@ -10,24 +10,28 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.digits import apart
 from diffchain.coupling.cell import broadcast
 from diffchain.coupling.chain import Chain
-from diffchain.jobs.loading import load_model
+from diffchain.jobs.loading import covered, load_model
+from diffchain.particles.revolution.table import SAMPLES
 from diffchain.spec.keys import Values
 from diffchain.spec.layout import Row, chain_row, unfolded
 from diffchain.spec.load import Spec, SpecError, blaming
 from diffchain.spec.model import Model
 from diffchain.spec.resonances import limits_nm
 from diffchain.spec.shapes import Shape
-from diffchain.spec.tables import ResonancesTable
+from diffchain.spec.tables import DesignTable, ResonancesTable
 from diffchain.spec.units import unit_of
 
 # A contour runs outside what it encloses, so a fit must reach further than the search.
 _MARGIN, LEAST_MARGIN = 1.03, 1.003
+# In the logarithm of the frequency: how far a body's table reaches beyond the search, and how much
+# further for a resonance that is followed.
+_BEYOND, _DRIFT = 0.07, 0.1
 
 
 class Region(NamedTuple):
@@ -66,9 +70,10 @@ class Cavity(eqx.Module):
     mirrored: bool = eqx.field(static=True)
 
     def at_order_of(self, model: Model) -> "Cavity":
-        if model.lmax == self.model.lmax:
+        (lmax, degree), shape = model.shape.order, self.model.shape
+        if (lmax, degree) == shape.order:
             return self
-        shape = self.model.with_shape(lmax=model.lmax).shape
+        shape = shape.at_order(lmax).lowered(degree)
         return self.with_shape(shape.continued(shape.known_wavelengths))
 
     def with_shape(self, shape: Shape) -> "Cavity":
@@ -116,7 +121,8 @@ class Setup(NamedTuple):
     region: Region
 
 
-def load_setup(spec: Spec) -> Setup:
+def load_setup(spec: Spec, design: DesignTable | None = None) -> Setup:
+    """The inputs of the spec's search, or of a `design` that starts from it."""
     if (table := spec.tables.resonances) is None:
         raise SpecError(f"{spec.path}: the table [resonances] is missing.")
     model, values = load_model(spec, "resonances")
@@ -129,9 +135,27 @@ def load_setup(spec: Spec) -> Setup:
     for key, data in model.shape.data.items():
         with blaming(spec, f"particle.{key}"):
             fits |= _fitted(model.with_shape(data={key: data}).shape, region, float(middle)).data
-    beta_d = None if table.beta_d is None else jnp.asarray(np.float64(table.beta_d))
-    cavity = Cavity(model.with_shape(data=fits), beta_d, table.sites, table.ends == "both")
+    follows = design is not None or len(table.phases) > 1
+    fitted = covered(
+        spec,
+        model.with_shape(data=fits),
+        values,
+        limits=design.vary if design else {},
+        errors=design and spec.tables.errors,
+        wavelengths=middle / _surrounding(region, _BEYOND + _DRIFT * follows),
+        key="design.vary" if design else "resonances",
+    )
+    beta_d = None if table.beta_d is None else jnp.asarray(table.phases[0])
+    cavity = Cavity(fitted, beta_d, table.sites, table.ends == "both")
     return Setup(table, model, cavity, values, region)
+
+
+def _surrounding(region: Region, beyond: float) -> Complex[np.ndarray, " points"]:
+    """Frequencies along the top and the bottom of all that the discs of a search can reach."""
+    slope = math.atan2(region.depth(region.low, region.high), region.high)
+    reach = beyond + slope / 2
+    moduli = np.geomspace(region.low / math.exp(reach), region.high * math.exp(reach), SAMPLES)
+    return np.append(moduli, moduli * np.exp(-1.3j * slope))
 
 
 def _fitted(shape: Shape, region: Region, middle: float) -> Shape:

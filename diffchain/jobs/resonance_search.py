@@ -25,6 +25,8 @@ _FIRST_WIDTH, _SMALLEST = 0.05, 1e-7
 _MOST_DISCS, _MOST_FAULTS = 1000, 40
 # A full batch of these solves costs an accelerator more than the few that are mostly asked for.
 MOST_SIDE_BY_SIDE = 16
+# A resonance that another fit moves by this share of its linewidth has no known Q.
+DOUBT = 0.05
 # Modes of two orders count as one if their vectors overlap by so much.
 _ALIKE = 0.7
 

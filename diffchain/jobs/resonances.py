@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import xarray
@@ -11,13 +12,22 @@ import xarray
 from diffchain._base.aliases import JsonObject
 from diffchain._base.files import atomic
 from diffchain.io.results import Result
-from diffchain.jobs.output import RESONANCES, Output
+from diffchain.jobs.output import BANDS, RESONANCES, Output
 from diffchain.jobs.plots import field_figure, figures
+from diffchain.jobs.resonance_bands import band_ends, follow_bands
 from diffchain.jobs.resonance_model import Setup, load_setup
-from diffchain.jobs.resonance_search import LIGHT_LINE_GAP, Ringing, Search, counterparts, search
+from diffchain.jobs.resonance_search import (
+    DOUBT,
+    LIGHT_LINE_GAP,
+    Ringing,
+    Search,
+    counterparts,
+    search,
+)
 from diffchain.jobs.truncation import Figure, Headline, other_order, truncation, with_chosen_order
 from diffchain.jobs.validity import validity
 from diffchain.jobs.watch import Watch
+from diffchain.jobs.waves import waves_of
 from diffchain.spec.keys import Values
 from diffchain.spec.model import Model
 from diffchain.spec.resonances import limits_nm
@@ -26,8 +36,6 @@ from diffchain.status import Status
 
 # A Q whose own relative error is larger is not held against another order's.
 _RESOLVED = 1e-4
-# A resonance that another fit moves by this share of its linewidth gets a warning.
-_DOUBT = 0.05
 _CAUSES = {
     Status.TOO_MANY: "they lie too densely there",
     Status.COUNT_MISMATCH: "the roots found there do not add up to their count",
@@ -40,13 +48,13 @@ class Orders:
 
     def __init__(self, setup: Setup, watch: Watch) -> None:
         self.setup, self.watch = setup, watch
-        self.searches: dict[int | None, Search] = {}
+        self.searches: dict[tuple[int, int], Search] = {}
 
     def __call__(self, model: Model) -> Search:
-        if model.lmax not in self.searches:
+        if (order := model.shape.order) not in self.searches:
             cavity, values = self.setup.cavity.at_order_of(model), self.setup.values
-            self.searches[model.lmax] = search(cavity, values, self.setup.region, self.watch)
-        return self.searches[model.lmax]
+            self.searches[order] = search(cavity, values, self.setup.region, self.watch)
+        return self.searches[order]
 
     def comparison(self) -> Callable[[Model], Headline]:
         """A function that measures a model. Each resonance keeps its name between calls."""
@@ -58,7 +66,8 @@ class Orders:
             for last, names in before[-1:]:
                 kept = {j: names[i] for i, j in counterparts(*last[:2], result).items()}
             names = [kept[j] if j in kept else next(fresh) for j in range(len(result.found))]
-            before.append((result, names))
+            lmax, degree = model.shape.order
+            before.extend([(result, names)] * (degree == lmax))
             found = {"count": Figure("number of resonances", len(names), False)}
             best = max((each.quality for each in result.found), default=0)
             for name, each in zip(names, result.found, strict=True):
@@ -116,7 +125,10 @@ def described(
     fitted = setup.cavity.at_order_of(model).model
     fits = fitted.shape.fits
     entries = validity(
-        fitted if fitted.shape.rougher else model, values, np.array(limits), compared
+        fitted if fitted.shape.rougher or fitted.shape.meshed else model,
+        values,
+        np.array(limits),
+        compared,
     )
     entries["warnings"] += [
         f"The fit of the {key.replace('_', ' ')} misses its tolerance. Search a narrower range, or "
@@ -132,11 +144,11 @@ def described(
             "wavelength_nm": limits,
             "min_quality": setup.region.min_quality,
             "sites": table.sites,
-            "beta_d": table.beta_d,
+            "beta_d": None if table.beta_d is None else table.phases[0],
             "lmax": model.block.lmax,
             "polarization": None,
             "m": None,
-            **model.block.options,
+            **waves_of(model.block),
         },
     }
 
@@ -149,7 +161,7 @@ def run_resonances(output: Output, watch: Watch) -> Result:
     measure = orders.comparison()
     own, headline, compared = orders(model), measure(model), None
     if not own.failed:
-        compared = truncation(model, particle, headline, measure, watch)
+        compared = truncation(model, particle, values, headline, measure, watch)
     summary = described(setup, model, values, compared)
     if own.failed:  # No other order was tried, so there is nothing to say of the particle.
         summary["warnings"] = [w for w in summary["warnings"] if w != summary["dipole_model"]]
@@ -157,7 +169,7 @@ def run_resonances(output: Output, watch: Watch) -> Result:
 
     listed = functools.partial(entry, values, setup.cavity.kd(values))
     rows = [listed(each) | {"other": None} for each in own.found]
-    if compared and (other := orders.searches.get(model.at_order(other_order(model) or 1).lmax)):
+    if compared and (other := orders.searches.get((other_order(model) or 1,) * 2)):
         pairs = counterparts(own.found, own.block, other)
         for i, j in pairs.items():
             rows[i]["other"] = listed(other.found[j])
@@ -167,10 +179,13 @@ def run_resonances(output: Output, watch: Watch) -> Result:
                 f"{len(pairs)} are the same. A resonance can need the higher degrees, cross the "
                 "edge of the range, or change its shape."
             )
-    if doubted := [i + 1 for i, x in enumerate(own.found) if abs(x.quality) * x.fit_error > _DOUBT]:
+    if doubted := [i + 1 for i, x in enumerate(own.found) if abs(x.quality) * x.fit_error > DOUBT]:
+        which = f"does not resolve the Q of row {', '.join(map(str, doubted))}"
         summary["warnings"].append(
-            f"The fit of the file does not resolve the Q of row {', '.join(map(str, doubted))}, or "
-            "may have made that resonance up. Compute the file at more wavelengths."
+            f"The interpolation of the T-matrix {which}, which may be far higher, or infinite."
+            if model.shape.meshed
+            else f"The fit of the file {which}, or may have made that resonance up. Compute the "
+            "file at more wavelengths."
         )
     summary["search"] |= {
         "light_lines_nm": [values["wavelength"] / line for line in own.light_lines],
@@ -182,11 +197,26 @@ def run_resonances(output: Output, watch: Watch) -> Result:
         "message": headline.failure or None,
         "resonances": rows,
     }
+    unit, phases, bands = model.units.spectral, setup.table.phases, None
+    if rows and len(phases) > 1:
+        watch.stage("Following the resonances along beta_d")
+        bands = follow_bands(setup.cavity.at_order_of(model), values, own.found, phases, unit)
+        summary["bands"] = {"beta_d": phases[[0, -1]], "points": len(phases)}
+        summary["bands"]["ends"] = band_ends(bands)
     watch.stage("Drawing")
-    arrays = _arrays(rows, own, model.units.spectral, setup.table.sites, model.count)
+    arrays = _arrays(rows, own, unit, setup.table.sites, model.count)
     output.clear()
     output.begin()
-    _write_table(output, arrays)
+    columns = {str(name): array.values for name, array in arrays.items() if array.ndim == 1}
+    kd = columns.pop("kd")
+    _write_table(output.folder / RESONANCES, columns | {"kd_real": kd.real, "kd_imag": kd.imag})
+    if bands is not None:
+        flat, arrays = bands.stack(row=["resonance", "beta_d"]), arrays.merge(bands)
+        names = "resonance", "beta_d", *map(str, bands.data_vars)
+        _write_table(
+            output.folder / BANDS, {x.removeprefix("band_"): flat[x].values for x in names}
+        )
+        output.plot("resonance-bands", figures.resonance_bands(bands, model.units))
     output.plot("resonances", figures.resonances(arrays, summary, model.units, model.count))
     if rows and setup.table.sites and not model.in_space:
         best = max(own.found, key=lambda each: each.quality)
@@ -225,10 +255,7 @@ def _arrays(
     return arrays.assign(vector=(("resonance", "site", "component"), vectors.reshape(shape)))
 
 
-def _write_table(output: Output, arrays: xarray.Dataset) -> None:
-    columns = {str(name): array.values for name, array in arrays.items() if array.ndim == 1}
-    kd = columns.pop("kd")
-    columns |= {"kd_real": kd.real, "kd_imag": kd.imag}
+def _write_table(path: Path, columns: dict[str, np.ndarray]) -> None:
     lines = [list(columns), *zip(*(column.tolist() for column in columns.values()), strict=True)]
-    with atomic(output.folder / RESONANCES) as partial:
+    with atomic(path) as partial:
         partial.write_text("".join(",".join(map(str, line)) + "\n" for line in lines), "utf-8")

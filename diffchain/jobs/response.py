@@ -18,7 +18,7 @@ from diffchain.finite import finite_response
 from diffchain.infinite import infinite_response
 from diffchain.io.results import FRACTIONS, Result
 from diffchain.jobs.beam import Curve, find_beam
-from diffchain.jobs.loading import load_model
+from diffchain.jobs.loading import band_limits, covered, load_model
 from diffchain.jobs.memory import check_response_memory
 from diffchain.jobs.mode_table import forward_modes, mode_table, no_mode_message
 from diffchain.jobs.output import Output, Part
@@ -51,6 +51,8 @@ def run_response(output: Output, watch: Watch) -> Result:
     spec, tables = output.spec, output.spec.tables
     model, values = load_model(spec)
     single, illuminated = has_single_response(tables), tables.source.plane_wave_degrees is not None
+    band = band_limits(tables) if has_spectrum(tables) else {}
+    model = covered(spec, model, values, limits=band, key="band")
     if illuminated or not single:
         model = dataclasses.replace(model, m=None)
     site = tables.response.sites // 2 if tables.source.site is None else tables.source.site
@@ -90,7 +92,7 @@ def run_response(output: Output, watch: Watch) -> Result:
     if spectrum:
         parts.append(spectrum.report())
         summary["own_value"] = values[spectrum.name] if single else None
-    other = truncation(model, tables.particle, measure(model, solved), measure, watch)
+    other = truncation(model, tables.particle, values, measure(model, solved), measure, watch)
     summary |= validity(model, values, spectrum.band if spectrum else np.zeros(0), other)
     watch.stage("Drawing")
     output.clear()

@@ -76,19 +76,19 @@ class Spectrum:
             raise SolverError(self._failure(self.band, self.rows.status))
         self.peak = int(np.nanargmax(self.rows.areas[:, 0]))
         self.compared = solved[compared_points(self.rows.areas[solved, 0], _COMPARED_POINTS)]
-        self._known = {model.lmax: self.rows.areas[self.compared]}
+        self._known = {model.shape.order: self.rows.areas[self.compared]}
 
     def headline(self, model: Model) -> dict[str, Figure]:
         """The extinction at the compared points, and the absorption at the peak."""
         places = self.band[self.compared]
-        if model.lmax not in self._known:
+        if model.shape.order not in self._known:
             self._check_memory(model)
             rows = self._solve(model, places)
             if (rows.status != Status.OK).any():
                 raise SolverError(self._failure(places, rows.status))
-            self._known[model.lmax] = rows.areas
+            self._known[model.shape.order] = rows.areas
         found, units = {}, model.units
-        for row, areas in zip(self.compared, self._known[model.lmax], strict=True):
+        for row, areas in zip(self.compared, self._known[model.shape.order], strict=True):
             named = dict(zip(AREAS, areas, strict=True))
             absorbs = row == self.peak and named["absorption"] > 1e-9 * named["extinction"]
             for area in ("extinction", *["absorption"] * bool(absorbs)):

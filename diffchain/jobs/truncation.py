@@ -11,8 +11,11 @@ from diffchain._base.aliases import JsonObject
 from diffchain._base.digits import apart, digits_apart
 from diffchain._base.memory import shortage
 from diffchain.jobs.watch import Watch
-from diffchain.jobs.waves import waves_name
+from diffchain.jobs.waves import waves_name, waves_of
+from diffchain.particles.orders import estimate, lower_orders
+from diffchain.spec.keys import Values
 from diffchain.spec.model import Model
+from diffchain.spec.room import Room
 from diffchain.spec.tables import AUTO, ParticleTable
 from diffchain.status import SolverError
 
@@ -71,6 +74,7 @@ def other_order(model: Model) -> int | None:
     if model.lmax is None and not model.shape.has_multipoles:
         return None
     step = 1 if model.shape.mixes else max(lmax, _LEAST_CHECK - lmax)  # Solving whole costs lmax⁶.
+    step = min(step, 2) if model.shape.stands else step
     if lmax < highest:
         return min(lmax + step, highest)
     return max(lmax - min(step, 2), model.lowest_lmax) if lmax > model.lowest_lmax else None
@@ -114,11 +118,17 @@ def with_chosen_order(model: Model, table: ParticleTable, measure: Measure, watc
 
 
 def truncation(
-    model: Model, table: ParticleTable, own: Headline, measure: Measure, watch: Watch
+    model: Model,
+    table: ParticleTable,
+    values: Values,
+    own: Headline,
+    measure: Measure,
+    watch: Watch,
 ) -> JsonObject | None:
     """The summary's comparison with another order, or None if the particle has no other."""
     if (lmax := other_order(model)) is None:
         return None
+    cutoff = _cutoff(model, values, own, measure, watch)
     watch.stage(f"Computing the result again at lmax = {lmax}")
     other, tolerance = _attempt(measure, model.at_order(lmax)), _tolerance(table)
     changes = _changes(own, other)
@@ -136,9 +146,39 @@ def truncation(
         "verdict": _verdict(own, other, tolerance),
     }
     if own.objective and other.objective:
-        values = {"value": own.objective.value, "other": other.objective.value}
-        entry["objective"] = values | {"holds": _holds(own, other)}
-    return entry | {"message": _message(entry, own, other, table.lmax, model)}
+        both = {"value": own.objective.value, "other": other.objective.value}
+        entry["objective"] = both | {"holds": _holds(own, other)}
+    entry["message"] = _message(entry, own, other, table.lmax, model)
+    if cutoff is not None:
+        entry["message"] += f" {cutoff.pop('message')}"
+        entry["cutoff"] = cutoff
+        if cutoff["error"] is None and entry["verdict"] == "converged":
+            entry["verdict"] = "failed"
+    return entry
+
+
+def _cutoff(
+    model: Model, values: Values, own: Headline, measure: Measure, watch: Watch
+) -> JsonObject | None:
+    """The entry on the error that lower orders show, if the spheres around two bodies overlap."""
+    room = Room(model.shape, values, np.zeros(()), model.own, 0)
+    if not (model.shape.meshed and room.spheres_overlap()):
+        return None
+    orders, changes = lower_orders(model.block.lmax), [0.0]
+    entry: JsonObject = {"orders": [orders[0], orders[-1]], "error": None}
+    words = "The spheres around the bodies overlap, so their coupling is truncated."
+    for degree in orders:
+        watch.stage(f"Computing the result again at lmax = {degree}")
+        if (lower := _attempt(measure, model.lowered(degree))).failure:
+            failure = f"Its error is not known, since lmax = {degree} fails. {lower.failure}"
+            return entry | {"message": f"{words} {failure}"}
+        changes += _changes(own, lower).values()
+    error = float(estimate(np.array(changes)))
+    bound = (
+        f"The orders {orders[0]} to {orders[-1]} bound the error of these figures by {error:.2g}, "
+        "which is often 30 times too much."
+    )
+    return entry | {"error": error, "message": f"{words} {bound}" if changes[1:] else words}
 
 
 def factor_between(one: float, other: float) -> float:
@@ -213,7 +253,7 @@ def _message(
     lmax, other_lmax = entry["lmax"], entry["other_lmax"]
     run = "dipoles" if lmax == 1 else f"lmax = {lmax}"
     sentences = []
-    waves = waves_name(model.block.options)
+    waves = waves_name(waves_of(model.block))
     if asked == AUTO:
         sentences.append(f"lmax = {lmax} was chosen.")
     if other_lmax < lmax:

@@ -9,13 +9,20 @@ from jaxtyping import Array, Float
 
 from diffchain._base.aliases import JsonObject
 from diffchain._base.jit import jit
+from diffchain.batch import solve_each
+from diffchain.coupling.cell import Single
+from diffchain.jobs.truncation import spread
 from diffchain.particles import TMatrix
+from diffchain.particles.revolution.bodies import DOUBTFUL, MAX_REFINEMENT
 from diffchain.particles.validity import MAX_QUADRUPOLE_RATIO
 from diffchain.spec.keys import Values
 from diffchain.spec.model import Model
+from diffchain.spec.shapes.turned import Turned
 
 # A quadrupole's resonance may fall between a run's own points, so a range has a grid of its own.
 _POINTS, _ZOOMS = 2001, 2
+# A body's error is read at so many of a run's wavelengths at most, with a table and without.
+_MOST_INTERPOLATED, _MOST_SOLVED = 2001, 9
 
 Wavelengths = Float[np.ndarray, " points"]
 
@@ -43,13 +50,50 @@ def validity(
     warnings = [] if trusted else [message]
     every = np.append(wavelengths, values.get("wavelength", []))
     warnings += model.shape.warnings(every, model.units.spectral)
-    return {
+    meshes = {}
+    if isinstance(shape := model.shape, Turned):
+        meshes["mesh"] = mesh = _mesh(model, shape, values, every)
+        if not mesh["error"] <= DOUBTFUL:
+            finer = f" Try refinement = {shape.refinement + 1} under [particle]."
+            warnings.append(
+                f"At {model.units.spectral.format(mesh['wavelength_nm'])} the T-matrix is "
+                "inaccurate, as at a narrow resonance or a sharp edge of metal."
+                + finer
+                * (shape.refinement < MAX_REFINEMENT)
+            )
+    return meshes | {
         "truncation": truncation,
         "quadrupole_ratio": ratio,
         "quadrupole_wavelength_nm": worst,
         "dipole_model": message,
         "warnings": warnings,
     }
+
+
+def _mesh(model: Model, shape: Turned, values: Values, wavelengths: Wavelengths) -> JsonObject:
+    """The summary's entry on the largest error of any body's T-matrix, and on their table."""
+    table, places = shape.table, np.unique(wavelengths)
+    places = places[spread(len(places), _MOST_INTERPOLATED if table else _MOST_SOLVED)]
+    errors = solve_each(_largest_error, (model, values), places)
+    return {
+        "shape": shape.name,
+        "error": float(errors.max()),
+        "wavelength_nm": float(places[errors.argmax()]),
+        "solves": table and int(table.solves),
+        "interpolation_error": table and float(table.error),
+    }
+
+
+def _largest_error(model: Model, values: Values, wavelength: Float[Array, ""]) -> Float[Array, ""]:
+    errors = (cast(TMatrix, each).error for each in _every_particle(model, values, wavelength))
+    return jnp.concatenate([jnp.ravel(cast(Array, error)) for error in errors]).max()
+
+
+def _every_particle(model: Model, values: Values, wavelength: Float[Array, ""]) -> list[Single]:
+    there = model.followed(values | {"wavelength": wavelength})
+    parts = dict.fromkeys(name.partition("_")[0] for name in model.own)
+    own = [] if model.cell else [model.shape.particle(there)]
+    return [*(model.particles(there, f"{part}_") for part in parts), *own]
 
 
 def strongest_quadrupole(
@@ -71,10 +115,7 @@ def strongest_quadrupole(
 @jit
 def _sphere_ratios(model: Model, values: Values, grid: Wavelengths) -> Float[Array, " points"]:
     def at(wavelength: Array) -> Array:
-        there = model.followed(values | {"wavelength": wavelength})
-        parts = dict.fromkeys(name.partition("_")[0] for name in model.own)
-        spheres = [model.particles(there, f"{part}_") for part in parts]
-        spheres += [] if model.cell else [model.shape.particle(there)]
+        spheres = _every_particle(model, values, wavelength)
         mie = [cast(TMatrix, each).coefficients.reshape(-1, 2, 2) for each in spheres]
         dipole, quadrupole = jnp.abs(jnp.concatenate(mie)).max(-1).T
         return (quadrupole / jnp.where(dipole == 0, 1, dipole)).max()

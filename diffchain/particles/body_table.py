@@ -15,7 +15,7 @@ from diffchain.particles.host import Host
 from diffchain.particles.material import Material
 from diffchain.particles.multipoles import as_lmax
 from diffchain.particles.revolution import bodies
-from diffchain.particles.revolution.table import MOST_SOLVES, SAMPLES, Table, tabulate
+from diffchain.particles.revolution.table import MOST_SOLVES, SAMPLES, Box, Table, tabulate
 from diffchain.particles.tmatrix import TMatrix
 
 Quantity: TypeAlias = NumberArray  # One number, or the two ends of a range.
@@ -100,7 +100,7 @@ class BodyTable(Pytree):
         sizes, index = self._host._in_units_of_k(family, *self._arguments(corners))
         bodies.check_lengths(family, sizes)
         mesh = bodies.refined(family.mesh, refinement)
-        if (table := tabulate(family.shape, mesh, int(lmax), sizes, index**2)) is None:
+        if (table := tabulate(family.shape, mesh, int(lmax), Box.around(sizes, index**2))) is None:
             raise ValueError(
                 f"These ranges cannot be interpolated from {MOST_SOLVES:,} solves. Narrow them or "
                 f"give fewer. `Host.{shape}` solves each body, and says if it does not converge."

@@ -15,6 +15,7 @@ from diffchain._base.types import Indices, NestedList, NumberArray, RealArray, R
 from diffchain.particles import multipoles, spheres
 from diffchain.particles.arguments import (
     apart,
+    as_finite,
     as_index,
     as_non_negative,
     as_size,
@@ -301,10 +302,25 @@ class TMatrix(Pytree):
         table: Table | None = None,
     ) -> "TMatrix":
         """The body along this axis, from the elements or from a table of their results."""
+        first = as_spectral(family.lengths[0], lengths[0])
+        index = as_index("refractive_index", refractive_index, first)
+        return cls._of_permittivity(family, lengths, index**2, lmax, refinement, axis, table)
+
+    @classmethod
+    def _of_permittivity(
+        cls,
+        family: bodies.Family,
+        lengths: tuple[NumberArray, ...],
+        permittivity: NumberArray,
+        lmax: int,
+        refinement: int,
+        axis: str,
+        table: Table | None,
+    ) -> "TMatrix":
         sizes = tuple(map(as_spectral, family.lengths, lengths))
-        index = as_index("refractive_index", refractive_index, sizes[0])
-        solved = bodies.solve_bodies(family, sizes, index**2, lmax, refinement, table)
-        lossless = not any(map(jnp.iscomplexobj, (*sizes, index)))
+        eps = as_finite("permittivity", permittivity)
+        solved = bodies.solve_bodies(family, sizes, eps, lmax, refinement, table)
+        lossless = not any(map(jnp.iscomplexobj, (*sizes, eps)))
         stored = Stored(solved.coefficients, int(lmax), "axial", lossless)
         along = cls(stored, size_parameter=solved.size, error=solved.body)
         return along if axis == "z" else _standing(along, family.standing)

@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 from matplotlib.axes import Axes
-from matplotlib.collections import EllipseCollection
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.image import AxesImage
 
 from diffchain._base.types import SitePositions, SiteVectors
+from diffchain.batch import take
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import X
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain
 from diffchain.fields.arguments import as_finite_chain
+from diffchain.particles.outline import Outline
 from diffchain.plot._field_grid import field_strength, pixel_centres
 from diffchain.plot._style import axes_or_new, style
 
@@ -27,6 +29,7 @@ _PIXELS, _FINEST = 340, 14
 _SHAPE, _MARGIN = 4.4, 3
 # Beside a point dipole the field has no bound, so none within this many periods sets the scale.
 _TOO_NEAR = 0.45
+_CORNERS = 96
 
 Sites = Float[np.ndarray, " sites"]
 
@@ -36,8 +39,7 @@ class Drawing(NamedTuple):
 
     Attributes:
         radii: Of the spheres outside which the multipoles give the field; 0 for points.
-        outlines: The half axes (z, x) of each surface, outermost first. Without any, the
-            particles' shapes are not known.
+        outlines: Each surface, outermost first. Without any, the particles' shapes are not known.
         period: In the `unit` of the axes.
     """
 
@@ -46,7 +48,7 @@ class Drawing(NamedTuple):
     dipoles: Complex[np.ndarray, "sites n"]
     positions: Sites
     radii: Sites
-    outlines: Sequence[tuple[Sites, Sites]]
+    outlines: Sequence[Outline]
     period: float
     unit: str
 
@@ -68,7 +70,8 @@ def plot_field(
     """Draw a finite chain to scale, in the field that its multipoles make in the plane y = 0.
 
     The colour is the length of E or H of `near_field`, which leaves out the incident field. Each
-    particle is the disc of its `size_parameter`, with no field inside, or a dot if it has none.
+    particle is the disc of its `size_parameter`, with no field inside, or a dot if it has none. A
+    cylinder, a cone or a spheroid has its outline in that disc.
 
     Args:
         chain: The chain, for its kd and the size of its particles.
@@ -109,7 +112,11 @@ def plot_field(
         )
     kd, size = complex(chain.kd), contents(chain.particle)[0].size_parameter
     radii = np.broadcast_to(0.0 if size is None else (np.asarray(size) / kd).real, along.shape)
-    outlines = [(radii, radii)] * (chain.particle.symmetry == "spherical")
+    outlines = [Outline.of(radii, radii, radii)] * (chain.particle.symmetry == "spherical")
+    if body := getattr(contents(chain.particle)[0], "_body", ()):
+        lengths, axis, rounded = (np.asarray(field) for field in body.outline)
+        each = np.broadcast_arrays(lengths * radii[:, None], axis)
+        outlines = [Outline(*each, rounded + 0 * radii)]
     device = Drawing(kd, block, np.asarray(moments), along, radii, outlines, period, unit)
     ax = axes_or_new(ax, inches=(6.4, 2.0))
     (image,) = draw_devices([ax], [device], (low * period, high * period), field)
@@ -186,17 +193,18 @@ def _draw_particles(ax: Axes, device: Drawing, span: tuple[float, float]) -> Non
     if (points := seen & (radii == 0)).any():
         ax.plot(z[points], 0 * z[points], "o", color="0.2", markersize=1.5, markeredgewidth=0)
     # Between a shape and the sphere about it no field is known, so that stays blank.
-    surfaces = [(device.radii, device.radii, "white", ":")]
-    if device.outlines and all(np.array_equal(each, device.radii) for each in device.outlines[0]):
-        surfaces = []
-    surfaces += [
-        (*each, grey, "-") for each, grey in zip(device.outlines, ("0.8", "0.55"), strict=False)
-    ]
-    for along, across, colour, line in surfaces:
-        widths, heights = (2 * device.period * half[seen & ~points] for half in (along, across))
-        centres = np.outer(z[seen & ~points], [1, 0])
-        shapes = EllipseCollection(
-            widths, heights, 0 * widths, units="xy", offsets=centres, offset_transform=ax.transData
-        )
+    kept, sphere = seen & ~points, Outline.of(device.radii, device.radii, device.radii)
+    around, *inner = (_silhouettes(take(each, kept)) for each in (sphere, *device.outlines))
+    surfaces = [] if inner and np.allclose(inner[0], around) else [(around, "white", ":")]
+    surfaces += [(each, grey, "-") for each, grey in zip(inner, ("0.8", "0.55"), strict=False)]
+    for corners, colour, line in surfaces:
+        shapes = PolyCollection(device.period * corners + np.outer(z[kept], [1, 0])[:, None])
         shapes.set(facecolor=colour, edgecolor="0.25", linewidth=0.3, linestyle=line)
         ax.add_collection(shapes, autolim=False)
+
+
+def _silhouettes(outline: Outline) -> Float[np.ndarray, "sites corners 2"]:
+    """The points (z, x) around each body, seen along y."""
+    angles = np.linspace(0, math.tau, _CORNERS, endpoint=False)
+    directions = np.column_stack([np.sin(angles), 0 * angles, np.cos(angles)])
+    return np.stack([outline.farthest(each) for each in directions], axis=1)[..., ::-2]

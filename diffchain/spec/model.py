@@ -6,19 +6,23 @@ from typing import TypedDict, cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from diffchain.batch import solve_each
 from diffchain.coupling.block import WHOLE, Block
+from diffchain.coupling.block_choice import named_block
 from diffchain.coupling.cell import AnyParticle, Cell, Single, broadcast
 from diffchain.coupling.chain import Chain
 from diffchain.design.with_end import with_end
 from diffchain.particles import Particle
+from diffchain.particles.revolution.table import SAMPLES
 from diffchain.spec.keys import Values
 from diffchain.spec.layout import along_z
-from diffchain.spec.parameters import SOURCE_WEIGHTS, followed
+from diffchain.spec.parameters import PARTS, SOURCE_WEIGHTS, followed
 from diffchain.spec.shapes import Shape
 from diffchain.spec.units import Units
+
+_MATERIAL = "refractive_index", "permittivity", "loss_tangent", "host_index"
 
 
 class Ending(TypedDict):
@@ -53,7 +57,12 @@ class Model(eqx.Module):
     @property
     def block(self) -> Block:
         """The waves of each particle that are solved for."""
-        return Block(WHOLE if self.shape.mixes or self.in_space else self._waves, self.lmax or 1)
+        lmax, shape = self.lmax or 1, self.shape
+        if shape.mixes or self.in_space:
+            return Block(WHOLE, lmax)
+        if shape.stands:
+            return named_block(lmax, self.polarization, self.m, str(shape.symmetry))
+        return Block(self._waves, lmax)
 
     @property
     def count(self) -> int:
@@ -84,7 +93,36 @@ class Model(eqx.Module):
 
     def at_order(self, lmax: int) -> "Model":
         """The model with multipoles up to this degree. Dipoles keep their closed form."""
-        return self.with_shape(lmax=None if lmax == 1 and self.shape.isotropic else lmax)
+        return dataclasses.replace(self, shape=self.shape.at_order(lmax))
+
+    def lowered(self, degree: int) -> "Model":
+        """The model at a lower order, for which a body's programs need not be compiled again."""
+        return dataclasses.replace(self, shape=self.shape.lowered(degree))
+
+    def ranges(
+        self, *extremes: Values, wavelengths: Inexact[np.ndarray, " more"] | None = None
+    ) -> Values:
+        """The values that each key of the particle takes, on any site, between these extremes."""
+        every, ranges = [self.followed(values) for values in extremes], {}
+        for key in (*self.shape.sizes, *_MATERIAL, "wavelength"):
+            names = key, *(f"{part}_{key}" for part in PARTS)
+            found = [np.ravel(each[name]) for each in every for name in names if name in each]
+            if found:
+                low, *_, high = np.sort(np.concatenate(found * 2))
+                count = 1 if low == high else SAMPLES if key == "wavelength" else 2
+                ranges[key] = np.linspace(low, high, count)
+        if wavelengths is not None:
+            ranges["wavelength"] = np.append(ranges["wavelength"], wavelengths)
+        return ranges
+
+    def covering(
+        self, *extremes: Values, wavelengths: Inexact[np.ndarray, " more"] | None = None
+    ) -> "Model":
+        """The model made ready for any values between these extremes, and these wavelengths too."""
+        if not self.shape.meshed:
+            return self
+        ranges = self.ranges(*extremes, wavelengths=wavelengths)
+        return dataclasses.replace(self, shape=self.shape.covering(ranges))
 
     def kd(self, values: Values) -> Float[Array, ""]:
         return values["kd"] if "kd" in values else self.shape.wavenumber(values) * values["period"]
@@ -186,6 +224,8 @@ class Model(eqx.Module):
         """The source's weights on the particles from `site` on, with zeros around them."""
         weights = jnp.stack([jnp.atleast_1d(values[name]) for name in SOURCE_WEIGHTS], axis=1)
         lowest = Block(self._waves, self.lowest_lmax)
+        if self.shape.stands:
+            lowest = Block("z" if self.m == 0 else self.polarization, 1)
         zeros = (site * self.count, -len(weights) % self.count), (0, 0)
         drive = jnp.pad(lowest.converted(weights, self.block), zeros)
         return drive.reshape(-1, self.count * self.block.size)

@@ -27,6 +27,11 @@ def shape_of(tables: Tables) -> type[Shape]:
     return max(SHAPES.values(), key=lambda shape: len(given & set(shape.own_keys())))
 
 
+def bare_shape(tables: Tables) -> Shape:
+    """The particle's shape as [particle] describes it, before any file is read."""
+    return shape_of(tables).of(tables.particle.given())
+
+
 def particle_keys(tables: Tables) -> dict[str, Value]:
     """The keys of [particle]. The largest size of [cell] stands in for one that is left out."""
     cell = tables.cell.given() if tables.cell else {}

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffchain._base.digits import apart
+from diffchain.coupling.cutoff import LEAST_GAP, MOST_OVERLAP, least_distance
+from diffchain.particles.storage import LEAST_CUT_ORDER
 from diffchain.spec.keys import SpecError, Values, need
 from diffchain.spec.layout import Row, along_z, chain_row, junction_row, periodic_row, unfolded
 from diffchain.spec.parameters import (
@@ -28,13 +30,21 @@ _SPACING = {"chain": "period", "right": "period", "end": "gap", "middle": "gap"}
 
 
 class Pairs(NamedTuple):
-    """Neighbours in a row: how far apart they are along z and in all, and what room they need."""
+    """Neighbours in a row: how far apart they are along z and in all, and what room they need.
+
+    Attributes:
+        needed: The distance at which their surfaces meet.
+        least: The distance that their multipoles need.
+        spheres: The distance at which the spheres around two bodies meet.
+    """
 
     first: Int[np.ndarray, " pairs"]
     second: Int[np.ndarray, " pairs"]
     along: Lengths
     distance: Lengths
     needed: Lengths
+    least: Lengths
+    spheres: Lengths
 
 
 class Room(eqx.Module):
@@ -59,15 +69,20 @@ class Room(eqx.Module):
         return cls(shape, parameters(tables), np.array(float(least)), own, facing)
 
     def __call__(self, variables: Values) -> Float[Array, " limits"]:
-        """What must stay `min_gap` or more: each gap and, in space, that plus each step along z."""
+        """What must stay `min_gap` or more: each gap, and that plus any other margin."""
         pairs = self.pairs(variables, variables).values()
         gaps = [each.distance - each.needed for each in pairs]
+        gaps += [each.distance - each.least + self.min_gap for each in pairs] * self.shape.meshed
         in_space = np.ndim(self.start.get("cell_positions", 0)) == 2
         return jnp.concatenate(gaps + [each.along + self.min_gap for each in pairs] * in_space)
 
     def least_gap(self, variables: Values) -> float:
         pairs = self.pairs(variables, variables).values()
         return min(float(np.min(each.distance - each.needed)) for each in pairs)
+
+    def spheres_overlap(self) -> bool:
+        """Whether the coupling between some neighbours is cut off, at the start."""
+        return any((each.distance < each.spheres).any() for each in self.pairs({}, {}).values())
 
     def pairs(self, lowest: Values, highest: Values) -> dict[str, Pairs]:
         """By table, the neighbours at their closest while the values stay within these."""
@@ -100,7 +115,12 @@ def _pairs(shape: Shape, near: Row, far: Row) -> Pairs:
     if in_space:
         distance = (step[:, 0] ** 2 + step[:, 1] ** 2 + along**2) ** 0.5
     halves = shape.half_extents(far.values, in_space) * np.ones(len(site))
-    return Pairs(first, second, along, distance, halves[first] + halves[second])
+    least = spheres = needed = halves[first] + halves[second]
+    if (radii := shape.radii(far.values)) is not None:
+        least = spheres = radii[first] + radii[second]
+        if (shape.lmax or 1) >= LEAST_CUT_ORDER and not in_space:
+            least = least_distance((radii[first], radii[second]), needed)
+    return Pairs(first, second, along, distance, needed, least, spheres)
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -122,6 +142,16 @@ def check_room(tables: Tables, shape: Shape) -> None:
         lowest, highest = ({name: both[i] for name, both in ranges.items()} for i in (0, 1))
         where = " within the ranges of `design.vary`"
         _check(tables, room, lowest, highest, where, 0 if least is None else None)
+
+
+def _limits(shape: Shape) -> str:
+    if (shape.lmax or 1) < LEAST_CUT_ORDER:
+        return f"The spheres around them may overlap only from lmax = {LEAST_CUT_ORDER} on."
+    return (
+        "Where the spheres around them overlap, the larger diameter may be at most "
+        f"{MOST_OVERLAP:g} times that distance, and the gap must be at least {LEAST_GAP:g} of the "
+        "larger radius."
+    )
 
 
 def _check(
@@ -147,7 +177,7 @@ def _check(
     advice = " Narrow the ranges, or set `design.min_gap`." * ("design" in where)
     for table, pairs in room.pairs(lowest, highest).items():
         keys = f"`{table}.{_SPACING[table]}`" + " and the `positions`" * (tables.cell is not None)
-        for first, second, along, distance, needed in zip(*pairs, strict=True):
+        for first, second, along, distance, needed, limit, _ in zip(*pairs, strict=True):
             who = f"particles {first} and {second} of [{table}]"
             if table in ("chain", "right") and tables.cell is None:
                 who = "the particles" if table == "chain" else "the right chain's particles"
@@ -162,6 +192,12 @@ def _check(
                     f"{who} {'can ' * bool(where)}overlap{where}: by {keys} their centres are "
                     f"{length(distance)} apart, less than {shape.needed_room}, {length(needed)}."
                     + advice
+                )
+            if distance < limit * (1 - 1e-15):
+                raise SpecError(
+                    f"{who} {'can be' if where else 'are'} too close for multipoles{where}: by "
+                    f"{keys} their centres are {length(distance)} apart, and they need "
+                    f"{length(limit)}. {_limits(shape)}{advice}"
                 )
             if distance - needed < least - 1e-12 * distance:
                 scale = units_of(tables).length.from_nm(1)

@@ -4,11 +4,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from diffchain.coupling.block_choice import named_block
 from diffchain.spec.goals import Goal
 from diffchain.spec.keys import SpecError, need, one_of
 from diffchain.spec.parameters import (
     POSITIONS,
     SOURCE_WEIGHTS,
+    bare_shape,
     chain_parameters,
     given_parts,
     is_junction,
@@ -42,7 +44,7 @@ def check_tables(tables: Tables) -> None:
     _check_source(tables)
     values = parameters(tables)
     # An overlap at the start comes first, since it can explain a range that leaves the start out.
-    check_room(tables.model_copy(update={"design": None}), shape_of(tables)())
+    check_room(tables.model_copy(update={"design": None}), bare_shape(tables))
     if tables.band is not None:
         _check_axis(tables, "band", one_of("band", tables.band.given(), "wavelength", "kd"))
     axis = one_of("dispersion", tables.dispersion.given(), *DISPERSION_AXES, needed=False)
@@ -83,8 +85,14 @@ def _check_chain_and_particle(tables: Tables) -> None:
 
 
 def _check_order(tables: Tables) -> None:
-    m, lmax, shape = tables.chain.m, tables.particle.lmax, shape_of(tables)
-    if m is None:
+    m, shape = tables.chain.m, bare_shape(tables)
+    lmax = tables.particle.lmax or shape.default_lmax
+    if shape.stands and np.ndim(tables.cell and tables.cell.positions) < 2:
+        try:
+            named_block(shape.lmax or 1, tables.chain.polarization, m, str(shape.symmetry))
+        except ValueError as error:
+            raise SpecError(f"[chain]: {error}") from None
+    if m is None or shape.stands:
         return
     need(
         "polarization" not in tables.chain.model_fields_set,
@@ -158,6 +166,12 @@ def _check_source(tables: Tables) -> None:
         any(values[name].any() for name in SOURCE_WEIGHTS),
         "`source.electric` and `source.magnetic` are both zero, so the source delivers nothing.",
     )
+    if bare_shape(tables).stands and tables.chain.m == 0:
+        absent, other = ("magnetic", "y") if tables.chain.polarization == "x" else ("electric", "x")
+        need(
+            absent not in source.given() or not values[f"source_{absent}"].any(),
+            f'with m = 0, `source.{absent}` drives the polarization "{other}" of a standing body.',
+        )
 
 
 def _check_axis(tables: Tables, place: str, axis: str | None) -> None:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeAlias
 
+import numpy as np
+from jaxtyping import Float
 from pydantic import BaseModel, ConfigDict, PlainValidator, create_model
 
 from diffchain.particles.multipoles import MAX_LMAX
@@ -33,7 +35,7 @@ Generated: TypeAlias = Any
 
 FORMAT_VERSION = 1
 AUTO = "auto"
-ORDER_KEYS = ("lmax", "lmax_tolerance")
+ORDER_KEYS = ("lmax", "lmax_tolerance", "refinement")
 DISPERSION_AXES = ("wavelength", "kd", "period", "inv_alpha")
 STEP_FINDERS = ("auto", "lbfgs", "gauss_newton")
 OPTIMIZERS = (*STEP_FINDERS, "adam", "adabelief", "nadam", "rmsprop", "sgd", "yogi")
@@ -57,6 +59,13 @@ def _order(value: object) -> int | str:
             f'the highest degree of the multipoles is "auto" or a whole number from 1 to the '
             f"limit of {MAX_LMAX}, not {read.shown(value)}."
         ) from None
+
+
+def _phases(value: object) -> Value:
+    reader = (
+        read.interval(read.real_number) if isinstance(value, list | tuple) else read.real_number
+    )
+    return reader(value)
 
 
 def _share(value: object) -> float:
@@ -191,8 +200,16 @@ class ResonancesTable(Table):
     radius: Spectral = None
     sites: Annotated[int | None, count(1, 2000)] = None
     ends: Annotated[str, choice("one", "both")] = "one"
-    beta_d: Real = None
+    beta_d: Annotated[float | Range, PlainValidator(_phases)] = None
+    points: Annotated[int, count(2, 1000)] = 25
     follow: Spectral = None
+
+    @property
+    def phases(self) -> Float[np.ndarray, " points"]:
+        """The βd of an infinite chain. It is searched at the first, and followed along the rest."""
+        if isinstance(self.beta_d, tuple):
+            return np.linspace(*self.beta_d, self.points)
+        return np.array([] if self.beta_d is None else [self.beta_d], float)
 
 
 class RightTable(_Sites):

@@ -7,10 +7,10 @@ import numpy as np
 from diffchain.spec.parameters import (
     BROADSIDE,
     SOURCE_WEIGHTS,
+    bare_shape,
     has_single_response,
     has_spectrum,
     own_parameters,
-    shape_of,
 )
 from diffchain.spec.resonances import is_for_cavity
 from diffchain.spec.tables import DesignTable, Tables
@@ -45,6 +45,10 @@ def ignored(tables: Tables, command: str) -> dict[str, str]:
         reasons |= dict(_in_a_response(tables))
     if command == "resonances" and tables.resonances and tables.resonances.follow:
         reasons["resonances.follow"] = "it is for `diffchain design`"
+    table = tables.resonances
+    counted = table and "points" in table.model_fields_set and len(table.phases) < 2
+    if command == "resonances" and counted:
+        reasons["resonances.points"] = "it is for a range of `resonances.beta_d`"
     if command == "design" and tables.design is not None and is_for_cavity(tables):
         del reasons["[resonances]"]
         reasons |= dict(_for_quality(tables, tables.design))
@@ -68,7 +72,7 @@ def _in_the_chain(tables: Tables, command: str, driven: bool) -> Iterator[tuple[
     cell = tables.cell.given() if tables.cell else {}
     for key in sorted(cell.keys() & particle.given().keys()):
         yield f"particle.{key}", f"`cell.{key}` takes its place"
-    tensor = not shape_of(tables).isotropic and particle.lmax is None
+    tensor = bare_shape(tables).mixes
     tensor |= np.ndim(cell.get("positions", 0)) == 2
     if tensor and not driven and "polarization" in tables.chain.model_fields_set:
         yield "chain.polarization", "this chain couples all polarizations, so all are counted"

@@ -67,7 +67,7 @@ class Toy:
                 figures = {"final_objective": Figure(*final, True)}
                 return Headline(figures, {}, "", FinalObjective.of_a_power(*final))
 
-            entry = truncation(model, spec.tables.particle, measure(model), measure, Watch())
+            entry = truncation(model, spec.tables.particle, {}, measure(model), measure, Watch())
             return Round(model, design, entry, None)
 
         table = spec.tables.design

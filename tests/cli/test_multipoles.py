@@ -55,7 +55,7 @@ def series(model):
 def test_auto_takes_the_first_order_that_the_next_confirms(tolerance, lmax):
     table = ParticleTable(lmax="Auto", **({"lmax_tolerance": tolerance} if tolerance else {}))
     model = with_chosen_order(SPHERES.at_order(2), table, series, Watch())
-    entry = truncation(model, table, series(model), series, Watch())
+    entry = truncation(model, table, {}, series(model), series, Watch())
     assert (entry["lmax"], entry["other_lmax"]) == (lmax, {2: 4, 4: 8, 8: 12, 12: 10}[lmax])
     assert entry["verdict"] == ("converged" if lmax < 12 else "not_converged")
 
@@ -64,7 +64,7 @@ def test_a_change_just_above_the_tolerance_is_printed_above_it():
     def measure(model):
         return Headline({"power": Figure("power", 0.5 + 1.02e-3 * bool(model.lmax), True)}, {})
 
-    entry = truncation(SPHERES, ParticleTable(), measure(SPHERES), measure, Watch())
+    entry = truncation(SPHERES, ParticleTable(), {}, measure(SPHERES), measure, Watch())
     assert "is 0.00102, above the tolerance of 0.001." in entry["message"]
 
 
@@ -83,7 +83,7 @@ def test_a_higher_order_that_fails_or_guides_other_modes_is_reported():
         (exhausts, "failed", "The check failed at lmax = 4. The run is out of memory"),
         (splits, "other_modes", '"x" to +z is 2 at lmax = 4, but 1 with dipoles here.'),
     ):
-        entry = truncation(SPHERES, ParticleTable(), series(SPHERES), measure, Watch())
+        entry = truncation(SPHERES, ParticleTable(), {}, series(SPHERES), measure, Watch())
         assert entry["verdict"] == verdict and words in entry["message"]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from matplotlib.collections import EllipseCollection
+from matplotlib.collections import PolyCollection
 from support import REFERENCE
 
 import diffchain as dc
@@ -95,9 +95,10 @@ def test_spheres_have_their_size_and_place_and_hold_no_field():
     chain = dc.Chain(dc.Particle(1.0, 1.0, size_parameter=np.array([0.4, 0.8])), 2.0)
     ax = plot.new_figure()[1]
     plot.plot_field(chain, np.ones((2, 2)), positions=[0, 1.5], period=500, unit="nm", ax=ax)
-    (discs,) = (each for each in ax.collections if isinstance(each, EllipseCollection))
-    np.testing.assert_allclose(discs.get_widths(), [200, 400])  # 2·size·period/kd.
-    np.testing.assert_allclose(discs.get_offsets(), [[0, 0], [750, 0]])
+    (discs,) = (each for each in ax.collections if isinstance(each, PolyCollection))
+    boxes = [path.get_extents().bounds for path in discs.get_paths()]
+    # The diameters are 2·size·period/kd.
+    np.testing.assert_allclose(boxes, [[-100, -100, 200, 200], [550, -200, 400, 400]])
     assert ax.get_aspect() == 1 and ax.get_xlabel() == "z (nm)" and discs.get_facecolor()[0, 3] == 1
     # At a centre the dipole's own field is a hundred times that at the surface.
     assert 1 < ax.images[0].get_array().max() < 10

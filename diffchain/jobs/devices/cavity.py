@@ -26,7 +26,7 @@ from diffchain.jobs.resonance_search import MOST_SIDE_BY_SIDE, Ringing, Search, 
 from diffchain.jobs.resonances import Orders, described, entry, failure, figures_of
 from diffchain.jobs.truncation import FinalObjective, Headline, other_order, truncation
 from diffchain.jobs.watch import Watch
-from diffchain.jobs.waves import other_waves, waves_name
+from diffchain.jobs.waves import other_waves, waves_name, waves_of
 from diffchain.resonance.follow import follow_resonance
 from diffchain.resonance.newton import Resonant
 from diffchain.spec.keys import Values
@@ -70,7 +70,7 @@ class RingingChain(Device[tuple[Ringing, "Ladder"]]):
 
     def __init__(self, output: Output, watch: Watch, table: DesignTable) -> None:
         super().__init__(output, watch, table)
-        self.setup = load_setup(output.spec)
+        self.setup = load_setup(output.spec, table)
         self.model, self.start = self.setup.model, self.setup.values
         self.orders = Orders(self.setup, watch)
         self._measure = self.orders.comparison()
@@ -160,7 +160,7 @@ class RingingChain(Device[tuple[Ringing, "Ladder"]]):
 
 def _chosen(spec: Spec, setup: Setup, found: list[Ringing]) -> Ringing:
     if not found:
-        options = setup.model.block.options
+        options = waves_of(setup.model.block)
         raise SpecError(
             f"{spec.path}: [resonances] holds no resonance{waves_name(options)} to start from. "
             f"Widen it, and list them with `diffchain resonances`.{other_waves(options, 'ring')}"
@@ -222,7 +222,9 @@ class Ladder:
             self.rungs.append((other, found))
             return self._headline(found)
 
-        return truncation(model, self.particle, self._headline(known), measure, self.watch)
+        return truncation(
+            model, self.particle, self.values, self._headline(known), measure, self.watch
+        )
 
     def converged(self, step: JsonObject | None) -> JsonObject | None:
         """The resonance at the order that ends the changes. `step` is the first comparison."""

@@ -14,7 +14,7 @@ from diffchain.coupling.cell import AnyParticle
 from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, loss_ratio
 from diffchain.jobs.cases import changes_chain, make_cases
 from diffchain.jobs.holding import Kept, Optimize, Round
-from diffchain.jobs.loading import load_model
+from diffchain.jobs.loading import band_limits, covered, load_model
 from diffchain.jobs.memory import check_design_memory, design_passes
 from diffchain.jobs.objective import Criterion, SpecObjective, each_case, spec_objective
 from diffchain.jobs.output import Output
@@ -85,7 +85,11 @@ class Driven(Device[Kept]):
 
     def __init__(self, output: Output, watch: Watch, table: DesignTable) -> None:
         super().__init__(output, watch, table)
-        self.model, self.start = load_model(self.spec)
+        model, self.start = load_model(self.spec)
+        limits, key = band_limits(self.tables) | table.vary, "design.vary" if table.vary else "band"
+        self.model = covered(
+            self.spec, model, self.start, limits=limits, errors=self.tables.errors, key=key
+        )
         self.robust = self.tables.errors is not None and self.tables.errors.use == "design"
         self.cases = make_cases(self.tables, self.start, seed=table.seed if self.robust else None)
         self.goal = table.goal(0 if table.goal.endless else self.source_site)

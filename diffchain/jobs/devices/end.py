@@ -70,7 +70,7 @@ class End(Driven[Criterion]):
             return self._measured(relaxed.with_model(other), designs)
 
         own = self._headline(criterion, designs, values)
-        compared = truncation(model, self.tables.particle, own, again, self.watch)
+        compared = truncation(model, self.tables.particle, designs["final"], own, again, self.watch)
         return Round(model, design, compared, criterion)
 
     def examine(self, last: Round[Criterion], report: Report) -> None:

@@ -128,7 +128,7 @@ class JoinedChains(Driven[Solved]):
 
         fitted = slice(None, None, max(1, (len(self.shown) - 1) // max(1, len(self.band) - 1)))
         compared = truncation(
-            model, self.tables.particle, judged(model, final, fitted), again, self.watch
+            model, self.tables.particle, reached, judged(model, final, fitted), again, self.watch
         )
         return Round(model, design, compared, (criterion, initial, final))
 

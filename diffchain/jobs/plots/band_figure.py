@@ -43,7 +43,13 @@ def before_and_after(stages: Mapping[str, Values], model: Model) -> Figure:
     if same_chain(*chains):
         stages = {"guided": chains[-1]}
     owns = {stage: axis.shown(values[name]) for stage, values in stages.items()}
-    diagrams = {k: axis.diagram(v, {owns[k]: np.zeros(0, complex)}) for k, v in stages.items()}
+    diagrams = {}
+    for stage, values in stages.items():
+        own = {key: value for key, value in values.items() if not key.startswith("end_")}
+        wide = model.periodic.covering(*(own | {name: np.array(end)} for end in axis.stored))
+        diagrams[stage] = _Axis(wide, name, axis.stored).diagram(
+            own, {owns[stage]: np.zeros(0, complex)}
+        )
     figure, ax, decay = _panels(list(diagrams.values()))
     moves = len(set(owns.values())) > 1
     for (stage, values), look in zip(stages.items(), STAGE_LOOKS[-len(stages) :], strict=True):
@@ -111,7 +117,7 @@ def determinant_map(
     beside = figure.add_axes((box.x1 + 0.02, box.y0, 0.02, box.height))
     bar = figure.colorbar(mesh, cax=beside, label="log₁₀ |det M|")
     bar.ax.set_ylim(low, high)
-    signs = [1, -1] if model.shape.isotropic else [1]
+    signs = [1, -1] if model.shape.reciprocal else [1]
     turns = math.tau * np.arange(round(beta_d.min() / math.tau), round(beta_d.max() / math.tau) + 1)
     light_line = (diagram.kd + math.pi) % math.tau - math.pi
     for turn in turns:
@@ -166,7 +172,7 @@ class _Axis:
             stored = np.clip(unit.to_nm(places) if unit else places, *self.stored)
             return model.chains(rows_of(values, len(places), {self.name: stored}))
 
-        even = model.shape.isotropic
+        even = model.shape.reciprocal
         return trace_bands(chains_at, model.block, self.limits, even=even, known=known)
 
 

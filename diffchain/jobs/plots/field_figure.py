@@ -8,6 +8,7 @@ from jaxtyping import Complex
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from diffchain.batch import take
 from diffchain.design.long_chain import LongChainFit
 from diffchain.jobs.plots.figures import amount
 from diffchain.jobs.resonance_model import Cavity
@@ -122,7 +123,7 @@ def _device(
     if "period" not in values:  # Ideal particles are points.
         return Drawing(kd, model.block, dipoles, z, 0 * z, [], 1.0, "periods")
     radii, outlines = model.shape.outlines({key: row.values[key] for key in model.shape.sizes})
-    outlines = [(along / period, across / period) for along, across in outlines]
+    outlines = [each._replace(lengths=each.lengths / period) for each in outlines]
     unit, radii = model.units.length, radii / period + 0 * z
     return Drawing(kd, model.block, dipoles, z, radii, outlines, unit.from_nm(period), unit.symbol)
 
@@ -150,7 +151,7 @@ def _faded(
             dipoles=(device.dipoles * np.cos(np.pi / 2 * share[:, None]) ** 2)[kept],
             positions=z[kept],
             radii=device.radii[kept],
-            outlines=[(along[kept], across[kept]) for along, across in device.outlines],
+            outlines=take(device.outlines, kept),
         )
     return faded, span
 

@@ -11,7 +11,7 @@ from xarray import DataArray, Dataset
 
 from diffchain import plot
 from diffchain._base.aliases import JsonObject
-from diffchain.coupling.block import DIPOLES, Block, overlap
+from diffchain.coupling.block import DIPOLES, Block, MirrorBlock, overlap
 from diffchain.coupling.pairs import PAIR_INDICES
 from diffchain.design import Design
 from diffchain.jobs.beam import Beam
@@ -47,6 +47,10 @@ def _waves(block: Block) -> list[str]:
     """The dipoles by their names, and other waves by their kind, degree l and order m."""
     kinds = np.array(["electric", "magnetic"])[block.magnetic]
     names = [f"{kind} l={degree}" for kind, degree in zip(kinds, block.degree, strict=True)]
+    if isinstance(block, MirrorBlock):
+        dipoles = abs(overlap(DIPOLES, block))[:, block.degree == 1].argmax(axis=0)
+        names = [f"{x} |m|={m}" for x, m in zip(names, block.components.order, strict=True)]
+        return [COMPONENTS[i] for i in dipoles] + names[len(dipoles) :]
     if "m" in block.options:
         return [f"{name} m={block.name}" for name in names]
     if not block.whole:
@@ -104,10 +108,10 @@ def dipoles(
 
     The particles of a cell are spread evenly over their site.
     """
-    lowest = Block(block.name, int(block.degree.min()))
+    lowest = DIPOLES if block.mixes else Block(block.name, int(block.degree.min()))
     kind = "dipole" if lowest.lmax == 1 else f"multipole, l = {lowest.lmax}"
     names = [f"electric {kind}", f"magnetic {kind}"]
-    if block.whole:
+    if block.mixes:
         names = [f"{name} along {axis}" for name in names for axis in "xyz"]
     stages = [array] if array.ndim == 2 else list(array)
     figure, axes = sheet([4.6], [1.3 if stages[1:] else 2.2] * len(stages), titled=any(titles))
@@ -121,7 +125,7 @@ def dipoles(
         shown, sites = each[kept], stage.site.values[0] + kept / count
         curves = dict(zip(names, np.abs(overlap(lowest, block) @ shown.T), strict=True))
         looks = dict(zip(names, LOOKS, strict=False))
-        if block.whole:  # Symmetry leaves most components at zero.
+        if block.mixes:  # Symmetry leaves most components at zero.
             curves = {k: v for k, v in curves.items() if v.max() > _CLEAR_OF_ROUNDING * size.max()}
         if block.lmax > lowest.lmax:
             higher = shown[:, block.degree > lowest.lmax]
@@ -278,6 +282,25 @@ def resonances(arrays: Dataset, summary: JsonObject, units: Units, count: int) -
         )
         _draw_shapes(axes[1], {"": best["vector"].values}, count)
     legend_on_top(figure)
+    return figure
+
+
+@plot.style()
+def resonance_bands(bands: Dataset, units: Units) -> Figure:
+    """Plot the place and the Q of each resonance against βd. An infinite Q leaves a gap."""
+    figure, (place, quality) = sheet([2.6, 2.6], [2.2], share_y=False)
+    for row, look in zip(bands["resonance"].values, itertools.cycle(LOOKS)):
+        band = bands.sel(resonance=row)
+        label = f"row {row}" if bands.sizes["resonance"] <= len(LOOKS) else None
+        place.plot(band["beta_d"], band[f"band_{units.spectral.key}"], label=label, **look)
+        heights = band["band_quality"].where(np.isfinite(band["band_quality"]))
+        quality.plot(band["beta_d"], heights, **_marked(look, heights.size))
+    place.set(xlabel="βd", ylabel=axis_label("wavelength_nm", units))
+    place.ticklabel_format(axis="y", useOffset=False)
+    quality.set(xlabel="βd", ylabel="quality factor Q")
+    log_y(quality)
+    if bands.sizes["resonance"] > 1:
+        legend_on_top(figure)
     return figure
 
 

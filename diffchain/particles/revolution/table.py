@@ -51,14 +51,13 @@ class Box(NamedTuple):
     half: tuple[complex, ...]
 
     @classmethod
-    def around(
-        cls, lengths: Inexact[np.ndarray, "points lengths"], eps: Inexact[np.ndarray, " points"]
-    ) -> "Box":
-        """The box with the fewest axes that holds these bodies."""
+    def around(cls, sizes: Sequence[ArrayLike], permittivities: ArrayLike) -> "Box":
+        """The box with the fewest axes that holds these lengths, times k, and these ε."""
+        lengths = np.column_stack([x.ravel() + np.float64(0) for x in np.broadcast_arrays(*sizes)])
+        of_eps = _segment(np.ravel(permittivities) + np.float64(0))
 
         def about(reference: int) -> "Box":
-            *sizes, permittivity = _coordinates(reference, lengths, eps).T
-            segments = [*map(_real_segment, sizes), _segment(permittivity)]
+            segments = [*map(_real_segment, _logarithms(reference, lengths).T), of_eps]
             return cls(reference, *zip(*segments, strict=True))
 
         def cost(box: "Box") -> tuple[int, float]:
@@ -81,13 +80,11 @@ class Box(NamedTuple):
         return np.exp(logs + others * logs[:, [self.reference]]), eps.real if self.lossless else eps
 
 
-def _coordinates(
-    reference: int, lengths: Inexact[JaxOrNumPy, "... lengths"], eps: Inexact[JaxOrNumPy, "..."]
-) -> Inexact[JaxOrNumPy, "... axes"]:
-    xp = array_module((lengths, eps))
-    others = np.arange(lengths.shape[-1]) != reference
-    logs = xp.log(lengths / xp.where(others, lengths[..., reference, None], 1))
-    return xp.concatenate([logs, eps[..., None]], axis=-1)
+def _logarithms(
+    reference: int, lengths: Inexact[JaxOrNumPy, "... lengths"]
+) -> Inexact[JaxOrNumPy, "... lengths"]:
+    xp, others = array_module(lengths), np.arange(lengths.shape[-1]) != reference
+    return xp.log(lengths / xp.where(others, lengths[..., reference, None], 1))
 
 
 def _real_segment(points: Inexact[np.ndarray, " points"]) -> tuple[complex, complex]:
@@ -148,7 +145,7 @@ class Table(eqx.Module):
         return both, misfit
 
     def _fitted(self, lengths: Array, eps: Array) -> tuple[Array, Array]:
-        offset = _coordinates(self.reference, lengths, eps) - self.centre
+        offset = jnp.append(_logarithms(self.reference, lengths), eps) - self.centre
         varies = np.array(self.counts) > 1
         place = offset / jnp.where(varies, self.half, 1)
         slack = 1e3 * jnp.finfo(place.dtype).eps * (1 + abs(self.centre))
@@ -164,6 +161,10 @@ class Table(eqx.Module):
         )
         misfit = jax.lax.stop_gradient(abs(added[0]).max())
         return both, jnp.where(outside, jnp.inf, misfit)
+
+    @property
+    def box(self) -> Box:
+        return Box(self.reference, tuple(self.centre.tolist()), tuple(self.half.tolist()))
 
     @property
     def rougher(self) -> "Table":
@@ -189,17 +190,12 @@ def _balanced(blocks: Complex[Array, "orders n n"]) -> Complex[Array, "orders n 
     return jax.lax.scan(step, blocks, length=_BALANCING_STEPS)[0]
 
 
-def tabulate(
-    shape: Shape, mesh: Mesh, lmax: int, lengths: Sequence[ArrayLike], eps: ArrayLike
-) -> Table | None:
-    """The table that holds these bodies, or None if it would take more than `MOST_SOLVES`."""
-    *sizes, eps = (x.ravel() + np.float64(0) for x in np.broadcast_arrays(*lengths, eps))
-    return _tabulate(shape, mesh, lmax, Box.around(np.column_stack(sizes), eps))
-
-
 @functools.lru_cache(maxsize=8)
-def _tabulate(shape: Shape, mesh: Mesh, lmax: int, box: Box) -> Table | None:
-    """Double the nodes of the axis with the largest tail, until the table passes its check."""
+def tabulate(shape: Shape, mesh: Mesh, lmax: int, box: Box) -> Table | None:
+    """The table of a box, or None if it would take more than `MOST_SOLVES`.
+
+    The axis with the largest tail gets twice the nodes, until the table passes its check.
+    """
     solved: dict[bytes, Both] = {}
 
     def elements(places: Float[np.ndarray, "points axes"]) -> Both:

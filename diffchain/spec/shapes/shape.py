@@ -1,6 +1,7 @@
 """The base class of the kinds of particle, with all that the commands know of one."""
 
 import abc
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Mapping
@@ -10,9 +11,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffchain._base.aliases import JsonObject
+from diffchain._base.aliases import JaxOrNumPy, JsonObject
 from diffchain.coupling.cell import Single
-from diffchain.particles.multipoles import MAX_LMAX
+from diffchain.particles.multipoles import MAX_LMAX, MIRRORED
+from diffchain.particles.outline import Outline
 from diffchain.particles.particle import NORMALIZATIONS
 from diffchain.spec import keys
 from diffchain.spec.keys import Values
@@ -20,10 +22,11 @@ from diffchain.spec.units import Unit
 from diffchain.spec.values import Reader, Value
 
 Lengths = Float[np.ndarray, " n"]
-# The semi-axes of an ellipse on each site: along the chain, and across it.
-Outline = tuple[Lengths, Lengths]
 # What a file of [particle] holds: a material, a table of T-matrices, or a fit of either.
 FileData: TypeAlias = Any
+
+# The lowest order that goes beyond dipoles.
+_FIRST_AUTO_ORDER = 2
 
 SHAPES: dict[str, type["Shape"]] = {}
 
@@ -36,7 +39,7 @@ class Shape(eqx.Module):
         lmax: The highest degree, or None for dipoles.
         mixes: Whether the particle couples all polarizations.
         normalization: That of the spec's inverse polarizabilities.
-        symmetry: The one that the spec states.
+        symmetry: The one that the spec states, or that a standing body has.
     """
 
     name: ClassVar[str]
@@ -53,6 +56,10 @@ class Shape(eqx.Module):
 
     isotropic: ClassVar[bool] = True
     takes_lmax: ClassVar[bool] = False
+    # The order if the spec gives none, and the first that "auto" tries.
+    default_lmax: ClassVar[int | None] = None
+    # Whether it is computed by finite elements, and so has an error and needs `covering`.
+    meshed: ClassVar[bool] = False
     # Whether its higher multipoles are known even if the spec asks for dipoles.
     has_multipoles: ClassVar[bool] = False
     # Whether it is known at complex frequencies, in any host, and with a permeability.
@@ -72,6 +79,14 @@ class Shape(eqx.Module):
         super().__init_subclass__(**options)
         if "name" in vars(cls):
             SHAPES[cls.name] = cls
+
+    @classmethod
+    def of(cls, given: Mapping[str, Value], data: dict[str, FileData] | None = None) -> Self:
+        """The shape that these keys of [particle] describe, with its files if they are read."""
+        asked = given.get("lmax", cls.default_lmax)
+        lmax = (cls.default_lmax or _FIRST_AUTO_ORDER) if isinstance(asked, str) else asked
+        mixes, normalization = not cls.isotropic and lmax is None, given.get("normalization", "4pi")
+        return cls(data or {}, lmax, mixes, normalization, given.get("symmetry"))
 
     @classmethod
     def own_keys(cls) -> tuple[str, ...]:
@@ -104,6 +119,36 @@ class Shape(eqx.Module):
     @abc.abstractmethod
     def particle(self, values: Values) -> Single:
         """The particle at `values["wavelength"]`, differentiably. Arrays of sizes give several."""
+
+    def at_order(self, lmax: int) -> Self:
+        """The shape with multipoles up to this degree. Dipoles keep their closed form."""
+        return dataclasses.replace(self, lmax=None if lmax == 1 and self.isotropic else lmax)
+
+    def lowered(self, degree: int) -> Self:
+        """The shape at a lower order. A meshed one keeps its arrays' shapes."""
+        return self.at_order(degree)
+
+    @property
+    def order(self) -> tuple[int, int]:
+        """The degrees that the arrays have room for, and those that count."""
+        return (self.lmax or 1,) * 2
+
+    def covering(self, ranges: Values) -> Self:
+        """The shape made ready for all the values of each key, in any combination."""
+        return self
+
+    def check_sizes(self, ranges: Values) -> None:
+        """Raise `ValueError` if a combination of these values gives no such particle."""
+
+    @property
+    def stands(self) -> bool:
+        """Whether it mixes the orders m, but keeps the mirror plane y = 0."""
+        return self.symmetry in MIRRORED
+
+    @property
+    def reciprocal(self) -> bool:
+        """Whether each of its chain's modes is known to have an image at −βd."""
+        return self.isotropic or self.meshed
 
     def host_index(self, values: Values) -> Float[Array, ""]:
         return values.get("host_index", 1)
@@ -166,6 +211,10 @@ class Shape(eqx.Module):
             return sites[self.half_length]
         sizes = (sites[key] for key in self.sizes)
         return functools.reduce(lambda a, b: (a + b + abs(a - b)) / 2, sizes)  # The largest.
+
+    def radii(self, sites: Values) -> Float[JaxOrNumPy, "..."] | None:
+        """The radius of the sphere around each site's body, if such spheres can overlap."""
+        return None
 
     @property
     def needed_room(self) -> str:

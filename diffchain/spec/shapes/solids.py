@@ -12,10 +12,11 @@ from jaxtyping import Array, Inexact
 
 from diffchain._base.aliases import JsonObject
 from diffchain.particles import Material, Particle, TensorParticle, TMatrix
+from diffchain.particles.outline import Outline
 from diffchain.spec import keys
 from diffchain.spec import values as read
 from diffchain.spec.keys import Values, need, one_of
-from diffchain.spec.shapes.shape import Lengths, Outline, Shape
+from diffchain.spec.shapes.shape import Lengths, Shape
 from diffchain.spec.values import Reader, Value
 
 Number = Inexact[Array, "..."]
@@ -29,6 +30,13 @@ def material_readers(prefix: str = "") -> dict[str, Reader]:
         "columns": read.one_or_more(keys.text),
     }
     return {prefix + key: reader for key, reader in own.items()} | {"wavelength_unit": keys.text}
+
+
+# The keys of a material that may be given by its permittivity too.
+DIELECTRIC: dict[str, Reader] = material_readers() | {
+    "permittivity": read.complex_number,
+    "loss_tangent": keys.non_negative,
+}
 
 
 class Solid(Shape):
@@ -47,6 +55,17 @@ class Solid(Shape):
                 f"`particle.{prefix}columns` describes the table of `particle.{prefix}material`, "
                 "which is not given.",
             )
+        permittivity = given.get("permittivity")
+        for key in ("permeability", "loss_tangent"):
+            need(
+                key not in given or permittivity is not None,
+                f"`particle.{key}` needs `particle.permittivity` in place of an index or material.",
+            )
+        need(
+            "loss_tangent" not in given or (isinstance(permittivity, float) and permittivity > 0),
+            "`particle.loss_tangent` needs a real, positive `particle.permittivity`. Give the loss "
+            "either as the tangent or as the permittivity's imaginary part.",
+        )
 
     @property
     def readings(self) -> dict[str, str]:
@@ -96,7 +115,7 @@ class Solid(Shape):
         relative = values["permittivity"] / host**2
         if "loss_tangent" in values:
             relative = relative + 1j * abs(relative * values["loss_tangent"])
-        return relative, values["permeability"]
+        return relative, values.get("permeability", 1.0)
 
 
 class MieSolid(Solid):
@@ -112,32 +131,13 @@ class MieSolid(Solid):
         return getattr(TMatrix, constructor)(*arguments, self.lmax)
 
     def outlines(self, sizes: Mapping[str, Lengths]) -> tuple[Lengths, list[Outline]]:
-        return sizes["radius"], [(radius, radius) for radius in sizes.values()]
+        return sizes["radius"], [Outline.of(each, each, each) for each in sizes.values()]
 
 
 class Sphere(MieSolid):
     name = "sphere"
     sizes = ("radius",)
-    readers: ClassVar = material_readers() | {
-        "permittivity": read.complex_number,
-        "loss_tangent": keys.non_negative,
-        "permeability": read.complex_number,
-    }
-
-    @classmethod
-    def check(cls, given: Mapping[str, Value]) -> None:
-        super().check(given)
-        permittivity = given.get("permittivity")
-        for key in ("permeability", "loss_tangent"):
-            need(
-                key not in given or permittivity is not None,
-                f"`particle.{key}` needs `particle.permittivity` in place of an index or material.",
-            )
-        need(
-            "loss_tangent" not in given or (isinstance(permittivity, float) and permittivity > 0),
-            "`particle.loss_tangent` needs a real, positive `particle.permittivity`. Give the loss "
-            "either as the tangent or as the permittivity's imaginary part.",
-        )
+    readers: ClassVar = DIELECTRIC | {"permeability": read.complex_number}
 
     @classmethod
     def defaults(cls, given: Mapping[str, Value]) -> dict[str, float]:
@@ -173,4 +173,5 @@ class Ellipsoid(Solid):
         return TensorParticle.ellipsoid(jnp.stack(sizes, axis=-1), *constants)
 
     def outlines(self, sizes: Mapping[str, Lengths]) -> tuple[Lengths | float, list[Outline]]:
-        return super().outlines(sizes)[0], [(sizes["radius_z"], sizes["radius_x"])]
+        section = Outline.of(sizes["radius_x"], sizes["radius_x"], sizes["radius_z"])
+        return super().outlines(sizes)[0], [section]

@@ -14,14 +14,15 @@ from diffchain._base.aliases import JsonObject
 from diffchain.io.tmatrix import UNKNOWN_SIZE
 from diffchain.particles import TabulatedParticle, TensorParticle, TMatrix
 from diffchain.particles.arguments import GainWarning
-from diffchain.particles.multipoles import polarizability_of
+from diffchain.particles.multipoles import SYMMETRIES, polarizability_of
+from diffchain.particles.outline import Outline
 from diffchain.particles.rational import fit_tmatrices
 from diffchain.particles.storage import Stored
 from diffchain.particles.tabulated import COARSE, SAME_WAVELENGTH
 from diffchain.spec import keys
 from diffchain.spec import values as read
 from diffchain.spec.keys import Values, need
-from diffchain.spec.shapes.shape import Lengths, Outline, Shape
+from diffchain.spec.shapes.shape import Lengths, Shape
 from diffchain.spec.units import Unit
 from diffchain.spec.values import Value
 
@@ -30,7 +31,7 @@ class Tabulated(Shape):
     """A particle whose `data` are its file and, once it is `continued`, two fits of that."""
 
     name = "tmatrix"
-    readers: ClassVar = {"file": keys.text, "symmetry": read.choice("spherical", "axial")}
+    readers: ClassVar = {"file": keys.text, "symmetry": read.choice(*SYMMETRIES[:-1])}
     needed = ("file",)
     takes_lmax = analytic = True
     isotropic = takes_host = False
