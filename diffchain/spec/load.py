@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from diffchain.io.text import read_text
 from diffchain.spec.junction import check_junction
 from diffchain.spec.keys import SpecError
-from diffchain.spec.parameters import shape_of, units_of
+from diffchain.spec.parameters import bare_shape, units_of
 from diffchain.spec.resonances import check_resonances
 from diffchain.spec.room import check_room
 from diffchain.spec.rules import check_tables
@@ -111,7 +111,7 @@ def parse_spec(text: str) -> Tables:
         check_tables(tables)
         check_junction(tables)
         check_resonances(tables)
-        check_room(tables, shape_of(tables)())
+        check_room(tables, bare_shape(tables))
         check_scale(tables)
     except SpecError as error:
         raise SpecError(as_written(tables, str(error))) from None
