@@ -315,6 +315,7 @@ OTHERS = {
     },
     "particles": {
         "Cell": lambda t: dc.Cell(pair(t), t * OFFSETS),
+        "truncation_error": lambda t: dc.truncation_error(lambda p: p.matrix[6, 6], multipoles(t)),
         "dipole_validity": lambda t: dc.dipole_validity(0.8 * t, 3.48 * t, kd(t)),
         "Particle": lambda t: dc.Particle(t, np.inf).polarizability,
         "Particle.imbalanced": lambda t: dc.Particle.imbalanced(-400 * t, 100 * t, "6pi"),
@@ -383,7 +384,7 @@ NO_ROW = {
     "it reads or writes a file": "load_material load_result load_sweep load_tmatrix save_tmatrix",
     "the row of `Host` runs the same code": "TMatrix.cone TMatrix.cylinder TMatrix.spheroid",
     "it is a Python loop that calls the transforms itself": "optimize sweep",
-    "it runs in NumPy, and returns what has the rows": "Material.fit PoleModel",
+    "it runs in NumPy, and returns what has the rows": "BodyTable Material.fit PoleModel",
     "its shapes depend on values, so it is documented to run outside the transforms": """
         TabulatedParticle.particle long_chain_reflection long_chain_source s_parameters
         SParameters.to_xarray SParameters.write_touchstone""",

@@ -1,7 +1,7 @@
-"""The T-matrix of a spheroid by the null-field method, which shares no code with the package.
+"""The T-matrix of a body by the null-field method, which shares no code with the package.
 
 Lengths are times k. Green's identity on the surface gives the incident and the scattered waves of
-each regular wave inside. That converges fast for a mild aspect, and not at all on an edge.
+each regular wave inside. That converges fast for a mild aspect, and only to about 1e-3 on an edge.
 """
 
 import numpy as np
@@ -31,10 +31,29 @@ def _waves(bessel, degree, order, x, theta, i):
 def spheroid(radius, height, index, order, degrees, nodes=120):
     """The block of one order m ≥ 0, among l = max(m, 1) … `degrees` as (electric, magnetic)."""
     x, weights = np.polynomial.legendre.leggauss(nodes)
-    theta, degree = np.arccos(x), np.arange(max(order, 1), degrees + 1)[:, None]
     across, along = radius**-2.0, (height / 2) ** -2.0
     r = (across * (1 - x**2) + along * x**2) ** -0.5
-    tilt = r**2 * (across - along) * x * np.sin(theta)  # −d log r/dθ
+    tilt = r**2 * (across - along) * x * np.sqrt(1 - x**2)
+    return _block(x, weights, r, tilt, index, order, degrees)
+
+
+def cylinder(radius, height, index, order, degrees, nodes=60):
+    """The same block of a cylinder, with a rule on each face and one on the side."""
+    x, weights = np.polynomial.legendre.leggauss(nodes)
+    edge = height / np.hypot(2 * radius, height)
+    face, share = edge + (1 - edge) * (x + 1) / 2, (1 - edge) / 2 * weights
+    x, weights = (
+        np.concatenate([-face, edge * x, face]),
+        np.concatenate([share, edge * weights, share]),
+    )
+    sine, on_side = np.sqrt(1 - x**2), abs(x) < edge
+    r, tilt = np.where(on_side, [radius / sine, x / sine], [height / 2 / abs(x), -sine / x])
+    return _block(x, weights, r, tilt, index, order, degrees)
+
+
+def _block(x, weights, r, tilt, index, order, degrees):
+    """The block for a surface r(θ) at the nodes x = cos θ, where `tilt` is −d log r/dθ."""
+    theta, degree = np.arccos(x), np.arange(max(order, 1), degrees + 1)[:, None]
     normal = (weights * r**2)[:, None] * np.stack([1 + 0 * x, tilt, 0 * x], -1)
     field, curl = _waves(spherical_jn, degree, order, (index + 0j) * r, theta, 1j)
 

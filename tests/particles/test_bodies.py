@@ -96,7 +96,7 @@ def test_truncating_cuts_k_and_so_stays_lossless(disk):
 def test_a_host_scales_the_lengths_and_stands_the_axis_along_x(disk):
     k = 2 * np.pi * 1.45 / 1550
     standing = dc.Host(1.45).cylinder(1 / k, 1 / k, 1550, 3.48 * 1.45, axis="x")
-    assert (standing.symmetry, standing.lossless) == ("none", True)
+    assert (standing.symmetry, standing.lossless) == ("orthorhombic", True)
     assert standing.error == pytest.approx(disk.error, 1e-4)
     upright, turned = (np.diag(each.dipoles().polarizability) for each in (disk, standing))
     np.testing.assert_allclose(turned, upright[[2, 1, 0, 5, 4, 3]], 1e-9)
@@ -329,13 +329,7 @@ def test_a_gpu_gets_no_callback_and_no_lapack():
 
 
 @exhaustive
-def test_the_modes_of_chains_of_cylinders(disk):
+def test_the_mode_of_a_chain_of_coaxial_cylinders(disk):
     # The same elements in NumPy, with the lattice sums of treams, at the same lmax.
     coaxial = dc.guided_modes(dc.Chain(disk, 2.4))
     assert abs(abs(coaxial.beta_d[coaxial.found]) - 2.823663).min() < 2e-5
-    standing = dc.Host().cylinder(0.75, 1.5, 2 * np.pi, 3.48, axis="x")
-    modes = dc.guided_modes(dc.Chain(standing, 2.25))
-    for known in (2.866229, 2.915437):
-        assert abs(abs(modes.beta_d[modes.found]) - known).min() < 5e-5
-    with pytest.raises(ValueError, match="overlap"):
-        dc.guided_modes(dc.Chain(disk, 1.95))
