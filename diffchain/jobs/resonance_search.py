@@ -65,6 +65,11 @@ class Tile(NamedTuple):
         depth = max(0, -frequency.imag)  # That of a bound mode is rounding, of either sign.
         return self.left <= frequency.real < self.right and self.top <= depth < self.bottom
 
+    def about(self, frequency: complex) -> "Tile":
+        """A small tile around a frequency of this one, whose disc lies in this one's."""
+        real, depth, half = frequency.real, -frequency.imag, self.radius / 40
+        return Tile(real - half, real + half, depth - half, depth + half)
+
     def halves(self) -> tuple["Tile", "Tile"]:
         if self.right - self.left >= self.bottom - self.top:
             return self._replace(right=self.centre.real), self._replace(left=self.centre.real)
@@ -153,8 +158,11 @@ def _fit_errors(
     """How far each resonance moves under a rougher fit of the particle, if it has one."""
     if (rougher := cavity.model.shape.rougher) is None or not frequencies.size:
         return np.zeros(len(frequencies))
-    other = take(_in_discs(cavity.with_shape(rougher), values, [tile]), 0)
-    moves = np.abs(frequencies[:, None] - other.frequency[other.found & other.ok])
+    cavity = cavity.with_shape(rougher)
+    other = _in_discs(cavity, values, [tile])
+    if not other.ok.all():  # That fit can have a false pole elsewhere in the disc.
+        other = _in_discs(cavity, values, [tile.about(each) for each in frequencies])
+    moves = np.abs(frequencies[:, None] - other.frequency[other.found & other.ok[:, None]])
     return moves.min(axis=1, initial=tile.radius) / np.abs(frequencies)
 
 

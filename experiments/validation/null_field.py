@@ -40,7 +40,7 @@ def spheroid(radius, height, index, order, degrees, nodes=120):
 def cylinder(radius, height, index, order, degrees, nodes=60):
     """The same block of a cylinder, with a rule on each face and one on the side."""
     x, weights = np.polynomial.legendre.leggauss(nodes)
-    edge = height / np.hypot(2 * radius, height)
+    edge = abs(height) / np.hypot(abs(2 * radius), abs(height))
     face, share = edge + (1 - edge) * (x + 1) / 2, (1 - edge) / 2 * weights
     x, weights = (
         np.concatenate([-face, edge * x, face]),

@@ -33,7 +33,7 @@ def test_the_shipped_end_holds_at_the_highest_order(run, specs, out):
     assert dc.reflection(chain, end, gaps=gaps / 555, polarization="y", m=1).power[0, 0] < 1e-6
 
 
-def by_the_null_field(beta_d, guess, degrees=8):
+def by_the_null_field(beta_d, guess, degrees=6):
     """The shipped disks' frequency in GHz, from the null-field method and the sums of treams."""
     magnetic = treams.SphericalWaveBasis([(degree, 0, 0) for degree in range(1, degrees + 1)])
 

@@ -42,7 +42,7 @@ def test_each_mode_is_the_known_one_and_has_its_label(lmax, known):
 
 
 def test_the_even_orders_hold_the_modes_of_the_dipoles_along_the_chain():
-    chain = dc.Chain(pillar(0.75, index=4.6), KD)
+    chain = dc.Chain(pillar(0.75, index=3.7), KD)
     every, found = dc.guided_modes(dc.Chain(whole(chain.particle), KD)), {}
     for name in "xy":
         modes = dc.guided_modes(chain, polarization=name)
@@ -69,9 +69,8 @@ def test_ends_and_their_patterns_are_those_of_the_whole_problem(make):
     drive = dc.point_source("huygens", 0, 1, polarization="y", chain=half.chain)
     assert dc.semi_infinite_power(half, drive, end=end, gaps=GAPS).error < 1e-8
     fit = dc.long_chain_source(half, drive, end, gaps=GAPS)
-    assert dc.returned_power(half, drive, end, gaps=GAPS).value == pytest.approx(
-        fit.power, abs=1e-5
-    )
+    returned = dc.returned_power(half, drive, end=end, gaps=GAPS).value
+    assert returned == pytest.approx(fit.power, abs=1e-5)
 
 
 def test_finite_chains_and_their_fields_are_those_of_the_whole_problem():
@@ -127,7 +126,7 @@ def test_close_pillars_take_the_cutoff_in_ends_and_gradients():
 
 
 def test_an_end_that_mixes_more_than_the_chain_is_refused():
-    spheres = dc.Chain(dc.TMatrix.sphere(0.9, 3.48, 2), KD)
+    spheres = dc.Chain(dc.TMatrix.sphere(0.84, 3.48, 2), 2.0)
     with pytest.raises(TypeError, match='symmetry="orthorhombic"'):
         dc.long_chain_reflection(spheres, pillar(np.array([0.7, 0.74])))
     with pytest.raises(TypeError, match="leave `m` out"):

@@ -27,9 +27,9 @@ from diffchain.particles.revolution.shapes import Mesh, Shape
 
 Both = Complex[JaxOrNumPy, "... 2 orders waves waves"]  # T′ on the two meshes.
 
-# The largest error off the grid, over the largest entry, which is far below a mesh's. The tail
-# overstates that error 30 times or more.
-_TOLERANCE, _LARGEST_TAIL = 1e-6, 1e-5
+# The largest error at the checks, over the largest entry. A narrow resonance between them can be
+# 20 times worse, which is still far below a mesh's error. The tail overstates both.
+_TOLERANCE, _LARGEST_TAIL = 1e-7, 1e-5
 MOST_SOLVES, _MOST_NODES, _CHECKS = 1500, 65, 3
 # So many wavelengths of a range show which permittivities a material takes there.
 SAMPLES = 33
