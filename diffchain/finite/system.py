@@ -56,11 +56,12 @@ class System(eqx.Module):
         if (excess := self.excess) is None:
             return coupling
 
-        def product(dipoles: Vectors) -> Vectors:
-            field = coupling(dipoles).at[..., 1:].subtract(multiply(excess[0], dipoles[..., :-1]))
+        def less(field: Vectors, dipoles: Vectors) -> Vectors:
+            field = field.at[..., 1:].subtract(multiply(excess[0], dipoles[..., :-1]))
             return field.at[..., :-1].subtract(multiply(excess[1], dipoles[..., 1:]))
 
-        return product
+        close = (excess != 0).any()  # Bodies whose spheres are apart skip the work.
+        return lambda each: jax.lax.cond(close, less, lambda field, _: field, coupling(each), each)
 
 
 class Method(NamedTuple):
