@@ -23,7 +23,8 @@ _FIRST = "Computing the particles"
 
 class _Terminal(Watch):
     def __init__(self, display: Display, tables: Tables | None) -> None:
-        self.display, self.caption, self.design = display, _FIRST, tables and tables.design
+        self.display, self.caption = display, _FIRST
+        self.design = tables.design if tables else None
         self.units = units_of(tables) if tables else Units()
         # One case can be nulled to rounding; a band or a set of errors cannot.
         self.decades = 3 if tables and (tables.band or tables.errors) else 24

@@ -69,8 +69,10 @@ def hull_of(particles: Particle | TensorParticle | TMatrix) -> Hull | None:
 @jax.jit
 def _hull_of(size: Inexact[Array, "..."], body: Body) -> Hull:
     outline, degree = jax.lax.stop_gradient((body.outline, body.degree))
-    reach = (way * outline.farthest(np.array([0, 0, way]))[..., 2] for way in (-1, 1))
-    return Hull(size, *map(jnp.asarray, reach), abs(jnp.asarray(outline.axis)[..., 2]), degree)
+    behind, ahead = (
+        jnp.asarray(way * outline.farthest(np.array([0, 0, way]))[..., 2]) for way in (-1, 1)
+    )
+    return Hull(size, behind, ahead, abs(jnp.asarray(outline.axis)[..., 2]), degree)
 
 
 def least_distance(radii: tuple[Lengths, Lengths], contact: Lengths) -> Lengths:
@@ -105,7 +107,7 @@ def excess(
     radius = ((first**8 + second**8) / 2) ** 0.125
     rate = (0.45 * jnp.minimum(one.degree, other.degree) + 1.8) / radius
     start = jnp.where(weight > 0, (rate + 1j * kd) * abs(separation), 0)[..., None]
-    steps = np.arange(1, len(axial.series), dtype=start.real.dtype)[(None,) * weight.ndim]
+    steps = np.arange(1, np.shape(axial.series)[0], dtype=start.real.dtype)[(None,) * weight.ndim]
     terms = jnp.cumprod(jnp.concatenate([jnp.exp(-start), start / steps], axis=-1), axis=-1)
     return axial.coupling(kd, separation, weight[..., None] * jnp.cumsum(terms, axis=-1))
 

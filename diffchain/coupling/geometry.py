@@ -131,6 +131,8 @@ def clearances(
 
     The last is the worst `crowding_of` any two bodies, if they have a `hull`.
     """
+    given = kd, size_parameter, positions, hull
+    kd, size_parameter, positions, hull = jax.lax.stop_gradient(given)
     radii = jnp.broadcast_to(0 if size_parameter is None else size_parameter / kd, (sites,))
     order: Array | slice = slice(None)
     if positions is None:

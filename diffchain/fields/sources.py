@@ -297,8 +297,9 @@ def _source_block(
     kd: RealNumber | Chain, lmax: int | None, polarization: Polarization | None, m: int | None
 ) -> tuple[Float[Array, ""], Block]:
     """The kd and the block that a source is wanted in."""
-    if isinstance(chain := kd, Chain):
-        kd, block = chain.kd, _waves_of(chain, lmax, polarization, m)
+    if isinstance(kd, Chain):
+        block = _waves_of(kd, lmax, polarization, m)
+        kd = kd.kd
     else:
         block = named_block(1 if lmax is None else as_lmax(lmax), polarization, m)
     return as_kd(kd), block if is_named(polarization, m) else Block(WHOLE, block.lmax)

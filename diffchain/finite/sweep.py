@@ -201,7 +201,11 @@ def _sweep_of(system: System) -> tuple[_Sweep, tuple, Complex[Array, "runs nodes
 
     def cut(places: tuple) -> _Tables:
         own, (within, edge) = plain(places[0]), places[1:]
-        more = at_edge, -jnp.tensordot(edge, carried, 1), np.stack([carried.swapaxes(0, 1)] * 2)
+        more: tuple = (
+            at_edge,
+            -jnp.tensordot(edge, carried, 1),
+            np.stack([carried.swapaxes(0, 1)] * 2),
+        )
         joined = (jnp.concatenate(pair, axis=-1) for pair in zip(own[2:], more, strict=True))
         return _Tables(less_excess(own.near, within), own.phase, *joined)
 

@@ -141,7 +141,7 @@ def load_setup(spec: Spec, design: DesignTable | None = None) -> Setup:
         model.with_shape(data=fits),
         values,
         limits=design.vary if design else {},
-        errors=design and spec.tables.errors,
+        errors=spec.tables.errors if design else None,
         wavelengths=middle / _surrounding(region, _BEYOND + _DRIFT * follows),
         key="design.vary" if design else "resonances",
     )

@@ -93,9 +93,8 @@ class BodyTable(Pytree):
         self._fixed |= {name: jnp.asarray(value) for name, value in ends.items() if not value.ndim}
         self._form = shape, as_lmax(lmax), axis, refinement
 
-        spans = [
-            np.linspace(*ends[name], SAMPLES if name in _CURVED else 2) for name in self._ranges
-        ]
+        counts = {name: SAMPLES if name in _CURVED else 2 for name in self._ranges}
+        spans = [np.linspace(ends[name][0], ends[name][1], count) for name, count in counts.items()]
         corners = dict(zip(self._ranges, map(np.ravel, np.meshgrid(*spans)), strict=True))
         sizes, index = self._host._in_units_of_k(family, *self._arguments(corners))
         bodies.check_lengths(family, sizes)
@@ -119,8 +118,8 @@ class BodyTable(Pytree):
         """
         if set(values) != set(self._ranges):
             raise TypeError(f"This table takes {list(self._ranges)}, not {list(values)}.")
-        shape, *form = self._form
-        arguments = *self._arguments(values), *form, self._table
+        shape, lmax, axis, refinement = self._form
+        arguments = *self._arguments(values), lmax, axis, refinement, self._table
         return self._host._revolved(bodies.FAMILIES[shape], *arguments)
 
     @property
@@ -133,9 +132,9 @@ class BodyTable(Pytree):
         """How many bodies were solved to make and to check the table."""
         return jnp.asarray(self._table.solves)
 
-    def _arguments(self, values: dict) -> tuple:
+    def _arguments(self, values: dict) -> tuple[tuple[Array, ...], Array, Array | Material]:
         """The lengths, the wavelength and the index."""
-        every = self._fixed | values
+        every: dict = self._fixed | values
         lengths = tuple(every[name] for name in bodies.FAMILIES[self._form[0]].lengths)
         return lengths, every["wavelength"], every["refractive_index"]
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from diffchain._base.aliases import JaxOrNumPy
+from diffchain._base.checks import array_module
 from diffchain._base.linalg import solve
 
 # Over random chains of flat disks, twice the largest change was barely more than the error.
@@ -28,4 +29,4 @@ def lower_orders(lmax: int) -> range:
 
 def estimate(changes: Inexact[JaxOrNumPy, "orders ..."]) -> Float[JaxOrNumPy, "..."]:
     """The error of a figure that changes by so much at each of the `lower_orders`."""
-    return _SAFETY * abs(changes).max(axis=0)
+    return _SAFETY * array_module(changes).abs(changes).max(axis=0)

@@ -515,7 +515,7 @@ def _each_closed(
     matrix: Complex[Array, "... n n"], lmax: int, degree: int | Array
 ) -> Complex[Array, "... n n"]:
     kept = multipoles.multipoles(lmax).degree <= degree
-    each = jnp.vectorize(lambda one: closed(*apart(one), kept), signature="(n,n)->(n,n)")
+    each = jnp.vectorize(lambda one: closed(apart(one)[0], kept), signature="(n,n)->(n,n)")
     return each(matrix)
 
 

@@ -115,8 +115,8 @@ def plot_field(
     outlines = [Outline.of(radii, radii, radii)] * (chain.particle.symmetry == "spherical")
     if body := getattr(contents(chain.particle)[0], "_body", ()):
         lengths, axis, rounded = (np.asarray(field) for field in body.outline)
-        each = np.broadcast_arrays(lengths * radii[:, None], axis)
-        outlines = [Outline(*each, rounded + 0 * radii)]
+        lengths, axis = np.broadcast_arrays(lengths * radii[:, None], axis)
+        outlines = [Outline(lengths, axis, rounded + 0 * radii)]
     device = Drawing(kd, block, np.asarray(moments), along, radii, outlines, period, unit)
     ax = axes_or_new(ax, inches=(6.4, 2.0))
     (image,) = draw_devices([ax], [device], (low * period, high * period), field)

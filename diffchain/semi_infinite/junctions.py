@@ -251,8 +251,8 @@ def _fill(
         defined = ~jnp.isnan(own).any()
     (alpha, hulls), chains = parts, (side.half.chain.particle for side in scene.sides)
     bodies = hulls if any_hull(middle, *chains) else None
-    *fixed, outlines = jax.lax.stop_gradient((kd, hulls.size, scene.positions, bodies))
-    *checks, crowding = clearances(*fixed, len(alpha), outlines)
+    *checks, crowding = clearances(kd, hulls.size, scene.positions, len(alpha), bodies)
     usable = defined & (clear := jnp.stack(checks).all()) & ~jnp.isnan(alpha).any()
     kept = alpha, bodies if scene.medium.on_axis else None
-    return *jax.tree.map(lambda x: jnp.where(usable, x, 0), kept), defined, clear, crowding
+    alpha, bodies = jax.tree.map(lambda x: jnp.where(usable, x, 0), kept)
+    return alpha, bodies, defined, clear, crowding

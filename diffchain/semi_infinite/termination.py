@@ -199,7 +199,7 @@ def _terminate(
     end: AnyParticle | None,
     gaps: Array | None,
     count: int,
-) -> tuple[Array, Array, Hull | None, tuple[Array | None, ...]]:
+) -> tuple[Array, Array, Hull | None, tuple[Array, Array, Array, Array, Array | None]]:
     parts = plain = laid_out(bulk, block, count + 1, kd)  # The half chain's first site too.
     if end is not None:
         own = laid_out(end, block, end.shape[0], kd)
@@ -221,8 +221,9 @@ def _terminate(
     # Each free particle lies a cell's own gap or more before the half chain.
     clear = placed = (z[:free] <= z[free:].max() - 1 + 1e-9).all()
     if count:
-        *fixed, outlines = jax.lax.stop_gradient((kd, hulls.size, positions, hull))
-        finite, distinct, roomy, crowding = clearances(*fixed, len(positions), outlines)
+        finite, distinct, roomy, crowding = clearances(
+            kd, hulls.size, positions, len(positions), hull
+        )
         placed &= finite & distinct
         clear &= (finite & distinct & roomy) | ~apart
     valid = defined & apart & clear

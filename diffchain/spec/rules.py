@@ -87,7 +87,7 @@ def _check_chain_and_particle(tables: Tables) -> None:
 def _check_order(tables: Tables) -> None:
     m, shape = tables.chain.m, bare_shape(tables)
     lmax = tables.particle.lmax or shape.default_lmax
-    if shape.stands and np.ndim(tables.cell and tables.cell.positions) < 2:
+    if shape.stands and (tables.cell is None or np.ndim(tables.cell.positions) < 2):
         try:
             named_block(shape.lmax or 1, tables.chain.polarization, m, str(shape.symmetry))
         except ValueError as error:

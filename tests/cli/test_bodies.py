@@ -76,6 +76,7 @@ def test_a_map_of_flat_disks_bounds_its_error(run, out):
     assert 4e-3 < error < 7e-3 < summary["truncation"]["cutoff"]["error"]
 
 
+@pytest.mark.filterwarnings("ignore:The T-matrix of the cone is inaccurate")
 def test_a_spectrum_of_cells_of_standing_gold_cones(run, specs, out):
     gold = specs / "gold-johnson-christy.csv"
     run(

@@ -220,7 +220,8 @@ def _solved(
         # Where JAX has float64, the elements use it for arguments in float32 too.
         widened = (x.astype(complex if jnp.iscomplexobj(x) else float) for x in (lengths, eps))
         if table is None:
-            both, misfit = transition(reactance(family.shape, mesh, lmax, *widened)), 0
+            both = transition(reactance(family.shape, mesh, lmax, *widened))
+            misfit = jnp.asarray(0)
         else:
             both, misfit = table(*widened)
         first, second = jax.lax.stop_gradient(both)

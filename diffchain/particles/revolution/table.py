@@ -61,7 +61,7 @@ class Box(NamedTuple):
             return cls(reference, *zip(*segments, strict=True))
 
         def cost(box: "Box") -> tuple[int, float]:
-            return np.count_nonzero(box.half), math.prod(abs(half) or 1 for half in box.half)
+            return sum(map(bool, box.half)), math.prod(abs(half) or 1 for half in box.half)
 
         return min(map(about, range(lengths.shape[1])), key=cost)
 
@@ -148,8 +148,8 @@ class Table(eqx.Module):
         offset = jnp.append(_logarithms(self.reference, lengths), eps) - self.centre
         varies = np.array(self.counts) > 1
         place = offset / jnp.where(varies, self.half, 1)
-        slack = 1e3 * jnp.finfo(place.dtype).eps * (1 + abs(self.centre))
-        reach = jnp.where(varies, 1, 0) + slack / jnp.where(varies, abs(self.half), 1)
+        slack = 1e3 * jnp.finfo(place.dtype).eps * (1 + jnp.abs(self.centre))
+        reach = jnp.where(varies, 1, 0) + slack / jnp.where(varies, jnp.abs(self.half), 1)
         outside = (jnp.maximum(abs(place.real), abs(place.imag)) > reach).any()
         each = map(_chebyshev, jnp.where(outside, 0, place), self.counts)
         terms = functools.reduce(jnp.kron, each)
@@ -217,8 +217,8 @@ def tabulate(shape: Shape, mesh: Mesh, lmax: int, box: Box) -> Table | None:
         if misfits.max() <= _LARGEST_TAIL:
             error = _checked(table, box.bodies(checks), elements(checks))
             if error <= _TOLERANCE:
-                figures = {"error": np.array(error), "solves": np.array(float(len(solved)))}
-                return dataclasses.replace(table, **figures)
+                solves = np.array(float(len(solved)))
+                return dataclasses.replace(table, error=np.array(error), solves=solves)
         if not varies.any():
             break
         counts[misfits.argmax()] += counts[misfits.argmax()] - 1
@@ -249,11 +249,11 @@ def _fit(
         below[:, mesh, order] = found = fitter.denominator(scaled[:, mesh, order])
         if mesh == 0:
             misfits = np.maximum(misfits, fitter.misfits(scaled[:, mesh, order], found))
-    series = (
+    top, bottom = (
         np.tensordot(fitter.coefficients, x, 1) for x in (below[..., None, None] * data, below)
     )
-    numbers = map(np.array, (box.centre, box.half, 0.0, 1.0, 0.0))
-    table = Table(*series, *numbers, counts, box.reference, box.lossless)
+    centre, half, zero, one = map(np.array, (box.centre, box.half, 0.0, 1.0))
+    table = Table(top, bottom, centre, half, zero, one, zero, counts, box.reference, box.lossless)
     return table, np.where(np.isfinite(values).all(), misfits, np.nan)
 
 

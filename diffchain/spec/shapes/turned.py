@@ -67,7 +67,7 @@ class Turned(Solid):
             body = TMatrix._of_permittivity(
                 self.family, *arguments, self.refinement, self.axis, self.table
             )
-        return _up_to(body, self.degree)
+        return body if self.degree is None else _up_to(body, self.degree)
 
     def at_order(self, lmax: int) -> Self:
         shape = dataclasses.replace(self, lmax=lmax, degree=np.array(lmax))
@@ -95,7 +95,7 @@ class Turned(Solid):
 
     @property
     def rougher(self) -> Self | None:
-        return self.table and dataclasses.replace(self, table=self.table.rougher)
+        return dataclasses.replace(self, table=self.table.rougher) if self.table else None
 
     def half_extents(self, sites: Values, in_space: bool) -> Float[ArrayLike, "..."]:
         if in_space:
