@@ -38,7 +38,7 @@ def test_an_end_joins_a_chain_of_its_own_kind_or_a_richer_one():
     )
     single = with_end(dc.Chain(plain, 1.0), dc.Particle(1.0, 5.0), 3).particle
     np.testing.assert_array_equal(single.inv_alpha_e, [1, 3, 3])
-    with pytest.raises(TypeError, match="needs a chain of them"):
+    with pytest.raises(TypeError, match="needs a chain that is solved whole"):
         with_end(dc.Chain(plain, 1.0), dc.TensorParticle.isotropic(end), 4)
 
 

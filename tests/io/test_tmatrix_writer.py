@@ -37,7 +37,7 @@ def test_both_readers_return_a_computed_cylinder(tmp_path, axis):
     np.testing.assert_array_equal(np.asarray(treams.io.load_hdf5(path)), disk.matrix)
     ours = dc.load_tmatrix(path).tmatrix()
     np.testing.assert_allclose(ours.matrix, disk.matrix, 0, 1e-14)
-    assert (ours.symmetry, ours.lossless) == (disk.symmetry, True)
+    assert (ours.symmetry, ours.lossless) == ("axial" if axis == "z" else "none", True)
     assert ours.size_parameter == pytest.approx(disk.size_parameter)
     with h5py.File(path) as file:
         assert file["computation/estimated_error"][()] == disk.error
