@@ -135,7 +135,7 @@ def sax_straight(
     def scatter(wavelength: Array, periods: RealNumber, **settings: Setting) -> _Scattered:
         periods, whole = as_real("periods", periods), _is_whole(periods)
         found = guided_modes(chain_at(wavelength, **settings), polarization=polarization, m=m)
-        each_way = Modes(*(getattr(found, name) for name in Modes.__dataclass_fields__))
+        each_way = Modes(**{name: getattr(found, name) for name in Modes.__dataclass_fields__})
         each_way = jax.tree.map(lambda field: field.reshape(2, -1, *field.shape[1:]), each_way)
         fit = jax.vmap(lambda one: _are_ports(one, modes, max_width))(each_way)
         forward, backward = each_way.beta_d[:, :modes] * periods
