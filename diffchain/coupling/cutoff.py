@@ -70,7 +70,7 @@ def hull_of(particles: Particle | TensorParticle | TMatrix) -> Hull | None:
 def _hull_of(size: Inexact[Array, "..."], body: Body) -> Hull:
     outline, degree = jax.lax.stop_gradient((body.outline, body.degree))
     behind, ahead = (
-        jnp.asarray(way * outline.farthest(np.array([0, 0, way]))[..., 2]) for way in (-1, 1)
+        jnp.asarray(way * outline.farthest(np.array([0.0, 0, way]))[..., 2]) for way in (-1, 1)
     )
     return Hull(size, behind, ahead, abs(jnp.asarray(outline.axis)[..., 2]), degree)
 
@@ -118,7 +118,7 @@ def excess_between(
     rows: Float[Array, " count"],
     columns: Float[Array, " count"],
     hull: Hull,
-    distinct: Bool[np.ndarray, "count count"] | None = None,
+    distinct: Bool[JaxOrNumPy, "count count"] | None = None,
 ) -> Complex[Array, "count count n n"]:
     """The `excess` between two placings of the same particles. None has any with itself."""
     distinct = ~np.eye(len(rows), dtype=bool) if distinct is None else distinct

@@ -132,7 +132,7 @@ class BodyTable(Pytree):
         """How many bodies were solved to make and to check the table."""
         return jnp.asarray(self._table.solves)
 
-    def _arguments(self, values: dict) -> tuple[tuple[Array, ...], Array, Array | Material]:
+    def _arguments(self, values: dict) -> tuple[tuple, NumberArray, NumberArray | Material]:
         """The lengths, the wavelength and the index."""
         every: dict = self._fixed | values
         lengths = tuple(every[name] for name in bodies.FAMILIES[self._form[0]].lengths)

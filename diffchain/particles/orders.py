@@ -29,4 +29,5 @@ def lower_orders(lmax: int) -> range:
 
 def estimate(changes: Inexact[JaxOrNumPy, "orders ..."]) -> Float[JaxOrNumPy, "..."]:
     """The error of a figure that changes by so much at each of the `lower_orders`."""
-    return _SAFETY * array_module(changes).abs(changes).max(axis=0)
+    xp = array_module(changes)
+    return xp.asarray(_SAFETY * xp.abs(changes).max(axis=0))

@@ -561,7 +561,7 @@ def truncation_error(
         >>> chain = dc.Chain(dc.TMatrix.sphere(0.84, 3.48, lmax=4), kd=1.8)
         >>> error = dc.truncation_error(lambda chain: dc.guided_modes(chain).beta_d[0], chain)
         >>> print(f"{error:.2f}")
-        0.00
+        0.03
     """
 
     def is_tmatrix(node: object) -> bool:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
 Counts = Sequence[int]
 
@@ -30,7 +30,7 @@ def grid(counts: Counts) -> Float[np.ndarray, "terms axes"]:
     return np.stack(np.meshgrid(*map(nodes, counts), indexing="ij"), -1).reshape(-1, len(counts))
 
 
-def degrees(counts: Counts) -> Float[np.ndarray, "axes terms"]:
+def degrees(counts: Counts) -> Int[np.ndarray, "axes terms"]:
     """Each term's degree along each axis."""
     return np.indices(counts).reshape(len(counts), -1)
 

@@ -228,7 +228,7 @@ def tabulate(shape: Shape, mesh: Mesh, lmax: int, box: Box) -> Table | None:
 @exact
 def _solve(
     shape: Shape, mesh: Mesh, lmax: int, body: tuple[Float[Array, " lengths"], Inexact[Array, ""]]
-) -> Blocks:
+) -> Both:
     return transition(reactance(shape, mesh, lmax, *body))
 
 
