@@ -119,8 +119,9 @@ def run_dispersion(output: Output, watch: Watch) -> Result | None:
         return {_MAP: jnp.log10(size).astype(jnp.float32)}
 
     # The map comes last, since only the first process goes on after it.
-    watch.stage("Mapping the determinant")
     output.clear()
+    resumed = (output.folder / SWEEP).exists()
+    watch.stage("Mapping the determinant" + ", from what is already on disk" * resumed)
     output.begin()
     grid = {axis: rows, "beta_d": np.linspace(*table.beta_d, table.beta_d_points)}
     if (stored := sweep(at_point, grid, out=output.folder / SWEEP, progress=watch.count)) is None:

@@ -86,7 +86,7 @@ def test_a_design_resumes_after_a_signal(launch, out, specs, tmp_path, blow, cod
     finish(stopped, code)
     assert not (out / "summary.json").exists()
     _, shown = finish(launch("design", "slow.toml", "--out", out, "--resume"))
-    assert int(shown.splitlines()[1].split()[0]) > 0
+    assert int(re.search(r"^ *(\d+) ", shown, re.MULTILINE)[1]) > 0
     finish(launch("design", "slow.toml", "--out", "unbroken"))
     resumed, unbroken = dc.load_result(out), dc.load_result(tmp_path / "unbroken")
     assert resumed.summary == unbroken.summary and resumed.arrays.identical(unbroken.arrays)
