@@ -443,12 +443,13 @@ def programs(compiled):
 
 
 def outputs(program, t):
-    """Each row's arrays by name, without the error estimates, which are rounding noise."""
+    """Each row's arrays by name, without error estimates and outlines, which have no derivative."""
+    left_out = ".error", ".residual", ".outline.lengths"
     return {
         key: {
             name: jnp.asarray(leaf)
             for path, leaf in jax.tree.leaves_with_path(result)
-            if not (name := jax.tree_util.keystr(path)).endswith((".error", ".residual"))
+            if not (name := jax.tree_util.keystr(path)).endswith(left_out)
         }
         for key, result in program(t).items()
     }
