@@ -31,6 +31,10 @@ def as_complex(entry):
     return np.vectorize(complex)(np.array(entry, dtype=object))
 
 
+def exhaustive(test):
+    return pytest.mark.slow(pytest.mark.exhaustive(test))
+
+
 def central_difference(function, point, step):
     """The fourth-order derivative of `function` at a real scalar."""
     far, near = (np.asarray(function(point + s)) - function(point - s) for s in (2 * step, step))

@@ -19,6 +19,7 @@ from scripts.exchange import best_time
 
 import diffchain as dc
 from diffchain.coupling.cutoff import hull_of, least_distance
+from diffchain.particles.orders import estimate, lower_orders
 from diffchain.particles.revolution.table import tabulate
 from diffchain.particles.tmatrix import lowered
 
@@ -267,11 +268,11 @@ def cutoff() -> Iterator[Row]:
             waves = tuple((waves | {"m": None if (shape, axis) == ("cone", "x") else 1}).items())
             if kd > 3 or not len(best := _roots(body, kd, waves)):
                 continue
-            found = [_roots(lowered(body, degree), kd, waves) for degree in range(4, 9)]
+            found = [_roots(lowered(body, degree), kd, waves) for degree in (*lower_orders(8), 8)]
             if all(map(len, found)):
                 *lower, own = (each[abs(each - best[-1]).argmin()] for each in found)
                 changes.append(abs(own - best[-1]))
-                shares.append(changes[-1] / (3 * abs(np.array(lower) - own).max()))
+                shares.append(changes[-1] / float(estimate(np.array(lower) - own)))
         detail = f"median {np.median(changes):.0e}; at most {max(shares):.2f} of the estimate"
         work = f"βd of 8 close {shape}s along {axis}: the worst change from lmax 8 to 12"
         yield reported(work, max(changes), "", detail=detail)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_lowers_for_cuda, central_difference
+from support import assert_lowers_for_cuda, central_difference, exhaustive
 from validation import null_field
 
 import diffchain as dc
@@ -44,10 +44,6 @@ KNOWN = {
          -0.596406697 + 0.489357219j, -0.016768533 - 0.026133563j], 18.466097279, 95.56544),
 }
 # fmt: on
-
-
-def exhaustive(test):
-    return pytest.mark.slow(pytest.mark.exhaustive(test))
 
 
 def extinction(particle):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_lowers_for_cuda, central_difference
+from support import assert_lowers_for_cuda, central_difference, exhaustive
 
 import diffchain as dc
 from diffchain.particles.revolution import fraction
@@ -12,10 +12,6 @@ from diffchain.particles.revolution.table import Box
 
 AIR = dc.Host()
 PILLAR = {"radius": (170, 200), "height": 330, "wavelength": 1550, "refractive_index": 3.48}
-
-
-def exhaustive(test):
-    return pytest.mark.slow(pytest.mark.exhaustive(test))
 
 
 def distance(found, expected):
