@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-import treams
 from scipy.optimize import newton
+from support import treams
 from validation import null_field
 
 import diffchain as dc
@@ -49,10 +49,8 @@ def by_the_null_field(beta_d, guess, degrees=6):
             material=k**2,
             poltype="parity",
         )
-        return np.linalg.det(np.linalg.inv(t[:degrees, :degrees]) - np.asarray(sums)) / scale
+        return np.linalg.det(np.linalg.inv(t[:degrees, :degrees]) - np.asarray(sums))
 
-    scale = 1
-    scale = determinant(guess * 1.001)
     return newton(determinant, guess, x1=guess * 1.0001, tol=1e-9)
 
 
@@ -64,6 +62,24 @@ def test_the_shipped_bound_state_is_that_of_the_null_field_method(run, specs, ou
         expected = by_the_null_field(row["beta_d"], 5.65 - 0.002j)
         assert row["frequency_GHz"] == pytest.approx(expected.real, 2e-4)
         assert row["quality"] == pytest.approx(expected.real / (-2 * expected.imag), 5e-3)
+
+
+def test_a_false_pole_of_the_rougher_table_leaves_each_q_its_digits(run, out):
+    printed = run(
+        "resonances",
+        """
+        chain = { period = "15.1 mm", m = 0, frequency = "2.45 GHz" }
+        resonances = { frequency = ["2.2 GHz", "2.7 GHz"], sites = 8, min_quality = 20 }
+        [particle]
+        radius = "10.2 mm"
+        height = "10.1 mm"
+        permittivity = 40
+        loss_tangent = 1e-4
+        lmax = 6
+        """,
+    ).output
+    rows = np.genfromtxt(out / "resonances.csv", delimiter=",", names=True)
+    assert rows["quality_error"].max() < 1e-3 and "does not resolve" not in printed
 
 
 def test_a_map_of_flat_disks_bounds_its_error(run, out):

@@ -116,6 +116,21 @@ def test_every_finite_solver_agrees_and_conserves_power(table, monkeypatch):
 
 
 @exhaustive
+@pytest.mark.parametrize("solver", ["dense", "krylov", "sweep"])
+def test_the_gradient_of_a_finite_chain_holds_with_and_without_overlap(table, solver):
+    @jax.jit
+    @jax.value_and_grad
+    def intensity(t, kd):
+        chain = dc.Chain(table(radius=0.97 * t), kd * t**2)
+        dipoles = dc.finite_response(chain, jnp.ones((24, 8)), m=1, solver=solver).dipoles
+        return jnp.sum(abs(dipoles[:, :2]) ** 2)
+
+    for kd in KD, 2.14, 2.6:  # With the whole cutoff, in its onset, and with none.
+        expected = central_difference(lambda t, kd=kd: intensity(t, kd)[0], 1.0, 1e-6)
+        assert intensity(1.0, kd)[1] == pytest.approx(expected, 1e-6)
+
+
+@exhaustive
 def test_the_gradient_of_an_end_crosses_the_onset_of_the_cutoff(table):
     def power(t):
         chain = dc.Chain(table(radius=t), KD * t**2)
