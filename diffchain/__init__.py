@@ -61,6 +61,7 @@ __all__ = [
     "SolverError",
     "Status",
     "StopReason",
+    "Substrate",
     "TMatrix",
     "TabulatedParticle",
     "TensorParticle",

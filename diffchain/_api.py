@@ -7,6 +7,7 @@ from diffchain.compiled import setup
 from diffchain.coupling import LatticeSums, lattice_sums
 from diffchain.coupling.cell import Cell
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.substrate.interface import Substrate
 from diffchain.design import (
     Design,
     Merit,

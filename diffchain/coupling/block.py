@@ -89,6 +89,13 @@ class Block:
         return self.axial.parity
 
     @_constant
+    def mirror_signs(self) -> Int[np.ndarray, " n"]:
+        """The sign that each component takes in the plane z = 0."""
+        signs = (-1) ** sum(self.waves)
+        signs = signs if self.embedding is None else signs @ abs(self.embedding) ** 2
+        return np.round(signs).astype(np.int8)
+
+    @_constant
     def waves(self) -> Multipoles:
         """The spherical waves that the components are made of."""
         return self._of_orders((-1, 1) if self.name in ("x", "y") else self.orders)
@@ -207,7 +214,8 @@ class MirrorBlock(Block):
             twice * into @ np.asarray(tables.receive)[..., kept],
             twice * np.asarray(tables.emit)[:, kept] @ self.embedding,
             np.asarray(tables.lag)[kept],
-            (-1.0) ** (self.degree + 1 + self.magnetic),
+            # The image in the plane z = 0 serves as that in the origin, and keeps a substrate too.
+            self.mirror_signs.astype(float),
         )
 
     @property

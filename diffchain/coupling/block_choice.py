@@ -73,7 +73,8 @@ def named_block(
 def _mirror_block(lmax: int, name: str, m: int | None, symmetry: str) -> MirrorBlock:
     if name not in ("x", "y"):
         raise ValueError(
-            "A particle that stands across the chain mixes the orders m. Its `polarization` is "
+            "A substrate, or a particle that stands across the chain, mixes the orders m. Its "
+            "`polarization` is "
             f'"x", with p_x, m_y and p_z, or "y", with p_y, m_x and m_z, not {name!r}.'
         )
     if m is not None and (isinstance(m, bool) or not isinstance(m, int | np.integer) or m >> 1):
@@ -83,8 +84,8 @@ def _mirror_block(lmax: int, name: str, m: int | None, symmetry: str) -> MirrorB
         )
     if m is not None and symmetry == "mirror":
         raise ValueError(
-            "Without a mirror plane x = 0, as in a standing cone, the odd and the even orders "
-            "couple: leave `m` out."
+            "Without a mirror plane x = 0, as in a standing cone or on a substrate, the odd and "
+            "the even orders couple: leave `m` out."
         )
     if (lmax, m) == (1, 0):
         raise ValueError("The even orders alone need an lmax of 2 or more: leave `m` out.")
@@ -99,14 +100,24 @@ def stays_in(symmetry: str, block: Block) -> bool:
     return block.mixes and symmetry in enough
 
 
+def symmetry_of(particle: AnyParticle, substrate: object) -> str:
+    """The symmetry of a particle with its substrate, or with None, which leaves the plane y = 0."""
+    return particle.symmetry if substrate is None or particle.symmetry == "none" else "mirror"
+
+
 def block_of(
-    particle: AnyParticle, polarization: Polarization | None, m: int | None, *, strict: bool = True
+    particle: AnyParticle,
+    polarization: Polarization | None,
+    m: int | None,
+    substrate: object = None,
+    *,
+    strict: bool = True,
 ) -> Block:
     """The block of each particle, in which a chain of this particle or cell is solved.
 
     Unless `strict`, the six dipoles of a tensor may come with any polarization.
     """
-    block = named_block(particle.lmax, polarization, m, particle.symmetry)
+    block = named_block(particle.lmax, polarization, m, symmetry_of(particle, substrate))
     if particle.symmetry != "none":
         return block
     if block.options != {"polarization": "x"} and (
@@ -135,6 +146,7 @@ def block_of_width(
     particle: AnyParticle,
     polarization: Polarization | None,
     m: int | None,
+    substrate: object = None,
     *,
     mixed: bool,
 ) -> Block:
@@ -142,7 +154,8 @@ def block_of_width(
 
     Only all waves will do if they are `mixed`.
     """
-    block, whole = block_of(particle, polarization, m, strict=False), Block(WHOLE, particle.lmax)
+    block = block_of(particle, polarization, m, substrate, strict=False)
+    whole = Block(WHOLE, particle.lmax)
     if width == whole.size and "m" not in block.options:
         return whole
     if mixed or block.whole:

@@ -35,11 +35,12 @@ def radial_waves(
 
 def regular_waves(top: int, quarter: Complex[Array, "..."]) -> Complex[Array, "... q"]:
     """Sum J_|q|(x)·(2/x)^|q| from `quarter` = x²/4, to the rounding of exp|x| for |x| ≤ 35."""
-    order = np.abs(np.arange(-top, top + 1)).astype(quarter.real.dtype)[(None,) * quarter.ndim]
+    order = np.arange(top + 1).astype(quarter.real.dtype)[(None,) * quarter.ndim]
 
     def step(total: Array, j: Array) -> tuple[Array, None]:
         return 1 - total * quarter[..., None] / (j * (j + order)), None
 
     one = jnp.ones((*quarter.shape, order.size), quarter.dtype)
     total = jax.lax.scan(step, one, jnp.arange(56, 0, -1, dtype=order.dtype))[0]
-    return total / np.vectorize(math.gamma)(order + 1).astype(order.dtype)
+    total /= np.vectorize(math.gamma)(order + 1).astype(order.dtype)
+    return jnp.concatenate([total[..., :0:-1], total], axis=-1)

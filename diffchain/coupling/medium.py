@@ -5,11 +5,12 @@ in each form that they need. Lengths are in periods.
 """
 
 import abc
+import dataclasses
 import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -27,6 +28,10 @@ from diffchain.coupling.density import joined_blocks
 from diffchain.coupling.geometry import Places, Positions, heights, in_space, separations
 from diffchain.coupling.planes import AxialPlanes, Planes, SpatialPlanes, TruncatedPlanes
 from diffchain.coupling.site import Site
+from diffchain.coupling.substrate.bloch import SurfaceSum
+from diffchain.coupling.substrate.interface import Surface, surface_of
+from diffchain.coupling.substrate.points import reflection_between
+from diffchain.coupling.substrate.waves import AxialWaves, SurfacePlanes, axial_waves
 from diffchain.coupling.translation import translation
 
 Kd = Inexact[Array, ""]
@@ -41,20 +46,35 @@ class Medium(eqx.Module):
     """The space around the particles, which couples them and says where they may stand.
 
     Attributes:
-        on_axis: Whether all particles stand on the axis, so that the orders m stay apart.
+        on_axis: Whether all particles stand on the axis, so that positions are numbers z.
+        surface: That of the substrate, if there is one.
         cut_density: How closely the search for poles must sample a branch cut, relatively.
     """
 
-    on_axis: ClassVar[bool]
-    cut_density: ClassVar[int]
+    cut_density: ClassVar[int] = 1
+
+    if TYPE_CHECKING:  # Each is a constant, a field or a property.
+
+        @property
+        def on_axis(self) -> bool: ...
+        @property
+        def surface(self) -> Surface | None: ...
 
     def branch_points(self, kd: Inexact[Array, "..."]) -> tuple[Inexact[Array, "..."], ...]:
         """The βd > 0 of each light line. The Bloch sum also has a branch point at each −βd."""
         return (kd,)
 
+    def light_line(self, kd: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        """The outermost of the `branch_points`, beyond which modes are guided."""
+        return kd
+
     def guides(self, kd: Float[Array, "..."]) -> Bool[Array, "..."]:
         """Whether any real βd lies outside every light cone."""
-        return functools.reduce(jnp.maximum, self.branch_points(kd)) < math.pi
+        return self.light_line(kd) < math.pi
+
+    def for_half_chain(self, site: Site, kd: Kd, scale: Float[Array, " size"]) -> Self:
+        """The medium with whatever its `planes` need for a chain of these sites."""
+        return self
 
     def open_orders(self, kd: Inexact[Array, "..."], beta_d: Float[Array, "..."]) -> Array:
         """The last diffraction order that radiates, for each light line on a new first axis."""
@@ -112,7 +132,7 @@ class HostOnAxis(Medium):
     tables: Axial | None = None
 
     on_axis: ClassVar[bool] = True
-    cut_density: ClassVar[int] = 1
+    surface: ClassVar[None] = None
 
     def axial(self, block: Block) -> Axial:
         """The coupling as tables, whose `ports` are the exponentials of the finite solvers."""
@@ -154,6 +174,7 @@ class HostInSpace(Medium):
     """A uniform host, with particles anywhere. Positions are points (x, y, z)."""
 
     on_axis: ClassVar[bool] = False
+    surface: ClassVar[None] = None
     # Across a wide cell a leaky wave's phase turns fast, with zeros all along the cut.
     cut_density: ClassVar[int] = 5
 
@@ -190,6 +211,79 @@ class HostInSpace(Medium):
         return kd * places[:, :2]
 
 
+class OverSubstrate(Medium):
+    """A host over a planar substrate. Chains without end must lie on the axis.
+
+    A half chain's medium holds its `waves`, from which any coupling along the axis is cheap.
+    """
+
+    host: Medium
+    ground: Surface
+    waves: AxialWaves | None = None
+
+    @property
+    def on_axis(self) -> bool:
+        return self.host.on_axis
+
+    @property
+    def surface(self) -> Surface:
+        return self.ground
+
+    def branch_points(self, kd: Inexact[Array, "..."]) -> tuple[Inexact[Array, "..."], ...]:
+        return kd, self.ground.index * kd
+
+    def light_line(self, kd: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        return jnp.maximum(self.ground.index.real, 1) * kd
+
+    def for_half_chain(self, site: Site, kd: Kd, scale: Float[Array, " size"]) -> Self:
+        return dataclasses.replace(self, waves=axial_waves(site, self.ground, kd, scale))
+
+    def bloch_sum(self, site: Site, kd: Kd, scale: Float[Array, " size"]) -> BlochSum:
+        plain = self.host.bloch_sum(site, kd, scale)
+        return SurfaceSum(plain, site, self.ground, self.light_line(kd))
+
+    def coupling(
+        self, block: Block, kd: Kd, rows: Places, columns: Places, distinct: Pairs
+    ) -> Couplings:
+        direct = self.host.coupling(block, kd, rows, columns, distinct)
+        if self.waves is None:
+            places = in_space(rows)[:, None], in_space(columns)[None]
+            return direct + reflection_between(block, block, self.ground, kd, *places)
+        others = self.waves.reflection(
+            block.axial.signs, jnp.where(distinct, separations(rows, columns), 1)
+        )
+        return direct + jnp.where(distinct[..., None, None], others, self.waves.own[None, None])
+
+    def along_chain(
+        self, site: Site, kd: Kd, periods: Float[Array, " periods"], transform: Transform
+    ) -> tuple[Array, Array, Array]:
+        offsets = jnp.asarray(site.offsets, kd.dtype)
+        # A lone particle's coupling towards −z is the image of that towards +z.
+        mirrored = site.lone and self.on_axis
+        steps = jnp.concatenate([jnp.zeros(1, kd.dtype), periods] + [-periods] * (not mirrored))
+        rows = jax.lax.collapse(self.places(steps)[:, None] + offsets[None], 0, 2)
+        distinct = ~np.eye(len(rows), site.count, dtype=bool)
+        each = joined_blocks(self.coupling(site.block, kd, rows, offsets, distinct))
+        own, forward, backward = jnp.split(
+            each.reshape(-1, site.size, site.size), [1, 1 + len(periods)]
+        )
+        if mirrored:
+            backward = forward * np.outer(*[site.block.mirror_signs] * 2)[None]
+        return own[0, ..., None], transform(forward), transform(backward)
+
+    def planes(self, site: Site) -> Planes:
+        return SurfacePlanes(site, self.waves)
+
+    def places(self, z: Float[Array, " k"]) -> Places:
+        return self.host.places(z)
+
+    def by_row(self, beta_d: Float[Array, " points"], groups: Sequence[Group]) -> Array:
+        return self.host.by_row(beta_d, groups)
+
+    def across(self, kd: Kd, places: Places) -> Float[Array, "rows 2"] | None:
+        return self.host.across(kd, places)
+
+
 def _phases(beta_d: Float[Array, " points"], places: Places, axes: int) -> Array:
     """The phases exp(−i·βd·z) as [points, particles], padded to this number of `axes`."""
     phases = jnp.exp(-1j * beta_d[:, None] * heights(places)[None])
@@ -203,4 +297,6 @@ def medium_of(chain: Chain, positions: Positions | None = None) -> Medium:
     """The medium of a chain, or of a finite chain whose sites have these positions."""
     cells_in_space = isinstance(chain.particle, Cell) and not chain.particle.on_axis
     sites_in_space = positions is not None and positions.ndim == 2
-    return _IN_SPACE if cells_in_space or sites_in_space else _ON_AXIS
+    host = _IN_SPACE if cells_in_space or sites_in_space else _ON_AXIS
+    surface = surface_of(chain.substrate, chain.kd)
+    return host if surface is None else OverSubstrate(host, surface)

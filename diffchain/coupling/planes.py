@@ -40,7 +40,23 @@ class Nodes(NamedTuple):
     """The rates t in falling order, and their weights. Complex rates come first."""
 
     t: Inexact[Array, " nodes"]
-    weight: Inexact[Array, " nodes"]
+    weight: Inexact[Array, " nodes"] | None
+
+
+class Carried(NamedTuple):
+    """The waves exp(i·phase·m) that a half chain carries, to which its nodes may be adapted.
+
+    Attributes:
+        phases: Those of its Green's function, either way.
+        sizes: How strong each of them is.
+        modes: Those of the guided modes that come in, and of the images of those that leave.
+        found: Which of the `modes` exist.
+    """
+
+    phases: Complex[Array, " waves"]
+    sizes: Float[Array, " waves"]
+    modes: Complex[Array, " modes"]
+    found: Bool[Array, " modes"]
 
 
 class Taps(NamedTuple):
@@ -51,6 +67,11 @@ class Taps(NamedTuple):
 
     travel: Complex[Array, "groups nodes"]
     factors: Complex[Array, "nodes n rank"]
+
+    @classmethod
+    def in_place(cls, factors: Factors) -> "Taps":
+        """Take factors that already have rows for every particle."""
+        return cls(jnp.ones((1, len(factors)), factors.dtype), factors)
 
     def dense(self) -> Complex[Array, "nodes rows rank"]:
         """The product, with a row for each component of each particle."""
@@ -78,12 +99,14 @@ class Planes(abc.ABC):
         step: The spacing of the nodes in log t.
         lead: How many sites of a junction's side must count as free particles, so that the other
             side is far enough for these waves.
+        has_tail: Whether the last node stands for all slower waves too.
     """
 
     site: Site
     rank: int
     step: float
     lead: int
+    has_tail = True
 
     @abc.abstractmethod
     def node_count(self, dtype: np.dtype) -> int:
@@ -119,6 +142,26 @@ class Planes(abc.ABC):
     def unknowns(self, dtype: np.dtype) -> int:
         """The number of waves in one set of nodes."""
         return self.node_count(dtype) * self.rank
+
+    def nodes_for(self, carried: Carried) -> Nodes:
+        """Two sets of nodes for a chain that carries these waves, on a new first axis."""
+        return self.interleaved_nodes(carried.sizes.dtype)
+
+    def error_under(self, modes: Complex[Array, " k"]) -> Float[Array, " k"]:
+        """The error that both sets share, under the incident modes with each of these βd."""
+        return jnp.zeros_like(modes.real)
+
+    def finest(self, nodes: Nodes) -> Float[Array, ""]:
+        """The least rate t that the waves of these two sets resolve."""
+        return nodes.t[0, -1].real
+
+    def fine_nodes(self) -> Nodes | None:
+        """The waves that the nodes stand for, as `spread` says, or None if there are no more."""
+        return None
+
+    def spread(self, nodes: Nodes, t: Inexact[Array, " rates"]) -> Complex[Array, "rates nodes"]:
+        """The share of each node in the wave of each rate `t`, if there are `fine_nodes`."""
+        raise NotImplementedError
 
     def around_poles(
         self, nodes: Nodes, poles: Complex[Array, " k"], found: Bool[Array, " k"]
@@ -228,11 +271,6 @@ class TruncatedPlanes(AxialPlanes):
         )
 
 
-def _in_place(factors: Factors) -> Taps:
-    """Take factors that already have rows for every particle."""
-    return Taps(jnp.ones((1, len(factors)), factors.dtype), factors)
-
-
 class SpatialPlanes(Planes):
     """The site's own components as waves, since the density in space has no smaller factors.
 
@@ -266,11 +304,11 @@ class SpatialPlanes(Planes):
     def seen_at(self, kd: Kd, nodes: Nodes, places: Places, near: bool = True) -> Taps:
         apart = -separations(places, jnp.asarray(self.site.offsets))
         sign = np.outer(np.tile(self.site.block.parity, len(places)), self.site.parity)
-        return _in_place(self._fitted(kd, nodes, apart, near) * sign.astype(np.int8)[None])
+        return Taps.in_place(self._fitted(kd, nodes, apart, near) * sign.astype(np.int8)[None])
 
     def sent_from(self, kd: Kd, nodes: Nodes, places: Places) -> Taps:
         apart = separations(jnp.asarray(self.site.offsets), places)
-        return _in_place(self._fitted(kd, nodes, apart, True).mT)
+        return Taps.in_place(self._fitted(kd, nodes, apart, True).mT)
 
     def entering(self, kd: Kd, nodes: Nodes) -> Factors:
         return self.leaving(kd, nodes)

@@ -56,6 +56,34 @@ def harmonic_polynomials(top: int, z: Inexact[Array, "*points"]) -> Inexact[Arra
     return reduced(order, 0 * order, top, z) * halves[(None,) * (z.ndim + 1)]
 
 
+def plane_wave_matrix(block: Block, k: Inexact[Array, "*waves 3"]) -> Complex[Array, "*waves 3 n"]:
+    """The block's components of a plane wave along the unit vector k, for E along each axis.
+
+    They are polynomials in k, which may be complex, as for an evanescent wave.
+    """
+    top, (x, y, z), axes = block.lmax, jnp.unstack(k + 0j, axis=-1), (None,) * (k.ndim - 1)
+    lowering, raising = ascending_powers(jnp.stack([x + 1j * y, x - 1j * y]), top)
+    around = jnp.concatenate([lowering[..., :0:-1], raising], axis=-1)
+    harmonics = jnp.moveaxis(harmonic_polynomials(top, z) * around[None], 0, -2)
+    degree, order, magnetic = (part.astype(np.int32) for part in block.waves)
+    up, own, down = (
+        harmonics[..., degree, np.clip(order + step, -top, top) + top]
+        * size.astype(z.real.dtype)[axes]
+        for step, size in (
+            (1, np.sqrt((degree - order) * (degree + order + 1)) / 2),
+            (0, order),
+            (-1, np.sqrt((degree + order) * (degree - order + 1)) / 2),
+        )
+    )
+    # The conjugate of L·Y is a magnetic wave's field, and its product with k an electric one's.
+    field = jnp.stack([up + down, 1j * (up - down), own], axis=-2)
+    field = jnp.where(
+        magnetic[axes][..., None, :] > 0, field, 1j * jnp.cross(field, k[..., None], axis=-2)
+    )
+    front = strengths(block.waves)[0] * np.sqrt(2 / (degree * (degree + 1)))
+    return block.from_waves(field * front.astype(field.dtype)[axes][..., None, :])
+
+
 def dipole_fields(block: Block, vector: Inexact[Array, " n"]) -> Complex[Array, "p q 6"]:
     """The field (E, η₀H) of these multipoles, as a multiple of each scalar wave h_p·y_pq."""
     rows, waves, top = DIPOLES.waves, block.waves, block.lmax + 1

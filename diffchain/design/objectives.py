@@ -169,7 +169,7 @@ def launch_efficiency(
         0.6930
     """
     drive = as_inexact("drive", drive)
-    block = block_of(chain.particle, polarization, m)
+    block = block_of(chain.particle, polarization, m, chain.substrate)
     site = site_block(chain.particle, block)
     width = site.size
     if drive.ndim != 2 or drive.shape[1] != width or len(drive) == 0:

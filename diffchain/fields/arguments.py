@@ -7,8 +7,15 @@ from jaxtyping import Array, Bool, Float, Inexact
 from diffchain._base.checks import as_inexact, as_real
 from diffchain._base.types import Number, Points, RealArray, SitePositions, SiteVectors
 from diffchain.coupling.block import Block
-from diffchain.coupling.block_choice import Polarization, block_of_width, named_block
-from diffchain.coupling.chain import Chain, check_is_chain, without_cells
+from diffchain.coupling.block_choice import Polarization, block_of_width, named_block, symmetry_of
+from diffchain.coupling.cell import contents
+from diffchain.coupling.chain import (
+    Chain,
+    check_is_chain,
+    check_one_substrate,
+    check_surface,
+    without_cells,
+)
 from diffchain.coupling.geometry import Places
 from diffchain.particles.arguments import as_positive, as_spectral, check, common_shape
 
@@ -85,6 +92,8 @@ def as_finite_chain(
             )
     as_kd(chain.kd, real=real)
     chain, dipoles, positions = without_cells(chain, "dipoles", dipoles, positions)
+    check_one_substrate(chain)
+    check_surface(chain, contents(chain.particle)[0], positions)
     block = radiating_block("dipoles", dipoles.shape[1], chain, polarization, m)
     return chain, dipoles, positions, block
 
@@ -93,10 +102,14 @@ def radiating_block(
     name: str, width: int, chain: Chain, polarization: Polarization | None, m: int | None
 ) -> Block:
     """The block of given multipoles. A named block radiates whatever the particle is."""
-    block = named_block(chain.particle.lmax, polarization, m, chain.particle.symmetry)
+    block = named_block(
+        chain.particle.lmax, polarization, m, symmetry_of(chain.particle, chain.substrate)
+    )
     if width == block.size:
         return block
-    return block_of_width(name, width, chain.particle, polarization, m, mixed=False)
+    return block_of_width(
+        name, width, chain.particle, polarization, m, chain.substrate, mixed=False
+    )
 
 
 def is_physical(kd: Float[Array, ""], *arrays: Array | None) -> Bool[Array, ""]:

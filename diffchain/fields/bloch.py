@@ -11,7 +11,7 @@ from diffchain._base.types import Number, NumberList, Points, RealNumber
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.cell import contents
-from diffchain.coupling.chain import Chain, check_is_chain, without_cells
+from diffchain.coupling.chain import Chain, check_is_chain, without_cells, without_substrate
 from diffchain.coupling.cylinder import cylinder_weights, radial_waves
 from diffchain.coupling.geometry import in_space
 from diffchain.coupling.translation import dipole_fields, turning
@@ -67,6 +67,9 @@ def mode_field(
         [0.1275 0.019 ]
     """
     check_is_chain(chain)
+    without_substrate(
+        "`mode_field`", chain, "Take `near_field` of the mode on a long finite chain."
+    )
     beta_d, vector = as_finite("beta_d", beta_d), as_finite("vector", vector)
     offset = light_line_offset
     if offset is not None:

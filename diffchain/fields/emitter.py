@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
@@ -13,12 +14,22 @@ from diffchain.coupling.block import DIPOLES, WHOLE, Block
 from diffchain.coupling.chain import Chain, without_cells
 from diffchain.coupling.geometry import Positions, in_space
 from diffchain.coupling.response import absorption, loss_matrix
+from diffchain.coupling.substrate.interface import surface_of
+from diffchain.coupling.substrate.points import reflection_between
 from diffchain.fields.far import Extent, bound_extent, check_max_size, radiated_power, rounded_up
-from diffchain.fields.illumination import as_chain_sites, illuminated, worst_of
+from diffchain.fields.illumination import as_chain_sites, illuminated, unless_default, worst_of
 from diffchain.fields.infinite_emitter import ALONE, power_beside_infinite_chain
 from diffchain.fields.near import Field, near_field
 from diffchain.fields.pattern import unit
-from diffchain.fields.power import BALANCE, Power, budget, shares
+from diffchain.fields.power import (
+    BALANCE,
+    Power,
+    budget,
+    emitted,
+    may_absorb,
+    shares,
+    with_absorbed,
+)
 from diffchain.fields.sources import as_emitter, dipole_source
 from diffchain.status import Solution, Status, first_failure, frozen_unless
 
@@ -29,10 +40,13 @@ class PurcellFactor(Solution):
     The three shares are in the same unit, and add up to `total`, which is computed on its own.
 
     Attributes:
-        total: The Purcell factor, from the field that the chain sends back to the emitter.
+        total: The Purcell factor, from the field that the chain and any substrate send back
+            to the emitter.
         guided: What guided modes carry away from the emitter: towards +z, and towards −z.
-        radiated: The far field of the emitter and the chain, integrated over all directions.
+        radiated: The far field of the emitter and the chain, integrated over all directions. It
+            includes all that enters a substrate.
         absorbed: What the particles turn into heat, other than the guided power.
+        substrate: The part of `radiated` that enters the substrate, or None without one.
         error: The estimated error over `total`. It is at least the imbalance of the four.
     """
 
@@ -40,9 +54,10 @@ class PurcellFactor(Solution):
     guided: Float[Array, "... 2"]
     radiated: Float[Array, "..."]
     absorbed: Float[Array, "..."]
+    substrate: Float[Array, "..."] | None = None
 
     def _view(self) -> View:
-        return View({"total": self.total} | shares(self.guided, self.radiated, self.absorbed))
+        return View({"total": self.total} | shares(self))
 
 
 def purcell_factor(
@@ -92,8 +107,14 @@ def purcell_factor(
     echo = near_field(chain, dipoles, location, positions=sites)
     each, dipoles, places = without_cells(chain, "dipoles", dipoles, sites)
     assert places is not None
-    extent = _extent(chain.kd, places, location, max_size)
-    power = _beside_finite_chain(each, dipoles, places, location, moment, echo, limit, extent)
+    extent = _extent(chain, places, location, max_size)
+    given = (
+        each,
+        drive.reshape(dipoles.shape),
+        dipoles,
+        unless_default(places) if chain.substrate else places,
+    )
+    power = _beside_finite_chain(*given, location, moment, echo, limit, extent)
     # An emitter inside a particle fails the solver too, but the field's status says why.
     cause = jnp.where(echo.status == Status.ON_PARTICLE, echo.status, solved.status)
     return _over_alone(worst_of(Solution(cause, solved.error), power, limit))
@@ -101,16 +122,21 @@ def purcell_factor(
 
 @jit
 def _over_alone(power: Power) -> PurcellFactor:
-    parts = power.delivered, power.guided, power.radiated, power.absorbed
-    return PurcellFactor(power.status, power.error, *(part / ALONE for part in parts))
+    parts = jax.tree.map(lambda part: part / ALONE, power._parts)
+    return PurcellFactor(power.status, power.error, *parts)
 
 
 def _extent(
-    kd: Float[Array, ""], places: Positions, location: Float[Array, " 3"], max_size: float | None
+    chain: Chain, places: Positions, location: Float[Array, " 3"], max_size: float | None
 ) -> Extent:
-    points = jnp.concatenate([in_space(places), location[None]])
-    extent = bound_extent(kd, points, len(points), max_size)
-    if max_size is None and places.ndim == 1 and (known(kd) is None or known(points) is None):
+    kd, points = chain.kd, jnp.concatenate([in_space(places), location[None]])
+    extent = bound_extent(kd, points, len(points), max_size, surface_of(chain.substrate, kd))
+    if (
+        max_size is None
+        and chain.substrate is None
+        and places.ndim == 1
+        and (known(kd) is None or known(points) is None)
+    ):
         # A straight chain may be long, since it costs only one sum for each ring.
         return Extent(rounded_up(math.pi * len(places) + 32), 32)
     return extent
@@ -119,8 +145,9 @@ def _extent(
 @jit_static("extent")
 def _beside_finite_chain(
     chain: Chain,
+    drive: Complex[Array, "sites n"],
     dipoles: Complex[Array, "sites n"],
-    positions: Positions,
+    positions: Positions | None,
     location: Float[Array, " 3"],
     moment: Inexact[Array, " 6"],
     echo: Field,
@@ -132,8 +159,19 @@ def _beside_finite_chain(
     chain, dipoles, positions, location, moment, field = frozen_unless(usable, inputs)
     block = Block(WHOLE, chain.particle.lmax)
     emitter = DIPOLES.converted(moment, block)[None], location[None]
-    radiated, resolved, _ = radiated_power(chain.kd, dipoles, positions, block, extent, emitter)
+    surface = surface_of(chain.substrate, chain.kd)
+    radiated, resolved, _ = radiated_power(
+        chain.kd, dipoles, positions, block, extent, emitter, surface
+    )
+    if surface is not None:
+        field += (
+            reflection_between(DIPOLES, DIPOLES, surface, chain.kd, location, location) @ moment
+        )
+    delivered = ALONE + jnp.vdot(moment, field).imag
+    if may_absorb(surface):
+        of_chain = emitted(chain, dipoles, positions, block) + jnp.vdot(dipoles, drive).imag
+        radiated = with_absorbed(radiated, delivered + of_chain)
     absorbed = absorption(loss_matrix(chain.particle, block), dipoles).sum()
     status = first_failure((usable, Status.INVALID_INPUT), (resolved, Status.TOO_FEW_TERMS))
-    delivered, guided = ALONE + jnp.vdot(moment, field).imag, jnp.zeros(2, radiated.dtype)
+    guided = jnp.zeros(2, radiated.dtype)
     return budget(delivered, guided, radiated, absorbed, status, tolerance)

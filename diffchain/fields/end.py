@@ -16,6 +16,7 @@ from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.response import absorption, loss_matrix
+from diffchain.coupling.substrate.interface import surface_of
 from diffchain.fields.arguments import as_angles, is_physical
 from diffchain.fields.light_cone import (
     TOLERANCE,
@@ -32,6 +33,7 @@ from diffchain.infinite.absorption import bulk_loss, loss_if_any
 from diffchain.semi_infinite import HalfChain, semi_infinite_response
 from diffchain.semi_infinite.half import as_half_chain, names_block
 from diffchain.semi_infinite.response import SemiInfiniteResponse, driven_termination
+from diffchain.semi_infinite.termination import beside
 from diffchain.semi_infinite.transform import EndTransform, end_transform
 from diffchain.status import Status, first_failure, frozen_unless
 
@@ -87,10 +89,10 @@ def end_far_field(
     polar, azimuth = as_angles(polar, azimuth)
     termination, _ = driven_termination(half, end, gaps, drive, names_block(chain, polarization, m))
     cone = cone_panels(block, termination.sites, half.chain)
-    beta_d = cone_and_angles(half.chain.kd, cone, polar)
+    beta_d = cone_and_angles(half.chain, cone, polar, azimuth)
     fed = _with_one_mode(half, mode) if drive is None else half
     transform = end_transform(fed, beta_d, drive=drive, end=end, gaps=gaps, tolerance=tolerance)
-    return _far_field(transform, half.chain.kd, cone, polar, azimuth, tolerance, block)
+    return _far_field(transform, half.chain, cone, polar, azimuth, tolerance, block)
 
 
 def semi_infinite_power(
@@ -129,6 +131,7 @@ def semi_infinite_power(
     """
     half = as_half_chain(chain, polarization, m)
     bulk, block = half.chain, half.bloch.site.block
+    end = end if end is None or bulk.substrate is None else beside(bulk, end)[0]  # Once for all.
     tolerance = resolve_tolerance("semi_infinite_power", tolerance, BALANCE, bulk.kd)
     if drive is None:
         raise ValueError("Give a `drive`. For an incident mode, use `end_far_field`.")
@@ -136,7 +139,7 @@ def semi_infinite_power(
     options: dict[str, Any] = {"drive": drive, "end": end, "gaps": gaps, "tolerance": tolerance}
     response = semi_infinite_response(half, sites=np.arange(sites), **options)
     cone, loss = cone_panels(block, sites, bulk), loss_if_any(bulk, block)
-    transform = end_transform(half, cone_nodes(bulk.kd, cone), loss=loss, **options)
+    transform = end_transform(half, cone_nodes(bulk, cone), loss=loss, **options)
     return _power(bulk, end, response, transform, cone, tolerance, block)
 
 
@@ -151,13 +154,14 @@ def _with_one_mode(half: HalfChain, mode: Int[Array, ""] | int) -> HalfChain:
 @jit
 def _far_field(
     transform: EndTransform,
-    kd: Float[Array, ""],
+    chain: Chain,
     cone: Panels,
     polar: Angles,
     azimuth: Angles,
     tolerance: Float[Array, ""],
     block: Block,
 ) -> FarField:
+    kd = chain.kd
     # A mode of unit amplitude carries the power 1/2.
     value = transform.value if transform.value.ndim == 2 else math.sqrt(2) * transform.value[:, 0]
     # The beam of a still wider mode passes between the nodes, which then agree on no radiation.
@@ -167,7 +171,7 @@ def _far_field(
         (transform.ok, transform.status),
         (seen | (transform.value.ndim == 2), Status.INACCURATE),
     )
-    rows = Rows(block, transform.across)
+    rows = Rows(block, transform.across, surface=surface_of(chain.substrate, kd))
     dark = jnp.cos(polar) == 1
     return far_field_in_cone(
         cone, value, polar, azimuth, dark, status, transform.error, tolerance, rows
@@ -187,7 +191,8 @@ def _power(
     status = first_failure((response.ok, response.status), (transform.ok, transform.status))
     inputs = bulk, end, response.dipoles, transform
     bulk, end, dipoles, transform = frozen_unless(status == Status.OK, inputs)
-    radiated, _ = radiated_into_cone(cone, transform.value, Rows(block, transform.across))
+    rows = Rows(block, transform.across, surface=surface_of(bulk.substrate, bulk.kd))
+    radiated, _ = radiated_into_cone(cone, transform.value, rows)
     absorbed = _absorbed_near_end(bulk, block, end, dipoles) + transform.absorbed
     guided = jnp.pad(transform.guided[None], (0, 1))
     return budget(response.delivered, guided, radiated, absorbed, status, tolerance)

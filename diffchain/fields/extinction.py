@@ -2,6 +2,7 @@
 
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,11 +16,13 @@ from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain, check_chain
 from diffchain.coupling.response import absorption
+from diffchain.coupling.substrate.interface import surface_of
 from diffchain.fields.arguments import as_angles, is_physical
 from diffchain.fields.far import bound_width, check_max_size
-from diffchain.fields.illumination import as_chain_sites, illuminated, worst_of
+from diffchain.fields.half_spaces import index_towards
+from diffchain.fields.illumination import as_chain_sites, illuminated, unless_default, worst_of
 from diffchain.fields.light_cone import radiating
-from diffchain.fields.pattern import power_per_polar_angle, unit
+from diffchain.fields.pattern import direction, in_substrate, power_per_polar_angle, unit
 from diffchain.fields.power import BALANCE, Power, budget, finite_power
 from diffchain.fields.sources import plane_wave
 from diffchain.infinite.absorption import bulk_loss
@@ -35,9 +38,13 @@ _ORDERS = 8
 class CrossSections(Solution):
     """Cross sections times k², with the host's wavenumber k.
 
+    On a substrate they are over the intensity of the incident wave alone, in its own medium.
+
     Attributes:
         extinction: From the work of the incident wave on the multipoles.
-        scattering: From the far field, integrated over all directions.
+        scattering: From the far field, integrated over all directions, with all that enters a
+            substrate.
+        substrate: That part of `scattering`, or None without a substrate.
         absorption: From the loss in each particle.
         forward: 4πk times the forward scattering amplitude in the incident polarization. Its
             imaginary part is the extinction, and its real part gives the phase delay.
@@ -48,9 +55,11 @@ class CrossSections(Solution):
     scattering: Float[Array, "..."]
     absorption: Float[Array, "..."]
     forward: Complex[Array, "..."]
+    substrate: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
 
     def _view(self) -> View:
-        return View(self._values("extinction", "scattering", "absorption"))
+        parts = self._values("extinction", "scattering") | in_substrate(self)
+        return View(parts | self._values("absorption"))
 
 
 class PeriodCrossSections(CrossSections):
@@ -96,7 +105,8 @@ def cross_sections(
         positions: [N] along z, such as `range(N)`, or [N, 3], in periods. None stands for the
             infinite chain, whose cross sections are those of one period.
         polar: The angle θ between +z and the direction of travel, in radians.
-        azimuth: That direction's angle φ from +x.
+        azimuth: That direction's angle φ from +x. On a substrate, π comes from the host and 0 from
+            the substrate, as for `plane_wave`.
         amplitudes: The complex E along θ̂ (TM) and φ̂ (TE). Only their ratio matters.
         max_size: As for `far_field`: under `jit` and `vmap`, give it if the particles are more
             than half a wavelength apart. For an infinite chain it bounds kd and k times a cell's
@@ -134,18 +144,27 @@ def cross_sections(
         width = bound_width(chain.kd, contents(chain.particle)[1], max_size)
         return _per_period(chain, drive[0], polar, check_chain(chain), limit, orders, width)
     drive, dipoles, solved = illuminated(chain, drive, sites, tolerance, limit)
-    power = finite_power(chain, drive, dipoles, positions=sites, max_size=max_size, tolerance=limit)
-    return _areas(worst_of(solved, power, limit), drive, dipoles)
+    surface = surface_of(chain.substrate, chain.kd)
+    spaced = sites if surface is None else unless_default(sites)
+    power = finite_power(
+        chain, drive, dipoles, positions=spaced, max_size=max_size, tolerance=limit
+    )
+    index = index_towards(surface, -direction(polar, azimuth)) if surface else 1
+    return _areas(worst_of(solved, power, limit), drive, dipoles, index)
 
 
 @jit
 def _areas(
-    power: Power, drive: Complex[Array, "*sites n"], dipoles: Complex[Array, "*sites n"]
+    power: Power,
+    drive: Complex[Array, "*sites n"],
+    dipoles: Complex[Array, "*sites n"],
+    index: Array | int = 1,
 ) -> CrossSections:
-    """A wave of unit amplitude carries the power 1/(4π) through the area 1/k²."""
+    """A wave of unit amplitude carries the power `index`/(4π) through the area 1/k²."""
     forward = nan_unless(power.ok, jnp.vdot(drive, dipoles))
-    parts = power.delivered, power.radiated, power.absorbed, forward
-    return CrossSections(power.status, power.error, *(4 * math.pi * part for part in parts))
+    parts = power.delivered, power.radiated, power.absorbed, forward, power.substrate
+    *areas, substrate = jax.tree.map(lambda part: 4 * math.pi * part / index, parts)
+    return CrossSections(power.status, power.error, *areas, substrate=substrate)
 
 
 @jit_static("orders", "width")

@@ -16,16 +16,21 @@ from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import Positions, in_space
+from diffchain.coupling.medium import HostInSpace
+from diffchain.coupling.substrate.interface import Surface, surface_of
 from diffchain.fields.arguments import as_angles, as_finite_chain, is_physical
 from diffchain.fields.chunks import PAIRS, sum_over_sources
+from diffchain.fields.half_spaces import cone_of, index_towards
 from diffchain.fields.pattern import (
     Angles,
     FarField,
     Rows,
     amplitude,
+    axial_index,
     azimuths,
     direction,
     far_field_or_nan,
+    power_per_angle,
     power_per_polar_angle,
     squared_length,
 )
@@ -38,6 +43,8 @@ Dipoles = Inexact[Array, "sites n"]
 _TRACED_CLUSTER_SIZE = 128
 # The direct sum costs N², and the other way 18 FFTs, which pay only on a long chain.
 _FFT_SITES = 512
+# That of the rules over the two half spaces, whose patterns have kinks.
+_RULE_ERROR = 1e-9
 
 
 class Extent(NamedTuple):
@@ -73,7 +80,8 @@ def far_field(
         m: The azimuthal order, in place of `polarization`.
         max_size: A bound on k times the diagonal of the box around the particles, which sets the
             grid. It is measured where kd and the positions are known. Under `jit` and `vmap` it
-            defaults to π·N, and to at most 128 for [N, 3] positions.
+            defaults to π·N, and to at most 128 for [N, 3] positions. With a substrate, k is
+            that of the denser medium, and the box holds the particles' images too.
 
     Returns:
         A `FarField`, with phases referred to the origin; `Status.TOO_FEW_TERMS` if the particles
@@ -88,8 +96,9 @@ def far_field(
     """
     chain, dipoles, positions, block = as_finite_chain(chain, dipoles, positions, polarization, m)
     kd = chain.kd
-    extent = bound_extent(kd, positions, len(dipoles), max_size)
-    return _far_field(kd, dipoles, positions, *as_angles(polar, azimuth), block, extent)
+    surface = surface_of(chain.substrate, kd)
+    extent = bound_extent(kd, positions, len(dipoles), max_size, surface)
+    return _far_field(kd, dipoles, positions, *as_angles(polar, azimuth), block, extent, surface)
 
 
 def check_max_size(max_size: float | None) -> None:
@@ -99,13 +108,19 @@ def check_max_size(max_size: float | None) -> None:
 
 
 def bound_extent(
-    kd: Float[Array, ""], positions: Positions | None, count: int, max_size: float | None
+    kd: Float[Array, ""],
+    positions: Positions | None,
+    count: int,
+    max_size: float | None,
+    surface: Surface | None = None,
 ) -> Extent:
     """The bounds: `max_size`, or measured, or the defaults for traced values."""
     cluster = positions is not None and positions.ndim == 2
     wavenumber = known(kd)
     points = np.array([0, count - 1]) if positions is None else known(positions)
     check_max_size(max_size)
+    if surface is not None:
+        return _over_surface(kd, surface, points, count, max_size)
     if max_size is not None:
         size = width = max_size
     elif wavenumber is None or points is None:
@@ -114,6 +129,28 @@ def bound_extent(
         box = np.atleast_1d(np.ptp(points, axis=0)) * wavenumber * 1.001
         size, width = math.hypot(*box), math.hypot(*box[:-1])
     return Extent(rounded_up(size), rounded_up(width) if cluster else 0)
+
+
+def _over_surface(
+    kd: Float[Array, ""],
+    surface: Surface,
+    points: np.ndarray | None,
+    count: int,
+    max_size: float | None,
+) -> Extent:
+    """The bounds on the phase along z, and on the `span` across."""
+    wavenumber, index, depth = map(known, (kd, surface.given_index, surface.depth))
+    if wavenumber is None or index is None or depth is None or points is None:
+        return Extent(
+            rounded_up(max_size or 1.5 * math.pi * count), rounded_up(min(max_size or 0, 64))
+        )
+    index = max(index.real, 1) if np.isfinite(index) and index.imag == 0 else 1
+    x, y, z = 1.001 * wavenumber * (points.T if points.ndim == 2 else np.outer([0, 0, 1], points))
+    width = 2.002 * depth + 2 * x.max() + index * np.ptp(y)
+    return Extent(
+        rounded_up(max_size or index * np.ptp(z) + width),
+        rounded_up(min(max_size or width, 2 * width)),
+    )
 
 
 def bound_width(kd: Float[Array, ""], positions: Positions | None, max_size: float | None) -> int:
@@ -136,11 +173,16 @@ def radiated_power(
     block: Block,
     extent: Extent,
     emitter: tuple[Inexact[Array, "1 n"], Float[Array, "1 3"]] | None = None,
-) -> tuple[Float[Array, ""], Array, Float[Array, ""]]:
-    """The integral of the far field, whether the grid resolves it, and its rounding error.
+    surface: Surface | None = None,
+) -> tuple[Float[Array, " sides"], Array, Float[Array, ""]]:
+    """The integral of the far field on each side, whether the grid resolves it, and its error.
 
     An `emitter` in space is kept apart, so that a straight chain is summed once for each ring.
     """
+    if surface is not None:
+        return _by_sides(
+            kd, dipoles, positions, Rows(block, None, extent.width, surface), extent.size, emitter
+        )
     polar, weights = band_limited_rule(extent.size + 2 * block.lmax + 6, kd.dtype)
     if extent.width == 0:
         transform = _transform(kd, dipoles, positions, polar, jnp.zeros_like(polar))
@@ -170,7 +212,53 @@ def radiated_power(
     # Dipoles that cancel each other's radiation leave fewer good digits.
     cancellation = jnp.sqrt(squared_length(dipoles).sum() / jnp.where(power == 0, 1, power))
     error = jnp.finfo(power.dtype).eps * (16 + size) * (1 + cancellation)
-    return power, resolved, jax.lax.stop_gradient(error)
+    return power[None], resolved, jax.lax.stop_gradient(error)
+
+
+def _by_sides(
+    kd: Float[Array, ""],
+    dipoles: Dipoles,
+    positions: Positions | None,
+    rows: Rows,
+    size: int,
+    emitter: tuple[Inexact[Array, "1 n"], Float[Array, "1 3"]] | None,
+) -> tuple[Float[Array, " 2"], Array, Float[Array, ""]]:
+    """`radiated_power` over a substrate."""
+    angle, weights = band_limited_rule(size + 2 * rows.block.lmax + 24, kd.dtype)
+    # The two outer half turns are at most half as wide as the whole cone.
+    outer, steps = band_limited_rule(size // 2 + 2 * rows.block.lmax + 24, kd.dtype)
+    angle = jnp.concatenate([outer, math.pi + angle, math.tau + outer])
+    transform, rows = _in_rows(
+        kd, dipoles, positions, cone_of(rows.surface, angle)[0], rows, emitter
+    )
+    sides = power_per_angle(transform, angle, rows) @ jnp.concatenate([steps, weights, steps])
+    z = in_space(positions, len(dipoles))[:, 2]
+    length = kd * jnp.ptp(z if emitter is None else jnp.append(z, emitter[1][0, 2]))
+    resolved = rows.resolved & (length * cone_of(rows.surface, jnp.zeros_like(kd))[0] <= size)
+    cancellation = jnp.sqrt(squared_length(dipoles).sum() / jnp.where(sides.any(), sides.sum(), 1))
+    error = _RULE_ERROR + jnp.finfo(kd.dtype).eps * (16 + length) * (1 + cancellation)
+    return sides, resolved, jax.lax.stop_gradient(error)
+
+
+def _in_rows(
+    kd: Float[Array, ""],
+    dipoles: Dipoles,
+    positions: Positions | None,
+    axial: Float[Array, "..."],
+    rows: Rows,
+    emitter: tuple[Inexact[Array, "1 n"], Float[Array, "1 3"]] | None = None,
+) -> tuple[Complex[Array, "... size"], Rows]:
+    """The transform of each row of particles along z, at these k_z/k, and where the rows lie."""
+    beta_d, parts, places = kd * axial.ravel(), [], []
+    groups = [] if emitter is None else [emitter]
+    if positions is None or positions.ndim == 1:
+        parts, places = [axial_transform(beta_d, dipoles, positions)], [jnp.zeros((1, 3), kd.dtype)]
+    else:
+        groups.append((dipoles, positions))
+    if groups:
+        parts.append(HostInSpace().by_row(beta_d, [(each[None], at) for each, at in groups]))
+        rows = rows._replace(across=kd * jnp.concatenate(places + [at for _, at in groups])[:, :2])
+    return jnp.concatenate(parts, axis=1).reshape(*axial.shape, -1), rows
 
 
 @jit_static("extent")
@@ -182,15 +270,25 @@ def _far_field(
     azimuth: Angles,
     block: Block,
     extent: Extent,
+    surface: Surface | None,
 ) -> FarField:
     inputs = kd, dipoles, positions, polar, azimuth
-    valid = is_physical(*inputs)
-    kd, dipoles, positions, polar, azimuth = frozen_unless(valid, inputs)
-    power, resolved, error = radiated_power(kd, dipoles, positions, block, extent)
-    transform = _transform(kd, dipoles, positions, polar, azimuth)
+    valid = is_physical(*inputs, surface and surface.index * surface.depth)
+    kd, dipoles, positions, polar, azimuth, surface = frozen_unless(valid, (*inputs, surface))
+    power, resolved, error = radiated_power(kd, dipoles, positions, block, extent, None, surface)
+    rows = Rows(block, surface=surface)
+    if surface is None:
+        transform = _transform(kd, dipoles, positions, polar, azimuth)
+    else:
+        transform, rows = _in_rows(
+            kd, dipoles, positions, axial_index(surface, polar, azimuth), rows
+        )
     status = first_failure((valid, Status.INVALID_INPUT), (resolved, Status.TOO_FEW_TERMS))
-    waves = amplitude(transform, polar, azimuth, Rows(block))
-    return far_field_or_nan(waves, power, status, jnp.where(resolved, error, jnp.inf))
+    waves, index = (
+        amplitude(transform, polar, azimuth, rows),
+        index_towards(surface, direction(polar, azimuth)),
+    )
+    return far_field_or_nan(waves, power, status, jnp.where(resolved, error, jnp.inf), index)
 
 
 def axial_transform(

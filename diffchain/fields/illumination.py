@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Float
 from diffchain._base.checks import known
 from diffchain._base.jit import jit
 from diffchain._base.types import RealNumber, SitePositions
-from diffchain.coupling.chain import Chain, check_is_chain
+from diffchain.coupling.chain import Chain, check_is_chain, check_one_substrate, without_substrate
 from diffchain.coupling.geometry import Positions
 from diffchain.fields.arguments import as_kd
 from diffchain.fields.power import Power
@@ -30,7 +30,9 @@ def as_chain_sites(routine: str, chain: Chain, positions: SitePositions | None) 
     check_is_chain(chain)
     as_kd(chain.kd)
     shape = chain.particle.shape
+    check_one_substrate(chain)
     if positions is None:
+        without_substrate(f"`{routine}` of an infinite chain", chain, "Give `positions`.")
         if shape:
             raise ValueError(
                 f"Without `positions`, `{routine}` takes an infinite chain of one particle, but "
@@ -57,6 +59,12 @@ def as_site_positions(positions: SitePositions) -> Positions:
     return positions
 
 
+def unless_default(positions: Positions) -> Positions | None:
+    """None for 0, 1, 2, …: under `jit` a solver sees equal steps only in the default positions."""
+    values = known(positions)
+    return None if values is not None and values.tolist() == list(range(len(values))) else positions
+
+
 def illuminated(
     chain: Chain,
     drive: Vectors,
@@ -65,11 +73,7 @@ def illuminated(
     limit: Float[Array, ""],
 ) -> tuple[Vectors, Vectors, Solution]:
     """Solve a driven chain: the drive and the multipoles, both 0 on failure, and the verdict."""
-    values = known(positions)
-    # Under jit the solver sees equal steps only in the default positions.
-    places = (
-        None if values is not None and values.tolist() == list(range(len(values))) else positions
-    )
+    places = unless_default(positions)
 
     def by(solver: str) -> tuple[Vectors, Solution]:
         solved = finite_response(chain, drive, places, solver=solver, tolerance=tolerance)
@@ -92,5 +96,4 @@ def worst_of(solved: Solution, power: Power, tolerance: Float[Array, ""]) -> Pow
         (power.ok, power.status),
         (error <= tolerance, Status.INACCURATE),
     )
-    parts = power.delivered, power.guided, power.radiated, power.absorbed
-    return Power(status, error, *nan_unless(status == Status.OK, parts))
+    return Power(status, error, *nan_unless(status == Status.OK, power._parts))

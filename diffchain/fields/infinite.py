@@ -118,7 +118,7 @@ def _checked(
     routine: str, chain: Chain, drive: SiteVectors, polarization: Polarization | None, m: int | None
 ) -> tuple[Drive, Block, Array]:
     check_is_chain(chain)
-    block = block_of(chain.particle, polarization, m, strict=False)
+    block = block_of(chain.particle, polarization, m, chain.substrate, strict=False)
     as_kd(chain.kd)
     drive = as_site_vectors("drive", drive)
     if chain.particle.shape:
@@ -154,7 +154,7 @@ def _far_field(
     valid &= is_physical(chain.kd, drive, polar, azimuth)
     chain, drive, polar, azimuth = frozen_unless(valid, (chain, drive, polar, azimuth))
     dark = jnp.abs(jnp.cos(polar)) == 1
-    beta_d = cone_and_angles(chain.kd, cone, jnp.where(dark, 1, polar))
+    beta_d = cone_and_angles(chain, cone, jnp.where(dark, 1, polar), azimuth)
     transform, rows = radiating(
         bloch_matrix_of(chain, block), beta_d, _transform(chain, drive, beta_d, block)
     )
@@ -172,7 +172,7 @@ def _power(
     block: Block,
 ) -> Power:
     chain, drive = frozen_unless(launched.ok, (chain, drive))
-    beta_d = cone_nodes(chain.kd, cone)
+    beta_d = cone_nodes(chain, cone)
     transform = _transform(chain, drive, beta_d, block)
     radiated, _ = radiated_into_cone(
         cone, *radiating(bloch_matrix_of(chain, block), beta_d, transform)

@@ -89,7 +89,7 @@ def _far_field(
 ) -> FarField:
     scene, (around, exists) = joined.opened.scene, one_mode(joined, port, mode)
     kd, dark = scene.sides[1].half.bloch.kd, jnp.abs(jnp.cos(polar)) == 1
-    beta_d = cone_and_angles(kd, cone, jnp.where(dark, 1, polar))
+    beta_d = cone_and_angles(scene.sides[1].half.chain, cone, jnp.where(dark, 1, polar), azimuth)
 
     def transform(rules: Sequence[Discretization], around: Surroundings) -> Array:
         dipoles, sides, *_ = joined.solve(rules, around)
@@ -102,6 +102,6 @@ def _far_field(
     valid = joined.valid & is_physical(kd, polar, azimuth)
     status = verdict(scene, valid, error, tolerance, needs_mode=True)
     status = first_failure((status == Status.OK, status), (exists, Status.NO_GUIDED_MODE))
-    rows = Rows(joined.opened.block, rows_of(scene, kd))
+    rows = Rows(joined.opened.block, rows_of(scene, kd), surface=scene.medium.surface)
     value *= math.sqrt(2)  # A mode of unit amplitude carries the power 1/2.
     return far_field_in_cone(cone, value, polar, azimuth, dark, status, error, tolerance, rows, 1.0)

@@ -13,17 +13,23 @@ from diffchain._base.checks import known
 from diffchain._base.jit import jit, jit_static
 from diffchain.coupling.block import Block
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.substrate.interface import surface_of
+from diffchain.fields.half_spaces import cone_of, index_towards
 from diffchain.fields.pattern import (
     Angles,
     FarField,
     Rows,
     amplitude,
+    axial_index,
+    direction,
     far_field_or_nan,
+    power_per_angle,
     power_per_polar_angle,
 )
 from diffchain.fields.quadrature import Panels, adapted_panels, integrate, nodes
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.matrix import bloch_matrix_of
+from diffchain.special.elementary import square_size
 from diffchain.status import Status, first_failure, frozen_unless
 
 Real = Float[Array, "..."]
@@ -42,11 +48,13 @@ def radiating(
     """Turn a chain's transform into radiating rows. βd matches the last of the leading axes."""
     site, medium = bloch.site, bloch.medium
     if site.lone:  # The phases of `by_row` are all 1, and would cost a twentieth of a far field.
-        return vectors, Rows(site.block)
+        return vectors, Rows(site.block, surface=medium.surface)
     places, shape = jnp.asarray(site.offsets), vectors.shape[:-1]
     each = vectors.reshape(-1, site.count, site.block.size)
     values = medium.by_row(jnp.broadcast_to(beta_d, shape).ravel(), [(each, places)])
-    return values.reshape(*shape, -1), Rows(site.block, medium.across(bloch.kd, places))
+    return values.reshape(*shape, -1), Rows(
+        site.block, medium.across(bloch.kd, places), surface=medium.surface
+    )
 
 
 def _responses(bloch: BlochMatrix, beta_d: Real) -> Complex[Array, "n ... n"]:
@@ -55,7 +63,7 @@ def _responses(bloch: BlochMatrix, beta_d: Real) -> Complex[Array, "n ... n"]:
 
 
 def cone_panels(block: Block, sites: int, *chains: Chain) -> Panels:
-    """Make panels in the polar angle, for a source on this many sites among these chains."""
+    """Make panels in the angle of `cone_of`, for a source on this many sites among these chains."""
     values = [known(chain.kd) for chain in chains]
     # Each multiple of π brings two more light lines into the cone.
     orders = sum(0 if kd is None else int(kd // math.pi) for kd in values)
@@ -63,9 +71,9 @@ def cone_panels(block: Block, sites: int, *chains: Chain) -> Panels:
     return _cone_panels(chains, (4 + sites // 2) * (1 + orders), splits, block)
 
 
-def cone_nodes(kd: Float[Array, ""], panels: Panels) -> Real:
+def cone_nodes(chain: Chain, panels: Panels) -> Real:
     """The values of βd at the nodes of `cone_panels`."""
-    return kd * jnp.cos(nodes(panels))
+    return chain.kd * cone_of(surface_of(chain.substrate, chain.kd), nodes(panels))[0]
 
 
 @jit_static("initial", "splits")
@@ -73,29 +81,37 @@ def _cone_panels(chains: tuple[Chain, ...], initial: int, splits: int, block: Bl
     bloch_matrices = [bloch_matrix_of(chain, block) for chain in jax.lax.stop_gradient(chains)]
 
     def density(bloch: BlochMatrix, polar: Array) -> Array:
-        beta_d = bloch.kd * jnp.cos(polar)
+        axial, slope = cone_of(bloch.medium.surface, polar)
+        beta_d = bloch.kd * axial
+        if bloch.medium.surface is not None:  # The pattern of each wave is dear, and smooth.
+            return (square_size(_responses(bloch, beta_d)) @ bloch.scale**2).sum(0) * slope
         waves, rows = radiating(bloch, beta_d, _responses(bloch, beta_d))
         return power_per_polar_angle(waves, polar, rows).sum(0)
 
     def total(polar: Array) -> Array:
         return jnp.stack([density(bloch, polar) for bloch in bloch_matrices]).sum(0)
 
-    return adapted_panels(total, 1, initial, splits, bloch_matrices[0].kd.dtype)
+    half_turns = 1 if chains[0].substrate is None else 3
+    return adapted_panels(total, half_turns, initial, splits, bloch_matrices[0].kd.dtype)
 
 
 def radiated_into_cone(
     panels: Panels, transform: Complex[Array, "... panels order n"], rows: Rows
 ) -> tuple[Real, Real]:
-    """The radiated power from the dipoles' transform at `cone_nodes`, and its relative error."""
-    power, error = integrate(panels, power_per_polar_angle(transform, nodes(panels), rows))
+    """The power to each side from the transform at `cone_nodes`, and its relative error."""
+    sides, errors = integrate(panels, power_per_angle(transform, nodes(panels), rows))
+    power, error = sides.sum(0), errors.sum(0)
     error = jnp.where(rows.resolved, error / jnp.where(power == 0, 1, power), jnp.inf)
-    return power, jax.lax.stop_gradient(error)
+    return sides, jax.lax.stop_gradient(error)
 
 
 @jit
-def cone_and_angles(kd: Float[Array, ""], panels: Panels, polar: Angles) -> Float[Array, " all"]:
+def cone_and_angles(
+    chain: Chain, panels: Panels, polar: Angles, azimuth: Angles
+) -> Float[Array, " all"]:
     """The values of βd at the nodes of `cone_panels`, and then at the angles asked for."""
-    return jnp.append(cone_nodes(kd, panels), kd * jnp.cos(polar))
+    axial = axial_index(surface_of(chain.substrate, chain.kd), polar, azimuth)
+    return jnp.append(cone_nodes(chain, panels), chain.kd * axial)
 
 
 def far_field_in_cone(
@@ -116,13 +132,14 @@ def far_field_in_cone(
     in that very channel. The error is relative to the radiated power, or to the `incident` one.
     """
     transform, polar, azimuth = frozen_unless(status == Status.OK, (transform, polar, azimuth))
-    on_rule, asked = jnp.split(transform, [len(transform) - polar.size])
-    width = transform.shape[1]
-    asked = jnp.where(dark[..., None], 0, asked.reshape(*polar.shape, width))
+    on_rule, asked = jnp.split(transform, [nodes(panels).size])
+    width, shape = transform.shape[1], axial_index(rows.surface, polar, azimuth).shape
+    asked = jnp.where(dark[..., None], 0, asked.reshape(*shape, width))
     power, missed = radiated_into_cone(panels, on_rule.reshape(len(panels), -1, width), rows)
     if incident is not None:
-        missed *= jax.lax.stop_gradient(power) / incident
+        missed *= jax.lax.stop_gradient(power).sum() / incident
     error = error + jnp.where(status == Status.OK, missed, 0)
     accurate = (error <= tolerance) & jnp.isfinite(asked).all()
     status = first_failure((status == Status.OK, status), (accurate, Status.INACCURATE))
-    return far_field_or_nan(amplitude(asked, polar, azimuth, rows), power, status, error)
+    index = index_towards(rows.surface, direction(polar, azimuth))
+    return far_field_or_nan(amplitude(asked, polar, azimuth, rows), power, status, error, index)

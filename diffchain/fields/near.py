@@ -13,6 +13,8 @@ from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import Positions, in_space
+from diffchain.coupling.substrate.interface import Surface, surface_of
+from diffchain.coupling.substrate.points import is_in_reach, with_surface
 from diffchain.coupling.translation import translation
 from diffchain.fields.arguments import (
     as_finite_chain,
@@ -21,6 +23,9 @@ from diffchain.fields.arguments import (
 )
 from diffchain.fields.chunks import PAIRS, sum_over_sources
 from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
+
+# The error of Sommerfeld's integrals, in roundings.
+_ROUNDINGS = 1e6
 
 
 class Field(Solution):
@@ -52,7 +57,8 @@ def near_field(
     """The field that the multipoles of a finite chain or cluster make, at any distance.
 
     This is the scattered field: add the incident one for the total. Memory stays bounded for any
-    number of points and particles, under `grad` too.
+    number of points and particles, under `grad` too. Over a substrate it includes the reflected
+    field, and points under the surface get the transmitted one.
 
     Args:
         chain: The chain, for its kd and, where known, the size of its particles. At a
@@ -65,7 +71,8 @@ def near_field(
 
     Returns:
         A `Field`. A point on a particle, or inside the sphere of its `size_parameter`, gets NaN
-        and `Status.ON_PARTICLE`.
+        and `Status.ON_PARTICLE`. One whose way to a particle by a substrate's surface exceeds 9.5
+        wavelengths gets `Status.TOO_FEW_TERMS`: use `far_field` there.
 
     Example:
         >>> chain = dc.Chain(dc.Particle.sphere(0.84, 3.48), kd=1.8)
@@ -79,7 +86,9 @@ def near_field(
         chain, dipoles, positions, polarization, m, real=False
     )
     kd, size = chain.kd, contents(chain.particle)[0].size_parameter
-    return _near_field(kd, size, dipoles, positions, as_points(points), block)
+    return _near_field(
+        kd, size, dipoles, positions, as_points(points), block, surface_of(chain.substrate, kd)
+    )
 
 
 def on_particle(
@@ -111,9 +120,11 @@ def _near_field(
     positions: Positions | None,
     points: Float[Array, "... 3"],
     block: Block,
+    surface: Surface | None,
 ) -> Field:
-    valid = is_physical(kd, dipoles, positions, points)
-    kd, dipoles, positions, points = frozen_unless(valid, (kd, dipoles, positions, points))
+    valid = is_physical(kd, dipoles, positions, points, surface and surface.index * surface.depth)
+    inputs = kd, dipoles, positions, points, surface
+    kd, dipoles, positions, points, surface = frozen_unless(valid, inputs)
     radii = jnp.broadcast_to(0.0 if size is None else (size / kd).real, len(dipoles))
     spheres = jnp.column_stack([in_space(positions, len(dipoles)), jax.lax.stop_gradient(radii)])
 
@@ -121,13 +132,19 @@ def _near_field(
         separation = chunk[:, None] - some[None, :, :3]
         hit = on_particle(separation, some[None, :, 3], jnp.abs(chunk).max(-1)[:, None])
         coupling = translation(DIPOLES, block, kd, jnp.where(hit[..., None], 1, separation))
+        if surface is not None:
+            coupling = with_surface(coupling, block, surface, kd, chunk[:, None], some[None, :, :3])
         fields = jnp.einsum("psij,sj->psi", coupling, moments + 0j)
         return fields.sum(1), (jnp.abs(fields.real) + jnp.abs(fields.imag)).sum((1, 2)), hit.any(1)
 
     flat = sum_over_sources(term, points.reshape(-1, 3), spheres, dipoles, PAIRS // block.lmax**2)
     values, scale, hit = (leaf.reshape(points.shape[:-1] + leaf.shape[1:]) for leaf in flat)
-    status = first_failure((valid, Status.INVALID_INPUT), (~hit, Status.ON_PARTICLE))
+    near = surface is None or is_in_reach(surface, kd, points, spheres[:, :3].max(axis=0))
+    status = first_failure(
+        (valid, Status.INVALID_INPUT), (~hit, Status.ON_PARTICLE), (near, Status.TOO_FEW_TERMS)
+    )
     # A phase k·r is only as good as the rounding of r.
     phase = jnp.abs(kd) * (jnp.abs(points).max(-1) + jnp.abs(spheres).max())
-    error = relative_to(values, jnp.finfo(scale.dtype).eps * (4 + phase) * scale)
+    roundings = 4 if surface is None else _ROUNDINGS
+    error = relative_to(values, jnp.finfo(scale.dtype).eps * (roundings + phase) * scale)
     return field_or_nan(values, status, jnp.where(status == Status.OK, error, jnp.inf))

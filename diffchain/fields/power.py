@@ -1,8 +1,9 @@
 """Where the power of a drive goes, in a finite chain or cluster."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from diffchain._base.checks import resolve_tolerance
@@ -13,9 +14,14 @@ from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import Polarization, X
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import Positions
+from diffchain.coupling.medium import medium_of
 from diffchain.coupling.response import absorption, is_defined, loss_matrix
+from diffchain.coupling.substrate.interface import Surface, surface_of
 from diffchain.fields.arguments import as_finite_chain, as_site_vectors, is_physical
 from diffchain.fields.far import Extent, bound_extent, radiated_power
+from diffchain.fields.pattern import in_substrate
+from diffchain.finite.components import coupled_field
+from diffchain.particles.particle import RADIATION_DAMPING
 from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
 
 # The finite solvers' default residual: the parts cannot be relied on to balance better.
@@ -30,8 +36,10 @@ class Power(Solution):
     Attributes:
         delivered: Im F†Π, the work of the drive. For a plane wave, the extinction.
         guided: What guided modes carry away from the source: towards +z, and towards −z.
-        radiated: The far field of the chain's dipoles, integrated over all directions.
+        radiated: The far field of the chain's dipoles, integrated over all directions. It
+            includes all that enters a substrate.
         absorbed: What the particles turn into heat, other than the guided power.
+        substrate: The part of `radiated` that enters the substrate, or None without one.
         error: The imbalance of the four, as a fraction of the power that flows.
     """
 
@@ -39,19 +47,23 @@ class Power(Solution):
     guided: Float[Array, "... 2"]
     radiated: Float[Array, "..."]
     absorbed: Float[Array, "..."]
+    substrate: Float[Array, "..."] | None = None
+
+    @property
+    def _parts(self) -> tuple[Array | None, ...]:
+        """The figures of the budget, in the order of the fields."""
+        return self.delivered, self.guided, self.radiated, self.absorbed, self.substrate
 
     def _view(self) -> View:
-        return View(
-            {"delivered": self.delivered} | shares(self.guided, self.radiated, self.absorbed)
-        )
+        return View({"delivered": self.delivered} | shares(self))
 
 
-def shares(
-    guided: Array | np.ndarray, radiated: ArrayLike, absorbed: ArrayLike
-) -> dict[str, ArrayLike]:
-    """Where the power goes, by name, for a printed result."""
-    ways = {"guided to +z": guided[0], "guided to -z": guided[1]}
-    return ways | {"radiated": radiated, "absorbed": absorbed}
+def shares(result: Any) -> dict[str, ArrayLike]:
+    """Where the power of a printed result goes, by name."""
+    ways = {"guided to +z": result.guided[0], "guided to -z": result.guided[1]}
+    return (
+        ways | {"radiated": result.radiated} | in_substrate(result) | {"absorbed": result.absorbed}
+    )
 
 
 def finite_power(
@@ -97,7 +109,7 @@ def finite_power(
         raise ValueError(f"`drive` has shape {drive.shape}, but `dipoles` has {shape}.")
     drive = drive.reshape(dipoles.shape)
     tolerance = resolve_tolerance("finite_power", tolerance, BALANCE, kd)
-    extent = bound_extent(kd, positions, len(dipoles), max_size)
+    extent = bound_extent(kd, positions, len(dipoles), max_size, surface_of(chain.substrate, kd))
     return _finite_power(chain, drive, dipoles, positions, tolerance, block, extent)
 
 
@@ -113,25 +125,52 @@ def _finite_power(
 ) -> Power:
     valid = is_physical(chain.kd, drive, dipoles, positions) & is_defined(chain.particle)
     chain, drive, dipoles, positions = frozen_unless(valid, (chain, drive, dipoles, positions))
-    radiated, resolved, _ = radiated_power(chain.kd, dipoles, positions, block, extent)
+    surface = surface_of(chain.substrate, chain.kd)
+    radiated, resolved, _ = radiated_power(
+        chain.kd, dipoles, positions, block, extent, None, surface
+    )
+    if may_absorb(surface):
+        radiated = with_absorbed(radiated, emitted(chain, dipoles, positions, block))
     absorbed = absorption(loss_matrix(chain.particle, block), dipoles).sum()
     status = first_failure((valid, Status.INVALID_INPUT), (resolved, Status.TOO_FEW_TERMS))
     guided = jnp.zeros(2, radiated.dtype)
     return budget(jnp.vdot(drive, dipoles).imag, guided, radiated, absorbed, status, tolerance)
 
 
+def may_absorb(surface: Surface | None) -> bool:
+    """Whether there is a substrate whose far field need not hold all that enters it."""
+    return surface is not None and jnp.iscomplexobj(surface.given_index)
+
+
+def emitted(
+    chain: Chain, dipoles: Inexact[Array, "sites n"], positions: Positions | None, block: Block
+) -> Float[Array, ""]:
+    """The power that given multipoles send out, as their work against their own field."""
+    field = coupled_field(medium_of(chain, positions), block, chain.kd, positions, dipoles + 0j)
+    return jnp.vdot(dipoles, field + RADIATION_DAMPING * dipoles).imag
+
+
+def with_absorbed(sides: Float[Array, " 2"], total: Float[Array, ""]) -> Float[Array, " 2"]:
+    """The power to each side, where the substrate takes the rest of the `total`."""
+    return sides.at[1].set(total - sides[0])
+
+
 def budget(
     delivered: Float[Array, ""],
     guided: Float[Array, " 2"],
-    radiated: Float[Array, ""],
+    radiated: Float[Array, "..."],
     absorbed: Float[Array, ""],
     status: Array,
     tolerance: Float[Array, ""],
 ) -> Power:
-    """The `Power` of these parts, which fails if `status` does or if they do not balance."""
+    """The `Power` of these parts, which fails if `status` does or if they do not balance.
+
+    `radiated` is one number, or one for the host and one for any substrate.
+    """
+    sides, radiated = jnp.ravel(radiated), radiated.sum()
     parts = jax.lax.stop_gradient(jnp.stack([-delivered, guided.sum(), radiated, absorbed]))
     flow = jnp.abs(parts).sum() / 2
     error = jnp.abs(parts.sum()) / jnp.where(flow == 0, 1, flow)
     status = first_failure((status == Status.OK, status), (error <= tolerance, Status.INACCURATE))
-    values = nan_unless(status == Status.OK, (delivered, guided, radiated, absorbed))
+    values = nan_unless(status == Status.OK, (delivered, guided, radiated, absorbed, *sides[1:]))
     return Power(status, error, *values)

@@ -1,12 +1,13 @@
 """Drives: the incident field F at each site, which for dipoles is (E, η₀H)."""
 
+import math
 import operator
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from diffchain._base.checks import as_inexact
+from diffchain._base.checks import as_inexact, require
 from diffchain._base.jit import exact, jit, jit_static
 from diffchain._base.types import (
     Moment,
@@ -20,15 +21,25 @@ from diffchain._base.types import (
     RealNumber,
 )
 from diffchain.coupling.block import DIPOLES, WHOLE, Block
-from diffchain.coupling.block_choice import Polarization, X, is_named, named_block
+from diffchain.coupling.block_choice import Polarization, X, is_named, named_block, symmetry_of
 from diffchain.coupling.cell import Cell, one_by_one
-from diffchain.coupling.chain import Chain, check_is_chain
+from diffchain.coupling.chain import Chain, check_is_chain, check_one_substrate
 from diffchain.coupling.geometry import in_space
 from diffchain.coupling.pairs import PAIR_ORDER, check_polarization
+from diffchain.coupling.substrate.interface import Surface, surface_of
+from diffchain.coupling.substrate.points import (
+    HIGHEST,
+    is_in_reach,
+    is_inside,
+    reflection_between,
+    with_surface,
+)
 from diffchain.coupling.translation import translation
 from diffchain.fields.arguments import as_angles, as_coordinates, as_kd
+from diffchain.fields.half_spaces import from_substrate, incident_waves, is_downward
 from diffchain.fields.near import on_particle
-from diffchain.fields.pattern import direction, plane_wave_parts
+from diffchain.fields.pattern import direction, plane_wave_parts, transverse
+from diffchain.particles import Particle
 from diffchain.particles.arguments import as_finite, check
 from diffchain.particles.multipoles import as_lmax
 from diffchain.status import nan_unless
@@ -119,6 +130,9 @@ def plane_wave(
 ) -> Complex[Array, "... n"]:
     """A plane wave's field, with its phase referred to the origin.
 
+    Over a chain's substrate it includes the reflected wave. A wave that travels towards +x comes
+    from the substrate, with its angles and its amplitude taken there.
+
     Args:
         kd: The host's wavenumber times the period, or a `Chain`, whose kd, lmax and cell count.
         positions: [N] along z, such as `range(N)`, or points [N, ..., 3], in periods.
@@ -128,7 +142,8 @@ def plane_wave(
         polarization: Keep only this pair. An oblique wave drives more than one, and on a straight
             chain of isotropic particles each responds on its own.
         m: Keep only this azimuthal order.
-        lmax: The highest degree of the multipoles that it drives; 1 by default.
+        lmax: The highest degree of the multipoles that it drives; 1 by default, or the chain's.
+            With any chain on a substrate, 1 gives the field at points on either side of it.
 
     Returns:
         [N, ..., n]. For dipoles that is (E, η₀H), or one pair of them with `polarization`.
@@ -145,9 +160,36 @@ def plane_wave(
             "`plane_wave` takes one `polar`, one `azimuth` and two `amplitudes`. Use vmap for more."
         )
     positions = as_positions(positions)
+    kd, surface = _at_points(kd, lmax)
+    if surface is not None:
+        _check_incidence(surface, direction(polar, azimuth))
     places, _ = _particles_at(kd, positions, inside=False)
     kd, block = _source_block(kd, lmax, polarization, m)
-    return _by_site(_plane_wave(kd, places, polar, azimuth, amplitudes, block), positions)
+    return _by_site(_plane_wave(kd, places, polar, azimuth, amplitudes, block, surface), positions)
+
+
+def _at_points(
+    kd: RealNumber | Chain, lmax: int | None
+) -> tuple[RealNumber | Chain, Surface | None]:
+    """The chain to drive and its surface. On a substrate, `lmax` = 1 asks for the field itself."""
+    if not isinstance(kd, Chain) or kd.substrate is None:
+        return kd, None
+    check_one_substrate(kd)
+    probe = Chain(Particle(jnp.inf, jnp.inf), kd.kd, kd.substrate) if lmax == 1 else kd
+    return probe, surface_of(kd.substrate, as_kd(kd.kd))
+
+
+def _check_incidence(surface: Surface, direction: Float[Array, " 3"]) -> None:
+    require(
+        from_substrate(direction) | is_downward(direction),
+        "This plane wave runs along the substrate's surface, where its reflection cancels it. One "
+        "that falls straight onto the surface has polar = π/2 and azimuth = π.",
+    )
+    require(
+        surface.transparent | ~from_substrate(direction),
+        "A plane wave that travels towards +x comes from the substrate, and none comes out of a "
+        "mirror or an absorber. One from the host has an azimuth between π/2 and 3π/2.",
+    )
 
 
 def dipole_source(
@@ -161,6 +203,8 @@ def dipole_source(
     lmax: int | None = None,
 ) -> Complex[Array, "... n"]:
     """The field of a fixed dipole anywhere in space, such as an emitter beside the chain.
+
+    Over a chain's substrate it includes the reflected field, and the dipole must lie in the host.
 
     Args:
         kd: The host's wavenumber times the period, or a `Chain`, whose kd, lmax and cell count.
@@ -182,9 +226,17 @@ def dipole_source(
     """
     location, moment = as_emitter(location, moment)
     positions = as_positions(positions)
+    kd, surface = _at_points(kd, lmax)
     places, size = _particles_at(kd, positions, inside=True)
     kd, block = _source_block(kd, lmax, polarization, m)
-    field, hit = _dipole_source(kd, size, places, location, moment, block)
+    if surface is not None:
+        require(
+            (kd * location[0] + surface.depth > 0)
+            & is_in_reach(surface, kd, in_space(places), location).all(),
+            "`location` must lie above the substrate's surface, which is at x = −height. Its way "
+            f"to a site by that surface may be at most {HIGHEST / math.tau:.1f} wavelengths.",
+        )
+    field, hit = _dipole_source(kd, size, places, location, moment, block, surface)
     check(
         hit,
         np.logical_not,
@@ -312,7 +364,9 @@ def _waves_of(
     check_is_chain(chain)
     if lmax not in (None, chain.particle.lmax):
         raise ValueError(f"`lmax` is {lmax}, but the chain's is {chain.particle.lmax}.")
-    return named_block(chain.particle.lmax, polarization, m, chain.particle.symmetry)
+    return named_block(
+        chain.particle.lmax, polarization, m, symmetry_of(chain.particle, chain.substrate)
+    )
 
 
 @jit_static("n_sites")
@@ -323,8 +377,19 @@ def _point_source(weights: Array, site: Array, n_sites: int) -> Complex[Array, "
 
 @jit
 def _plane_wave(
-    kd: Array, positions: Array, polar: Array, azimuth: Array, amplitudes: Array, block: Block
+    kd: Array,
+    positions: Array,
+    polar: Array,
+    azimuth: Array,
+    amplitudes: Array,
+    block: Block,
+    surface: Surface | None,
 ) -> Complex[Array, "... n"]:
+    if surface is not None:
+        field = (amplitudes + 0j) @ transverse(polar, azimuth)
+        return incident_waves(
+            block, surface, direction(polar, azimuth), field, kd * in_space(positions)
+        )
     phase = jnp.exp(1j * kd * (in_space(positions) @ direction(polar, azimuth)))
     waves = (amplitudes + 0j) @ plane_wave_parts(block, polar, azimuth)
     return jnp.tensordot(phase, block.from_waves(waves), 0)
@@ -332,11 +397,27 @@ def _plane_wave(
 
 @jit
 def _dipole_source(
-    kd: Array, size: Array | None, positions: Array, location: Array, moment: Array, block: Block
+    kd: Array,
+    size: Array | None,
+    positions: Array,
+    location: Array,
+    moment: Array,
+    block: Block,
+    surface: Surface | None,
 ) -> tuple[Complex[Array, "... n"], Array]:
     points = in_space(positions)
     separation = points - jnp.broadcast_to(location, points.shape)
     radius = jnp.zeros(()) if size is None else size / kd
     hit = on_particle(separation, radius, jnp.abs(location).max())[..., None]
-    field = translation(block, DIPOLES, kd, jnp.where(hit, 1, separation)) @ (moment + 0j)
-    return nan_unless(~hit, field), hit
+    coupling, usable = translation(block, DIPOLES, kd, jnp.where(hit, 1, separation)), ~hit
+    if surface is not None:
+        source = jnp.broadcast_to(location, points.shape)
+        usable &= (is_in_reach(surface, kd, points, location) & ~is_inside(surface, kd, location))[
+            ..., None
+        ]
+        if block == DIPOLES:
+            coupling = with_surface(coupling, DIPOLES, surface, kd, points, source)
+        else:
+            coupling += reflection_between(block, DIPOLES, surface, kd, points, source)
+            usable &= ~is_inside(surface, kd, points)[..., None]
+    return nan_unless(usable, coupling @ (moment + 0j)), hit

@@ -66,12 +66,17 @@ class Workload:
     placed: bool
     off_axis: bool
     max_memory: float
+    grounded: bool = False  # On a substrate, whose coupling is no sum of the sweep's exponentials.
 
     def solvers(self, requested: str) -> list[str]:
         """The solvers to try, in order. Raises if none of them fits in memory."""
         if requested != "auto" and requested not in METHODS:
             raise ValueError(
                 f'`solver` must be "auto", "dense", "krylov" or "sweep", not {requested!r}.'
+            )
+        if self.grounded and (requested == "sweep" or (requested == "krylov" and self.placed)):
+            raise ValueError(
+                'On a substrate the solvers are "dense" and, for sites in equal steps, "krylov".'
             )
         if self.off_axis and requested not in ("auto", "dense"):
             raise ValueError(
@@ -104,6 +109,9 @@ class Workload:
             return ["dense"]
         if not self.coupled.lone:  # Only the FFT products take whole cells.
             return ["krylov"]
+        if self.grounded:
+            most = MAX_DISORDERED_ROWS * bool(self.particle.shape)
+            return ["krylov", "dense"] if self.sites * n <= most else ["krylov"]
         changed = None if self.placed else self._changed_sites()
         if changed is None:
             # Only the sweep is sure to converge. If it does not fit, GMRES is worth a try.
@@ -148,7 +156,12 @@ class Workload:
         # The exponential product holds about 50 numbers for each one of the drive.
         copies = 64 if self.placed or solver == "sweep" else 12
         method = method_for(solver, self.placed, group)
-        return method.memory(self.sites, self.coupled) + 16 * copies * self.drive_size
+        known = self.sites ** (1 + self.placed) * 32 * self.coupled.size**2 * self.grounded
+        return (
+            method.memory(self.sites, self.coupled)
+            + 16 * known // (1 + 3 * self.placed)
+            + 16 * copies * self.drive_size
+        )
 
 
 class Plan(NamedTuple):
@@ -189,16 +202,23 @@ def plan_solvers(
         (chain, positions), sites = particle_by_particle(chain, positions, sites), sites * count
     site = site_block(chain.particle, block)
     spacing = None if positions is None else equal_spacing(positions)
-    placed = positions is not None and spacing is None
-    coupled, off_axis = coupled_site(chain.particle, site, medium), placed and not medium.on_axis
-    work = Workload(chain.particle, sites, coupled, size, drives, placed, off_axis, max_memory)
+    placed, grounded = positions is not None and spacing is None, medium.surface is not None
+    coupled, off_axis = (
+        coupled_site(chain.particle, site, medium),
+        placed and (grounded or not medium.on_axis),
+    )
+    work = Workload(
+        chain.particle, sites, coupled, size, drives, placed, off_axis, max_memory, grounded
+    )
     return Plan(chain, positions, spacing, site, work.solvers(solver), work)
 
 
 def _by_whole_cells(chain: Chain, medium: Medium, rows: int, solver: str) -> bool:
-    """Whether the cells stay whole, for FFT products: they must lie in space and share one form."""
+    """Whether cells stay whole, for FFT products: if they share one form, and suit no sweep."""
     offsets, unequal = offsets_of(chain.particle), bool(chain.particle.shape)
-    if medium.on_axis or (unequal and isinstance(offsets, jax.core.Tracer)):
+    if (medium.on_axis and (medium.surface is None or count_of(chain.particle) == 1)) or (
+        unequal and isinstance(offsets, jax.core.Tracer)
+    ):
         return False
     if unequal and np.ptp(np.asarray(offsets), axis=0).any():
         return False

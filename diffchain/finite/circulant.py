@@ -74,7 +74,7 @@ def _on_ring(
         kernel = jnp.pad(kernel.transpose(1, 2, 0), ((0, 0), (0, 0), (1, 0)))
         return jnp.fft.fft(kernel if taper is None else taper[None, None] * kernel, length)
 
-    own, forward, backward = system.medium.along_chain(system.site, system.kd, periods, transformed)
+    own, forward, backward = system.along_chain(periods, transformed)
     return own + forward + jnp.roll(backward[..., ::-1], 1, axis=-1)
 
 

@@ -22,6 +22,11 @@ def coupling_matrix(
     """The coupling G among the given sites, or among the first `count` of them."""
     # A site is told from another by its index: once compiled, zᵢ − zᵢ need not be zero.
     index = jnp.arange(len(positions))
+    if system.known is not None:
+        steps = index[:, None] - index[None]
+        placed = system.positions is not None
+        pairs = system.known if placed else system.known[(steps < 0).astype(int), abs(steps)]
+        return pairs.transpose(2, 0, 3, 1)
     pair = index[:, None] != index[None]
     if count is not None:
         pair &= jnp.maximum(index[:, None], index[None]) < count

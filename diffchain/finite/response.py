@@ -27,6 +27,8 @@ from diffchain.coupling.chain import (
     Chain,
     check_chain,
     check_is_chain,
+    check_one_substrate,
+    check_surface,
     width_of_each,
 )
 from diffchain.coupling.medium import Medium, medium_of
@@ -113,7 +115,7 @@ def finite_response(
     *batch, sites, width = shape = drive.shape
     single, medium = contents(chain.particle)[0], medium_of(chain, positions)
     width, mixed = width_of_each("drive", width, chain.particle), mixes_orders(single, medium)
-    block = block_of_width("drive", width, single, polarization, m, mixed=mixed)
+    block = block_of_width("drive", width, single, polarization, m, chain.substrate, mixed=mixed)
     drives, most = math.prod(batch), memory_limit(max_memory)
     chain, positions, spacing, site, solvers, work = plan_solvers(
         chain, block, sites, positions, drives=drives, solver=solver, max_memory=most
@@ -129,6 +131,7 @@ def finite_response(
     valid &= check_chain(chain, uniform=not site.lone) & keeps_to(chain.particle, block)
     if site.lone:
         valid &= check_particles(chain.kd, contents(chain.particle)[0], positions, drive.shape[-2])
+        valid &= check_surface(chain, contents(chain.particle)[0], positions)
     require(jnp.isfinite(drive), "`drive` must be finite.")
     if spacing is not None:
         chain, positions = eqx.tree_at(lambda c: c.kd, chain, chain.kd * spacing), None
@@ -155,6 +158,7 @@ def stalled(status: Int[Array, "..."]) -> bool:
 
 def _check_shapes(chain: Chain, drive: Array, positions: Array | None) -> None:
     check_is_chain(chain)
+    check_one_substrate(chain)
     if as_real("kd", chain.kd).ndim:
         raise ValueError(
             f"`kd` must be one number, not of shape {list(chain.kd.shape)}. Use jax.vmap for many."
@@ -193,7 +197,7 @@ def _respond(
 ) -> FiniteResponse:
     method = method_for(solver, positions is not None, group)
     *batch, sites, n = drive.shape
-    chain, positions = frozen_unless(valid, (chain, positions))
+    chain, positions, medium = frozen_unless(valid, (chain, positions, medium))
     drives = drive.reshape(-1, sites, n).mT.astype(jnp.result_type(tolerances.tolerance, 1j))
     usable = valid & jnp.isfinite(drives).all(axis=(1, 2))
     drives = jnp.where(usable[:, None, None], drives, 0)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float
 
 from diffchain._base.linalg import invert_in_few_steps
 from diffchain.coupling.geometry import Positions
-from diffchain.coupling.medium import Medium
+from diffchain.coupling.medium import Medium, Transform
 from diffchain.coupling.site import Site
 
 Vectors = Complex[Array, "_drives _n _sites"]
@@ -31,6 +31,7 @@ class System(eqx.Module):
 
     `scale` is the particles' `wave_scale`, or None for dipoles. With `excess` the sites are in
     order, and it is what a cutoff takes from the coupling across each gap, to +z and to −z.
+    `known` is the coupling of a medium in which it is dear, computed once.
     """
 
     polarizability: Complex[Array, "n n #sites"]
@@ -41,6 +42,14 @@ class System(eqx.Module):
     site: Site
     medium: Medium
     excess: Complex[Array, "2 n n #gaps"] | None = None
+    known: Complex[Array, "..."] | None = None
+
+    def along_chain(self, periods: Float[Array, " periods"], transform: Transform) -> tuple:
+        """The medium's `along_chain`. With no `positions`, the periods must be 1, 2, and so on."""
+        if self.known is None:
+            return self.medium.along_chain(self.site, self.kd, periods, transform)
+        forward, backward = (transform(way[1 : 1 + len(periods)]) for way in self.known)
+        return self.known[0, 0, ..., None], forward, backward
 
     def places(self) -> Positions:
         """The positions, written out."""

@@ -98,7 +98,7 @@ def _denominators(
     bloch: BlochMatrix, poles: Poles, wanted: Bool[Array, "poles poles"]
 ) -> Complex[Array, "poles poles"]:
     """The factors 1 − exp(i(φ′ − φ*)) of the `wanted` pairs, exact beside either light line."""
-    ahead, behind = offsets(bloch.kd, poles, poles.direction)
+    ahead, behind = offsets(bloch.line, poles, poles.direction)
     backward = outer(poles.side != poles.direction)
     gaps = jnp.where(backward, _differences(behind), _differences(ahead))
     return one_minus_exp(jnp.where(wanted, gaps, 1j))

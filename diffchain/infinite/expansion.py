@@ -3,7 +3,8 @@
 Z·exp(−i·kd) = tanh²(s/2) maps the unit disc, slit along the cut, onto the strip 0 < Im s < π/2.
 The contour moves to the strip's middle line, where the trapezoid rule converges geometrically at
 every scale. A pole's effect on that rule is known exactly, so each pole enters with a weight that
-runs from 1 on the unit circle to 0 on the cut, and none can spoil the rule.
+runs from 1 on the unit circle to 0 on the cut, and none can spoil the rule. Over a substrate,
+the contour runs likewise through the middle of the upper half of each of the `Lenses`.
 """
 
 import math
@@ -19,6 +20,7 @@ from diffchain.coupling.lattice import mirrored_offset
 from diffchain.coupling.response import outer
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.double_poles import unfolded
+from diffchain.modes.lenses import Lenses, lenses_of
 from diffchain.modes.poles import Poles, find_poles, joined
 from diffchain.special.clausen import reduce_angle
 from diffchain.special.elementary import exp, log, reciprocal, square_size
@@ -32,6 +34,10 @@ _REACH = {64: 34.0, 32: 16.0}
 _CHUNK = 1024
 # Real βd − kd at which the sum is compared with M⁻¹.
 _PROBES = np.array([0.0317, 0.283, 1.21, 2.87, -0.0111, -0.137, -0.733, -2.03])
+_LOG_PROBES = np.log(np.abs(_PROBES)) - 1j * math.pi * (_PROBES < 0)
+# In a lens: the nodes from the outer light line to the inner one, and their step over its angle.
+_IN_LENS, _LENS_STEP = np.arange(-180, 120), math.pi / 25
+_WAYS = np.array([1, -1], np.int8)
 
 
 class Waves(NamedTuple):
@@ -105,19 +111,21 @@ def superpose(
 
 def expand_green(bloch: BlochMatrix) -> Expansion:
     """The waves that a source at one site excites in the infinite chain."""
-    kd = bloch.kd
+    kd = bloch.line
     poles, _, status = find_poles(bloch)
     ways, signs = poles.both_ways(poles.found), np.array([[1], [-1]])
     going = jax.vmap(lambda part: unfolded(part, "dual"))(ways)
     ahead, behind = offsets(kd, going, signs)
 
+    lenses = lenses_of(bloch)
+    turn = _turn(ahead, going.found) if lenses is None else _turn_in(lenses, ahead, going.found)
     # Of two interleaved sets of nodes, take the one that stays further from the poles.
-    turn = exp(1j * math.tau / _STEP * (_strip_coordinate(ahead, going.found) - 0.25j * math.pi))
     shifted = jnp.abs(1 + turn).min() > jnp.abs(1 - turn).min()
-    log_offset, rule = (
-        jnp.where(shifted, b, a).astype(turn.dtype)
-        for a, b in zip(_nodes(0.0, kd.dtype), _nodes(0.5, kd.dtype), strict=True)
-    )
+    if lenses is None:
+        sets = zip(_nodes(0.0, kd.dtype), _nodes(0.5, kd.dtype), strict=True)
+        log_offset, rule = (jnp.where(shifted, b, a).astype(turn.dtype) for a, b in sets)
+    else:
+        log_offset, rule = _nodes_in(lenses, shifted)
     inverse = bloch.inverse(jnp.asarray(signs), log_offset[None])
     nodes, probed = exp(log_offset)[_PROBES.size :], inverse[:, : _PROBES.size]
 
@@ -161,15 +169,46 @@ def _nodes(
     mu = 4 * np.arctanh(np.exp(np.where(right, -s, s)))
     rule = 1j * _STEP / (math.pi * np.sinh(s))
     rule[[0, -1]] /= -math.expm1(-_STEP)  # The end nodes stand for all those beyond them.
-    probes = np.log(np.abs(_PROBES)) - 1j * math.pi * (_PROBES < 0)
-    return np.append(probes, np.log(mu) + 1j * math.pi * np.where(right, 0.5, -1.5)), rule
+    return np.append(_LOG_PROBES, np.log(mu) + 1j * math.pi * np.where(right, 0.5, -1.5)), rule
 
 
-def _strip_coordinate(ahead: Complex[Array, "*poles"], found: Array) -> Complex[Array, "*poles"]:
-    """The coordinate s of each pole. A pole at the branch point counts as on the unit circle."""
+def _turn(ahead: Complex[Array, "*poles"], found: Array) -> Complex[Array, "*poles"]:
+    """Each pole's place among the nodes: 1 on a node, and nearly 0 on the unit circle.
+
+    A pole at the branch point counts as on that circle.
+    """
     matters = found & (jnp.abs(ahead) > jnp.finfo(ahead.dtype).eps ** 2)
     mu = -1j * jnp.where(matters, ahead, 1)
-    return jnp.where(mu.imag < 0, -1, 1) * log(jnp.tanh(mu / 4))
+    s = jnp.where(mu.imag < 0, -1, 1) * log(jnp.tanh(mu / 4))
+    return exp(1j * math.tau / _STEP * (s - 0.25j * math.pi))
+
+
+def _nodes_in(
+    lenses: Lenses, shifted: Array
+) -> tuple[Complex[Array, " points"], Complex[Array, " q"]]:
+    """`_nodes` on the middle lines of both lenses, where βd − kd = ±span/(1 + exp(−s))."""
+    angles = jax.lax.stop_gradient(lenses.angles)[:, None]
+    step = _LENS_STEP * angles
+    s = jax.lax.complex(
+        step * (_IN_LENS.astype(step.dtype)[None] + shifted / 2), _WAYS[:, None] * angles / 2
+    )
+    shares = 1 / (1 + exp(jnp.stack([-s, s])))
+    rule = lenses.spans[:, None] * shares[0] * shares[1] * step / math.tau
+    rule = rule.at[:, np.array([0, -1])].divide(-jnp.expm1(-step))
+    charted = log(lenses.spans[:, None] * shares[0]) - 1j * math.pi * (_WAYS < 0)[:, None]
+    return jnp.append(_LOG_PROBES.astype(s.dtype), charted), rule.ravel()
+
+
+def _turn_in(
+    lenses: Lenses, ahead: Complex[Array, "*poles"], found: Array
+) -> Complex[Array, "*poles"]:
+    """`_turn` among the nodes of the lens that each pole lies in."""
+    ahead = jnp.where(found, ahead, lenses.spans[0] / 2)
+    ahead -= math.tau * (ahead.real > lenses.spans[0]) - math.tau * (ahead.real < -lenses.spans[1])
+    which, way = (ahead.real < 0).astype(int), jnp.where(ahead.real < 0, -1, 1)
+    angle = jax.lax.stop_gradient(lenses.angles)[which]
+    s = log(ahead / (way * lenses.spans[which] - ahead))
+    return exp(-1j * math.tau / _LENS_STEP * (way * s / angle - 0.5j))
 
 
 @in_turn

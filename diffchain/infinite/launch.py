@@ -70,7 +70,7 @@ def _launch(
     poles, site = expansion.poles, jnp.arange(sites)[None]
     every = unfolded(poles, "dual")
     travelled = jnp.where(every.direction[:, None] > 0, sites, -1) - site
-    phases = jnp.exp(1j * jnp.where(every.guided, every.beta_d(bloch.kd), 0)[:, None] * travelled)
+    phases = jnp.exp(1j * jnp.where(every.guided, every.beta_d(bloch.line), 0)[:, None] * travelled)
     amplitude = every.normalization * (every.roots.dual * (phases @ drive)).sum(-1)
     power = square_size(folded(amplitude, poles)) / 2
     guided = carried_power(bloch, loss, poles, amplitude[:, None])
@@ -79,7 +79,7 @@ def _launch(
     if loss is not None:
         absorbed = absorption(loss, dipoles).sum()
         for waves, ordered in (expansion.forward, drive), (expansion.backward, drive[::-1]):
-            _, leaving = along_drive(bloch.kd, waves, ordered)
+            _, leaving = along_drive(bloch.line, waves, ordered)
             absorbed += absorbed_beside_modes(loss, waves.ahead, waves.guided, leaving)
     delivered = jnp.vdot(drive, dipoles).imag
     return Launch(green.status, green.error, delivered, power, guided, absorbed, green.modes)

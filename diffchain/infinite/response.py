@@ -217,13 +217,13 @@ def parts_of(
     """Compute `green_parts` from a known expansion."""
     flat = sites.ravel()
     forward, backward = (
-        superpose(bloch_phase(bloch.kd, waves.ahead), waves.weight, jnp.abs(flat))
+        superpose(bloch_phase(bloch.line, waves.ahead), waves.weight, jnp.abs(flat))
         for waves in (expansion.forward, expansion.backward)
     )
     total = jnp.where(flat[:, None, None] >= 0, forward, backward)
 
     modes, every = (
-        list_poles(bloch.kd, poles)
+        list_poles(bloch.line, poles)
         for poles in (expansion.poles, unfolded(expansion.poles, "dual"))
     )
     reaches = every.direction[:, None] == jnp.where(flat >= 0, 1, -1)[None]
@@ -263,8 +263,8 @@ def _infinite_response(
 
     def from_behind(waves: Waves, drive: Array, places: Array) -> Array:
         """The dipoles at `places` due to the driven sites strictly behind them."""
-        within, amplitudes = along_drive(bloch.kd, waves, drive)
-        phase = bloch_phase(bloch.kd, waves.ahead)
+        within, amplitudes = along_drive(bloch.line, waves, drive)
+        phase = bloch_phase(bloch.line, waves.ahead)
         beyond = superpose(phase, amplitudes, jnp.maximum(places - last - 1, 0))
         return jnp.where(places[:, None] > last, beyond, within[jnp.clip(places, 0, last)])
 

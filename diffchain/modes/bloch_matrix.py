@@ -1,7 +1,8 @@
 """The mode matrix M(βd) of a block, in the form that the solvers need.
 
 A point of the βd plane is a `side` (±1) and a `log_offset`, with βd = side·(kd + exp(log_offset)).
-Each half of the plane is thus charted about its own branch point, to any scale.
+Each half of the plane is thus charted about its own branch point, to any scale. Over a substrate,
+kd stands here for the `line` of the denser medium.
 """
 
 import abc
@@ -155,6 +156,11 @@ class BlochMatrix(eqx.Module):
         return self.isotropic and self.site.block.orders == (0,)
 
     @property
+    def line(self) -> Float[Array, "..."]:
+        """The outer light line, about which the plane is charted. In a uniform host it is kd."""
+        return self.medium.light_line(self.kd)
+
+    @property
     def guides(self) -> Bool[Array, ""]:
         """Whether any real βd lies outside the light cone."""
         return self.medium.guides(self.kd)
@@ -181,7 +187,7 @@ class BlochMatrix(eqx.Module):
 
     def resolvent(self, beta_d: Float[Array, "..."]) -> Complex[Array, "... n n"]:
         """The inverse M⁻¹ at real βd. A point on a light line moves one rounding into the cone."""
-        ahead, behind = light_line_offsets(self.kd, beta_d)
+        ahead, behind = light_line_offsets(self.line, beta_d)
         forward = jnp.abs(ahead) < jnp.abs(behind)
         offset = jnp.where(forward, ahead, -behind)
         turn = jnp.where(offset < 0, -math.pi, 0).astype(offset.dtype)

@@ -127,7 +127,7 @@ def _complex_modes(
     )
     count -= (poles.found & ~wanted).sum()
     wanted &= status == Status.OK
-    listed = list_poles(bloch.kd, joined(poles.both_ways(wanted)))
+    listed = list_poles(bloch.line, joined(poles.both_ways(wanted)))
     return ComplexModes(
         status=status,
         error=jnp.where(margin > 0, poles.rounding, 0).max(),

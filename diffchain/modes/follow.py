@@ -16,12 +16,17 @@ from diffchain._base.jit import jit
 from diffchain._base.types import Number
 from diffchain.coupling.block_choice import Polarization, X, block_of, keeps_to
 from diffchain.coupling.cell import member
-from diffchain.coupling.chain import Chain, check_is_chain
+from diffchain.coupling.chain import Chain, check_is_chain, shape_of
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.complex_plane import PoleList, list_poles
 from diffchain.modes.matrix import checked_bloch_matrix
 from diffchain.modes.poles import classify, find_poles
-from diffchain.modes.search import on_own_side, on_principal_sheet, seen_from_other_side
+from diffchain.modes.search import (
+    is_searched,
+    on_own_side,
+    on_principal_sheet,
+    seen_from_other_side,
+)
 from diffchain.modes.winding import TAIL, wrap
 from diffchain.status import Solution, Status, first_failure, frozen_unless, nan_unless
 
@@ -76,7 +81,7 @@ def follow_mode(
         [2.6786 2.1075]
     """
     check_is_chain(chains)
-    shape = jnp.broadcast_shapes(chains.particle.shape, chains.kd.shape)
+    shape = shape_of(chains)
     beta_d = as_inexact("beta_d", beta_d)
     if len(shape) != 1 or beta_d.ndim != 0:
         raise ValueError(
@@ -84,15 +89,19 @@ def follow_mode(
             f"but their shapes are {list(shape)} and {list(beta_d.shape)}."
         )
 
+    bare = eqx.tree_at(lambda chain: chain.particle, chains, None)
+
     def at(index: Int[Array, ""]) -> tuple[BlochMatrix, Bool[Array, ""]]:
+        chain = jax.tree.map(lambda field: jnp.broadcast_to(field, shape)[index], bare)
         chain = eqx.tree_at(
-            lambda chain: (chain.particle, chain.kd),
-            chains,
-            (member(chains.particle, index), jnp.broadcast_to(chains.kd, shape)[index]),
+            lambda chain: chain.particle,
+            chain,
+            member(chains.particle, index),
+            is_leaf=lambda x: x is None,
         )
         return checked_bloch_matrix(chain, polarization, m)
 
-    keeps_to(chains.particle, block_of(chains.particle, polarization, m))
+    keeps_to(chains.particle, block_of(chains.particle, polarization, m, chains.substrate))
     bloch_matrices, valid = jax.vmap(at)(jnp.arange(shape[0]))
     warn_if_float32("follow_mode", bloch_matrices.kd)
     return _follow(bloch_matrices, valid & jnp.isfinite(beta_d), beta_d)
@@ -104,7 +113,7 @@ def _follow(
 ) -> FollowedMode:
     first = jax.tree.map(lambda field: jax.lax.stop_gradient(field[0]), bloch_matrices)
     poles, _, status = find_poles(first)
-    apart = wrap(poles.beta_d(first.kd) - beta_d)
+    apart = wrap(poles.beta_d(first.line) - beta_d)
     nearest = jnp.where(poles.found, jnp.abs(apart), jnp.inf).argmin()
     pole = jax.tree.map(lambda field: field[nearest], poles)
     if bloch_matrices.splits:
@@ -125,10 +134,11 @@ def _follow(
         bloch, found = frozen_unless(place.alive, bloch), place.alive[None]
         side, at = place.side[None], jnp.where(found, place.log_offset[None], -1 - 1j)
         here = classify(bloch, side, bloch.roots(side, at, found), found)
-        return jax.tree.map(lambda field: field[0], (list_poles(bloch.kd, here), here.rounding))
+        return jax.tree.map(lambda field: field[0], (list_poles(bloch.line, here), here.rounding))
 
     modes, error = jax.vmap(examine)(bloch_matrices, places)
     kept = (modes.direction == pole.direction) & modes.found & on_principal_sheet(places.log_offset)
+    kept &= jax.vmap(is_searched)(fixed, places.log_offset)
     status = first_failure(
         (valid, Status.INVALID_INPUT),
         (status == Status.OK, status),
@@ -152,7 +162,7 @@ def _track(start: BlochMatrix, end: BlochMatrix, place: _Place) -> _Place:
             move = jnp.where(value == 0, 0, -1 / rate)
             return at + move, (jnp.abs(move), value * rate)
 
-        return bloch.kd, *jax.lax.scan(newton, place.log_offset, length=5)
+        return bloch.line, *jax.lax.scan(newton, place.log_offset, length=5)
 
     def attempt(state: tuple) -> tuple:
         tries, done, length, place = state

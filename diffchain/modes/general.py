@@ -71,10 +71,15 @@ class GeneralBlochMatrix(BlochMatrix):
         site = Site(block, jax.tree.map(harmless, site.positions), hull)
         alpha = jnp.where(valid, response(particle, block), 0).astype(jnp.result_type(kd, 1j))
         isotropic = contents(particle)[0].symmetry == "spherical"
-        return cls(alpha, kd, site, medium_of(chain), isotropic, particle.lossless)
+        medium = jax.tree.map(
+            lambda x: jnp.where(valid, x.real, 2).astype(kd.dtype), medium_of(chain)
+        )
+        return cls(alpha, kd, site, medium, isotropic, particle.lossless)
 
-    def _with(self, alpha: Matrices, kd: Float[Array, ""], site: Site) -> Self:
-        return type(self)(alpha, kd, site, self.medium, self.isotropic, self.lossless)
+    def _with(
+        self, alpha: Matrices, kd: Float[Array, ""], site: Site, medium: Medium | None = None
+    ) -> Self:
+        return type(self)(alpha, kd, site, medium or self.medium, self.isotropic, self.lossless)
 
     @property
     def highest(self) -> float:
@@ -189,8 +194,9 @@ class GeneralBlochMatrix(BlochMatrix):
         kd, loss = self.detour(end, share, jnp.abs(last - first).max() / size**2)
         alpha = last - (1 - share) * (last - first)
         lossy = invert(jnp.eye(len(alpha), dtype=alpha.dtype) - 1j * loss * alpha) @ alpha
-        site = jax.tree.map(lambda a, b: b - (1 - share) * (b - a), self.site, end.site)
-        return self._with(lossy / scale, kd, site)
+        ends = ((each.site, each.medium) for each in (self, end))
+        site, medium = jax.tree.map(lambda a, b: b - (1 - share) * (b - a), *ends)
+        return self._with(lossy / scale, kd, site, medium)
 
 
 def _one_minus(matrices: Matrices) -> Matrices:
@@ -221,14 +227,15 @@ def _broadcast(
     medium = medium_of(chain)
     hull = hull_of(contents(chain.particle)[0]) if medium.on_axis else None
     hull = jax.tree.map(lambda field: field[..., None] if offsets is None else field, hull)
-    places, structure = jax.tree.flatten(Site(block, offsets, hull))
+    places, numbers = jax.tree.leaves(site := Site(block, offsets, hull)), jax.tree.leaves(medium)
+    structure = jax.tree.structure((site, medium))
 
     def at(alpha: Matrices, kd: Values, beta_d: Values, *fields: Array) -> Values:
-        site = jax.tree.unflatten(structure, fields)
+        site, medium = jax.tree.unflatten(structure, fields)
         bloch = GeneralBlochMatrix(alpha, kd, site, medium, False, False)
         return function(bloch, bloch.scattering.at(beta_d))
 
     own = "".join(",(p)" if x.ndim == alpha.ndim - 1 else ",(p,3)" for x in places)
-    each = jnp.vectorize(at, signature=f"(n,n),(),(){own}->{shape}")
+    each = jnp.vectorize(at, signature=f"(n,n),(),(){own}{',()' * len(numbers)}->{shape}")
     with jax.numpy_rank_promotion("allow"):
-        return each(alpha.astype(dtype), kd, beta_d, *places)
+        return each(alpha.astype(dtype), kd, beta_d, *places, *numbers)

@@ -193,7 +193,7 @@ def describe(bloch: BlochMatrix, poles: Poles) -> Modes:
     overflows = log_offset.real < floor
     capped = jnp.where(overflows | ~found, 0, log_offset)
     flux = poles.side * poles.roots.slope * exp(-capped)
-    decay = sqrt(2 * bloch.kd + exp(capped)) * exp(capped / 2)
+    decay = sqrt(2 * bloch.line + exp(capped)) * exp(capped / 2)
 
     dipoles = bloch.site.block.converted(vector.reshape(len(found), bloch.site.count, -1), DIPOLES)
     spin = (
@@ -201,7 +201,7 @@ def describe(bloch: BlochMatrix, poles: Poles) -> Modes:
     ).sum(1)
     mixed = jnp.abs(spin.real) > 1e3 * jnp.finfo(bloch.kd.dtype).eps
     modes = Modes(
-        beta_d=poles.beta_d(bloch.kd),
+        beta_d=poles.beta_d(bloch.line),
         found=found,
         direction=poles.direction,
         light_line_offset=poles.offset,

@@ -10,7 +10,13 @@ from diffchain._base.memory import require_memory
 from diffchain._base.types import NumberArray
 from diffchain.coupling.block import Block, MirrorBlock
 from diffchain.coupling.block_choice import Polarization, X, block_of, keeps_to, site_block
-from diffchain.coupling.chain import Chain, check_chain, check_is_chain
+from diffchain.coupling.chain import (
+    Chain,
+    check_chain,
+    check_is_chain,
+    check_one_substrate,
+    check_periodic,
+)
 from diffchain.modes.bloch_matrix import BlochMatrix, Values
 from diffchain.modes.general import GeneralBlochMatrix
 from diffchain.modes.pair import PairBlochMatrix
@@ -76,14 +82,14 @@ def _checked(
     chain: Chain, beta_d: NumberArray, polarization: Polarization | None, m: int | None
 ) -> tuple[Values, Block, Bool[Array, ""] | None]:
     check_is_chain(chain)
-    block = block_of(chain.particle, polarization, m, strict=False)
-    closed = keeps_to(chain.particle, block)
+    block = block_of(chain.particle, polarization, m, chain.substrate, strict=False)
+    closed = keeps_to(chain.particle, block) & check_periodic(chain)
     return as_inexact("beta_d", beta_d), block, None if isinstance(closed, bool) else closed
 
 
 def form_of(chain: Chain, block: Block) -> type[BlochMatrix]:
     """The class of a chain's matrix. An isotropic pair of dipoles has a faster, closed form."""
-    is_pair = isinstance(chain.particle, Particle) and not block.whole
+    is_pair = isinstance(chain.particle, Particle) and not block.mixes
     return PairBlochMatrix if is_pair else GeneralBlochMatrix
 
 
@@ -104,7 +110,8 @@ def checked_bloch_matrix(
 ) -> tuple[BlochMatrix, Bool[Array, ""]]:
     """The Bloch matrix of one uniform chain, and whether the chain is physical."""
     check_is_chain(chain)
-    block = block_of(chain.particle, polarization, m)
+    check_one_substrate(chain)
+    block = block_of(chain.particle, polarization, m, chain.substrate)
     if chain.particle.shape != () or chain.kd.shape != ():
         raise ValueError(
             f"This call needs one particle and one kd, but they have the shapes "
@@ -114,7 +121,7 @@ def checked_bloch_matrix(
     if block.mixes:  # Some 64 matrices for each pole, and 2,000 around the branch cut.
         size = site_block(chain.particle, block).size
         check_memory(block, 16 * size**2 * (128 * size + 4000))
-    valid = check_chain(chain) & keeps_to(chain.particle, block)
+    valid = check_chain(chain) & keeps_to(chain.particle, block) & check_periodic(chain)
     return bloch_matrix_of(chain, block, valid), valid
 
 

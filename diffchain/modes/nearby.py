@@ -13,6 +13,7 @@ from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.matrix import bloch_matrix_of
 from diffchain.modes.poles import ModeKind, classify
 from diffchain.modes.search import (
+    is_searched,
     on_own_side,
     on_principal_sheet,
     principal_log,
@@ -42,12 +43,12 @@ def poles_near(
 
 
 def _from_guesses(bloch: BlochMatrix, beta_d: Guesses) -> tuple[Guesses, Int[Array, " guesses"]]:
-    kd = bloch.kd
+    kd = bloch.line
     ahead, behind = (wrap(way.real - kd) + 1j * way.imag for way in (beta_d, -beta_d))
     forward = jnp.abs(ahead) <= jnp.abs(behind)
     side = jnp.where(forward | bloch.reciprocal, 1, -1)
     at, found = _newton(bloch, side, principal_log(jnp.where(forward, ahead, behind) + 1e-12))
-    own = on_own_side(kd, at)
+    own, found = on_own_side(kd, at), found & is_searched(bloch, at)
     at = jnp.where(found, jnp.where(own, at, seen_from_other_side(kd, at)), -1 - 1j)
     side = jnp.where(own | bloch.reciprocal, side, -side)
     if bloch.lossless:  # Only absorption needs the poles' vectors.

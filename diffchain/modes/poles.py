@@ -146,11 +146,11 @@ def find_poles(bloch: BlochMatrix, height: Array | float = HEIGHT) -> tuple[Pole
 @jax.jit  # Traced once for the modes and for every solver that builds on them.
 def _find_poles(bloch: BlochMatrix, height: Float[Array, ""]) -> tuple[Poles, Array, Array]:
     zeros = find_zeros(jax.lax.stop_gradient(bloch), height, _slots(bloch))
-    apart = jnp.abs(reduce_angle(bloch.kd, bloch.kd)[0]) > 0
+    apart = jnp.abs(reduce_angle(bloch.line, bloch.line)[0]) > 0
     status = first_failure((apart, Status.UNRESOLVED), (zeros.status == Status.OK, zeros.status))
     bloch = frozen_unless(status == Status.OK, bloch)
     at, found = zeros.log_offset, zeros.found & (status == Status.OK)
-    across = seen_from_other_side(jax.lax.stop_gradient(bloch.kd), at)
+    across = seen_from_other_side(jax.lax.stop_gradient(bloch.line), at)
     same = jnp.where(
         found[None] & ~jnp.eye(at.size, dtype=bool), jnp.abs(at[None] - at[:, None]), jnp.inf
     )
@@ -214,7 +214,7 @@ def classify(
     decay = side * jnp.sin(angle) * jnp.where(guided & (absorption < 0), -1, 1)
     direction = jnp.where(jnp.where(real | (level & outside), flux, decay) > 0, 1, -1)
 
-    hugging = (fixed.log_offset.real < jnp.log(0.01 * bloch.kd)) & (direction == side)
+    hugging = (fixed.log_offset.real < jnp.log(0.01 * bloch.line)) & (direction == side)
     bound = jnp.where(
         hugging, ModeKind.LIGHT_LINE, jnp.where(real, ModeKind.GUIDED, ModeKind.LOSSY)
     )

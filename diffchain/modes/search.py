@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from diffchain.coupling.lattice import mirrored_offset
 from diffchain.modes.bloch_matrix import BlochMatrix
+from diffchain.modes.lenses import HEIGHT, lenses_of
 from diffchain.modes.winding import (
     TAIL,
     Boundary,
@@ -87,6 +88,18 @@ def on_own_side(kd: Float[Array, "..."], log_offset: Points, reach: float = 1.0)
     return (offset >= -reach * below) & (offset <= reach * (math.pi - below))
 
 
+def is_searched(bloch: BlochMatrix, log_offset: Points, margin: float = 0.0) -> Array | bool:
+    """Whether points lie where poles are sought, or within this angle of it: in the `Lenses`."""
+    if (lenses := lenses_of(bloch)) is None:
+        return True
+    image = seen_from_other_side(bloch.line, log_offset)
+    # Past half a turn, a point is under the rim of the next zone.
+    own = jnp.where(
+        abs(exp(log_offset).real) > math.pi, seen_from_other_side(bloch.line, image), log_offset
+    )
+    return lenses.under_rim(jnp.stack([own, image]), margin).all(0) & on_principal_sheet(log_offset)
+
+
 def _images(kd: Float[Array, ""], log_offset: Complex[Array, ""]) -> Complex[Array, " 3"]:
     """A point, and its two nearest copies in the other side's chart."""
     first = mirrored_offset(kd, exp(log_offset))
@@ -95,17 +108,24 @@ def _images(kd: Float[Array, ""], log_offset: Complex[Array, ""]) -> Complex[Arr
 
 
 def find_zeros(bloch: BlochMatrix, height: Float[Array, ""], slots: int) -> Zeros:
-    """The zeros with |Im βd| < `height`, each charted on its own side."""
-    kd = bloch.kd
+    """The zeros with |Im βd| < `height`, each charted on its own side.
+
+    With two light lines, they are those in the `Lenses`.
+    """
+    kd = bloch.line
     sides = jnp.array([1] if bloch.reciprocal else [1, -1])[:, None]
-    path = boundary_points(height, bloch.medium.cut_density)
+    if (lenses := lenses_of(bloch)) is None:
+        path = boundary_points(height, bloch.medium.cut_density)
+    else:
+        path, height = lenses.rim(), jnp.full_like(height, 1.01 * HEIGHT)
     path = jnp.broadcast_to(path, (sides.size, *path.shape))
     samples = Samples(path, *bloch.logarithmic_derivative(sides[..., None], path))
-    # A sphere's few zeros never crowd the path.
-    boundary = Boundary.through(samples, 0 if bloch.reciprocal else _SPARE)
+    # In a uniform host, a sphere's few zeros never crowd the path.
+    sparse = bloch.reciprocal and lenses is None
+    boundary = Boundary.through(samples, 0 if sparse else _SPARE)
 
     def inside(swarm: _Swarm) -> Bool[Array, " room"]:
-        low = jnp.abs(exp(swarm.zeros[0]).imag) < height
+        low = (jnp.abs(exp(swarm.zeros[0]).imag) < height) & is_searched(bloch, swarm.zeros[0])
         return (swarm.zero_side != 0) & on_principal_sheet(swarm.zeros[0]) & low
 
     def advanced(swarm: _Swarm) -> tuple[_Swarm, Samples]:
@@ -120,7 +140,7 @@ def find_zeros(bloch: BlochMatrix, height: Float[Array, ""], slots: int) -> Zero
         return jax.lax.fori_loop(0, _STEPS_A_ROUND, step, (swarm, Samples(*[swarm.points] * 3)))
 
     def search_round(state: _Search) -> _Search:
-        if bloch.reciprocal:
+        if sparse:
             swarm, path = advanced(state.swarm)[0], boundary
         else:
             swarm, path = _refined(state, advanced)
@@ -190,7 +210,7 @@ def _seeds(
     depth = 7 * radial + 4 * radial**4 + 2 * TAIL * radial**24
     around = log(height) - depth + 1j * (6.8 * (angular - 0.5) - math.pi / 2)
     # Far from the real axis a large determinant is steep, and its zeros draw only from nearby.
-    across = math.pi * (1.1 * radial - 0.05) - bloch.kd % math.pi
+    across = math.pi * (1.1 * radial - 0.05) - bloch.line % math.pi
     even = principal_log(jnp.asarray(across + 2.3j * height * (angular - 0.5)))
     return jnp.where((index % 2 == 0) & ((steps > 16) | (bloch.site.size > 2)), even, around)
 
@@ -242,10 +262,11 @@ def _advance(
         & (jnp.abs(offset.real) < math.pi + 0.3)
         & (jnp.abs(offset.imag) < 1.3 * height)
         & (points.real > -deepest(points.dtype))
+        & is_searched(bloch, points, 0.2)
     )
-    wanted = settled & within & (on_own_side(bloch.kd, points, 1.3) | ~on_principal_sheet(points))
+    wanted = settled & within & (on_own_side(bloch.line, points, 1.3) | ~on_principal_sheet(points))
     winner, slot = jnp.argmax(wanted.ravel()), (swarm.zero_side != 0).sum()
-    zero, side = _images(bloch.kd, points.ravel()[winner]), jnp.where(winner < _SWARM, 1, -1)
+    zero, side = _images(bloch.line, points.ravel()[winner]), jnp.where(winner < _SWARM, 1, -1)
     accepted = wanted.any() & (jnp.arange(swarm.zero_side.size) == slot)
 
     # Points at the new zero, in any chart, would accept it again. Nudged off, they come back

@@ -11,7 +11,7 @@ from diffchain._base.jit import jit
 from diffchain._base.linalg import hermitian_eigenpairs, pseudo_inverse
 from diffchain._base.types import RealNumber
 from diffchain.coupling.block_choice import Polarization, X
-from diffchain.coupling.chain import Chain
+from diffchain.coupling.chain import Chain, without_substrate
 from diffchain.coupling.response import outer
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.matrix import checked_bloch_matrix
@@ -57,6 +57,7 @@ def zak_phase(
         1.00
     """
     bloch, valid = checked_bloch_matrix(chain, polarization, m)
+    without_substrate("`zak_phase`", chain, "Take the phase of the chain in a uniform host.")
     beta_d = as_real("beta_d", beta_d)
     valid &= require(jnp.isfinite(beta_d) & (beta_d.ndim == 0), "`beta_d` must be one real number.")
     return _zak_phase(bloch, valid, beta_d)

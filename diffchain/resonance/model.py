@@ -15,7 +15,13 @@ from diffchain._base.types import ArrayTree, Number, RealNumber, SitePositions
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.block_choice import Polarization, block_of, is_named, keeps_to
 from diffchain.coupling.cell import check_particles, contents, one_by_one
-from diffchain.coupling.chain import Chain, check_chain
+from diffchain.coupling.chain import (
+    Chain,
+    check_chain,
+    check_one_substrate,
+    check_periodic,
+    check_surface,
+)
 from diffchain.coupling.medium import medium_of
 from diffchain.coupling.response import outer, response
 from diffchain.resonance.equations import Frame, Setting, frame_of
@@ -124,6 +130,7 @@ class Resonator:
                 "`chain_at` must give one kd, and one particle or one for each of `positions`, but "
                 f"they have the shapes {list(chain.kd.shape)} and {list(chain.particle.shape)}."
             )
+        check_one_substrate(chain)
         particles, places = contents(chain.particle)
         if positions is not None:
             particles, places = one_by_one(chain.particle, positions, len(positions))
@@ -137,15 +144,23 @@ class Resonator:
         particles, kd, places, beta_d, _ = self._setting(chain, frequency, value)
         valid = check_chain(chain, uniform=beta_d is not None)
         if beta_d is not None:
-            return valid & require(jnp.isfinite(beta_d), "`beta_d` must be finite.")
+            return (
+                valid
+                & check_periodic(chain)
+                & require(jnp.isfinite(beta_d), "`beta_d` must be finite.")
+            )
         assert places is not None
-        return valid & check_particles(kd, particles, places, len(places))
+        return (
+            valid
+            & check_surface(chain, particles, places)
+            & check_particles(kd, particles, places, len(places))
+        )
 
     def _block(
         self, chain: Chain, setting: Setting, polarization: Polarization | None, m: int | None
     ) -> Block:
         if setting.medium.on_axis:
-            return block_of(chain.particle, polarization, m)
+            return block_of(chain.particle, polarization, m, chain.substrate)
         if is_named(polarization, m):
             raise ValueError(
                 "Positions in three dimensions couple all components: leave `polarization` and `m` "

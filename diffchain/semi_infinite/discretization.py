@@ -153,12 +153,18 @@ def pushed(waves: Waves, push: Float[Array, ""]) -> Float[Array, " waves"]:
     return 1 + push * waves.uncertainty
 
 
+def at_missing_site(bloch: BlochMatrix, nodes: Nodes) -> Complex[Array, "nodes n rank"]:
+    """The field of the waves that leave a half chain, at the site before its first."""
+    step = bloch.medium.places(jnp.ones(1, bloch.kd.dtype))
+    before = jnp.asarray(bloch.site.offsets, step.dtype) - step
+    return bloch.planes.seen_at(bloch.kd, nodes, before).dense()
+
+
 def _rule(
     bloch: BlochMatrix, forward: Waves, backward: Waves, nodes: Nodes, push: Float[Array, ""]
 ) -> Discretization:
-    kd, t, planes = bloch.kd, nodes.t, bloch.planes
-    before = jnp.asarray(bloch.site.offsets, kd.dtype) - bloch.medium.places(jnp.ones(1, kd.dtype))
-    emit, receive = planes.leaving(kd, nodes), planes.seen_at(kd, nodes, before).dense()
+    kd, t, planes = bloch.line, nodes.t, bloch.planes
+    emit, receive = planes.leaving(bloch.kd, nodes), at_missing_site(bloch, nodes)
     factors = pushed(forward, push)
     first = exp(1j * (forward.behind - kd)) * factors
     sums, slopes = _sums_and_slopes((t, forward.behind, first), forward.weight)
@@ -170,7 +176,7 @@ def _rule(
     )
     centre = jnp.tensordot(factors.astype(first.dtype), forward.weight, 1)
     ahead = each_product(emit, exp(1j * kd - t)[:, None, None] * sums + centre[None])
-    ports = emit, receive, planes.entering(kd, nodes)
+    ports = emit, receive, planes.entering(bloch.kd, nodes)
     return Discretization(nodes, *ports, push, ahead, behind_sums(backward, push, t), equation)
 
 
@@ -204,13 +210,17 @@ def behind_sums(backward: Waves, push: Float[Array, ""], t: Rates) -> Complex[Ar
     return exp(-t)[:, None, None] * sums
 
 
-def geometric(t: Rates, phase: Complex[Array, " k"]) -> Complex[Array, "nodes k"]:
+def geometric(
+    t: Rates, phase: Complex[Array, " k"], tail: bool = True
+) -> Complex[Array, "nodes k"]:
     """Sum exp((i·phase − t)·m) over m ≥ 0, at the nodes.
 
-    At the last node it is the mean over all those beyond, where a light-line mode still varies.
+    With a `tail`, the last is the mean over all those beyond, where a light-line mode still varies.
     """
+    if not tail:
+        return geometric_sums(t, phase)
     count = 2 * t.size if jnp.finfo(t.dtype).bits == 64 else 40
     shrink = (t[-1] / t[-2]).real ** jnp.arange(count, dtype=t.real.dtype)
     values = geometric_sums(jnp.concatenate([t[:-1], t[-1] * shrink]), phase)
-    tail = (shrink / shrink.sum()).astype(values.dtype) @ values[t.size - 1 :]
-    return jnp.concatenate([values[: t.size - 1], tail[None]])
+    beyond = (shrink / shrink.sum()).astype(values.dtype) @ values[t.size - 1 :]
+    return jnp.concatenate([values[: t.size - 1], beyond[None]])

@@ -18,10 +18,11 @@ from jaxtyping import Array, Complex, Float
 from diffchain._base.products import each_product
 from diffchain.coupling.cutoff import Hull, mutual_excess
 from diffchain.coupling.geometry import Positions
-from diffchain.coupling.planes import Taps
+from diffchain.coupling.planes import Nodes, Taps
 from diffchain.semi_infinite.discretization import (
     Discretization,
     Illumination,
+    at_missing_site,
     behind_sums,
     illumination,
 )
@@ -51,6 +52,28 @@ class Setup(NamedTuple):
             for index, (side, rule, arm, amplitudes) in enumerate(each)
         ]
 
+    def refined(self, state: Excited) -> list[Solved]:
+        """The same on the `fine_nodes`, which hold at every site and in every direction."""
+        scene, rules, waves = self.scene, [], []
+        for side, rule, arm in zip(scene.sides, self.rules, state.arms, strict=True):
+            bloch = side.half.bloch
+            if (nodes := bloch.planes.fine_nodes()) is None:
+                return self.solved(state)
+            ports = at_missing_site(bloch, nodes), bloch.planes.entering(bloch.kd, nodes)
+            rules.append(rule._replace(nodes=nodes, missing=ports[0], entering=ports[1]))
+            waves.append(jnp.tensordot(bloch.planes.spread(rule.nodes, nodes.t), arm.waves, 1))
+        arms = []
+        for index, (side, rule) in enumerate(zip(scene.sides, rules, strict=True)):
+            sent = across = None
+            if len(scene.positions):
+                taps = taps_at(side, rule, side.local(scene.positions))[1]
+                sent = taps.spread(jax.lax.collapse(state.dipoles, 0, 2))
+            if len(rules) > 1:
+                link = _link(side, scene.sides[index - 1], rules[index - 1].nodes)
+                across = each_product(link, waves[index - 1])
+            arms.append(Arm(waves[index], sent, across))
+        return self._replace(rules=tuple(rules)).solved(Excited(state.dipoles, tuple(arms)))
+
 
 class Terms(NamedTuple):
     """What joins one half chain to the rest. An end has no `link` and no `by_other`."""
@@ -61,7 +84,7 @@ class Terms(NamedTuple):
     seen: Taps
     sent: Taps
     by_particles: Illumination
-    link: Complex[Array, "others n _rank"] | None = None
+    link: Complex[Array, "others n _rank"] | Complex[Array, "others n _nodes _rank"] | None = None
     by_other: Illumination | None = None
 
     def lit(self, arm: Arm) -> Outgoing:
@@ -124,7 +147,7 @@ class Equations(NamedTuple):
             Arm(
                 waves[index],
                 terms.sent.spread(flat),
-                None if terms.link is None else each_product(terms.link, waves[index - 1]),
+                None if terms.link is None else _across(terms.link, waves[index - 1]),
             )
             for index, terms in enumerate(self.sides)
         )
@@ -156,13 +179,13 @@ def equations_of(setup: Setup, frames: Frames | None = None) -> Equations:
     positions, *places = frames_of(scene) if frames is None else frames
     sides = []
     for index, (side, rule) in enumerate(zip(scene.sides, rules, strict=True)):
-        kd, taps = side.half.bloch.kd, taps_at(side, rule, places[index])
+        kd, taps = side.half.bloch.line, taps_at(side, rule, places[index])
         modes = amplitudes[index], incoming(side, rule, amplitudes[index])
         terms = Terms(rule, *modes, *taps, illumination(rule, kd, rule.nodes.t, rule.backward))
         if len(rules) > 1:
             t = rates(scene, rules, index)[-1]
             by_other = illumination(rule, kd, t, behind_sums(side.half.waves[1], rule.push, t))
-            link = _link(side, scene.sides[index - 1], rules[index - 1])
+            link = _link_on(side, rule, scene.sides[index - 1], rules[index - 1])
             terms = terms._replace(link=link, by_other=by_other)
         sides.append(terms)
     bloch = scene.sides[-1].half.bloch
@@ -172,8 +195,22 @@ def equations_of(setup: Setup, frames: Frames | None = None) -> Equations:
     return Equations(alpha, drive[..., None], direct, tuple(sides), excess)
 
 
-def _link(side: Side, other: Side, rule: Discretization) -> Complex[Array, "others n rank"]:
-    """The field at one side's first site of the waves that leave the other side on its rule."""
+def _across(link: Array, waves: Outgoing) -> Complex[Array, "others n cases"]:
+    return each_product(link, waves) if link.ndim == 3 else jnp.tensordot(link, waves, 2)
+
+
+def _link_on(side: Side, rule: Discretization, other: Side, theirs: Discretization) -> Array:
+    """The `Terms.link` of two rules. Nodes that stand for finer ones all reach each other."""
+    own, planes = side.half.bloch.planes, other.half.bloch.planes
+    if (fine := planes.fine_nodes()) is None:
+        return _link(side, other, theirs.nodes)
+    arriving = own.spread(rule.nodes, fine.t * jnp.abs(side.period / other.period))
+    shares = arriving[:, :, None] * planes.spread(theirs.nodes, fine.t)[:, None]
+    return jnp.tensordot(shares, _link(side, other, fine), (0, 0)).swapaxes(1, 2)
+
+
+def _link(side: Side, other: Side, nodes: Nodes) -> Complex[Array, "others n rank"]:
+    """The field at one side's first site of the waves that leave the other side at its nodes."""
     places, bloch = other.local(side.first_cell()), other.half.bloch
-    link = bloch.planes.seen_at(bloch.kd, rule.nodes, places, near=False).dense()
+    link = bloch.planes.seen_at(bloch.kd, nodes, places, near=False).dense()
     return link * (side.signs(len(places)) * other.signs(len(places)))[None, :, None]

@@ -1,6 +1,7 @@
 """The half chain n ≥ 0, solved once as a scatterer that others can stand in front of."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -12,9 +13,17 @@ from diffchain._base.jit import jit
 from diffchain._base.memory import default_device
 from diffchain._base.table import Outcome, Printed, View
 from diffchain.batch import take
-from diffchain.coupling.block_choice import Polarization, X, describe, is_named, named_block
+from diffchain.coupling.block_choice import (
+    Polarization,
+    X,
+    describe,
+    is_named,
+    named_block,
+    symmetry_of,
+)
 from diffchain.coupling.chain import Chain
-from diffchain.infinite.expansion import Waves, each_way, expand_green, offsets
+from diffchain.coupling.planes import Carried
+from diffchain.infinite.expansion import Waves, each_way, expand_green, offsets, scaled
 from diffchain.modes.bloch_matrix import BlochMatrix
 from diffchain.modes.guided import GuidedModes, guided_ones, judged_modes
 from diffchain.modes.lower_orders import cutoff_error
@@ -100,7 +109,9 @@ def as_half_chain(
         raise ValueError("This call needs one half chain. Use jax.vmap for a batch of them.")
     block = chain.bloch.site.block
     if is_named(polarization, m) and (polarization != block.name or m is not None):
-        asked = named_block(block.lmax, polarization, m, chain.chain.particle.symmetry)
+        asked = named_block(
+            block.lmax, polarization, m, symmetry_of(chain.chain.particle, chain.chain.substrate)
+        )
         if asked != block:
             raise ValueError(
                 f"This half chain was made for {describe(block)}, not {describe(asked)}. Give "
@@ -192,14 +203,32 @@ def _factorize(chain: Chain, bloch: BlochMatrix, valid: Bool[Array, ""]) -> Half
         (cutoff_error(bloch, outgoing)[1], Status.ORDER_TOO_LOW),
     )
     bloch = frozen_unless(status == Status.OK, bloch)
-    nodes = bloch.planes.interleaved_nodes(bloch.kd.dtype)
-    if not (bloch.lossless or bloch.site.block.whole):  # A whole block's poles may be double.
-        poles = 1j * offsets(bloch.kd, incident, 1)[1]
-        nodes = jax.vmap(lambda own: bloch.planes.around_poles(own, poles, incident.found))(nodes)
-    waves = expansion.forward, expansion.backward
+    medium = bloch.medium.for_half_chain(bloch.site, bloch.kd, bloch.scale)
+    bloch = (
+        eqx.tree_at(lambda own: own.medium, bloch, medium) if medium is not bloch.medium else bloch
+    )
+    waves, planes = (expansion.forward, expansion.backward), bloch.planes
+    carried = _carried(bloch, waves, incident, outgoing)
+    nodes = planes.nodes_for(carried)
+    # A whole block's poles may be double.
+    if planes.has_tail and not (bloch.lossless or bloch.site.block.whole):
+        poles = 1j * offsets(bloch.line, incident, 1)[1]
+        nodes = jax.vmap(lambda own: planes.around_poles(own, poles, incident.found))(nodes)
     rules = make_rules(bloch, *waves, nodes)
     error = expansion.error + _mixing(incident) + _mixing(outgoing)
+    error += jnp.where(carried.found, planes.error_under(carried.modes), 0).max()
     return HalfChain(status, chain, bloch, incident, outgoing, waves, rules, error)
+
+
+def _carried(
+    bloch: BlochMatrix, waves: Sequence[Waves], incident: Poles, outgoing: Poles
+) -> Carried:
+    """The waves that a half chain with this Green's function and these modes carries."""
+    sizes = [abs(scaled(bloch, way).weight).max(axis=(1, 2)) for way in waves]
+    phases = bloch.line + jnp.concatenate([way.ahead for way in waves])
+    found = jnp.append(incident.found, outgoing.found)
+    modes = jnp.append(incident.beta_d(bloch.line), -outgoing.beta_d(bloch.line))
+    return Carried(phases, jnp.concatenate(sizes), jnp.where(found, modes, 1j), found)
 
 
 def _mixing(poles: Poles) -> Float[Array, ""]:

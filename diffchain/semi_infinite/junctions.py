@@ -20,6 +20,7 @@ from diffchain.coupling.cell import Single, check_single
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.cutoff import Hull
 from diffchain.coupling.geometry import clearances, heights, require_room, shifted
+from diffchain.coupling.substrate.interface import surface_of
 from diffchain.modes.matrix import check_memory
 from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.equations import Setup, equations_of
@@ -30,6 +31,7 @@ from diffchain.semi_infinite.surroundings import Surroundings, surround_in_turn
 from diffchain.semi_infinite.termination import (
     MOST_ROWS,
     any_hull,
+    beside,
     check_free,
     laid_out,
     warn_of_lengths,
@@ -128,6 +130,7 @@ def open_junction(
         polarization = given[0].bloch.site.block
     half_chains = facing_half_chains(left, right, polarization, m)
     first, second = (half.bloch.site.block for half in half_chains)
+    same = _check_substrates(*(half.chain for half in half_chains))
     if first != second or len({type(half.bloch.medium) for half in half_chains}) > 1:
         raise ValueError(
             f"The left chain is solved for {describe(first)} up to degree {first.lmax}, and the "
@@ -149,7 +152,22 @@ def open_junction(
         (gaps > 0) & jnp.isfinite(gaps),
         "`gaps` must be positive and finite: two particles cannot share a position.",
     )
-    return _open(half_chains, gaps, apart)
+    return _open(half_chains, gaps, apart & same)
+
+
+def _check_substrates(left: Chain, right: Chain) -> Bool[Array, ""] | bool:
+    """Whether both chains lie over one substrate, or both over none."""
+    first, second = (surface_of(chain.substrate, chain.kd) for chain in (left, right))
+    if first is None and second is None:
+        return True
+    if first is None or second is None:
+        raise ValueError("One chain of the junction has a substrate. Give it to both.")
+    one, other = jnp.array(first), jnp.array(second)
+    return require(
+        abs(one - other) <= 100 * jnp.finfo(one.dtype).eps * abs(one),
+        "The chains of a junction must lie equally high over one substrate. Each `height` is in "
+        "that chain's own periods, so height · kd must agree.",
+    )
 
 
 @jit
@@ -189,7 +207,7 @@ def _open(
 
 def _with_ports(half: HalfChain) -> HalfChain:
     """Drop the modes of a half chain that are too wide for its nodes to carry across."""
-    least = _NARROWER * half.rules.nodes.t[0, -1].real
+    least = _NARROWER * half.bloch.planes.finest(half.rules.nodes)
     incident, outgoing = (
         poles._replace(direction=poles.direction * (jnp.abs(poles.offset) > least))
         for poles in (half.incident, half.outgoing)
@@ -226,7 +244,8 @@ def filled(
     closed: Bool[Array, ""] | bool = True
     if middle is not None:
         check_free("middle", middle, opened.block)
-        closed = keeps_to(middle, opened.block)
+        middle, closed = beside(opened.scene.sides[1].half.chain, middle)
+        closed &= keeps_to(middle, opened.block)
     if (room := opened.middle.stop - opened.middle.start) != count:
         raise ValueError(
             f"A middle of {count} particles needs {count + 1} `gaps`, not {room + 1}. They run "

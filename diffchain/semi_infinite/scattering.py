@@ -55,6 +55,12 @@ class Side(eqx.Module):
         parity = self.half.bloch.site.block.parity.astype(np.int8)
         return np.tile(parity if self.half.inverted else abs(parity), particles)
 
+    def sums(
+        self, t: Inexact[Array, " nodes"], phase: Complex[Array, " k"]
+    ) -> Complex[Array, "nodes k"]:
+        """Sum exp((i·phase − t)·m) over the half chain's sites m, at its nodes or the other's."""
+        return geometric(t, phase, self.half.bloch.planes.has_tail)
+
     def _origin(self) -> Places:
         return self.half.bloch.medium.places(self.origin[None])
 
@@ -104,12 +110,12 @@ def on_both_rules(scene: Scene, function: Callable[..., Tree], *more: PyTree) ->
 
 def advance(half: HalfChain, poles: Poles, sites: Array | int) -> Complex[Array, " modes"]:
     """The factor Zⁿ of each mode over so many sites, and 1 in the unused slots."""
-    return exp(1j * jnp.where(poles.found, poles.beta_d(half.bloch.kd), 0) * sites)
+    return exp(1j * jnp.where(poles.found, poles.beta_d(half.bloch.line), 0) * sites)
 
 
 def _offsets(half: HalfChain, poles: Poles) -> tuple[Array, Array]:
     """The poles' offsets βd ∓ kd, with a harmless value in the unused slots."""
-    ahead, behind = offsets(half.bloch.kd, poles, 1)
+    ahead, behind = offsets(half.bloch.line, poles, 1)
     return jnp.where(poles.found, ahead, 1), jnp.where(poles.found, behind, 1)
 
 
@@ -119,6 +125,8 @@ def rates(
     """The t of each of a side's `received` fields, in its own periods."""
     own, other = scene.sides[index], scene.sides[index - 1]
     across = rules[index - 1].nodes.t * jnp.abs(own.period / other.period)
+    if rules[index].nodes.weight is not None and own.half.bloch.planes.fine_nodes() is not None:
+        across = rules[index].nodes.t  # Nodes that stand for all waves take the other side's too.
     return [rules[index].nodes.t] * bool(len(scene.positions)) + [across] * (len(rules) - 1)
 
 
@@ -137,7 +145,7 @@ def incoming(
 ) -> Complex[Array, "nodes rank cases"]:
     """The right side of a half chain's equation under incident modes of these amplitudes."""
     behind = _offsets(side.half, unfolded(side.half.incident, "vector"))[1]
-    moments = jnp.tensordot(geometric(rule.nodes.t, behind), incident_modes(side, amplitudes), 1)
+    moments = jnp.tensordot(side.sums(rule.nodes.t, behind), incident_modes(side, amplitudes), 1)
     return each_product(rule.leaving, moments)
 
 
@@ -154,11 +162,11 @@ class Solved(NamedTuple):
         self, ahead: Complex[Array, " p"], behind: Complex[Array, " p"]
     ) -> Complex[Array, "p n cases"]:
         """The transform, at βd = ±kd + (ahead, behind), of the infinite chain's drive."""
-        hop = exp(1j * (behind - self.side.half.bloch.kd))
-        missing = geometric(self.rule.nodes.t, behind) * hop[None]
+        hop = exp(1j * (behind - self.side.half.bloch.line))
+        missing = self.side.sums(self.rule.nodes.t, behind) * hop[None]
         total = -jnp.tensordot(missing.T, each_product(self.rule.missing, self.arm.waves), 1)
         for t, field in zip(self.rates, self.arm.received(self.rule), strict=True):
-            total += jnp.tensordot(geometric(t, -ahead).T, field, 1)
+            total += jnp.tensordot(self.side.sums(t, -ahead).T, field, 1)
         return total
 
     def launched(self) -> Complex[Array, "unfolded cases"]:
@@ -181,14 +189,14 @@ class Solved(NamedTuple):
         weights = [waves.weight @ self.equivalent_drive(waves.ahead, waves.behind)]
         for t, field in zip(self.rates, self.arm.received(self.rule), strict=True):
             # A field also forces a wave of its own shape, λⁿ.
-            shed = jnp.tensordot(geometric(t, -waves.ahead) - 1, waves.weight, 1)
+            shed = jnp.tensordot(self.side.sums(t, -waves.ahead) - 1, waves.weight, 1)
             ahead.append(1j * t)
             weights.append((behind_sums(backward, push, t) - shed) @ field)
         return jnp.concatenate(ahead), jnp.concatenate(weights)
 
     def dipoles(self, sites: Int[Array, " sites"]) -> Complex[Array, "sites n cases"]:
         """The multipoles at any sites, counted from the half chain's first."""
-        kd, poles = self.side.half.bloch.kd, unfolded(self.side.half.incident, "vector")
+        kd, poles = self.side.half.bloch.line, unfolded(self.side.half.incident, "vector")
         ahead, weights = self.leaving()
         phases = jnp.append(bloch_phase(kd, ahead), jnp.where(poles.found, poles.beta_d(kd), 0))
         incident = incident_modes(self.side, self.amplitudes)

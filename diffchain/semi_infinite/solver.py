@@ -68,7 +68,7 @@ def solve(setup: Setup, around: Surroundings | None = None) -> Answer:
     state, readings = _solve(setup, around) if len(setup.polarizability) else _plain_end(setup)
     if setup.drive is None:
         readings = jnp.pad(readings, ((0, 1), (0, 0)))
-    return Answer(state.dipoles, setup.solved(state), readings[:-1], readings[-1].imag)
+    return Answer(state.dipoles, setup.refined(state), readings[:-1], readings[-1].imag)
 
 
 def outgoing(setup: Setup) -> Complex[Array, "modes cases"]:

@@ -99,6 +99,8 @@ def _by_row(taps: Complex[Array, "nodes rows rank"]) -> Complex[Array, "rows wav
 def _facing(first: Terms, second: Terms) -> Facing:
     def lighting(terms: Terms) -> Complex[Array, "rows columns"]:
         assert terms.by_other is not None and terms.link is not None
+        if terms.link.ndim == 4:
+            return jax.lax.collapse(terms.by_other.of(jax.lax.collapse(terms.link, 2)), 0, 2)
         return terms.by_other.matrix(terms.link, _product)
 
     factors = first.rule.factors or lu_factor(first.rule.equation.matrix(_product))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,20 @@ from diffchain._base.types import RealList
 from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import keeps_to, stays_in
 from diffchain.coupling.cell import AnyParticle, Cell, contents, count_of, offsets_of
-from diffchain.coupling.chain import check_frequency
+from diffchain.coupling.chain import Chain, check_frequency
 from diffchain.coupling.cutoff import Hull, has_hull, hull_of
 from diffchain.coupling.geometry import clearances, heights, require_room, shifted
 from diffchain.coupling.response import check_particle, response
+from diffchain.coupling.substrate.interface import surface_of
+from diffchain.coupling.substrate.standing import check_clear, placed_on
 from diffchain.particles import TMatrix
 from diffchain.particles.arguments import warn_at_caller
 from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.equations import Setup
 from diffchain.semi_infinite.half import HalfChain
 from diffchain.semi_infinite.scattering import Scene, Side
+
+Sites = TypeVar("Sites", bound=AnyParticle)
 
 # The free particles are solved densely, and this is 1 GB for each copy of their matrix.
 MOST_ROWS = 8192
@@ -60,9 +64,11 @@ def checked_termination(
 ) -> Termination:
     """The termination that holds the `end`, its `gaps` and the first `driven` sites."""
     block = half.bloch.site.block
+    above: Bool[Array, ""] | bool = True
     if end is not None:
         check_free("end", end, block)
         _check_like_the_chain(end, half.chain.particle)
+        end, above = beside(half.chain, end)
     gaps = None if gaps is None else as_real("gaps", gaps)
     if gaps is not None and (gaps.ndim != 1 or (end is not None and gaps.shape != end.shape)):
         raise ValueError(
@@ -85,10 +91,18 @@ def checked_termination(
         crowding,
         "Particles of the end overlap: the sum of two radii exceeds their gap, in periods.",
     )
-    if end is not None and (closed := keeps_to(end, block)) is not True:
+    if end is not None and (closed := above & keeps_to(end, block)) is not True:
         valid &= closed
     origin, period = (jnp.asarray(x, half.bloch.kd.dtype) for x in (count, 1))
     return Termination(Scene((Side(half, origin, period, count),), positions), alpha, valid, hull)
+
+
+def beside(chain: Chain, sites: Sites) -> tuple[Sites, Bool[Array, ""] | bool]:
+    """These particles or cells over the chain's substrate, and whether they lie rightly there."""
+    surface = surface_of(chain.substrate, chain.kd)
+    placed = cast(Sites, placed_on(sites, surface, chain.kd))
+    clear = check_clear(contents(placed)[0], surface)
+    return placed, surface is None or clear
 
 
 def free_sites(

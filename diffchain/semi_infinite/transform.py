@@ -83,7 +83,7 @@ def bulk_transform(
 ) -> Complex[Array, "points n cases"]:
     """The transform over one half chain's sites, in its own frame."""
     bloch = solved.side.half.bloch
-    ahead, behind = light_line_offsets(bloch.kd, beta_d)
+    ahead, behind = light_line_offsets(bloch.line, beta_d)
     return bloch.resolvent(beta_d) @ solved.equivalent_drive(ahead + 0j, behind + 0j)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from diffchain.special.elementary import square_size
 from diffchain.special.series import horner
 
 Values = Complex[Array, "..."]
@@ -63,7 +64,10 @@ def _integral(z: Values) -> tuple[Values, Values]:
     def add(sums: tuple[Values, Values], node: Array) -> tuple[tuple[Values, Values], None]:
         square, weight = node
         base = 1 + square * scale
-        term = weight * jax.lax.rsqrt(base)
+        # The inverse root in real operations, which vectorize. Its phase is below 3π/8.
+        size = jnp.sqrt(square_size(base))
+        real = jnp.sqrt((size + base.real) / 2)
+        term = jax.lax.complex(real * weight / size, base.imag * weight / (-2 * real * size))
         return (sums[0] + term, sums[1] + 2 * square * base * term), None
 
     nodes = jnp.asarray(np.stack([_SQUARED_NODES, _WEIGHTS], axis=1), z.real.dtype)
