@@ -18,7 +18,7 @@ from diffchain._base.checks import array_module
 from diffchain.coupling.axial import Axial
 from diffchain.coupling.density import joined_blocks
 from diffchain.particles import Particle, TensorParticle, TMatrix
-from diffchain.particles.storage import Body
+from diffchain.particles.storage import Body, footing_of
 
 Lengths = Float[JaxOrNumPy, "..."]
 
@@ -57,7 +57,9 @@ class Hull(NamedTuple):
 
 
 def has_hull(particles: Particle | TensorParticle | TMatrix | None) -> bool:
-    """Whether these particles know their outlines."""
+    """Whether these particles know their outlines, and may use them: not over a substrate."""
+    if footing_of(particles):
+        return False
     return bool(getattr(particles, "_body", ())) and particles.size_parameter is not None  # type: ignore[union-attr]
 
 

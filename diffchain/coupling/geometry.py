@@ -75,7 +75,8 @@ def check_geometry(
             apart,
             crowding,
             "Two particles overlap: the distance between their centres is less than the sum of "
-            "their radii (size_parameter / kd, in periods).",
+            "their radii (size_parameter / kd, in periods). On a substrate, that holds for the "
+            "spheres around any bodies.",
         )
     )
 

@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Shaped
 
 from diffchain._base.jit import jit
-from diffchain._base.linalg import pseudo_inverse
+from diffchain._base.linalg import pseudo_inverse, solve
 from diffchain.coupling.block import DIPOLES, Block
 from diffchain.coupling.cell import AnyParticle, Cell, Single, check_single
 from diffchain.coupling.density import joined_blocks
 from diffchain.particles import Particle, TMatrix
+from diffchain.particles.multipoles import ROUND, unpack, wave_index
 from diffchain.particles.particle import RADIATION_DAMPING
+from diffchain.particles.storage import footing_of
 
 Matrices = Complex[Array, "... n n"]
 
@@ -33,6 +35,11 @@ def is_defined(particle: AnyParticle) -> Bool[Array, ""]:
 def response(site: AnyParticle, block: Block) -> Matrices:
     """The matrix α with which a local field F in this block induces the multipoles α·F."""
     return _of_each(_response, site, block)
+
+
+def stored_response(site: AnyParticle, block: Block) -> Matrices:
+    """The `response` of the particle's own matrix, which may hold a part of a substrate's."""
+    return _of_each(_stored, site, block)
 
 
 def loss_matrix(site: AnyParticle, block: Block) -> Inexact[Array, "... n n"]:
@@ -57,6 +64,32 @@ def _of_each(function: Callable, site: AnyParticle, block: Block) -> Inexact[Arr
 
 
 def _response(particle: Single, block: Block) -> Matrices:
+    alpha, footing = _stored(particle, block), footing_of(particle)
+    if not footing or isinstance(footing.reactive, tuple) or particle.symmetry in ROUND:
+        return alpha
+    # The solvers add the whole of the body's own reflection, so its reactive part must go first.
+    rows = np.where(block.waves.degree <= particle.lmax, wave_index(*block.waves), -1)
+    reactive = unpack(footing.reactive, particle.lmax, "none", rows)
+    return _without(alpha, _in_block(reactive, block), block)
+
+
+@jit
+def _without(alpha: Matrices, reactive: Matrices, block: Block) -> Matrices:
+    """(1 + α·X)⁻¹·α, in units in which all degrees are alike."""
+
+    def one(alpha: Array, reactive: Array) -> Array:
+        scale = outer(wave_scale(alpha, block, jnp.ones((), alpha.real.dtype)))
+        alpha, reactive = alpha * scale, reactive / scale
+        return solve(jnp.eye(len(alpha), dtype=alpha.dtype) + alpha @ reactive, alpha) / scale
+
+    return jnp.vectorize(one, signature="(n,n),(n,n)->(n,n)")(alpha, reactive)
+
+
+def _in_block(entries: Complex[Array, "... waves waves"], block: Block) -> Matrices:
+    return block.from_waves(block.from_waves(entries.mT).mT.conj()).conj()
+
+
+def _stored(particle: Single, block: Block) -> Matrices:
     spherical = particle.symmetry == "spherical"
     if not isinstance(particle, TMatrix):
         if spherical:
@@ -66,8 +99,7 @@ def _response(particle: Single, block: Block) -> Matrices:
     if spherical:
         values = particle.coefficients.reshape(*particle.shape, 2 * particle.lmax)
         return _diagonal(values, block) / RADIATION_DAMPING
-    left = block.from_waves(particle.entries(*block.waves).mT).mT
-    return block.from_waves(left.conj()).conj() / RADIATION_DAMPING
+    return _in_block(particle.entries(*block.waves), block) / RADIATION_DAMPING
 
 
 def _diagonal(values: Inexact[Array, "... kinds"], block: Block) -> Inexact[Array, "... n n"]:
@@ -107,7 +139,7 @@ def _loss(particle: Single, block: Block) -> Inexact[Array, "... n n"]:
     if isinstance(particle, Particle):  # Exact, however small the loss.
         absent = jnp.isinf(particle.inv_alpha)
         return _diagonal(jnp.where(absent, 0, -particle.inv_alpha.imag), block)
-    alpha = response(particle, block)
+    alpha = _stored(particle, block)  # A footing's X is Hermitian, and adds no loss.
     if particle.symmetry == "spherical":
         absent = alpha == 0
         loss = -(1 / jnp.where(absent, 1, alpha)).imag - RADIATION_DAMPING.imag

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from diffchain._base.checks import as_inexact, known
+from diffchain._base.checks import as_inexact, as_real, known
 from diffchain._base.pytree import Pytree
 from diffchain._base.types import NumberArray
 from diffchain.particles.host import Host
 from diffchain.particles.material import Material
 from diffchain.particles.multipoles import as_lmax
-from diffchain.particles.revolution import bodies
+from diffchain.particles.revolution import bodies, upright
 from diffchain.particles.revolution.table import MOST_SOLVES, SAMPLES, Box, Table, tabulate
 from diffchain.particles.tmatrix import TMatrix
 
@@ -41,6 +41,10 @@ class BodyTable(Pytree):
         axis: "z" lays the body along the chain, and "x" stands it across.
         host: The `Host`; by default vacuum.
         refinement: 1 or 2 for a finer mesh.
+        substrate_index: For cylinders with axis="x" that stand on a substrate: its own real
+            index, or `jnp.inf` for a mirror. A `Chain` then places them without any solve, and
+            only over that substrate. They have no derivative in its index or in the gap.
+        gap: The distance between such a cylinder and the substrate.
         **lengths: The lengths, by their names in `Host`, in the unit of the wavelength.
 
     Raises:
@@ -56,6 +60,7 @@ class BodyTable(Pytree):
 
     _host: Host
     _fixed: dict[str, Inexact[Array, ""] | Material]
+    _gap: Float[Array, ""] | None
     _table: Table = eqx.field(repr=False)
     _ranges: tuple[str, ...] = eqx.field(static=True)
     _form: tuple[str, int, str, int] = eqx.field(static=True)
@@ -70,6 +75,8 @@ class BodyTable(Pytree):
         axis: Literal["x", "z"] | str = "z",
         host: Host | None = None,
         refinement: int = 0,
+        substrate_index: float | None = None,
+        gap: float = 0,
         **lengths: Quantity,
     ) -> None:
         if not isinstance(shape, str) or shape not in bodies.FAMILIES:
@@ -98,8 +105,15 @@ class BodyTable(Pytree):
         corners = dict(zip(self._ranges, map(np.ravel, np.meshgrid(*spans)), strict=True))
         sizes, index = self._host._in_units_of_k(family, *self._arguments(corners))
         bodies.check_lengths(family, sizes)
-        mesh = bodies.refined(family.mesh, refinement)
-        if (table := tabulate(family.shape, mesh, int(lmax), Box.around(sizes, index**2))) is None:
+        ground = _ground(shape, axis, self._host, substrate_index, gap)
+        self._gap = as_real("gap", gap) if ground and ground.raised else None
+        if self._gap is not None:
+            sizes += (self._host._size("gap", self._gap, self._arguments(corners)[1]),)
+        if ground:
+            upright.check_ranges(int(lmax), sizes, index**2, ground)
+        mesh = bodies.refined(upright.MESH if ground else family.mesh, refinement)
+        box = Box.around(sizes, index**2)
+        if (table := tabulate(ground or family.shape, mesh, int(lmax), box)) is None:
             raise ValueError(
                 f"These ranges cannot be interpolated from {MOST_SOLVES:,} solves. Narrow them or "
                 f"give fewer. `Host.{shape}` solves each body, and says if it does not converge."
@@ -119,7 +133,7 @@ class BodyTable(Pytree):
         if set(values) != set(self._ranges):
             raise TypeError(f"This table takes {list(self._ranges)}, not {list(values)}.")
         shape, lmax, axis, refinement = self._form
-        arguments = *self._arguments(values), lmax, axis, refinement, self._table
+        arguments = *self._arguments(values), lmax, axis, refinement, self._table, self._gap
         return self._host._revolved(bodies.FAMILIES[shape], *arguments)
 
     @property
@@ -137,6 +151,36 @@ class BodyTable(Pytree):
         every: dict = self._fixed | values
         lengths = tuple(every[name] for name in bodies.FAMILIES[self._form[0]].lengths)
         return lengths, every["wavelength"], every["refractive_index"]
+
+
+def _ground(
+    shape: str, axis: str, host: Host, index: float | None, gap: float
+) -> upright.Ground | None:
+    """The substrate that a table's bodies stand on, if any."""
+    under = _as_one("gap", gap)
+    if index is None:
+        if under != 0:
+            raise ValueError("`gap` is the distance from a substrate: give `substrate_index` too.")
+        return None
+    if (shape, axis) != ("cylinder", "x"):
+        raise ValueError(
+            'Only a "cylinder" with axis="x" can stand on a substrate. Any other body must lie '
+            "with the sphere around it clear of the surface, and needs no `substrate_index`."
+        )
+    if under.imag or not 0 <= under.real < np.inf:
+        raise ValueError(f"`gap` must be a length of 0 or more, not {gap!r}.")
+    if (own := _as_one("substrate_index", index)).imag:
+        raise ValueError(
+            "`substrate_index` must be real: over an absorbing substrate or a metal, a standing "
+            "cylinder has not been validated."
+        )
+    return upright.Ground(own.real / float(host.refractive_index), under.real > 0)
+
+
+def _as_one(name: str, value: float) -> complex:
+    if (number := _as_ends(name, value)).ndim:
+        raise ValueError(f"`{name}` must be one number, and cannot have a range.")
+    return complex(number)
 
 
 def _as_ends(name: str, value: Quantity) -> Inexact[np.ndarray, "..."]:

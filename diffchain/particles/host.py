@@ -248,7 +248,8 @@ class Host(Pytree):
                 is not magnetic; lengths must then be in nanometres.
             lmax: The highest degree.
             axis: "z" lays it along the chain, and "x" stands it across, with its top towards +x.
-            refinement: 1 or 2 for a finer mesh.
+                Such a cylinder may stand on a `Substrate`, over which a `Chain` solves it again.
+            refinement: 1 or 2 for a finer mesh. For one on a substrate, use a `BodyTable`.
 
         Returns:
             A `TMatrix`, which knows its size and its `error`.
@@ -379,10 +380,12 @@ class Host(Pytree):
         axis: str,
         refinement: int,
         table: Table | None = None,
+        gap: RealArray | None = None,
     ) -> TMatrix:
         bodies.check_axis(axis)
         sizes, relative = self._in_units_of_k(family, lengths, wavelength, index)
-        return TMatrix._revolved(family, sizes, relative, lmax, refinement, axis, table)
+        under = 0.0 if gap is None else self._size("gap", gap, wavelength)
+        return TMatrix._revolved(family, sizes, relative, lmax, refinement, axis, table, under)
 
     def _in_units_of_k(
         self,

@@ -14,6 +14,9 @@ from diffchain.particles.arguments import apart, as_square, checked
 from diffchain.particles.multipoles import multipoles
 from diffchain.special.wigner import wigner_matrices
 
+# The quarter turn about y, which takes z to x.
+STANDING = np.array([[0.0, 0, 1], [0, 1, 0], [-1, 0, 0]], np.float32)
+
 
 def as_rotation(rotation: Rotation) -> Float[Array, "... 3 3"]:
     """Convert matrices, or a `Rotation` of SciPy or JAX, and check that they are orthogonal."""

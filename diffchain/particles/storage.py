@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.checks import known
@@ -33,27 +33,91 @@ class Stored(NamedTuple):
     lossless: bool
 
 
+class Recipe(NamedTuple):
+    """How a cylinder was made, so that it can be solved again over a substrate.
+
+    Every field is zero for any other body.
+
+    Attributes:
+        radius: k times its radius.
+        height: k times its height.
+        permittivity: ε relative to the host.
+        degree: The highest degree that counts, which is below `lmax` once it is `lowered`.
+    """
+
+    radius: Inexact[Array, "..."] | float
+    height: Inexact[Array, "..."] | float
+    permittivity: Inexact[Array, "..."] | float
+    degree: Float[Array, "..."] | float
+
+
+class Footing(NamedTuple):
+    """The substrate that a body's matrix holds.
+
+    Such a matrix has the reactive part X of the body's own reflection in it. Its `response` takes
+    X out, so that a solver may add the whole reflection, as it does for any other particle.
+
+    Attributes:
+        index: The substrate's refractive index.
+        depth: k times the distance from the body's centre to the surface. It is 0, as is X, if the
+            body lies clear of the surface and its matrix is the plain one.
+        reactive: X among all waves, or () until a chain has placed the body.
+    """
+
+    index: Float[Array, "..."]
+    depth: Inexact[Array, "..."]
+    reactive: Complex[Array, "... n n"] | tuple[()] = ()
+
+    @property
+    def complete(self) -> bool:
+        return not isinstance(self.reactive, tuple)
+
+
 class Body(NamedTuple):
     """What a computed particle knows of itself. Each field starts with the particles' axes.
 
     Attributes:
         outline: In units of the circumscribing radius.
         degree: The order that sets the cutoff of its coupling, or 0 if it takes no cutoff.
+        footing: () unless it lies over a substrate.
     """
 
     error: Float[Array, "..."]
     outline: Outline
     degree: Float[Array, "..."]
+    recipe: Recipe | tuple[()] = ()
+    footing: Footing | tuple[()] = ()
 
     @classmethod
     def shapeless(cls, error: Float[Array, "..."]) -> "Body":
         """A body that may fill the sphere around it."""
         one = np.ones(error.shape, error.dtype)
-        return cls(error, *jax.tree.map(jnp.asarray, (Outline.of(one, one, one), 0 * one)))
+        fields = Outline.of(one, one, one), 0 * one, Recipe(*[jnp.asarray(0 * one)] * 4)
+        return cls(error, *jax.tree.map(jnp.asarray, fields))
 
     def up_to(self, degree: int | Array) -> "Body":
         """The body whose coupling is cut off as it would be at this order."""
         return self._replace(degree=jnp.minimum(self.degree, degree).astype(self.degree.dtype))
+
+    def lowered(self, degree: int | Array) -> "Body":
+        """The body of a matrix that keeps its shape, and is zero above this degree."""
+        if not self.recipe:
+            return self.up_to(degree)
+        kept = jnp.minimum(self.recipe.degree, degree).astype(self.degree.dtype)
+        return self.up_to(degree)._replace(recipe=self.recipe._replace(degree=kept))
+
+    def truncated(self, lmax: int) -> "Body":
+        """The body of a matrix that ends at this degree."""
+        body, low = self.up_to(lmax * (lmax >= LEAST_CUT_ORDER)), slice(wave_count(lmax))
+        if not self.footing or isinstance(reactive := self.footing.reactive, tuple):
+            return body
+        return body._replace(footing=self.footing._replace(reactive=reactive[..., low, low]))
+
+
+def footing_of(particles: object) -> Footing | tuple[()]:
+    """The footing of any particles, or () if they have none."""
+    body = getattr(particles, "_body", ())
+    return body.footing if isinstance(body, Body) else ()
 
 
 def store(matrix: NumberArray, symmetry: str | None) -> Stored:

@@ -29,12 +29,9 @@ from diffchain.particles.orders import closed, estimate, lower_orders
 from diffchain.particles.particle import RADIATION_DAMPING, Particle
 from diffchain.particles.revolution import bodies
 from diffchain.particles.revolution.table import Table
-from diffchain.particles.rotation import as_rotation, keeps_axis, rotate_waves
-from diffchain.particles.storage import LEAST_CUT_ORDER, Body, Stored, compact, store
+from diffchain.particles.rotation import STANDING, as_rotation, keeps_axis, rotate_waves
+from diffchain.particles.storage import Body, Stored, compact, footing_of, store
 from diffchain.particles.tensor import TensorParticle
-
-# The quarter turn about y, which takes z to x.
-_STANDING = np.array([[0.0, 0, 1], [0, 1, 0], [-1, 0, 0]], np.float32)
 
 
 class TMatrix(Pytree):
@@ -300,11 +297,15 @@ class TMatrix(Pytree):
         refinement: int,
         axis: str = "z",
         table: Table | None = None,
+        gap: NumberArray = 0.0,
     ) -> "TMatrix":
-        """The body along this axis, from the elements or from a table of their results."""
+        """The body along this axis, from the elements or from a table of their results.
+
+        `gap` is k times the gap under a cylinder whose table has a substrate.
+        """
         first = as_spectral(family.lengths[0], lengths[0])
         index = as_index("refractive_index", refractive_index, first)
-        return cls._of_permittivity(family, lengths, index**2, lmax, refinement, axis, table)
+        return cls._of_permittivity(family, lengths, index**2, lmax, refinement, axis, table, gap)
 
     @classmethod
     def _of_permittivity(
@@ -316,14 +317,16 @@ class TMatrix(Pytree):
         refinement: int,
         axis: str,
         table: Table | None,
+        gap: NumberArray = 0.0,
     ) -> "TMatrix":
         sizes = tuple(map(as_spectral, family.lengths, lengths))
         eps = as_finite("permittivity", permittivity)
-        solved = bodies.solve_bodies(family, sizes, eps, lmax, refinement, table)
+        solved = bodies.solve_bodies(family, sizes, eps, lmax, refinement, table, gap)
         lossless = not any(map(jnp.iscomplexobj, (*sizes, eps)))
         stored = Stored(solved.coefficients, int(lmax), "axial", lossless)
         along = cls(stored, size_parameter=solved.size, error=solved.body)
-        return along if axis == "z" else _standing(along, family.standing)
+        symmetry = "mirror" if solved.body.footing else family.standing
+        return along if axis == "z" else _standing(along, symmetry)
 
     @classmethod
     def from_dipoles(cls, particle: Particle | TensorParticle) -> "TMatrix":
@@ -361,6 +364,7 @@ class TMatrix(Pytree):
             >>> print(dc.TMatrix.sphere(0.84, 3.48, lmax=4).dipoles().inv_alpha.round(4))
             [1.4958 0.4965]
         """
+        self._check_free("dipoles")
         if self.symmetry != "spherical":
             block = (self.truncated(1) if self._body else self).entries(*multipoles.multipoles(1))
             polarizability = multipoles.polarizability_of(block)
@@ -394,7 +398,7 @@ class TMatrix(Pytree):
             )
         if lmax == self.lmax:
             return self
-        body = self._body.up_to(lmax * (lmax >= LEAST_CUT_ORDER)) if self._body else None
+        body = self._body.truncated(lmax) if self._body else None
         if body and self.symmetry != "spherical":
             kept, growth = _closed(self.matrix, lmax, self.symmetry)
             stored = Stored(kept, lmax, self.symmetry, self.lossless)
@@ -425,6 +429,7 @@ class TMatrix(Pytree):
             >>> rod.symmetry, rod.rotated([[0, 0, 1], [0, 1, 0], [-1, 0, 0]]).symmetry
             ('axial', 'none')
         """
+        self._check_free("rotated")
         with jax.ensure_compile_time_eval():
             turn = as_rotation(rotation)
         shape = common_shape(particles=self.shape, rotation=turn.shape[:-2])
@@ -437,6 +442,13 @@ class TMatrix(Pytree):
             axial = self.symmetry == "axial" and keeps_axis(turn)
             stored = compact(matrix, self.lmax, "axial" if axial else None)
         return self._turned(stored._replace(lossless=self.lossless), turn)
+
+    def _check_free(self, method: str) -> None:
+        if footing_of(self):
+            raise ValueError(
+                f"This body has been placed on a substrate, so `{method}` does not apply to it. "
+                "Use the particle as it was before a Chain placed it."
+            )
 
     def _turned(self, stored: Stored, turn: Float[ArrayLike, "... 3 3"]) -> "TMatrix":
         """The particle with these entries, and with its outline turned."""
@@ -506,9 +518,9 @@ class TMatrix(Pytree):
 @jit_static("symmetry")
 def _standing(along: TMatrix, symmetry: Symmetry) -> TMatrix:
     """The body turned from z to x, where it has this symmetry."""
-    matrix = rotate_waves(along.matrix, jnp.asarray(_STANDING), along.lmax)
+    matrix = rotate_waves(along.matrix, jnp.asarray(STANDING), along.lmax)
     entries = multipoles.pack(matrix, along.lmax, symmetry)
-    return along._turned(Stored(entries, along.lmax, symmetry, along.lossless), _STANDING)
+    return along._turned(Stored(entries, along.lmax, symmetry, along.lossless), STANDING)
 
 
 def _each_closed(
@@ -536,7 +548,7 @@ def lowered(particle: TMatrix, degree: int | Array) -> TMatrix:
     """The particle at a lower order, but in its own shapes, so that no solver compiles again."""
     lmax, symmetry = particle.lmax, particle.symmetry
     entries = multipoles.pack(_each_closed(particle.matrix, lmax, degree), lmax, symmetry)
-    body = particle._body.up_to(degree) if particle._body else None
+    body = particle._body.lowered(degree) if particle._body else None
     stored = Stored(entries, lmax, symmetry, particle.lossless)
     return TMatrix(stored, size_parameter=particle.size_parameter, error=body)
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.checks import array_module, known, warn_if_float32
 from diffchain._base.jit import jit_static
+from diffchain._base.types import NumberArray
 from diffchain.particles.arguments import (
     broadcast_apart,
     common_shape,
@@ -23,7 +25,7 @@ from diffchain.particles.revolution.reactance import axial_entries, reactance, t
 from diffchain.particles.revolution.shapes import Mesh, Shape
 from diffchain.particles.revolution.table import Table
 from diffchain.particles.revolution.waves import LARGEST_SIZE
-from diffchain.particles.storage import LEAST_CUT_ORDER, Body
+from diffchain.particles.storage import LEAST_CUT_ORDER, Body, Footing, Recipe
 from diffchain.status import nan_unless
 
 Lengths = tuple[Inexact[JaxOrNumPy, "..."], ...]
@@ -102,6 +104,7 @@ def solve_bodies(
     lmax: int,
     refinement: int,
     table: Table | None = None,
+    gap: NumberArray = 0.0,
 ) -> Solved:
     """Compute the bodies with these positive lengths. A fault raises, or under `jit` gives NaN."""
     lmax, mesh = as_lmax(lmax), refined(family.mesh, refinement)
@@ -111,11 +114,13 @@ def solve_bodies(
     if eps is not None and (eps.imag < -1e3 * np.finfo(eps.dtype).eps * abs(eps)).any():
         warn_of_gain("its permittivity has a negative imaginary part")
     warn_if_float32(f"TMatrix.{family.name}", *lengths, permittivity)
-    solved = _solved(family, mesh, lmax, lengths, permittivity, table)
+    gaps = (jnp.asarray(gap),) if table and table.ground and table.ground.raised else ()
+    solved = _solved(family, mesh, lmax, lengths, permittivity, table, gaps)
     if (error := known(solved.body.error)) is not None and error.size:
         if np.isinf(error).any():
             raise ValueError(f"This {family.name} lies outside the ranges of its table.")
-        _judge(family, refinement, error.max(), known(permittivity), error)
+        advice = f" Try refinement={refinement + 1}." * (refinement < MAX_REFINEMENT)
+        judge(family, known(permittivity), error, advice)
     return solved
 
 
@@ -202,6 +207,33 @@ def _slowness(lengths: Inexact[Array, " _"], eps: Inexact[Array, ""]) -> Float[A
     return jnp.maximum(2 / 3 / jnp.maximum(exponent, 0.01), 1) ** 3
 
 
+def widened(value: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """The value in float64 where JAX has it, which the elements use for float32 arguments too."""
+    return value.astype(complex if jnp.iscomplexobj(value) else float)
+
+
+def assessed(
+    family: Family,
+    both: Complex[Array, "2 orders waves waves"],
+    misfit: Float[Array, ""] | float,
+    lengths: Inexact[Array, " _"],
+    eps: Inexact[Array, ""],
+    wanted: DTypeLike,
+) -> tuple[Complex[Array, " entries"], Float[Array, ""]]:
+    """The axial coefficients and their error, from T′ on both meshes and a table's `misfit`."""
+    first, second = jax.lax.stop_gradient(both)
+    # Only near a pole, at a complex frequency or with gain, can an entry exceed 1. The error is
+    # then that of 1/T, which stays finite there.
+    scale = abs(first).max() * jnp.maximum(1, abs(second).max())
+    scale = jnp.where(scale == 0, 1, scale)
+    slowness = _slowness(*jax.lax.stop_gradient((lengths, eps))) if family.sharp else 1
+    error = (_SAFETY * slowness * abs(first - second).max() + misfit) / scale
+    error = jnp.minimum(error + 100 * jnp.finfo(wanted).eps, 1)
+    error = jnp.where(misfit == jnp.inf, jnp.inf, error)
+    kept = nan_unless(error <= UNCONVERGED, axial_entries(both[0]))
+    return kept.astype(wanted), error.astype(jnp.finfo(wanted).dtype)
+
+
 @jit_static("family", "mesh", "lmax")
 def _solved(
     family: Family,
@@ -210,50 +242,44 @@ def _solved(
     lengths: Lengths,
     permittivity: Inexact[Array, "..."],
     table: Table | None,
+    gaps: Lengths,
 ) -> Solved:
     own = tuple(jnp.broadcast_arrays(*lengths))
     valid = jnp.stack([holds for holds, _ in _conditions(family, own)]).all(0)
-    *sizes, eps = broadcast_apart(*nan_unless(valid, own), permittivity)
-    wanted = jnp.result_type(*sizes, eps, 1j)
+    *every, eps = broadcast_apart(*nan_unless(valid, own), *gaps, permittivity)
+    sizes, wanted = every[: len(own)], jnp.result_type(*every, eps, 1j)
 
     def one(lengths: Array, eps: Array) -> tuple[Array, Array]:
-        # Where JAX has float64, the elements use it for arguments in float32 too.
-        widened = (x.astype(complex if jnp.iscomplexobj(x) else float) for x in (lengths, eps))
         if table is None:
-            both = transition(reactance(family.shape, mesh, lmax, *widened))
-            misfit = jnp.asarray(0)
+            both = transition(reactance(family.shape, mesh, lmax, widened(lengths), widened(eps)))
+            misfit = jnp.asarray(0.0)
         else:
-            both, misfit = table(*widened)
-        first, second = jax.lax.stop_gradient(both)
-        # Only near a pole, at a complex frequency or with gain, can an entry exceed 1. The error is
-        # then that of 1/T, which stays finite there.
-        scale = abs(first).max() * jnp.maximum(1, abs(second).max())
-        scale = jnp.where(scale == 0, 1, scale)
-        slowness = _slowness(*jax.lax.stop_gradient((lengths, eps))) if family.sharp else 1
-        error = (_SAFETY * slowness * abs(first - second).max() + misfit) / scale
-        error = jnp.minimum(error + 100 * jnp.finfo(wanted).eps, 1)
-        error = jnp.where(misfit == jnp.inf, jnp.inf, error)
-        kept = nan_unless(error <= UNCONVERGED, axial_entries(both[0]))
-        return kept.astype(wanted), error.astype(jnp.finfo(wanted).dtype)
+            both, misfit = table(widened(lengths), widened(eps))
+        return assessed(family, both, misfit, lengths[: len(own)], eps, wanted)
 
     each = jnp.vectorize(one, signature="(k),()->(n),()")
-    coefficients, error = each(jnp.stack(sizes, axis=-1), eps)
+    coefficients, error = each(jnp.stack(every, axis=-1), eps)
     size = jnp.asarray(family.size(tuple(sizes)))
     outline = family.outline(tuple(jax.lax.stop_gradient(x / size).real for x in sizes))
+    outline = jax.tree.map(lambda x: jnp.asarray(x, error.dtype), outline)
     degree = jnp.full_like(error, lmax * (lmax >= LEAST_CUT_ORDER))
-    body = Body(error, jax.tree.map(lambda x: jnp.asarray(x, error.dtype), outline), degree)
+    recipe = Recipe(sizes[0], sizes[-1], eps, jnp.full_like(error, lmax))
+    recipe = recipe if family == CYLINDER else Recipe(*[jnp.zeros_like(error)] * 4)
+    body = Body(error, outline, degree, recipe)
+    if table and table.ground:
+        index = jnp.full_like(error, table.ground.refractive_index)
+        body = body._replace(footing=Footing(index, sum(every[2:], sizes[1] / 2)))
     return Solved(coefficients, body, size)
 
 
-def _judge(
+def judge(
     family: Family,
-    refinement: int,
-    worst: float,
     permittivity: Inexact[np.ndarray, "..."] | None,
     error: Float[np.ndarray, "..."],
+    advice: str,
 ) -> None:
     """Warn or raise if the two meshes disagree, and name the likely cause."""
-    if worst <= DOUBTFUL:
+    if (worst := error.max(initial=0)) <= DOUBTFUL:
         return
     place = np.unravel_index(error.argmax(), error.shape)
     eps = np.nan if permittivity is None else np.broadcast_to(permittivity, error.shape)[place]
@@ -266,7 +292,6 @@ def _judge(
     elif eps.real <= 0:
         cause = "The mesh may be too coarse for the metal's skin depth or for a narrow plasmon."
     which = f" at index {list(map(int, place))}" * bool(place)
-    advice = f" Try refinement={refinement + 1}." * (refinement < MAX_REFINEMENT)
     figure = f"its estimated error is {worst:.1g} of the largest entry. {cause}{advice}"
     if not worst <= UNCONVERGED:
         raise ValueError(f"The T-matrix of the {family.name}{which} did not converge: {figure}")

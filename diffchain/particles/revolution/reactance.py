@@ -40,7 +40,9 @@ Number = Inexact[Array, ""]
 # The second mesh is a degree lower, has so many harmonics fewer, and at an edge has this times
 # the bend, which is too much. Each source of error is then larger on it. Wider elements at an edge
 # would not do: they leave the others smaller, and the two errors can cancel.
-_FEWER, _OVERBENT = 2, 1.17
+_FEWER, OVERBENT = 2, 1.17
+# Each step squares the defect of unitarity.
+_BALANCING_STEPS = 3
 
 
 class _Equations(NamedTuple):
@@ -54,7 +56,7 @@ class _Equations(NamedTuple):
 def _half_equations(
     shape: Shape, mesh: Mesh, lmax: int, lengths: Lengths, permittivity: Number, second: Array
 ) -> _Equations:
-    half = shape.half(lengths, mesh._replace(bend=jnp.where(second, _OVERBENT, 1) * mesh.bend))
+    half = shape.half(lengths, mesh._replace(bend=jnp.where(second, OVERBENT, 1) * mesh.bend))
     grid = elements.mapped_grid(half.place, half.rows, half.columns, mesh.degree)
     rows, filled = grid.points.shape[2], half.filled
     body = elements.Grid(*(part[:, :, :filled] for part in grid))
@@ -203,6 +205,22 @@ def transition(reactance: Inexact[Array, "... waves waves"]) -> Complex[Array, "
         return solve(jnp.eye(len(i_k), dtype=i_k.dtype) - i_k, i_k)
 
     return jnp.vectorize(one, signature="(n,n)->(n,n)")(1j * reactance)
+
+
+def balanced(blocks: Blocks, adjoint: Blocks | None = None) -> Complex[Array, "orders n n"]:
+    """The nearest T for which 1 + 2T is unitary, in a form that keeps the weak entries' digits.
+
+    For a complex frequency or ε, give the `adjoint` of T at their conjugates. The result is then
+    the analytic continuation of the unitary one.
+    """
+
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        t, adjoint = pair
+        gain = (t + adjoint) / 2 + adjoint @ t
+        return (t - gain - 2 * t @ gain, adjoint - gain - 2 * gain @ adjoint), None
+
+    start = blocks, blocks.conj().mT if adjoint is None else adjoint
+    return jax.lax.scan(step, start, length=_BALANCING_STEPS)[0][0]
 
 
 def axial_entries(blocks: Complex[Array, "orders waves waves"]) -> Complex[Array, " entries"]:

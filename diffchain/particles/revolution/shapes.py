@@ -76,11 +76,11 @@ class Shape(NamedTuple):
     mirrored: Callable[[Lengths], Lengths] | None = None
 
 
-def _smooth_max(*lengths: Values | float, power: int = 8) -> Values:
+def smooth_max(*lengths: Values | float, power: int = 8) -> Values:
     return jnp.asarray(sum(length**power for length in lengths)) ** (1 / power)
 
 
-def _graded(large: int, mesh: Mesh, smallest: Values) -> Line:
+def graded(large: int, mesh: Mesh, smallest: Values) -> Line:
     """Elements from 0 to 1: `large` equal ones, the first of which is split geometrically."""
     first = large * smallest / (1 + large * smallest)
     thin = first ** (1 - np.arange(mesh.layers) / mesh.layers)
@@ -101,7 +101,7 @@ def _cone(lengths: Lengths, mesh: Mesh) -> Half:
     unit = lengths[2] / 2
     top, bottom = lengths[:2] / unit
     waist = (top + bottom) / 2
-    reach = _smooth_max(1 + top**2, 1 + bottom**2) ** 0.5
+    reach = smooth_max(1 + top**2, 1 + bottom**2) ** 0.5
     radius, side = _MARGIN * reach, (1 + (waist - top) ** 2) ** 0.5
     leaving = (np.pi / 2 - jnp.arctan(waist - top)) / 2
     # The sine rule gives the polar angle at which that line meets the sphere.
@@ -115,9 +115,9 @@ def _cone(lengths: Lengths, mesh: Mesh) -> Half:
         z = body * jnp.where(on_top, 1, 2 - t) + sphere * jnp.cos(theta)
         return unit * jnp.stack([body * rho + sphere * jnp.sin(theta), z])
 
-    smallest = mesh.smallest / _smooth_max(1.0, 1 / top, 1 / bottom, power=2)
-    s = (_graded(large, mesh, smallest / reach) for large in (mesh.inside, mesh.outside))
-    t = (_graded(mesh.along, mesh, smallest / length) for length in (top, side))
+    smallest = mesh.smallest / smooth_max(1.0, 1 / top, 1 / bottom, power=2)
+    s = (graded(large, mesh, smallest / reach) for large in (mesh.inside, mesh.outside))
+    t = (graded(mesh.along, mesh, smallest / length) for length in (top, side))
     return Half(place, _around_one(*s), _around_one(*t), mesh.inside + mesh.layers, unit * radius)
 
 
@@ -129,7 +129,7 @@ def _spheroid(lengths: Lengths, mesh: Mesh) -> Half:
     """The rows are ellipses. Outside they start confocal, which keeps a sharp tip smooth in t."""
     unit = lengths[1] / 2
     across = lengths[0] / unit
-    radius = _MARGIN * _smooth_max(across, 1.0)
+    radius = _MARGIN * smooth_max(across, 1.0)
 
     def place(s: Values, t: Values) -> Values:
         inside = s.real < 1
@@ -138,8 +138,8 @@ def _spheroid(lengths: Lengths, mesh: Mesh) -> Half:
         excess = jnp.where(inside, s, s * (2 - s) / growth) * (across - 1) / 2
         return unit * jnp.stack([(mean + excess) * jnp.sin(t), (mean - excess) * jnp.cos(t)])
 
-    smallest = mesh.smallest / _smooth_max(across, 1 / across, power=2)
-    s = (_graded(large, mesh, smallest) for large in (mesh.inside, mesh.outside))
+    smallest = mesh.smallest / smooth_max(across, 1 / across, power=2)
+    s = (graded(large, mesh, smallest) for large in (mesh.inside, mesh.outside))
     columns = Line(jnp.linspace(0, np.pi / 2, mesh.along + 1), jnp.zeros(mesh.along))
     return Half(place, _around_one(*s), columns, mesh.inside + mesh.layers, unit * radius)
 

@@ -3,6 +3,8 @@
 The box's axes are the logarithm of k times one length, those of the others over that length, and
 ε. Each is a segment of the complex plane. The table holds a little way off it too, as it must for
 a complex frequency. An axis along which nothing varies has one node.
+
+A table may hold cylinders on a substrate. A gap under them is then a third length.
 """
 
 import dataclasses
@@ -22,8 +24,9 @@ from diffchain._base.checks import array_module
 from diffchain._base.jit import exact
 from diffchain.batch import solve_each
 from diffchain.particles.revolution import fraction
-from diffchain.particles.revolution.reactance import Blocks, reactance, transition
+from diffchain.particles.revolution.reactance import Blocks, balanced, reactance, transition
 from diffchain.particles.revolution.shapes import Mesh, Shape
+from diffchain.particles.revolution.upright import Ground, upright_transition
 
 Both = Complex[JaxOrNumPy, "... 2 orders waves waves"]  # T′ on the two meshes.
 
@@ -39,8 +42,6 @@ _DEPTH, _MARGIN = 2.0, 1.001
 _FAINT = 1e-3
 # A segment shorter than the first is a point, and no other is shorter than the second.
 _POINT, _SHORTEST = 1e-12, 1e-5
-# Each step squares the defect of unitarity, which is the table's error.
-_BALANCING_STEPS = 3
 
 
 class Box(NamedTuple):
@@ -105,9 +106,12 @@ def _segment(points: Inexact[np.ndarray, " points"]) -> tuple[complex, complex]:
     return complex(mean + way * abs(mean) * centre), complex(way * abs(mean) * half)
 
 
-def _growth(lengths: Inexact[JaxOrNumPy, "... lengths"], waves: int) -> Inexact[JaxOrNumPy, "..."]:
+def _growth(
+    lengths: Inexact[JaxOrNumPy, "... lengths"], waves: int, ground: Ground | None
+) -> Inexact[JaxOrNumPy, "..."]:
     """The factor size^(l + l′ + 1) by which each entry of a small body grows."""
     xp, degree = array_module(lengths), np.arange(waves) // 2 + 1
+    lengths = lengths if ground is None else lengths[..., :2]
     size = xp.log(lengths[..., 0] * lengths[..., -2] + lengths[..., -1] ** 2 / 4) / 2
     return xp.exp(size[..., None, None, None, None] * (degree[:, None] + degree + 1))
 
@@ -119,6 +123,7 @@ class Table(eqx.Module):
         error: The largest error at the places where it was checked, over the largest entry.
         tail: The weight of the highest terms. At 0 the table is rougher, by about its own error.
         solves: How often the elements were solved for it.
+        ground: The substrate, if the bodies are cylinders that stand on one.
     """
 
     numerators: Complex[JaxOrNumPy, "terms 2 orders waves waves"]
@@ -131,6 +136,7 @@ class Table(eqx.Module):
     counts: tuple[int, ...] = eqx.field(static=True)
     reference: int = eqx.field(static=True)
     lossless: bool = eqx.field(static=True)
+    ground: Ground | None = eqx.field(static=True, default=None)
 
     def __call__(
         self, lengths: Inexact[Array, " lengths"], eps: Inexact[Array, ""]
@@ -141,7 +147,7 @@ class Table(eqx.Module):
             if self.lossless and not jnp.iscomplexobj(lengths):
                 # What restores the balance without loss also takes the false part out of a loss.
                 plain = self._fitted(lengths, eps.real)[0][0] if jnp.iscomplexobj(eps) else both[0]
-                both = both.at[0].add(_balanced(plain) - plain)
+                both = both.at[0].add(balanced(plain) - plain)
         return both, misfit
 
     def _fitted(self, lengths: Array, eps: Array) -> tuple[Array, Array]:
@@ -157,7 +163,7 @@ class Table(eqx.Module):
         weights = jnp.stack([jnp.where(tail, self.tail, 1) * terms, tail * terms])
         below = jnp.tensordot(terms, self.denominators, 1)[..., None, None]
         both, added = jnp.tensordot(weights, self.numerators, 1) * (
-            _growth(lengths, self.numerators.shape[-1]) / below
+            _growth(lengths, self.numerators.shape[-1], self.ground) / below
         )
         misfit = jax.lax.stop_gradient(abs(added[0]).max())
         return both, jnp.where(outside, jnp.inf, misfit)
@@ -179,30 +185,23 @@ def _chebyshev(x: Complex[Array, ""], count: int) -> Complex[Array, " count"]:
     return values[:count]
 
 
-def _balanced(blocks: Complex[Array, "orders n n"]) -> Complex[Array, "orders n n"]:
-    """The nearest T for which 1 + 2T is unitary, in a form that keeps the weak entries' digits."""
-
-    def step(t: Array, _: None) -> tuple[Array, None]:
-        adjoint = t.conj().mT
-        gain = (t + adjoint) / 2 + adjoint @ t
-        return t - gain - 2 * t @ gain, None
-
-    return jax.lax.scan(step, blocks, length=_BALANCING_STEPS)[0]
-
-
 @functools.lru_cache(maxsize=8)
-def tabulate(shape: Shape, mesh: Mesh, lmax: int, box: Box) -> Table | None:
+def tabulate(shape: Shape | Ground, mesh: Mesh, lmax: int, box: Box) -> Table | None:
     """The table of a box, or None if it would take more than `MOST_SOLVES`.
 
-    The axis with the largest tail gets twice the nodes, until the table passes its check.
+    The axis with the largest tail gets twice the nodes, until the table passes its check. With
+    a `Ground` for the shape, it is that of standing cylinders, and takes a mesh of `upright`.
     """
+    ground = shape if isinstance(shape, Ground) else None
+    # As an array, the index of another substrate needs no new program.
+    solver, first = (_solve_upright, np.array(ground[0])) if ground else (_solve, shape)
     solved: dict[bytes, Both] = {}
 
     def elements(places: Float[np.ndarray, "points axes"]) -> Both:
         keys = [(place.round(12) + 0).tobytes() for place in places]
         if new := [row for row, key in enumerate(keys) if key not in solved]:
-            given = (shape, mesh, lmax), box.bodies(places[new])
-            solved.update(zip((keys[row] for row in new), solve_each(_solve, *given), strict=True))
+            given = (first, mesh, lmax), box.bodies(places[new])
+            solved.update(zip((keys[row] for row in new), solve_each(solver, *given), strict=True))
         return np.stack([solved[key] for key in keys])
 
     varies = np.array(box.half) != 0
@@ -211,7 +210,7 @@ def tabulate(shape: Shape, mesh: Mesh, lmax: int, box: Box) -> Table | None:
     checks = np.outer(np.arange(1, _CHECKS + 1), 1.3247179572 ** -np.arange(1.0, len(counts) + 1))
     checks = np.cos(math.pi * (checks % 1)) * varies
     while math.prod(counts) <= MOST_SOLVES and counts.max() <= _MOST_NODES:
-        table, misfits = _fit(box, tuple(counts.tolist()), elements)
+        table, misfits = _fit(box, tuple(counts.tolist()), elements, ground)
         if not np.isfinite(misfits).all():
             break
         if misfits.max() <= _LARGEST_TAIL:
@@ -232,13 +231,27 @@ def _solve(
     return transition(reactance(shape, mesh, lmax, *body))
 
 
+@exact
+def _solve_upright(
+    index: Float[Array, ""],
+    mesh: Mesh,
+    lmax: int,
+    body: tuple[Float[Array, " lengths"], Inexact[Array, ""]],
+) -> Both:
+    lengths, eps = body
+    return upright_transition(mesh, lmax, jnp.pad(lengths, (0, 3 - len(lengths))), eps, index)
+
+
 def _fit(
-    box: Box, counts: tuple[int, ...], elements: Callable[[np.ndarray], Both]
+    box: Box,
+    counts: tuple[int, ...],
+    elements: Callable[[np.ndarray], Both],
+    ground: Ground | None,
 ) -> tuple[Table, Float[np.ndarray, " axes"]]:
     """The table on this grid, and the size of each axis's tail."""
     places, fitter = fraction.grid(counts), fraction.Fitter(counts)
     data = np.nan_to_num(values := elements(places))
-    data /= _growth(box.bodies(places)[0], data.shape[-1])
+    data /= _growth(box.bodies(places)[0], data.shape[-1], ground)
     # Each entry counts beside the response of its own two degrees.
     own = abs(np.diagonal(data, axis1=-2, axis2=-1)).max(axis=(1, 2)).reshape(len(data), -1, 2)
     own = np.sqrt(np.median(own.max(axis=2), axis=0)).repeat(2)
@@ -253,7 +266,8 @@ def _fit(
         np.tensordot(fitter.coefficients, x, 1) for x in (below[..., None, None] * data, below)
     )
     centre, half, zero, one = map(np.array, (box.centre, box.half, 0.0, 1.0))
-    table = Table(top, bottom, centre, half, zero, one, zero, counts, box.reference, box.lossless)
+    form = counts, box.reference, box.lossless, ground
+    table = Table(top, bottom, centre, half, zero, one, zero, *form)
     return table, np.where(np.isfinite(values).all(), misfits, np.nan)
 
 
