@@ -26,7 +26,7 @@ from diffchain.coupling.cell_sum import CellSum
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.density import joined_blocks
 from diffchain.coupling.geometry import Places, Positions, heights, in_space, separations
-from diffchain.coupling.planes import AxialPlanes, Planes, SpatialPlanes, TruncatedPlanes
+from diffchain.coupling.planes import AxialPlanes, Carried, Planes, SpatialPlanes, TruncatedPlanes
 from diffchain.coupling.site import Site
 from diffchain.coupling.substrate.bloch import SurfaceSum
 from diffchain.coupling.substrate.interface import Surface, surface_of
@@ -72,7 +72,9 @@ class Medium(eqx.Module):
         """Whether any real βd lies outside every light cone."""
         return self.light_line(kd) < math.pi
 
-    def for_half_chain(self, site: Site, kd: Kd, scale: Float[Array, " size"]) -> Self:
+    def for_half_chain(
+        self, site: Site, kd: Kd, scale: Float[Array, " size"], carried: Carried
+    ) -> Self:
         """The medium with whatever its `planes` need for a chain of these sites."""
         return self
 
@@ -235,8 +237,10 @@ class OverSubstrate(Medium):
     def light_line(self, kd: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         return jnp.maximum(self.ground.index.real, 1) * kd
 
-    def for_half_chain(self, site: Site, kd: Kd, scale: Float[Array, " size"]) -> Self:
-        return dataclasses.replace(self, waves=axial_waves(site, self.ground, kd, scale))
+    def for_half_chain(
+        self, site: Site, kd: Kd, scale: Float[Array, " size"], carried: Carried
+    ) -> Self:
+        return dataclasses.replace(self, waves=axial_waves(site, self.ground, kd, scale, carried))
 
     def bloch_sum(self, site: Site, kd: Kd, scale: Float[Array, " size"]) -> BlochSum:
         plain = self.host.bloch_sum(site, kd, scale)

@@ -41,6 +41,7 @@ class Nodes(NamedTuple):
 
     t: Inexact[Array, " nodes"]
     weight: Inexact[Array, " nodes"] | None
+    used: Bool[Array, " nodes"] | None = None  # None if all are.
 
 
 class Carried(NamedTuple):
@@ -147,9 +148,9 @@ class Planes(abc.ABC):
         """Two sets of nodes for a chain that carries these waves, on a new first axis."""
         return self.interleaved_nodes(carried.sizes.dtype)
 
-    def error_under(self, modes: Complex[Array, " k"]) -> Float[Array, " k"]:
-        """The error that both sets share, under the incident modes with each of these βd."""
-        return jnp.zeros_like(modes.real)
+    def error(self) -> Float[Array, ""] | float:
+        """The error that both sets of nodes share."""
+        return 0.0
 
     def finest(self, nodes: Nodes) -> Float[Array, ""]:
         """The least rate t that the waves of these two sets resolve."""
@@ -221,7 +222,7 @@ class AxialPlanes(Planes):
 
     def _taps(self, kd: Kd, nodes: Nodes, places: Places | None, way: int, emits: bool) -> Taps:
         """The taps of the waves to +z (`way` 0) or to −z, at these places or at the first site."""
-        ports = self.site.block.axial.ports(kd, *nodes)
+        ports = self.site.block.axial.ports(kd, nodes.t, nodes.weight)
         plane = self._plane()
         distances = self.site.offsets - plane if places is None else plane - places
         # XLA takes its own exponential once, but would take a sine again for each factor.

@@ -224,9 +224,9 @@ def _by_sides(
     emitter: tuple[Inexact[Array, "1 n"], Float[Array, "1 3"]] | None,
 ) -> tuple[Float[Array, " 2"], Array, Float[Array, ""]]:
     """`radiated_power` over a substrate."""
-    angle, weights = band_limited_rule(size + 2 * rows.block.lmax + 24, kd.dtype)
+    angle, weights = band_limited_rule(size + 2 * rows.block.lmax + 40, kd.dtype)
     # The two outer half turns are at most half as wide as the whole cone.
-    outer, steps = band_limited_rule(size // 2 + 2 * rows.block.lmax + 24, kd.dtype)
+    outer, steps = band_limited_rule(size // 2 + 2 * rows.block.lmax + 40, kd.dtype)
     angle = jnp.concatenate([outer, math.pi + angle, math.tau + outer])
     transform, rows = _in_rows(
         kd, dipoles, positions, cone_of(rows.surface, angle)[0], rows, emitter

@@ -128,6 +128,8 @@ def _slack(kd: Float[Array, ""]) -> float:
 def _slots(bloch: BlochMatrix) -> int:
     """The number of slots for the poles of one search. No random multipolar chain fills them."""
     site = bloch.site
+    if bloch.medium.surface is not None:  # The lenses are low, but a wide gap fills them.
+        return (28 + 4 * site.count) * (1 if bloch.reciprocal else 2)
     if bloch.reciprocal:
         return site.size // 2 + 2 if bloch.splits else site.size + 4
     return 2 * (site.size + 2 * site.block.rank + 4 * site.count - 2)

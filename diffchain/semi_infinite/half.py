@@ -203,20 +203,19 @@ def _factorize(chain: Chain, bloch: BlochMatrix, valid: Bool[Array, ""]) -> Half
         (cutoff_error(bloch, outgoing)[1], Status.ORDER_TOO_LOW),
     )
     bloch = frozen_unless(status == Status.OK, bloch)
-    medium = bloch.medium.for_half_chain(bloch.site, bloch.kd, bloch.scale)
-    bloch = (
-        eqx.tree_at(lambda own: own.medium, bloch, medium) if medium is not bloch.medium else bloch
-    )
-    waves, planes = (expansion.forward, expansion.backward), bloch.planes
+    waves = expansion.forward, expansion.backward
     carried = _carried(bloch, waves, incident, outgoing)
+    medium = bloch.medium.for_half_chain(bloch.site, bloch.kd, bloch.scale, carried)
+    if medium is not bloch.medium:
+        bloch = eqx.tree_at(lambda own: own.medium, bloch, medium)
+    planes = bloch.planes
     nodes = planes.nodes_for(carried)
     # A whole block's poles may be double.
     if planes.has_tail and not (bloch.lossless or bloch.site.block.whole):
         poles = 1j * offsets(bloch.line, incident, 1)[1]
         nodes = jax.vmap(lambda own: planes.around_poles(own, poles, incident.found))(nodes)
     rules = make_rules(bloch, *waves, nodes)
-    error = expansion.error + _mixing(incident) + _mixing(outgoing)
-    error += jnp.where(carried.found, planes.error_under(carried.modes), 0).max()
+    error = expansion.error + _mixing(incident) + _mixing(outgoing) + planes.error()
     return HalfChain(status, chain, bloch, incident, outgoing, waves, rules, error)
 
 

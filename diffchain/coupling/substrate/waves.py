@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from diffchain.coupling.angular import ascending_powers
 from diffchain.coupling.geometry import Places
@@ -27,11 +27,15 @@ from diffchain.special.elementary import exp, log
 
 Rates = Complex[Array, " rates"]
 
-# The nodes on each outer and each inner arm of the path, and the scale that they resolve.
-_OUTER, _INNER, _FINEST, _BEND = 160, 96, 1e-8, 0.6
-# The path's error falls by e for so much of the angle between an arm and an incident mode's pole.
-_ANGLE = 0.026
-_NODES = 32
+# The path's nodes on its first arm, on each inner one, and on the last, which passes the modes.
+_COUNTS = 144, 80, 256
+# The scale that they resolve, over kd, and the error that they leave away from any pole.
+_FINEST, _PATH_ERROR = 1e-9, 5e-11
+# The most nodes, and the error of the interpolation at which each set has enough.
+_NODES, _ENOUGH, _MODE_WEIGHT = 32, (1e-11, 4e-11), 10.0
+# How much a wave's own error counts, and its slope and curvature over the room that it has.
+_DIRECTIONS, _ON_ARMS = np.array([1, 1, 1 + 1j, 1 - 1j], np.complex64), 0.1
+_TAYLOR = np.array([1, 1, 1e-2])
 # The rates t on each cut among which the nodes are chosen: two interleaved sets.
 _CHOICE = np.geomspace(12, 1e-8, 400).reshape(-1, 2).T
 
@@ -46,6 +50,7 @@ class AxialWaves(NamedTuple):
         returned: The matrices of the substrate's part, which hold at any distance.
         total: Those with the host's part, which hold from the gap between two sites on.
         scale: The size of the field of each of the site's components, as `wave_scale` gives it.
+        error: That of the path's rule, beside the pole that each incident mode has among the waves.
     """
 
     line: Kd
@@ -55,6 +60,7 @@ class AxialWaves(NamedTuple):
     returned: Complex[Array, "rates n n"]
     total: Complex[Array, "rates n n"]
     scale: Float[Array, " size"]
+    error: Float[Array, ""]
 
     def reflection(
         self, signs: np.ndarray, apart: Float[Array, "i j"]
@@ -65,20 +71,35 @@ class AxialWaves(NamedTuple):
         return jnp.where((apart < 0)[..., None, None] & (signs < 0)[None, None], -forward, forward)
 
 
-def axial_waves(site: Site, surface: Surface, kd: Kd, scale: Float[Array, " size"]) -> AxialWaves:
-    """Compute the waves of a chain of such sites."""
+def axial_waves(
+    site: Site, surface: Surface, kd: Kd, scale: Float[Array, " size"], carried: Carried
+) -> AxialWaves:
+    """Compute the waves of a half chain of such sites."""
     block, span = site.block, 2 * site.block.lmax
     both = jnp.stack([kd, surface.index.real * kd])
     inner, line = both.min(), both.max()
     shortest = jnp.minimum(2 * surface.depth / kd, 1 - jnp.ptp(jnp.asarray(site.offsets)))
     longest = jax.lax.stop_gradient(reach(span) / shortest + 2 * line)
-    outer, between = (
-        graded(_FINEST * jax.lax.stop_gradient(kd), length, count, _BEND)
-        for length, count in ((longest, _OUTER), ((line - inner) / 2, _INNER))
-    )
-    arms = (inner, -1, outer), (inner, 1, between), (line, -1, between), (line, 1, outer)
+    lengths = zip((longest, (line - inner) / 2, longest), _COUNTS, (0.6, 0.6, 0.2), strict=True)
+    first, between, last = (graded(_FINEST * jax.lax.stop_gradient(kd), *each) for each in lengths)
+    # The last arm runs halfway between the cut and the poles.
+    poles = jax.lax.stop_gradient(-carried.modes - line)
+    poles = jax.lax.complex(poles.real % math.tau, poles.imag)
+    steepest = jnp.where(carried.found, jnp.angle(poles), 0).max(initial=0)
+    slant = jnp.tan(math.pi / 4 - jnp.minimum(steepest, 1.1) / 2)
+    arms = (inner, -1, first), (inner, 1, between), (line, -1, between), (line, slant, last)
     k = jnp.concatenate([start + (way + 1j) * along for start, way, (along, _) in arms])
-    weights = jnp.concatenate([(1 + 1j * way) * steps for _, way, (_, steps) in arms])
+    weights = jnp.concatenate([jnp.sign(way) * (way + 1j) * steps for _, way, (_, steps) in arms])
+
+    # A function with such a pole, and no cut, has the integral 0. What the rule gives is its error.
+    beside = jax.lax.stop_gradient(k - line)[None]
+    model = (
+        jax.lax.stop_gradient(weights)[None]
+        * exp(1j * beside)
+        * beside
+        / (beside - poles[:, None]) ** 2
+    )
+    error = _PATH_ERROR + jnp.where(carried.found, abs(model.sum(axis=1)), 0).max(initial=0)
 
     # The two last points are the light lines, but for a step that keeps their logarithms finite.
     least = 8 * jnp.finfo(kd.dtype).eps * kd
@@ -99,7 +120,14 @@ def axial_waves(site: Site, surface: Surface, kd: Kd, scale: Float[Array, " size
     own = reflection_between(block, block, surface, kd, origin, origin)
     rates = -1j * (k[:-2] + 1j * least - line)
     return AxialWaves(
-        line, -1j * (both - line), rates, own, weights * returned[:-2], weights * total, scale
+        line,
+        -1j * (jnp.sort(both) - line),
+        rates,
+        own,
+        weights * returned[:-2],
+        weights * total,
+        scale,
+        error,
     )
 
 
@@ -123,62 +151,83 @@ class SurfacePlanes(AxialPlanes):
         return _NODES
 
     def nodes_for(self, carried: Carried) -> Nodes:
-        """Choose each node where the others leave the largest error, and each exact wave too."""
-        waves, (phases, weights, modes, found) = jax.lax.stop_gradient((self.waves, carried))
-        # A mode's neighbours make its derivatives exact too. Its own error must vanish, whatever
-        # the others' are, since its pole lies among the nodes.
-        beside = 1e-3 * jnp.outer(np.array([0, 1, -1], np.int8), abs(waves.line + modes))
-        phases = jnp.append(phases, modes[None] + beside)
-        weights = jnp.append(weights / weights.max(), jnp.tile(found, 3) * 1e4)
-        points = exp(1j * phases)
-
-        def one_set(rates: Float[Array, " k"], lean: Float[Array, ""]) -> Nodes:
-            t = (waves.cuts[:, None] + rates[None]).ravel()
-            nodes = exp(1j * waves.line - t)
-            importance = jnp.tile(jnp.minimum(rates, 1), 2)
-
-            def choose(errors: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Nodes]:
-                node, point = (error.argmax() for error in errors)
-                at_nodes = abs((nodes - nodes[node]) / (1 - nodes * points[point]))
-                at_points = abs((points - points[point]) / (1 - points * nodes[node]))
-                errors = errors[0] * at_nodes, errors[1] * at_points
-                return (errors[0] / errors[0].max(), errors[1] / errors[1].max()), Nodes(
-                    t[node], phases[point]
-                )
-
-            first = importance * (1 + lean * abs(nodes)), weights * (1 + lean * abs(points))
-            return jax.lax.scan(choose, first, length=_NODES)[1]
-
-        real = waves.line.dtype
-        return jax.vmap(one_set)(jnp.asarray(_CHOICE, real), jnp.array([-0.9, 9], real))
-
-    def error_under(self, modes: Complex[Array, " k"]) -> Float[Array, " k"]:
-        """The error of the path beside the pole that each incident mode has among the waves."""
-        offset = jax.lax.stop_gradient(-modes - self.waves.line)
-        offset = jax.lax.complex(
-            abs(offset.real - math.tau * jnp.round(offset.real / math.tau)), offset.imag
+        """Choose each node and each exact wave where those before leave the largest error."""
+        waves, (phases, sizes, modes, found) = jax.lax.stop_gradient((self.waves, carried))
+        # A mode's error must vanish, whatever the others' are, since its pole lies among the waves.
+        phases, sizes = (
+            jnp.append(phases, modes),
+            jnp.append(sizes / sizes.max(), found * _MODE_WEIGHT),
         )
-        return 2e-11 + jnp.exp((jnp.angle(offset) - math.pi / 4) / _ANGLE)
+        room = abs(jnp.expm1(1j * (phases[None] + waves.line) - waves.cuts[:, None])).min(axis=0)
+        points, real = exp(1j * phases), waves.line.dtype
+
+        def one_set(rates: Float[Array, " k"], lean: Float[Array, ""], enough: Array) -> Nodes:
+            # On the cuts, and then on the outer arms, where a few nodes keep `spread` small.
+            t = (jnp.tile(waves.cuts, 2)[:, None] + jnp.outer(_DIRECTIONS, rates)).ravel()
+            nodes = exp(1j * waves.line - t)
+
+            # The error is a product of one factor at the wave λ and one at the wave x. The equation
+            # holds the latter's slope too, and a gradient its curvature, so those are carried along.
+            def choose(factors: tuple[Array, Array], spare: Array) -> tuple[tuple, Nodes]:
+                at_nodes, series = factors
+                at_points = _TAYLOR.astype(real) @ abs(series)
+                node, point = at_nodes.argmax(), at_points.argmax()
+                # Nodes beyond those that are needed would only magnify the rounding.
+                used = at_nodes[: 2 * len(rates)].max() * at_points[point] > enough
+                at_nodes *= abs((nodes - nodes[node]) / (1 - nodes * points[point]))
+                over = 1 / (1 - points * nodes[node])
+                ratio, slope = (
+                    nodes[node] * over * room,
+                    (1 - nodes[node] * points[point]) * over**2,
+                )
+                terms = (points - points[point]) * over, slope * room, slope * room * ratio
+                series = jnp.stack(
+                    [sum(series[j] * terms[k - j] for j in range(k + 1)) for k in range(3)]
+                )
+                factors = jax.tree.map(
+                    lambda new, old: jnp.where(used, new, old), (at_nodes, series), factors
+                )
+                return factors, Nodes(jnp.where(used, t[node], spare), phases[point], used)
+
+            series = jnp.pad(
+                (sizes * (1 + abs(points)) ** lean / room + 0j)[None], ((0, 2), (0, 0))
+            )
+            first = (
+                jnp.outer(
+                    jnp.array([1, 1, _ON_ARMS, _ON_ARMS], real), jnp.minimum(rates, 1)
+                ).ravel()
+                * abs(nodes) ** lean,
+                series,
+            )
+            return jax.lax.scan(choose, first, 15 + jnp.arange(_NODES, dtype=real) / 4)[1]
+
+        enough = jnp.maximum(jnp.asarray(_ENOUGH, real), jnp.finfo(real).eps)
+        return jax.vmap(one_set)(jnp.asarray(_CHOICE, real), jnp.array([0, 0.2], real), enough)
+
+    def error(self) -> Float[Array, ""]:
+        return self.waves.error
 
     def finest(self, nodes: Nodes) -> Float[Array, ""]:
-        return _FINEST * self.waves.line / 100
+        return _FINEST * self.waves.line / 10
 
     def fine_nodes(self) -> Nodes:
         return Nodes(self.waves.t, None)
 
     def spread(self, nodes: Nodes, t: Rates) -> Complex[Array, "rates nodes"]:
         """The share of each node in the wave of each rate `t`: Lagrange's rational functions."""
-        assert nodes.weight is not None
+        assert nodes.weight is not None and nodes.used is not None
         own, points = exp(1j * self.waves.line - nodes.t), exp(1j * nodes.weight)
 
-        def differences(rates: Rates) -> tuple[Array, Array]:
-            gaps = own[None] * jnp.expm1(nodes.t[None] - rates[:, None])
-            return gaps, 1 - exp(1j * self.waves.line - rates)[:, None] * points[None]
+        def factors(rates: Rates, same: Bool[np.ndarray, "..."] | bool) -> tuple[Array, Array]:
+            gaps = jnp.where(same, 1, own[None] * jnp.expm1(nodes.t[None] - rates[:, None]))
+            poles = 1 - exp(1j * self.waves.line - rates)[:, None] * points[None]
+            return gaps, jnp.where(nodes.used[None], gaps / poles, 1).prod(axis=1)
 
-        gaps, poles = differences(t)
-        among, own_poles = differences(nodes.t)
-        among += jnp.eye(len(own), dtype=own.dtype)
-        return (gaps / poles).prod(1)[:, None] / (gaps * (among / own_poles).prod(1)[None])
+        (gaps, whole), (_, slopes) = (
+            factors(t, False),
+            factors(nodes.t, np.eye(len(own), dtype=bool)),
+        )
+        return jnp.where(nodes.used[None], whole[:, None] / (gaps * slopes[None]), 0)
 
     def leaving(self, kd: Kd, nodes: Nodes) -> Complex[Array, "nodes size size"]:
         scale = jnp.diag(self.waves.scale).astype(nodes.t.dtype)
