@@ -39,7 +39,7 @@ def standing_matrices(
         rows = np.nan_to_num(np.column_stack(columns) * 1.0)
         _, firsts, copies = np.unique(rows, axis=0, return_index=True, return_inverse=True)
         solved = [
-            _each(lmax, *structure.unflatten([column[[row]] for column in columns]))
+            _each(lmax, *jax.tree.unflatten(structure, [column[[row]] for column in columns]))
             for row in firsts
         ]
         matrices, error = (jnp.concatenate(x)[copies.ravel()] for x in zip(*solved, strict=True))
@@ -56,10 +56,8 @@ def _each(
     dtype = jnp.result_type(*jax.tree.leaves(stands), 1j)
 
     def solved(recipe: Recipe, gap: Array, index: Array) -> tuple[Array, Array]:
-        lengths, eps, index = map(
-            bodies.widened,
-            (jnp.stack([recipe.radius, recipe.height, gap]), recipe.permittivity, index),
-        )
+        given = jnp.stack([recipe.radius, recipe.height, gap]), recipe.permittivity, index
+        lengths, eps, index = (bodies.widened(jnp.asarray(x)) for x in given)
         both = upright_transition(MESH, lmax, lengths, eps, index)
         entries, error = bodies.assessed(bodies.CYLINDER, both, 0.0, lengths[:2], eps, dtype)
         matrix = rotate_waves(unpack(entries, lmax, "axial"), jnp.asarray(STANDING), lmax)

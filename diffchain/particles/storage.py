@@ -58,13 +58,13 @@ class Footing(NamedTuple):
     X out, so that a solver may add the whole reflection, as it does for any other particle.
 
     Attributes:
-        index: The substrate's refractive index.
+        refractive_index: That of the substrate.
         depth: k times the distance from the body's centre to the surface. It is 0, as is X, if the
             body lies clear of the surface and its matrix is the plain one.
         reactive: X among all waves, or () until a chain has placed the body.
     """
 
-    index: Float[Array, "..."]
+    refractive_index: Float[Array, "..."]
     depth: Inexact[Array, "..."]
     reactive: Complex[Array, "... n n"] | tuple[()] = ()
 

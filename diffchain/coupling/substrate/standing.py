@@ -88,14 +88,16 @@ def _placed(particles: TMatrix, index: Values, depth: Values) -> TMatrix:
     body, lmax, coefficients = particles._body, particles.lmax, particles.coefficients
     assert body
     symmetry: Symmetry = "mirror" if particles.symmetry == "orthorhombic" else particles.symmetry
+    stands: Flags | None
     if footing := body.footing:  # From a table.
-        index, stands = _fixed(index), np.ones(shape, bool)
+        index, stands = _fixed(index), jnp.ones(shape, bool)
     else:
         stands, gap, footing = _stance(particles, index, depth)
         flags = np.zeros((), bool) if symmetry in ROUND or not body.recipe else known(stands)
         if flags is None or flags.any():
             assert body.recipe
-            matrices, error = standing_matrices(lmax, stands, (body.recipe, gap, footing.index))
+            given = body.recipe, gap, footing.refractive_index
+            matrices, error = standing_matrices(lmax, stands, given)
             coefficients = jnp.where(stands[..., None, None], matrices, coefficients)
             body = body._replace(error=jnp.where(stands, error, body.error))
         else:
@@ -142,9 +144,10 @@ def _reactive(
     surfaces = Surface(*map(jnp.ravel, jnp.broadcast_arrays(index, depths)))
     each = jax.lax.map(reflection, surfaces)
     each = each.reshape(depths.shape + each.shape[1:])
-    return jnp.where(
-        *jnp.broadcast_arrays(stands[..., None, None], (each[0] + each[-1].conj().mT) / 2), 0
+    wanted, reactive = jnp.broadcast_arrays(
+        stands[..., None, None], (each[0] + each[-1].conj().mT) / 2
     )
+    return jnp.where(wanted, reactive, 0)
 
 
 class _Room(NamedTuple):
@@ -176,9 +179,9 @@ def _room(particles: Single, index: Values, depth: Values) -> _Room:
     size = 0 * depth.real if particles.size_parameter is None else particles.size_parameter
     slack = _ROUNDINGS * max(jnp.finfo(x.dtype).eps for x in (size, depth))
     body: Body | tuple[()] = getattr(particles, "_body", ())
-    reach, tilt = 1.0, 1.0
+    reach = tilt = jnp.ones((), depth.real.dtype)
     if body:
-        reach = -body.outline.farthest(np.array([-1.0, 0, 0]))[..., 0]
+        reach = -jnp.asarray(body.outline.farthest(np.array([-1.0, 0, 0])))[..., 0]
         tilt = abs(jnp.asarray(body.outline.axis)[..., 1:]).max(axis=-1)
     solved = (footing_of(particles) or (1.0, 0.0))[:2]
     size, reach, tilt, index, depth, radius, height, eps, own_index, own_depth = (

@@ -61,7 +61,8 @@ _NODES = 96
 # and of k times the circumscribing radius, with the k of the host and of the substrate.
 INDICES, ASPECTS, SIZES = (0.7, 4.0), (0.1, 5.0), (3.0, 4.5)
 # The most by which the reflection between the highest degrees may exceed what the body returns.
-_MOST_CANCELLED = 1e9
+# From about five times this, the finite solver cannot reach its tolerance.
+_MOST_CANCELLED = 1e6
 
 
 class Ground(NamedTuple):
@@ -81,7 +82,7 @@ def conditions(
 ) -> list[tuple[Bool[JaxOrNumPy, "..."], str]]:
     """What a cylinder whose centre is so high above a substrate must keep to, with the messages."""
     xp, slack = array_module((radius, height, depth, eps, index)), 1 + 1e-5
-    size, aspect = xp.hypot(abs(radius), abs(height) / 2), abs(height / radius) / 2
+    size, aspect = xp.hypot(abs(radius), xp.abs(height) / 2), xp.abs(height / radius) / 2
     cylinder = "A cylinder that stands on a substrate, or so near it that the surface cuts the "
     cylinder += "sphere around it,"
     flattest = _MOST_CANCELLED ** (0.5 / lmax)
@@ -99,7 +100,7 @@ def conditions(
             "validated.",
         ),
         (
-            abs((depth / height).imag) <= (slack - 1) * abs(depth / height),
+            xp.abs((depth / height).imag) <= (slack - 1) * xp.abs(depth / height),
             f"{cylinder} must be made at the chain's own frequency. Its lengths and kd differ in "
             "their complex phase.",
         ),
@@ -115,7 +116,7 @@ def conditions(
             f"{SIZES[0]:g} at most, and {SIZES[1]:g} with the substrate's k.",
         ),
         (
-            size <= flattest * abs(depth),
+            size <= flattest * xp.abs(depth),
             f"{cylinder} is too flat for lmax = {lmax}: rounding would spoil its highest degrees. "
             f"Its circumscribing radius may be at most {flattest:.3g} times the height of its "
             "centre. Lower lmax.",
