@@ -37,11 +37,6 @@ def response(site: AnyParticle, block: Block) -> Matrices:
     return _of_each(_response, site, block)
 
 
-def stored_response(site: AnyParticle, block: Block) -> Matrices:
-    """The `response` of the particle's own matrix, which may hold a part of a substrate's."""
-    return _of_each(_stored, site, block)
-
-
 def loss_matrix(site: AnyParticle, block: Block) -> Inexact[Array, "... n n"]:
     """The Hermitian L for which a particle absorbs Π†LΠ: −Im α⁻¹, less the damping."""
     return _of_each(_loss, site, block)
