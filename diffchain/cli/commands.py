@@ -318,7 +318,7 @@ def _command(resumable: Path | None = None) -> Iterator[None]:
     except Exception as error:
         if words := shortage(error):
             message = f"{words} {_LESS_MEMORY}"
-        elif isinstance(error, ValueError | OSError | SolverError):
+        elif isinstance(error, ValueError | OSError | SolverError | NotImplementedError):
             message = str(error).replace("overwrite=True", "--overwrite")
             message = message.replace("ask to overwrite", "add --overwrite")
         else:

@@ -134,6 +134,8 @@ def _design(summary: JsonObject) -> Iterator[str]:
         yield from _junction(summary, own)
     elif summary.get("check", {}).get("independent_objective") is not None:
         yield _check(summary, digits)
+    if "junction" not in summary:
+        yield from _radiated(summary)
     if band := summary["quoted"].get("band", summary.get("band")):
         line = f"On {band['points']} points across the band, {higher}"
         line += "without errors, " if over["samples"] else ""
@@ -228,6 +230,20 @@ def _junction(summary: JsonObject, order: str = "") -> Iterator[str]:
     )
     if summary["check"]["independent_objective"] is not None:
         yield _check(summary, 6)
+    yield from _radiated(summary)
+
+
+def _radiated(summary: JsonObject) -> Iterator[str]:
+    """How the radiation of an end, a junction or a response divides at a substrate."""
+    if (shares := summary.get("radiated")) is None:
+        return
+    where = ""
+    if "wavelength_nm" in shares:
+        where = f" at {Units.of_summary(summary).spectral.format(shares['wavelength_nm'])}"
+    yield (
+        f"Of the power{where}, {100 * shares['host']:.4g}% is radiated into the host and "
+        f"{100 * shares['substrate']:.4g}% into the substrate."
+    )
 
 
 def _check(summary: JsonObject, digits: int) -> str:
@@ -313,7 +329,10 @@ def _spectrum(summary: JsonObject, chain: str) -> Iterator[str]:
     axis, degrees, peak = found["axis"], found["plane_wave_degrees"], found["peak"]
     in_plane = {0: "along x", 90: "along z"}.get(degrees % 180, "in the plane y = 0")
     field = "along y" if found["wave"] == "TE" else in_plane
-    yield f"A plane wave at {degrees:g} degrees from +z, with E {field}, lights {chain}."
+    side = ""
+    if "substrate_share" in found:
+        side = f" from the {'host' if degrees % 360 < 180 else 'substrate'}"
+    yield f"A plane wave at {degrees:g} degrees from +z, with E {field}, lights {chain}{side}."
     extinction, *parts = (next(v for k, v in peak.items() if k.startswith(a)) for a in AREAS)
     each = " per period" * (summary["geometry"] == "infinite")
     edge = ", an end of the band" * (peak[axis] in found["range"])
@@ -330,6 +349,8 @@ def _spectrum(summary: JsonObject, chain: str) -> Iterator[str]:
     if shares:
         error = f"The solver's largest relative error is about {found['error']:.1g}."
         yield f"Of that: {', '.join(shares)}. {error}"
+    if side:
+        yield f"{100 * found['substrate_share']:.4g}% of it is scattered into the substrate."
     if anomalies := sorted(found["rayleigh_anomalies"], key=lambda x: units.value(axis, x)):
         places = " and ".join(units.at(axis, each) for each in anomalies)
         yield f"A diffraction cone closes on the axis (a Rayleigh anomaly) {places}."
@@ -348,6 +369,7 @@ def _single_response(summary: JsonObject, chain: str) -> Iterator[str]:
         if abs(summary["fractions"][key]) > 1e-12
     ]
     yield f"Of that: {', '.join(parts)}. These balance to {summary['power_imbalance']:.1g}."
+    yield from _radiated(summary)
     decays = [mode["attenuation"] for mode in summary["modes"] if mode["bound"]]
     if any(decays) and summary["geometry"] != "finite":
         lengths = dict.fromkeys(f"{1 / (2 * each):.3g}" for each in sorted(decays)[::-1] if each)
@@ -355,9 +377,12 @@ def _single_response(summary: JsonObject, chain: str) -> Iterator[str]:
             "The guided power is absorbed on its way: it falls by a factor of e in "
             f"{' or '.join(lengths)} periods{', by the mode' * (len(lengths) > 1)}."
         )
+    side = ""
+    if "radiated" in summary and summary["beam_degrees"] % 180:
+        side = f", in the {'substrate' if summary['beam_degrees'] < 0 else 'host'}"
     yield (
         f"In the plane y = 0 the directivity peaks at {summary['directivity']:.4g}, "
-        f"{_degrees(summary)} degrees from +z."
+        f"{_degrees(summary)} degrees from +z{side}."
     )
 
 

@@ -11,6 +11,8 @@ from diffchain._base.jit import jit
 from diffchain._base.types import RealNumber
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.cell import AnyParticle, contents
+from diffchain.coupling.chain import Chain
+from diffchain.coupling.medium import medium_of
 from diffchain.coupling.response import response
 from diffchain.modes.complex_plane import PoleList
 from diffchain.modes.guided import Modes
@@ -21,6 +23,16 @@ from diffchain.particles.particle import RADIATION_DAMPING
 MAX_WIDTH = 1.0
 # Room for a real material's absorption, but not for an end that works as an absorber.
 MAX_LOSS = 0.01
+
+
+def light_line(chain: Chain) -> Num[Array, "..."]:
+    """The kd of the denser medium, in whose wavelengths a mode's width is counted."""
+    return chain.kd if chain.substrate is None else medium_of(chain).light_line(chain.kd)
+
+
+def light_lines(chain: Chain) -> list[float]:
+    """The βd of one chain's light lines: the host's, and then that of any substrate."""
+    return [float(line.real) for line in medium_of(chain).branch_points(chain.kd)]
 
 
 def width_in_wavelengths(

@@ -21,7 +21,8 @@ from diffchain.coupling.cell import AnyParticle, Cell, Single, one_by_one
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.geometry import heights
 from diffchain.coupling.medium import medium_of
-from diffchain.design.guards import MAX_WIDTH, is_bound
+from diffchain.design.guards import MAX_WIDTH, is_bound, light_lines
+from diffchain.design.runs import solve_runs
 from diffchain.design.wave_fit import KAISER, Dipoles, GuidedWaves, Stretch
 from diffchain.design.with_end import changed_sites, with_end
 from diffchain.finite import FiniteResponse, finite_response
@@ -35,6 +36,8 @@ from diffchain.status import SolverError
 _FEWEST_SITES, _MOST_SITES = 1024, 32768
 # Cells in space with an end of their own are solved densely, which allows only a short chain.
 _MOST_DENSE_ROWS, _FEWEST_DENSE_SITES = 4096, 64
+# On a substrate: the most sites whose pairs are all integrated, and the entries of all `runs`.
+_MOST_INTEGRATED, _MOST_ENTRIES = 256, 2**25
 # As fractions of the sites in use: where the fit ends and the drives begin, and where they end.
 _FIT, _DRIVES = 0.45, 0.8
 # With loss, only the sites over which a wave decays by exp(−_DECAY) are in use: any further, the
@@ -112,9 +115,8 @@ def long_chain_reflection(
         raise ValueError(f"`sites` must be at least {8 * max(changed, 16)} for this end.")
     chain, block, modes = _opened(chain, polarization, m)
     _warn_of_mismatch(end, gaps, block)
-    plan = _plan(
-        chain, changed, sites or _dense_sites(chain, block, changed), max_width, block, modes
-    )
+    count = sites or _dense_sites(chain, block, changed)
+    plan = _plan(chain, changed, count, max_width, block, modes)
     arriving, leaving = plan.waves.direction < 0, plan.waves.direction > 0
     arms = [_Arm(plan, share) for share in (1, _SHORTER)]
     drives = np.concatenate([arm.launchers() for arm in arms])
@@ -224,25 +226,32 @@ def long_chain_junction(
 
     The chains and the middle must be of one kind of particle. The result lists particles.
     """
-    plans = [
-        _plan(c, 0, _dense_sites(c, block, 1, sides=2), max_width, block) for c in (left, right)
-    ]
+    between = 0 if middle is None else middle.shape[0]
+    in_runs = _in_runs(right) and bool(np.isclose(left.kd, right.kd, rtol=1e-13, atol=0))
+    plans = []
+    for c in left, right:
+        sites = None if in_runs else _dense_sites(c, block, 1, sides=2, dense=True)
+        plans.append(_plan(c, 0, sites, max_width, block, others=between + 2))
     plans[0] = plans[0]._replace(waves=plans[0].waves.mirrored())
+    counts = [plan.sites for plan in plans]
+    # A run needs only one particle of its kind.
     (first, behind), (last, ahead) = (
         jax.device_get(one_by_one(with_end(c, None, n).particle, jnp.arange(float(n)), n))
-        for c, n in zip((left, right), (plan.sites for plan in plans), strict=True)
+        for c, n in zip((left, right), [1, 1] if in_runs else counts, strict=True)
     )
-    along, between = np.cumsum(np.asarray(gaps)), 0 if middle is None else middle.shape[0]
+    if in_runs:
+        behind, ahead = (np.arange(float(count)) for count in counts)
+    along = np.cumsum(np.asarray(gaps))
     axis = np.ones(()) if behind.ndim == 1 else np.array([0, 0, 1])
     # The left chain ends at 0.
     behind = float(left.kd / right.kd) * (behind - axis * heights(behind).max())
     ahead = ahead + axis * (along[-1] - heights(ahead).min())
     positions = np.concatenate([behind, np.multiply.outer(along[:-1], axis), ahead])
-    parts = [first, last]
+    parts, shared = [first, last], (right.kd, right.substrate)
     if between:  # Beside one of the chain's particles, the middle's take the same layout.
-        one = Chain(jax.tree.map(lambda field: field[0], last), right.kd)
+        one = Chain(jax.tree.map(lambda field: field[0], last), *shared)
         parts.insert(1, jax.tree.map(lambda x: x[:-1], with_end(one, middle, between + 1).particle))
-    whole = Chain(jax.tree.map(lambda *fields: np.concatenate(fields), *parts), right.kd)
+    whole = Chain(jax.tree.map(lambda *fields: np.concatenate(fields), *parts), *shared)
     every, z = np.arange(len(positions)), positions.reshape(len(positions), -1)[:, -1]
     # Each chain's particles, as [sites from the junction outwards, particles of a site].
     outwards = [
@@ -256,7 +265,11 @@ def long_chain_junction(
             drives.append(np.zeros((len(arm.plan.bound), len(every), block.size), complex))
             drives[-1][:, sites] = arm.launchers().reshape(-1, *sites.shape, block.size)
     decays = any(plan.decays for plan in plans)
-    responses = _solved(whole, np.concatenate(drives), positions, block, decays)
+    if in_runs:
+        which = np.clip(every - counts[0] + 1, 0, between + 1)
+        responses = solve_runs(whole, which, positions, np.concatenate(drives), block)
+    else:
+        responses = _solved(whole, np.concatenate(drives), positions, block, decays)
 
     def on_side(dipoles: Dipoles, side: int) -> Dipoles:
         return dipoles[:, outwards[side]].reshape(len(dipoles), plans[side].sites, -1)
@@ -289,7 +302,7 @@ class _Plan(NamedTuple):
 
     waves: GuidedWaves
     bound: Bool[np.ndarray, " modes"]
-    kd: float
+    lines: list[float]
     changed: int
     in_use: int
     sites: int
@@ -307,9 +320,9 @@ class _Arm:
         self.plan, start, length = plan, plan.changed, share * (plan.in_use - plan.changed)
         self.last = int(share * (_FIT * plan.in_use - start)) + start
         driven, stop = start + int(_DRIVES * length), start + int(length)
-        self.near = Stretch(plan.kd, start, start + _MARGIN, self.last, self.last)
-        self.driven = Stretch(plan.kd, start, self.last, driven, plan.sites)
-        self.far = Stretch(plan.kd, start, driven, stop, plan.sites)
+        self.near = Stretch(plan.lines, start, start + _MARGIN, self.last, self.last)
+        self.driven = Stretch(plan.lines, start, self.last, driven, plan.sites)
+        self.far = Stretch(plan.lines, start, driven, stop, plan.sites)
 
     def launchers(self) -> Dipoles:
         return self.driven.launchers(self.plan.waves, self.plan.sites)
@@ -327,7 +340,7 @@ def _opened(
 ) -> tuple[Chain, Block, GuidedModes | None]:
     """The chain, its block, and its modes if a half chain holds them."""
     if not isinstance(chain, HalfChain):
-        return chain, block_of(chain.particle, polarization, m), None
+        return chain, block_of(chain.particle, polarization, m, chain.substrate), None
     half = as_half_chain(chain, polarization, m)
     return half.chain, half.bloch.site.block, its_modes(half)
 
@@ -338,13 +351,28 @@ def _warn_of_mismatch(end: AnyParticle | None, gaps: RealList | None, block: Blo
         warn_of_dipoles("end", end, block)
 
 
-def _dense_sites(chain: Chain, block: Block, changed: int, sides: int = 1) -> int | None:
-    """How long a chain can be that must be solved densely, or None if this one need not be."""
-    if medium_of(chain).on_axis or not changed:
+def _in_runs(chain: Chain) -> bool:
+    """Whether a long chain of these sites is solved by `solve_runs`."""
+    return chain.substrate is not None and not isinstance(chain.particle, Cell)
+
+
+def _dense_sites(
+    chain: Chain, block: Block, changed: int, sides: int = 1, dense: bool = False
+) -> int | None:
+    """How long a chain can be that must be solved densely, or None if this one need not be.
+
+    On a substrate that holds for cells, and for any chain that is `dense`.
+    """
+    grounded = chain.substrate is not None and (dense or not _in_runs(chain))
+    if (medium_of(chain).on_axis and not grounded) or not changed:
         return None
-    sites = _MOST_DENSE_ROWS // (sides * site_block(chain.particle, block).size)
+    site = site_block(chain.particle, block)
+    sites = _MOST_DENSE_ROWS // (sides * site.size)
+    if grounded:
+        sites = min(sites, _MOST_INTEGRATED // (sides * site.count))
     if sites < max(_FEWEST_DENSE_SITES, 8 * changed):
-        raise SolverError("A long enough chain of these cells in space is too large to solve.")
+        what = "on a substrate" if grounded else "of these cells in space"
+        raise SolverError(f"A long enough chain {what} is too large to solve.")
     return sites
 
 
@@ -355,10 +383,12 @@ def _plan(
     max_width: float,
     block: Block,
     found: GuidedModes | None = None,
+    others: int = 0,
 ) -> _Plan:
+    """Plan one side, which is solved together with so many `others` that are runs of their own."""
     modes = jax.device_get(guided_modes(chain, polarization=block) if found is None else found)
-    kd = float(chain.kd)
-    bound = np.asarray(is_bound(modes, kd, max_width))
+    lines = light_lines(chain)
+    bound = np.asarray(is_bound(modes, max(lines), max_width))
     if modes.status or not bound.any():
         unbound = (
             "The chain has no bound mode to fit among the waves that were solved for. Another "
@@ -370,12 +400,15 @@ def _plan(
         # A power of two, so that similar chains share compiled code.
         wanted = np.clip(100 / offsets[bound].min(), _FEWEST_SITES, _MOST_SITES)
         sites = 2 ** math.ceil(math.log2(max(wanted, 8 * changed)))
+        if _in_runs(chain):
+            fitting = _MOST_ENTRIES // ((changed + others + 3) * block.size**2)
+            sites = max(min(sites, fitting), 8 * changed, 2 * _FEWEST_DENSE_SITES)
     reach = max(_FEWEST_IN_USE, _DECAY / max(np.abs(modes.beta_d.imag[bound]).max(), 1e-9))
     in_use = min(sites, int(changed / _FIT + reach))
     # A wider mode is fitted too if it can be told from radiation, or the far end would return it.
     fitted = bound | (modes.found & (offsets * (in_use - changed) > 20))
     waves = GuidedWaves(*(getattr(modes, field)[fitted] for field in GuidedWaves._fields))
-    return _Plan(waves, bound[fitted], kd, changed, in_use, sites)
+    return _Plan(waves, bound[fitted], lines, changed, in_use, sites)
 
 
 def _respond(
@@ -392,6 +425,11 @@ def _respond(
     if gaps is not None:
         steps[: np.asarray(gaps).size] = gaps
     positions = np.append(0, np.cumsum(steps)) - before
+    if _in_runs(chain):
+        count = changed_sites(end, None)
+        which = np.minimum(np.arange(len(positions)), count)
+        kinds = with_end(chain, end, count + 1)
+        return solve_runs(kinds, which, positions, drives, block), positions
     finite = with_end(chain, end, len(positions))
     return _solved(finite, drives, None if gaps is None else positions, block, decays), positions
 
@@ -411,11 +449,9 @@ def _solved(
 
     placed = positions is not None or isinstance(chain.particle, Cell)
     solvers = solvers_for_fit(block, placed=placed, decays=decays)
-    solvers = (
-        solvers
-        if medium_of(chain).on_axis and (positions is None or positions.ndim == 1)
-        else ["auto"]
-    )
+    medium = medium_of(chain)
+    if medium.surface or not (medium.on_axis and (positions is None or positions.ndim == 1)):
+        solvers = ["auto"]
     solved = first_accepted(solvers, solve, lambda found: not np.any(np.asarray(found.status)))
     if np.any(np.asarray(solved.status)):
         raise SolverError(solved.message)

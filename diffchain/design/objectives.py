@@ -20,7 +20,14 @@ from diffchain.coupling.block_choice import (
 )
 from diffchain.coupling.cell import AnyParticle
 from diffchain.coupling.chain import Chain
-from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, is_bound, is_bound_pole, loss_ratio
+from diffchain.design.guards import (
+    MAX_LOSS,
+    MAX_WIDTH,
+    is_bound,
+    is_bound_pole,
+    light_line,
+    loss_ratio,
+)
 from diffchain.design.merit import Guard, Merit, guarded, with_residuals
 from diffchain.fields import end_far_field
 from diffchain.fields.arguments import as_kd
@@ -75,8 +82,8 @@ def reflected_power(
     """
     result = reflection(chain, end, gaps=gaps, polarization=polarization, m=m)
     periodic = _periodic(chain)
-    arriving = is_bound(result.incident, periodic.kd, max_width)
-    leaving = is_bound(result.reflected, periodic.kd, max_width)
+    arriving = is_bound(result.incident, light_line(periodic), max_width)
+    leaving = is_bound(result.reflected, light_line(periodic), max_width)
     counted = leaving[:, None] & arriving[None]
     value = jnp.sum(jnp.where(counted, result.power, 0))
     merit = guarded(value, result.error, *_guards(result, periodic, end, arriving, modes, max_loss))
@@ -125,7 +132,7 @@ def returned_power(
         chain, drive, end=end, gaps=gaps, polarization=polarization, m=m
     )
     periodic = _periodic(chain)
-    leaving = is_bound(result.modes, periodic.kd, max_width)
+    leaving = is_bound(result.modes, light_line(periodic), max_width)
     guards = _guards(result, periodic, end, leaving, modes, max_loss)
     merit = _fraction(jnp.where(leaving, result.power, 0).sum(), result.delivered, result, guards)
     if not residuals:
@@ -176,7 +183,9 @@ def launch_efficiency(
         raise ValueError(f"`drive` must have the shape [K, {width}], not {list(drive.shape)}.")
     check_drive(width, site, is_named(polarization, m))
     result = launch(chain, drive, block)
-    leaving = is_bound_pole(result.modes, chain.kd, max_width) & (result.modes.direction > 0)
+    leaving = is_bound_pole(result.modes, light_line(chain), max_width) & (
+        result.modes.direction > 0
+    )
     guards = _guards(result, chain, None, leaving, modes, max_loss)
     return _fraction(jnp.where(leaving, result.power, 0).sum(), result.delivered, result, guards)
 
@@ -220,7 +229,7 @@ def end_directivity(
     half = as_half_chain(chain, polarization, m)
     result = end_far_field(half, polar, end=end, gaps=gaps)
     periodic = _periodic(chain)
-    arriving = is_bound(describe(half.bloch, half.incident), periodic.kd, max_width)
+    arriving = is_bound(describe(half.bloch, half.incident), light_line(periodic), max_width)
     value = 4 * math.pi * result.intensity if realized else result.directivity
     return guarded(value, result.error, *_guards(result, periodic, end, arriving, modes, max_loss))
 

@@ -4,6 +4,7 @@ Along a chain, radiation is a sum of exp((±i·kd − t)·n) over t ≥ 0. Proje
 guided waves, even where loss allows only a short stretch. A smooth window deals with the rest.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +31,14 @@ class GuidedWaves(NamedTuple):
 
 
 class Stretch:
-    """The sites from `first` up to `stop`, between things that radiate at `behind` and `ahead`."""
+    """The sites from `first` up to `stop`, between things that radiate at `behind` and `ahead`.
+
+    On a substrate, `kd` lists both light lines.
+    """
 
     def __init__(
         self,
-        kd: float,
+        kd: float | Sequence[float],
         behind: int,
         first: int,
         stop: int,
@@ -46,7 +50,8 @@ class Stretch:
         self.weight = np.sqrt(np.kaiser(stop - first, kaiser))[:, None]
         rates = np.append(0, np.geomspace(0.1 / stop, 3, _RATES))
         distances = self.sites - behind, ahead - self.sites
-        radiation = np.hstack([np.exp(np.outer(each, 1j * kd - rates)) for each in distances])
+        exponents = np.subtract.outer(1j * np.asarray(kd), rates)
+        radiation = np.hstack([np.exp(np.outer(each, exponents)) for each in distances])
         self.shapes, sizes, _ = np.linalg.svd(self.weight * radiation, full_matrices=False)
         self.removed = 1 - floor / np.hypot(sizes, floor)
 

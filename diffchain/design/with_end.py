@@ -17,17 +17,19 @@ from diffchain.coupling.chain import Chain
 from diffchain.coupling.response import response
 from diffchain.particles.multipoles import SYMMETRIES, pack
 from diffchain.particles.particle import RADIATION_DAMPING
-from diffchain.particles.storage import Stored
+from diffchain.particles.storage import Stored, footing_of
 from diffchain.particles.tmatrix import TMatrix
-from diffchain.semi_infinite.termination import check_symmetry
+from diffchain.semi_infinite.termination import beside, check_symmetry
 
 
 def with_end(chain: Chain, end: AnyParticle | None, sites: int) -> Chain:
     """The finite chain with one particle for each site, of which the first are the `end`."""
     particle, count = chain.particle, changed_sites(end, None)
     first = particle if end is None else end
+    if end is not None and chain.substrate is not None:
+        first = beside(chain, end)[0]
     if _layout(first) != _layout(particle):
-        particle, first = _as_tmatrices(particle, first)
+        particle, first = _as_tmatrices(particle, first, chain.substrate)
 
     unknown = np.zeros(contents(particle)[0].shape)
 
@@ -38,12 +40,18 @@ def with_end(chain: Chain, end: AnyParticle | None, sites: int) -> Chain:
         parts = (first, count), (rest, sites - count)
         return xp.concatenate([xp.broadcast_to(part, (n, *rest.shape)) for part, n in parts])
 
-    return Chain(jax.tree.map(joined, particle, first, is_leaf=_is_unknown), chain.kd)
+    particles = jax.tree.map(joined, particle, first, is_leaf=_is_unknown)
+    return Chain(particles, chain.kd, chain.substrate)
 
 
-def _as_tmatrices(particle: AnyParticle, end: AnyParticle) -> list[AnyParticle]:
+def _as_tmatrices(particle: AnyParticle, end: AnyParticle, substrate: object) -> list[AnyParticle]:
     """Both particles as T-matrices, with the chain's degrees and the lower symmetry of the two."""
-    check_symmetry("end", end.symmetry, block_of(particle, None, None))
+    check_symmetry("end", end.symmetry, block_of(particle, None, None, substrate))
+    if any(footing_of(contents(site)[0]) for site in (particle, end)):
+        raise ValueError(
+            "On a substrate, cylinders, cones and spheroids can be joined only to bodies of the "
+            "same lmax and symmetry."
+        )
     if end.lmax > (lmax := particle.lmax):
         raise ValueError(
             f"The `end` has multipoles up to degree {end.lmax}, and the chain only up to {lmax}. "

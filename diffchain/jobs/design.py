@@ -58,7 +58,7 @@ def outcome(tables: Tables, table: DesignTable, model: Model, design: Design) ->
     stopped = "stopped" if unfinished else "converged"
     return {
         "command": "design",
-        "materials": model.shape.readings,
+        "materials": model.readings,
         "status": stopped if design.ok else "failed",
         "stop_reason": str(design.stop_reason),
         "message": design.message,

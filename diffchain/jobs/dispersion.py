@@ -10,10 +10,11 @@ from jaxtyping import Bool, Float
 
 from diffchain._base.aliases import Dataset, JaxOrNumPy, JsonObject
 from diffchain.batch import take
-from diffchain.design.guards import is_bound
+from diffchain.coupling.chain import Chain, check_periodic
+from diffchain.design.guards import is_bound, light_line
 from diffchain.io.results import Result
 from diffchain.jobs.cases import rows_of
-from diffchain.jobs.loading import covered, load_model
+from diffchain.jobs.loading import check_endless, covered, load_model
 from diffchain.jobs.memory import check_dispersion_memory
 from diffchain.jobs.mode_table import (
     check_found,
@@ -58,6 +59,7 @@ def run_dispersion(output: Output, watch: Watch) -> Result | None:
     """Run the spec's [dispersion] table. Of several processes, only the first has a result."""
     spec, table = output.spec, output.spec.tables.dispersion
     model, values = load_model(spec, "dispersion")
+    check_endless(spec, model, values)
     model = model.periodic  # The infinite chain has no end.
     values = {key: value for key, value in values.items() if not key.startswith("end_")}
     name, limits = _axis(table, model, values)
@@ -67,7 +69,7 @@ def run_dispersion(output: Output, watch: Watch) -> Result | None:
     rows = unit.grid(limits, table.points)
     with blaming(spec, f"dispersion.{name}"):
         for limit in limits:
-            model.chain(values | {name: np.float64(limit)})
+            check_periodic(model.chain(values | {name: np.float64(limit)}))
     wavelengths = rows if name == "wavelength" else np.zeros(0)
     compared = spread(len(rows), _MOST_COMPARED)
     if name == "wavelength" and (peak := strongest_quadrupole(model, values, rows)[1]):
@@ -93,9 +95,10 @@ def run_dispersion(output: Output, watch: Watch) -> Result | None:
         warnings.append(
             f"The modes of {failed} rows could not be found; see `status` in the arrays."
         )
+    has_zak = model.cell and not model.support
     summary = {
         "command": "dispersion",
-        "materials": model.shape.readings,
+        "materials": model.readings,
         "status": "finished",
         "polarization": None,
         **waves_of(model.block),
@@ -106,7 +109,7 @@ def run_dispersion(output: Output, watch: Watch) -> Result | None:
         "range": limits,
         "points": table.points * table.beta_d_points,
         **spans,
-        **({"zak_phases": _zak_phases(model, values, name, spans)} if model.cell else {}),
+        **({"zak_phases": _zak_phases(model, values, name, spans)} if has_zak else {}),
         "modes": modes,
         **entries,
         "warnings": warnings,
@@ -134,10 +137,10 @@ def run_dispersion(output: Output, watch: Watch) -> Result | None:
 
 def _modes_along(
     model: Model, values: Values, name: str, places: Float[np.ndarray, " rows"]
-) -> tuple[GuidedModes, Float[np.ndarray, " rows"]]:
-    """The guided modes and kd at these values of one parameter."""
+) -> tuple[GuidedModes, Chain]:
+    """The guided modes and the chains at these values of one parameter."""
     chains = model.chains(rows_of(values, len(places), {name: places}))
-    return modes_of(chains, model.block), np.asarray(chains.kd)
+    return modes_of(chains, model.block), chains
 
 
 def _measured(
@@ -170,7 +173,7 @@ def _axis(table: DispersionTable, model: Model, values: Values) -> tuple[str, tu
 
 
 def _modes(
-    modes: GuidedModes, kd: Float[np.ndarray, " rows"], axis: str, rows: Float[np.ndarray, " rows"]
+    modes: GuidedModes, chains: Chain, axis: str, rows: Float[np.ndarray, " rows"]
 ) -> Dataset:
     """Label the guided modes of each row's chain, with NaN where a slot is unused."""
     fields: dict[str, tuple[tuple[str, str], JaxOrNumPy]] = {
@@ -179,8 +182,11 @@ def _modes(
     }
     if modes.parity is not None:
         fields["parity_in_x"] = (axis, "mode"), np.where(modes.found, modes.parity[..., 0], np.nan)
+    kd = np.asarray(chains.kd)
     extras = {"light_line": (axis, kd), "status": (axis, modes.status)}
-    fields["bound"] = (axis, "mode"), is_bound(modes, kd[:, None])
+    if chains.substrate is not None:
+        extras["substrate_light_line"] = axis, kd * np.real(chains.substrate.refractive_index)
+    fields["bound"] = (axis, "mode"), is_bound(modes, np.asarray(light_line(chains))[:, None])
     return xarray.Dataset(fields | extras, {axis: rows})
 
 
@@ -217,7 +223,7 @@ def _spans(
             on_rows = holds(column, rows)
             listed = np.sort(rows[on_rows]) if on_rows.any() else grid[holds(column, grid)]
             entries[f"{kind}_range"] = listed[[0, -1]] if listed.size else None
-        spans = ranges(functools.partial(holds, column), grid)
+        spans = ranges(functools.partial(holds, column), grid, rough=bool(model.support))
         entries[f"{kind}_ranges"] = sorted(map(sorted, spans))
     return entries
 

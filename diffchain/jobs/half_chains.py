@@ -12,6 +12,8 @@ from diffchain.coupling.chain import Chain
 from diffchain.semi_infinite import HalfChain, half_chain
 
 _MOST_BYTES = 10**8  # Roughly. It holds a band at two orders.
+# On a substrate a half chain takes ten times the memory, and far longer to make again.
+_MOST_ON_A_SUBSTRATE = 10**9
 
 _recent: dict[Hashable, HalfChain] = {}
 
@@ -26,7 +28,8 @@ def recent_half_chains(chains: Chain, direction: int = 1, *, block: Block) -> Ha
         for row, key in enumerate(missing):
             _recent[key] = jax.tree.map(np.array, take(made, row))  # A view would hold all rows.
     halves = stack([_recent[key] for key in keys])
-    while len(_recent) * count_bytes(halves) > _MOST_BYTES * len(keys):
+    most = _MOST_BYTES if chains.substrate is None else _MOST_ON_A_SUBSTRATE
+    while len(_recent) * count_bytes(halves) > most * len(keys):
         del _recent[next(iter(_recent))]
     return halves
 

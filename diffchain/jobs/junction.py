@@ -34,7 +34,7 @@ def run_junction(output: Output, watch: Watch) -> Result:
     output.clear()
     output.begin()
 
-    entries = {"command": "junction", "status": "finished", "materials": model.shape.readings}
+    entries = {"command": "junction", "status": "finished", "materials": model.readings}
     report = Report(output, entries)
     device.describe(model, {"": values}, found, compared, report)
     if tables.errors is not None:

@@ -13,16 +13,19 @@ import numpy as np
 from jaxtyping import Inexact
 
 from diffchain.coupling.block_choice import keeps_to
+from diffchain.coupling.chain import check_periodic
 from diffchain.io import load_material, load_tmatrix
 from diffchain.io.material import is_file_name
 from diffchain.io.tmatrix import UNKNOWN_SIZE
 from diffchain.particles import Material, TabulatedParticle
-from diffchain.spec.keys import SpecError, Values
+from diffchain.spec.keys import SUBSTRATE_INDEX, SpecError, Values
 from diffchain.spec.load import Spec, blaming
 from diffchain.spec.model import Model
 from diffchain.spec.parameters import extremes, own_parameters, parameters, shape_of, units_of
+from diffchain.spec.resonances import limits_nm
 from diffchain.spec.room import check_room
 from diffchain.spec.shapes import Shape
+from diffchain.spec.substrate import Support
 from diffchain.spec.tables import AUTO, ErrorsTable, Tables
 from diffchain.spec.units import unit_of
 from diffchain.spec.values import Value
@@ -30,6 +33,8 @@ from diffchain.spec.values import Value
 # A sample's errors stay within so many standard deviations, and leave this share of a size.
 _DEVIATIONS, _LEAST_SHARE = 5.5, 0.3
 _BESIDE = "end_", "middle_", "right_"
+# A substrate's material with at most this extinction coefficient counts as clear.
+_FAINT = 1e-4
 
 
 def load_model(spec: Spec, table: str = "band") -> tuple[Model, Values]:
@@ -59,6 +64,8 @@ def load_model(spec: Spec, table: str = "band") -> tuple[Model, Values]:
         first = min(max(shape.lmax or 1, model.lowest_lmax), highest)
         model = model.at_order(first if lmax == AUTO else int(lmax))
     values = parameters(tables)
+    if tables.substrate is not None:
+        model = dataclasses.replace(model, support=_support(spec, model, values, table))
     if "wavelength" in values:
         _check_light(spec, model.shape, values)
         _check_room(spec, model.shape)
@@ -76,6 +83,47 @@ def load_model(spec: Spec, table: str = "band") -> tuple[Model, Values]:
             'it is round about z but for noise, set symmetry = "axial" under [particle].'
         )
     return model, values
+
+
+def check_endless(spec: Spec, model: Model, values: Values) -> None:
+    """Raise `SpecError` unless a chain without end can be solved over the spec's substrate."""
+    if model.support:
+        with blaming(spec, "substrate"):
+            check_periodic(model.chain(values))
+
+
+def _support(spec: Spec, model: Model, values: Values, place: str) -> Support:
+    """The substrate, with its material read. Where one index must serve, the `values` get it."""
+    tables, table, unit = spec.tables, spec.tables.substrate, model.units.spectral
+    if table is None or table.material is None:
+        return Support()
+    searched = tables.resonances if place == "resonances" else None
+    own = float(np.mean(limits_nm(searched)) if searched else values["wavelength"])
+    ranged = (
+        limits_nm(searched) if searched else getattr(getattr(tables, place), "wavelength", None)
+    )
+    wavelengths = np.append(own, np.linspace(*(ranged or (own, own)), 65))
+    with blaming(spec, "substrate.material"):
+        material = load_material(
+            _source(spec, table.material),
+            wavelength_unit=table.wavelength_unit,
+            columns=table.columns,
+        )
+        if material.magnetic:
+            raise ValueError(f"{material.name} has a permeability, which a substrate cannot have.")
+        index = np.asarray(material.refractive_index(wavelengths))
+    reading, loss = material.reading, abs(index.imag).max()
+    if (clear := bool(loss <= _FAINT)) and loss:
+        reading += (
+            f" Its absorption, k = {loss:.2g} at most, was left out: modes need a real index."
+        )
+    index = index.real if clear else index
+    if searched or model.shape.solved_with_substrate:
+        values[SUBSTRATE_INDEX] = np.array(index[0])
+        reading += f" Its index was held at {index[0]:.6g}, that of {unit.format(own)}"
+        change = abs(index - index[0]).max()
+        reading += f", from which it differs by up to {change:.2g}." if change else "."
+    return Support(material, clear, reading)
 
 
 def covered(
@@ -160,7 +208,8 @@ def _mixes_polarizations(model: Model, values: Values) -> bool:
 def input_digests(spec: Spec) -> dict[str, str]:
     """The SHA-256 of each file that the spec names."""
     digests = {}
-    for source in _sources(spec).values():
+    under = spec.tables.substrate and spec.tables.substrate.material
+    for source in *_sources(spec).values(), under and _source(spec, under):
         if isinstance(source, Path) and source.is_file():
             with source.open("rb") as file:
                 digests[str(source.resolve())] = hashlib.file_digest(file, "sha256").hexdigest()
@@ -168,15 +217,17 @@ def input_digests(spec: Spec) -> dict[str, str]:
 
 
 def _sources(spec: Spec) -> dict[str, Path | str]:
+    """The files and materials of [particle], by their keys."""
+    given = spec.tables.particle.given()
+    keys = [key for key in given if key == "file" or key.endswith("material")]
+    return {key: _source(spec, given[key], key == "file") for key in keys}
+
+
+def _source(spec: Spec, name: str, is_file: bool = False) -> Path | str:
     """Files lie relative to the spec; a material that is no file is a name in the database."""
-    sources: dict[str, Path | str] = {}
-    for key, name in spec.tables.particle.given().items():
-        if key == "file" or key.endswith("material"):
-            path = spec.path.parent / Path(name).expanduser()
-            # As a bare name, a file in the working folder would be read in place of a missing one.
-            is_file = key == "file" or is_file_name(name) or path.exists() or Path(name).is_file()
-            sources[key] = path if is_file else name
-    return sources
+    path = spec.path.parent / Path(name).expanduser()
+    # As a bare name, a file in the working folder would be read in place of a missing one.
+    return path if is_file or is_file_name(name) or path.exists() or Path(name).is_file() else name
 
 
 def _tmatrices(source: Path | str) -> TabulatedParticle:

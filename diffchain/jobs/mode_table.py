@@ -1,5 +1,9 @@
 """A run's table of guided modes, and the message for a chain that has none."""
 
+import functools
+import math
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -8,19 +12,21 @@ from diffchain._base.digits import apart
 from diffchain.batch import solve_each, stack, take
 from diffchain.coupling.block import Block
 from diffchain.coupling.chain import Chain, check_chain
-from diffchain.design.guards import MAX_WIDTH, is_bound, width_in_wavelengths
+from diffchain.design.guards import MAX_WIDTH, is_bound, light_line, width_in_wavelengths
 from diffchain.jobs.cases import rows_of
 from diffchain.jobs.ranges import ranges
 from diffchain.jobs.waves import other_waves, waves_name, waves_of
-from diffchain.modes import guided_modes
+from diffchain.modes import ModeKind, complex_modes, guided_modes
 from diffchain.modes.guided import GuidedModes
 from diffchain.semi_infinite.passivity import overlaps
-from diffchain.spec.keys import Values
+from diffchain.spec.keys import SUBSTRATE_INDEX, Values
 from diffchain.spec.model import Model
 from diffchain.status import SolverError
 
 # The scan only words a hint, so it may miss a range narrower than its step.
 _SCAN_POINTS = 200
+# A search over a substrate costs more, so its scans have fewer points.
+_SIZES, _INDICES = 48, 8
 
 
 def modes_of(chains: Chain, block: Block) -> GuidedModes:
@@ -52,7 +58,7 @@ def mode_table(
     chain = model.chain(values)
     check_chain(chain)
     check_found(modes := take(modes_of(stack([chain]), model.block), 0) if found is None else found)
-    kd, overlap = float(chain.kd), np.zeros(len(modes.found))
+    kd, overlap = float(light_line(chain)), np.zeros(len(modes.found))
     bound = is_bound(modes, kd, max_width)
     if not chain.particle.lossless:
         mixed = np.abs(np.asarray(overlaps(chain.particle, model.block, modes)))
@@ -104,15 +110,15 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
             f"No guided mode is bound {where}: the narrowest is {narrowest} wavelengths wide, and "
             f"`design.max_width` is {allowed}."
         ]
+    if model.support:
+        lines += [] if widths else _leak(model, values)
+        return " ".join([*lines, *_binding(model, values, max_width)]) + others
     if kd >= np.pi:
         return f"{lines[0]} Guiding needs kd < π: a period below half the wavelength in the host."
     if name is None:
         return f"{lines[0]} `diffchain dispersion` shows where this chain guides.{others}"
 
-    def guides(tried: Float[np.ndarray, " places"]) -> Bool[np.ndarray, " places"]:
-        modes = modes_of(model.chains(rows_of(values, len(tried), {name: tried})), model.block)
-        return np.count_nonzero(is_bound(modes, kd, max_width), axis=1) > 0
-
+    guides = functools.partial(_guides, model, values, name, max_width)
     grid = np.linspace(*model.tuned_range(values), _SCAN_POINTS)
     grid = grid[model.shape.physical :]  # A particle of no size is refused.
     spans = [units.span(key, limits, 5) for limits in ranges(guides, grid)]
@@ -122,3 +128,64 @@ def no_mode_message(model: Model, values: Values, max_width: float = MAX_WIDTH) 
         else f"No {name} binds such a mode at this kd."
     )
     return " ".join([*lines, *model.shape.hints(values, kd, model.polarization)]) + others
+
+
+def _guides(
+    model: Model, values: Values, name: str, max_width: float, tried: Float[np.ndarray, " places"]
+) -> Bool[np.ndarray, " places"]:
+    """Whether the chain binds a mode at each of these values of one parameter."""
+    chains = model.chains(rows_of(values, len(tried), {name: tried}))
+    line = np.asarray(light_line(chains))[:, None]
+    return np.asarray(is_bound(modes_of(chains, model.block), line, max_width)).any(axis=1)
+
+
+def _leak(model: Model, values: Values) -> list[str]:
+    """A sentence on the mode that leaks least, if the search finds any."""
+    chain = model.chain(values)
+    poles = complex_modes(chain, polarization=model.block)
+    leaky = np.asarray(poles.beta_d)[np.asarray(poles.found & (poles.kind == ModeKind.LEAKY))]
+    if not poles.ok or not leaky.size:
+        return []
+    best = leaky[abs(leaky.imag).argmin()]
+    decay, length = abs(best.imag), f"{1 / (2 * abs(best.imag)):.2g} periods"
+    if "period" in values:
+        rounded = float(f"{values['period'] / (2 * decay):.2g}")
+        length = model.units.length.format(rounded)
+    return [
+        f"Its best mode, with |beta_d| = {abs(best.real):.4f}, leaks "
+        f"{20 * decay / math.log(10):.2g} dB in each period, so its power falls by a factor of e "
+        f"in {length}."
+    ]
+
+
+def _binding(model: Model, values: Values, max_width: float) -> Iterator[str]:
+    """Sentences on what would bind a mode over the substrate. Each range has been solved for."""
+    chain, shape, units = model.chain(values), model.shape, model.units
+    if (line := float(light_line(chain))) >= np.pi:
+        longest = values.get("period", 0) * np.pi / line
+        yield (
+            "Guiding needs a period below half the wavelength in both the host and the substrate"
+            + f", which is {units.length.format(longest, 4)}" * bool(longest)
+            + "."
+        )
+    else:
+        yield f"A guided mode needs |beta_d| above the outer light line, at {line:.4f}."
+    scans = {}
+    if line < np.pi and shape.tuned and not model.cell:
+        low, high = model.tuned_range(values)
+        # A particle of half the largest size has an eighth of the volume, and binds nothing here.
+        scans[shape.tuned] = np.linspace(
+            max(low, high / 2) if shape.physical else low, high, _SIZES
+        )
+    host = float(shape.host_index(values))
+    if line > chain.kd and not shape.solved_with_substrate:
+        scans[SUBSTRATE_INDEX] = host * np.linspace(1, line / float(chain.kd), _INDICES)
+    found = False
+    for name, grid in scans.items():
+        guides = functools.partial(_guides, model, values, name, max_width)
+        key = name + "_nm" * (name in shape.sizes)
+        if spans := [units.span(key, each, 4) for each in ranges(guides, grid, rough=True)]:
+            found, words = True, name.replace("_refractive_", " ")
+            yield f"With all else kept, a {words} {' or '.join(spans)} would bind one."
+    if not found:
+        yield "`diffchain dispersion` shows where this chain guides."

@@ -7,8 +7,11 @@ import xarray
 from jaxtyping import Float
 
 from diffchain._base.aliases import JsonObject
+from diffchain.fields.pattern import FarField
+from diffchain.fields.power import Power
 from diffchain.jobs.check import WARNINGS
 from diffchain.jobs.output import Output
+from diffchain.spec.keys import Values
 from diffchain.spec.parameters import label
 from diffchain.spec.tables import ErrorsTable
 from diffchain.spec.units import unit_of
@@ -42,6 +45,14 @@ class Report:
         nothing = {"independent_objective": None, "difference": None, "verdict": "unresolved"}
         warning = f"The independent check failed to run. {error}"
         self.add_check(entry | nothing, {"unresolved": warning})
+
+    def add_radiation(self, found: FarField | Power, values: Values, unit: float = 1.0) -> None:
+        """Add the shares of the power `unit` that go into the host and into the substrate."""
+        if not found.ok or found.substrate is None:
+            return self.warn(f"The radiated power could not be computed. {found.message}")
+        below, whole = float(found.substrate) / unit, float(found.radiated) / unit
+        place = {"wavelength_nm": values["wavelength"]} if "wavelength" in values else {}
+        self.summary["radiated"] = {"host": whole - below, "substrate": below} | place
 
     def add_errors(self, errors: ErrorsTable, designs: dict[str, Samples], maximize: bool) -> None:
         """Add the spread of the "final" design under errors, and of others. NaN is a refusal."""

@@ -16,7 +16,7 @@ from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.digits import apart
 from diffchain.coupling.cell import broadcast
 from diffchain.coupling.chain import Chain
-from diffchain.jobs.loading import covered, load_model
+from diffchain.jobs.loading import check_endless, covered, load_model
 from diffchain.particles.revolution.table import SAMPLES
 from diffchain.spec.keys import Values
 from diffchain.spec.layout import Row, chain_row, unfolded
@@ -95,7 +95,8 @@ class Cavity(eqx.Module):
             return model.chain(there)
         particles = shape.particle(shape.changed(there, self.row(values).values))
         # An array of particles is not taken to lie a period apart.
-        return Chain(broadcast(particles, (self.sites * model.count,)), model.kd(there))
+        particles = broadcast(particles, (self.sites * model.count,))
+        return Chain(particles, model.kd(there), model.substrate(there))
 
     def positions(self, values: Values) -> Float[JaxOrNumPy, "particles ..."] | None:
         return None if self.sites is None else self.row(values).places / values["period"]
@@ -126,6 +127,8 @@ def load_setup(spec: Spec, design: DesignTable | None = None) -> Setup:
     if (table := spec.tables.resonances) is None:
         raise SpecError(f"{spec.path}: the table [resonances] is missing.")
     model, values = load_model(spec, "resonances")
+    if table.sites is None:
+        check_endless(spec, model, values)
     unit = unit_of(table.wavelength or table.centre)
     model = dataclasses.replace(model, units=dataclasses.replace(model.units, spectral=unit))
     shortest, longest = limits_nm(table)

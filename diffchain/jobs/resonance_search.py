@@ -196,10 +196,12 @@ def _first_tiles(region: Region) -> list[Tile]:
 def _light_lines(cavity: Cavity, values: Values, region: Region) -> list[float]:
     if cavity.beta_d is None:
         return []
-    kd, offset = cavity.kd(values), float(cavity.beta_d) % math.tau
-    turns = math.tau * np.arange(2 * kd * region.high / math.tau + 2)
+    kds, offset = [cavity.kd(values)], float(cavity.beta_d) % math.tau
+    if (substrate := cavity.model.substrate(values)) is not None:
+        kds.append(kds[0] * float(substrate.refractive_index.real))
+    turns = math.tau * np.arange(2 * max(kds) * region.high / math.tau + 2)
     lines = np.unique(np.round([turns + offset, turns - offset], 12))
-    return (lines[lines > 0] / kd).tolist()
+    return np.unique(np.divide.outer(lines[lines > 0], kds)).tolist()
 
 
 def _is_beside(tile: Tile, line: float) -> bool:

@@ -138,7 +138,7 @@ def described(
     ]
     return entries | {
         "units": model.units.entry,
-        "materials": model.shape.readings,
+        "materials": model.readings,
         "fits": fits,
         "search": {
             "wavelength_nm": limits,

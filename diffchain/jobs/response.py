@@ -12,13 +12,15 @@ from jaxtyping import Array, Complex
 from diffchain import fields
 from diffchain._base.aliases import JsonObject
 from diffchain.coupling.block import WHOLE, Block
+from diffchain.coupling.chain import check_periodic
+from diffchain.design.guards import light_line
 from diffchain.fields.pattern import FarField
 from diffchain.fields.power import Power
 from diffchain.finite import finite_response
 from diffchain.infinite import infinite_response
 from diffchain.io.results import FRACTIONS, Result
 from diffchain.jobs.beam import Curve, find_beam
-from diffchain.jobs.loading import band_limits, covered, load_model
+from diffchain.jobs.loading import band_limits, check_endless, covered, load_model
 from diffchain.jobs.memory import check_response_memory
 from diffchain.jobs.mode_table import forward_modes, mode_table, no_mode_message
 from diffchain.jobs.output import Output, Part
@@ -51,6 +53,8 @@ def run_response(output: Output, watch: Watch) -> Result:
     spec, tables = output.spec, output.spec.tables
     model, values = load_model(spec)
     single, illuminated = has_single_response(tables), tables.source.plane_wave_degrees is not None
+    if tables.response.geometry != "finite":
+        check_endless(spec, model, values)
     band = band_limits(tables) if has_spectrum(tables) else {}
     model = covered(spec, model, values, limits=band, key="band")
     if illuminated or not single:
@@ -67,7 +71,7 @@ def run_response(output: Output, watch: Watch) -> Result:
     def measure(model: Model, solved: _Solved | None = None) -> Headline:
         found = Headline({}, {})
         if single:
-            found = _headline((solved or solve(model)).power, mode_table(model, values))
+            found = _headline((solved or solve(model)).power, _modes(model, values) or [])
         return found._replace(
             figures=found.figures | (spectrum.headline(model) if spectrum else {})
         )
@@ -82,7 +86,7 @@ def run_response(output: Output, watch: Watch) -> Result:
     solved = solve(model) if single else None
     summary: JsonObject = {
         "command": "response",
-        "materials": model.shape.readings,
+        "materials": model.readings,
         "status": "finished",
         "geometry": tables.response.geometry,
         "sites": tables.response.sites,
@@ -117,16 +121,30 @@ def _check(spec: Spec, driven: int, site: int) -> None:
             f'{spec.path}: `source.plane_wave_degrees` needs geometry = "finite", or "infinite" '
             "with a [band]."
         )
+    if table.geometry == "infinite" and spec.tables.substrate and has_spectrum(spec.tables):
+        raise SpecError(
+            f"{spec.path}: the spectrum of an infinite chain is not available on a substrate. Use "
+            'geometry = "finite".'
+        )
     if table.geometry == "infinite" and end is not None:
         raise SpecError(f'{spec.path}: geometry = "infinite" has no end. Remove the table [end].')
+
+
+def _modes(model: Model, values: Values) -> list[JsonObject] | None:
+    """The table of modes, or None over a substrate that only a finite chain may lie on."""
+    try:
+        check_periodic(model.chain(values))
+    except (ValueError, NotImplementedError):
+        return None
+    return mode_table(model, values)
 
 
 def _single(model: Model, values: Values, solved: _Solved, site: int | None) -> Part:
     """The results at one wavelength. Without a source's `site`, a plane wave lights the chain."""
     find_dipoles, power, far_field, length = solved
-    size = length * float(model.chain(values).kd)
+    size = length * float(light_line(model.chain(values)))
     beam = find_beam(lambda angles: np.asarray(_solved(far_field(angles)).directivity), size)
-    dipoles, pattern, modes = np.asarray(find_dipoles()), beam.pattern, mode_table(model, values)
+    dipoles, pattern, modes = np.asarray(find_dipoles()), beam.pattern, _modes(model, values)
     block = Block(WHOLE, model.block.lmax) if site is None else model.block
     arrays = xarray.Dataset(
         {"dipoles": (("site", "component"), dipoles), "directivity": ("polar_degrees", pattern)},
@@ -139,7 +157,7 @@ def _single(model: Model, values: Values, solved: _Solved, site: int | None) -> 
 
     def write(output: Output) -> None:
         output.plot("dipoles", figures.dipoles(arrays["dipoles"], block, ("",), site))
-        output.plot("pattern", figures.beam(beam))
+        output.plot("pattern", figures.beam(beam, bool(model.support)))
 
     summary = {
         "delivered": power.delivered,
@@ -148,9 +166,12 @@ def _single(model: Model, values: Values, solved: _Solved, site: int | None) -> 
         "directivity": beam.peak,
         "beam_degrees": math.degrees(beam.angle),
         "beam_width_degrees": math.degrees(beam.width),
-        "modes": modes,
-        "warnings": [] if modes else [no_mode_message(model, values)],
+        "modes": modes or [],
+        "warnings": [no_mode_message(model, values)] if modes == [] else [],
     }
+    if power.substrate is not None:
+        below, whole = (float(x / power.delivered) for x in (power.substrate, power.radiated))
+        summary["radiated"] = {"host": whole - below, "substrate": below}
     return Part(summary, arrays, write)
 
 
@@ -176,7 +197,9 @@ def _finite(spec: Spec, model: Model, values: Values, site: int) -> _Solved:
     else:
         along = np.arange(sites) if positions is None else positions
         drive = np.asarray(
-            fields.plane_wave(chain, along, math.radians(angle), amplitudes=model.amplitudes)
+            fields.plane_wave(
+                chain, along, math.radians(angle), model.azimuth, amplitudes=model.amplitudes
+            )
         )
     waves = model.block
     response = _solved(finite_response(chain, drive, positions, polarization=waves))

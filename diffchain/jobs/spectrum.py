@@ -14,6 +14,7 @@ from diffchain._base.files import atomic
 from diffchain._base.types import RealNumber
 from diffchain.batch import solve_each
 from diffchain.batch.rows import replaced
+from diffchain.design.guards import light_line
 from diffchain.fields import cross_sections
 from diffchain.fields.far import rounded_up
 from diffchain.jobs.memory import check_response_memory
@@ -37,9 +38,13 @@ Column = TypeVar("Column", Array, np.ndarray)
 
 
 class _Rows(NamedTuple, Generic[Column]):
-    """Solved points. `areas` and `forward` are in nm², or times k² if the spec has no lengths."""
+    """Solved points. `areas` and `forward` are in nm², or times k² if the spec has no lengths.
+
+    `substrate` is the part of the scattering that enters one.
+    """
 
     areas: Column
+    substrate: Column
     forward: Column
     kd: Column
     error: Column
@@ -64,6 +69,8 @@ class Spectrum:
         with blaming(spec, f"band.{self.name}"):
             ends = [model.chain(values | {self.name: np.asarray(x)}) for x in self.band[[0, -1]]]
         self.kd_range = sorted(float(chain.kd) for chain in ends)
+        self.largest = max(float(light_line(chain)) for chain in ends)
+        self.depth = max(float(c.substrate.height) if c.substrate else 0 for c in ends)
         self.keys = [f"{area}_{'k2' if self.name == 'kd' else 'nm2'}" for area in AREAS]
         self.compared = np.zeros(0, int)
 
@@ -145,6 +152,9 @@ class Spectrum:
             warnings.append(self._failure(self.band, np.where(failed, rows.status, Status.OK)))
         columns = dict(zip(self.keys, rows.areas.T, strict=True))
         columns["cross_section_error"] = rows.error
+        if self.model.support:
+            columns[self.keys[1].replace("scattering", "substrate")] = rows.substrate
+            entry["substrate_share"] = rows.substrate[self.peak] / rows.areas[self.peak, 0]
         arrays = {key: (self.axis, column) for key, column in columns.items()}
         status = "failed" if failed.any() else "finished"
         return Part(
@@ -173,7 +183,9 @@ class Spectrum:
         positions = None if sites is None else model.positions(self.values, sites)
         length = (sites or 1) if positions is None else float(positions[-1])
         # The bound is part of the program, and so would a Python number be.
-        options = np.radians(self.degrees), sites, rounded_up(1.001 * self.kd_range[1] * length)
+        # A material's index may peak within the band.
+        size = (1.2 if model.support else 1.001) * self.largest * (length + 2 * self.depth)
+        options = np.radians(self.degrees), sites, rounded_up(size)
 
         def solved(positions: Points | None, places: Points) -> _Rows[np.ndarray]:
             shared = model, self.values, positions, *options
@@ -257,7 +269,12 @@ def _cross_sections(
     values = values | place
     chain = model.chain(values) if sites is None else model.finite_chain(values, sites)
     places = range(sites) if sites and positions is None else positions
-    found = cross_sections(chain, places, polar, amplitudes=model.amplitudes, max_size=max_size)
+    found = cross_sections(
+        chain, places, polar, model.azimuth, amplitudes=model.amplitudes, max_size=max_size
+    )
     scale = (values["period"] / chain.kd) ** 2 if "period" in values else 1
     areas = jnp.stack([getattr(found, area) for area in AREAS])
-    return _Rows(scale * areas, scale * found.forward, chain.kd, found.error, found.status)
+    below = jnp.zeros(()) if found.substrate is None else found.substrate
+    return _Rows(
+        scale * areas, scale * below, scale * found.forward, chain.kd, found.error, found.status
+    )

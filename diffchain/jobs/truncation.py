@@ -74,7 +74,7 @@ def other_order(model: Model) -> int | None:
     if model.lmax is None and not model.shape.has_multipoles:
         return None
     step = 1 if model.shape.mixes else max(lmax, _LEAST_CHECK - lmax)  # Solving whole costs lmax⁶.
-    step = min(step, 2) if model.shape.stands else step
+    step = min(step, 2) if model.shape.stands or model.support else step
     if lmax < highest:
         return min(lmax + step, highest)
     return max(lmax - min(step, 2), model.lowest_lmax) if lmax > model.lowest_lmax else None

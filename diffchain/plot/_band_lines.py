@@ -43,11 +43,11 @@ class Band(NamedTuple):
 
 
 class Diagram(NamedTuple):
-    """The bands, and kd on every row."""
+    """The bands, and on every row the βd of the host's light line and of any substrate's."""
 
     bands: list[Band]
     places: Places
-    kd: Float[np.ndarray, " rows"]
+    lines: Float[np.ndarray, "rows lines"]
 
     @property
     def band_ends(self) -> Places:
@@ -58,9 +58,10 @@ class Diagram(NamedTuple):
 
 
 class _Row(NamedTuple):
-    """One chain, the phases of its particles' responses, and the poles that are known so far."""
+    """One chain, its light lines, the phases of its responses, and the poles known so far."""
 
     chain: Chain
+    lines: list[float]
     phases: Complex[np.ndarray, " n"]
     poles: list[complex]
     kinds: list[int]
@@ -98,9 +99,10 @@ def trace_bands(
     for halving in range(_HALVINGS + 1):
         chains = chains_at(np.array(list(guesses)))
         phases = np.asarray(solve_each(_phases, (block,), chains))
+        lines = np.real(medium_of(chains).branch_points(chains.kd)).T.tolist()
         for index, place in enumerate(guesses):
-            rows[place] = row = _Row(take(chains, index), phases[index], [], [])
-            guesses[place] = np.append(guesses[place], _anywhere(float(row.chain.kd), even))
+            rows[place] = row = _Row(take(chains, index), lines[index], phases[index], [], [])
+            guesses[place] = np.append(guesses[place], _anywhere(row.lines, even))
         rows = dict(sorted(rows.items()))
         _spread(rows, guesses, block, even)
         guesses = {}
@@ -111,8 +113,8 @@ def trace_bands(
                 guesses[(low + high) / 2] = np.array(one.poles + other.poles)
         if not guesses or len(rows) + len(guesses) > most:
             break
-    kd = np.array([row.chain.kd for row in rows.values()])
-    return Diagram(_bands(rows, even), np.array(list(rows)), kd)
+    every = np.array([row.lines for row in rows.values()])
+    return Diagram(_bands(rows, even), np.array(list(rows)), every)
 
 
 def _phases(block: Block, chain: Chain) -> Complex[Array, " n"]:
@@ -120,13 +122,15 @@ def _phases(block: Block, chain: Chain) -> Complex[Array, " n"]:
     return jnp.sign(own) * (abs(own) > 1e-4 * abs(own).max())
 
 
-def _anywhere(kd: float, even: bool) -> Points:
+def _anywhere(lines: list[float], even: bool) -> Points:
     """Guesses all over the zone."""
-    line = abs(math.remainder(kd, math.tau))
+    line = abs(math.remainder(max(lines), math.tau))
     outside = line + (math.pi - line) * np.array(
         [1e-12, 1e-4, 0.03, 0.12, 0.25, 0.4, 0.6, 0.8, 0.95]
     )
     off_axis = np.add.outer(np.array([0.5, 1.5, 2.6]), [0.4j, -0.4j]).ravel()
+    if lines[1:]:  # Between two light lines a mode leaks into one medium only.
+        off_axis = np.append(off_axis[::2], np.linspace(*lines, 5)[1:-1] + 0.05j)
     return np.outer([1] if even else [1, -1], np.append(outside, off_axis)).ravel()
 
 
@@ -199,10 +203,10 @@ def _is_rough(one: _Row, other: _Row, even: bool, halving: int) -> bool:
     """Whether a row is needed between these two."""
     links = _links(one, other, even, _PIECE)
     for row, beside, linked in (one, other, links), (other, one, links.values()):
-        poles, kd = row.shown[0], float(row.chain.kd)
+        poles, lines = row.shown[0], np.array(row.lines)
         for index in set(range(len(poles))) - set(linked):
             # A band ends on a light line, at the zone's edge, or where it turns into another.
-            ends = [kd, -kd, math.pi, *np.delete(poles, index), *beside.poles]
+            ends = [*lines, *-lines, math.pi, *np.delete(poles, index), *beside.poles]
             root = poles[index : index + 1]
             fades = abs(root.imag[0]) > MOST_ATTENUATION - _PIECE
             ended = fades or _distances(root, np.array(ends), even).min() < _PIECE / 4

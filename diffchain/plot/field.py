@@ -17,6 +17,7 @@ from diffchain.coupling.block import Block
 from diffchain.coupling.block_choice import X
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.substrate.interface import Substrate
 from diffchain.fields.arguments import as_finite_chain
 from diffchain.particles.outline import Outline
 from diffchain.plot._field_grid import field_strength, pixel_centres
@@ -25,6 +26,8 @@ from diffchain.plot._style import axes_or_new, style
 FIELDS = {"electric": "|E|, relative", "magnetic": "|H|, relative"}
 # Pixels along the picture, and the most in a period. Interpolation does the rest.
 _PIXELS, _FINEST = 340, 14
+# Over a substrate each row of pixels costs some 150 integrals.
+_FINEST_INTEGRATED = 9
 # The picture's length over its height, and the margin beside a finite chain, in periods.
 _SHAPE, _MARGIN = 4.4, 3
 # Beside a point dipole the field has no bound, so none within this many periods sets the scale.
@@ -51,6 +54,7 @@ class Drawing(NamedTuple):
     outlines: Sequence[Outline]
     period: float
     unit: str
+    substrate: Substrate | None = None
 
 
 @style()
@@ -71,7 +75,7 @@ def plot_field(
 
     The colour is the length of E or H of `near_field`, which leaves out the incident field. Each
     particle is the disc of its `size_parameter`, with no field inside, or a dot if it has none. A
-    cylinder, a cone or a spheroid has its outline in that disc.
+    cylinder, a cone or a spheroid has its outline in that disc. A line marks a substrate's surface.
 
     Args:
         chain: The chain, for its kd and the size of its particles.
@@ -117,7 +121,8 @@ def plot_field(
         lengths, axis, rounded = (np.asarray(field) for field in body.outline)
         lengths, axis = np.broadcast_arrays(lengths * radii[:, None], axis)
         outlines = [Outline(lengths, axis, rounded + 0 * radii)]
-    device = Drawing(kd, block, np.asarray(moments), along, radii, outlines, period, unit)
+    moments, under = np.asarray(moments), chain.substrate
+    device = Drawing(kd, block, moments, along, radii, outlines, period, unit, under)
     ax = axes_or_new(ax, inches=(6.4, 2.0))
     (image,) = draw_devices([ax], [device], (low * period, high * period), field)
     ax.figure.colorbar(
@@ -145,6 +150,9 @@ def draw_devices(
         look = {"cmap": "magma", "interpolation": "bilinear", "interpolation_stage": "data"}
         images.append(ax.imshow(strength / top, origin="lower", extent=extent, norm=norm, **look))  # type: ignore[arg-type]
         _draw_particles(ax, device, span)
+        if device.substrate is not None:
+            surface = -float(device.substrate.height) * device.period
+            ax.axhline(surface, color="#7fc8f0", linewidth=0.7)
         ax.set(
             xlim=span,
             ylim=(-height, height),
@@ -164,8 +172,9 @@ def _picture(
         (math.floor(span[0] / period), math.ceil(span[1] / period)),
         math.ceil(height / period),
     )
-    per_period = int(np.clip(_PIXELS // (cells[1] - cells[0]), 2, _FINEST))
-    strength = field_strength(*device[:4], cells, rows, per_period, magnetic)
+    finest = _FINEST if device.substrate is None else _FINEST_INTEGRATED
+    per_period = int(np.clip(_PIXELS // (cells[1] - cells[0]), 2, finest))
+    strength = field_strength(*device[:4], cells, rows, per_period, magnetic, device.substrate)
     x, z = pixel_centres(-rows, rows, per_period), pixel_centres(*cells, per_period)
     seen = (device.positions > cells[0] - 1) & (device.positions < cells[1] + 1)
 

@@ -7,6 +7,7 @@ from jaxtyping import Complex, Real
 from matplotlib.axes import Axes
 
 from diffchain.coupling.chain import Chain
+from diffchain.design.guards import light_lines
 from diffchain.modes import ModeKind, complex_modes
 from diffchain.modes.winding import wrap
 from diffchain.plot._style import BLUE, GREY, RED, Look, axes_or_new, style
@@ -48,14 +49,15 @@ def plot_z_plane(
     modes = complex_modes(chain, polarization=polarization, **search_options)
     if not modes.ok:
         raise SolverError(modes.message)
-    kd, found = float(chain.kd), np.asarray(modes.found)
+    lines, found = np.array(light_lines(chain)), np.asarray(modes.found)
     fields = modes.beta_d, modes.direction, modes.kind
     poles, sides, kinds = (np.asarray(field)[found] for field in fields)
 
     ax = axes_or_new(ax, inches=(5.2, 2.8))
     circle = np.exp(1j * np.linspace(-np.pi, np.pi, 400))
     ax.plot(circle.real, circle.imag, color=GREY, linewidth=0.6, linestyle=":")
-    contour = np.exp(1j * _contour(np.append(poles, [kd, -kd]), np.append(sides, [1, -1])))
+    ways = np.append(sides, np.repeat([1, -1], len(lines)))
+    contour = np.exp(1j * _contour(np.concatenate([poles, lines, -lines]), ways))
     ax.plot(contour.real, contour.imag, color="k", linewidth=0.9, label=r"contour $\Gamma$")
     tip = 3 * len(contour) // 4
     head, tail = ((z.real, z.imag) for z in contour[[tip, tip - 5]])
@@ -69,9 +71,9 @@ def plot_z_plane(
             look: Look = {"color": color, "markersize": 5.5, "mew": 1.2, "mfc": "none"}
             ax.plot(z.real, z.imag, marker, label=f"{name} pole, {half}", **look)
         along = np.linspace(1, radius, 2000)
-        cut = np.exp(1j * side * kd) * (along + 0.01j * np.sin(70 * (along - 1)))
+        cut = np.outer(along + 0.01j * np.sin(70 * (along - 1)), np.exp(1j * side * lines))
         look = {"color": color, "linewidth": 0.8, "marker": "o", "markevery": [0], "markersize": 3}
-        ax.plot(cut.real, cut.imag, label=f"branch cut, {half}", **look)
+        ax.plot(cut.real, cut.imag, **look)[0].set_label(f"branch cut, {half}")
     ax.set(xlim=(-1.2, _REACH), ylim=(-1.2, 1.2), aspect="equal", xlabel="Re $Z$", ylabel="Im $Z$")
     ax.legend(
         loc="center left",

@@ -10,6 +10,7 @@ from diffchain.spec.values import Reader
 
 # A spec's numbers by their flat names, such as "end_radius". They are arrays, and may be traced.
 Values = dict[str, Any]
+SUBSTRATE_INDEX, SUBSTRATE_GAP = "substrate_refractive_index", "substrate_gap"
 
 
 class SpecError(ValueError):

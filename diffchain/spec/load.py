@@ -78,7 +78,7 @@ def blaming(spec: Spec, key: str) -> Iterator[None]:
     """Report the library's complaint as a fault of the spec's `key`."""
     try:
         yield
-    except (ValueError, OSError, ImportError) as error:
+    except (ValueError, OSError, ImportError, NotImplementedError) as error:
         message = units_of(spec.tables, key.partition(".")[0]).spectral.reworded(str(error))
         raise SpecError(f"{spec.path}: {as_written(spec.tables, f'`{key}`')}: {message}") from error
 

@@ -13,13 +13,15 @@ from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.block_choice import named_block
 from diffchain.coupling.cell import AnyParticle, Cell, Single, broadcast
 from diffchain.coupling.chain import Chain
+from diffchain.coupling.substrate.interface import Substrate
 from diffchain.design.with_end import with_end
 from diffchain.particles import Particle
 from diffchain.particles.revolution.table import SAMPLES
-from diffchain.spec.keys import Values
+from diffchain.spec.keys import SUBSTRATE_GAP, SUBSTRATE_INDEX, Values
 from diffchain.spec.layout import along_z
 from diffchain.spec.parameters import PARTS, SOURCE_WEIGHTS, followed
 from diffchain.spec.shapes import Shape
+from diffchain.spec.substrate import Support
 from diffchain.spec.units import Units
 
 _MATERIAL = "refractive_index", "permittivity", "loss_tangent", "host_index"
@@ -41,6 +43,7 @@ class Model(eqx.Module):
         own: The parameters of a cell, an end or a junction that do not follow the chain.
         units: The units to answer in.
         cell: The shape of a cell's positions, or () for one particle a period.
+        support: The substrate, if there is one.
     """
 
     shape: Shape
@@ -49,6 +52,7 @@ class Model(eqx.Module):
     m: int | None = eqx.field(static=True, default=None)
     units: Units = eqx.field(static=True, default=Units())
     cell: tuple[int, ...] = eqx.field(static=True, default=())
+    support: Support | None = None
 
     @property
     def lmax(self) -> int | None:
@@ -60,9 +64,16 @@ class Model(eqx.Module):
         lmax, shape = self.lmax or 1, self.shape
         if shape.mixes or self.in_space:
             return Block(WHOLE, lmax)
-        if shape.stands:
-            return named_block(lmax, self.polarization, self.m, str(shape.symmetry))
+        if self.support or shape.stands:
+            symmetry = "mirror" if self.support else str(shape.symmetry)
+            return named_block(lmax, self.polarization, self.m, symmetry)
         return Block(self._waves, lmax)
+
+    @property
+    def readings(self) -> dict[str, str]:
+        """For each material, a sentence on how its file was read."""
+        own = self.support and self.support.reading
+        return self.shape.readings | ({"substrate": own} if own else {})
 
     @property
     def count(self) -> int:
@@ -111,6 +122,8 @@ class Model(eqx.Module):
                 low, *_, high = np.sort(np.concatenate(found * 2))
                 count = 1 if low == high else SAMPLES if key == "wavelength" else 2
                 ranges[key] = np.linspace(low, high, count)
+        for key in every[0].keys() & {SUBSTRATE_GAP, SUBSTRATE_INDEX}:
+            ranges[key] = np.ravel(every[0][key])  # A table holds one substrate.
         if wavelengths is not None:
             ranges["wavelength"] = np.append(ranges["wavelength"], wavelengths)
         return ranges
@@ -129,7 +142,14 @@ class Model(eqx.Module):
 
     def chain(self, values: Values) -> Chain:
         particle = self._sites(values, "cell_") if self.cell else self.shape.particle(values)
-        return Chain(particle, self.kd(values))
+        return Chain(particle, self.kd(values), self.substrate(values))
+
+    def substrate(self, values: Values, period: str = "period") -> Substrate | None:
+        """The substrate, with its height in the period of this name."""
+        if self.support is None:
+            return None
+        values = self.followed(values)
+        return self.support.under(self.shape, values, values.get(period, 1))
 
     def chains(self, rows: Values) -> Chain:
         """The chain of each row of values, stacked."""
@@ -201,7 +221,8 @@ class Model(eqx.Module):
     def sides(self, values: Values) -> tuple[Chain, Chain]:
         """A junction's left and right chain."""
         kd = self.kd(values | {"period": self.followed(values)["right_period"]})
-        return self.chain(values), Chain(self._sites(values, "right_"), kd)
+        right = Chain(self._sites(values, "right_"), kd, self.substrate(values, "right_period"))
+        return self.chain(values), right
 
     def middle(self, values: Values) -> Single | None:
         """The particles between a junction's chains, if it has any."""
@@ -219,6 +240,11 @@ class Model(eqx.Module):
     def amplitudes(self) -> tuple[int, int]:
         """The (TM, TE) amplitudes of a plane wave in the plane y = 0. TE has E along y."""
         return (0, 1) if self.polarization == "y" else (1, 0)
+
+    @property
+    def azimuth(self) -> float:
+        """The azimuth of a plane wave, with which a positive angle from +z comes from the host."""
+        return np.pi if self.support else 0.0
 
     def drive(self, values: Values, site: int) -> Complex[Array, "sites n"]:
         """The source's weights on the particles from `site` on, with zeros around them."""

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Inexact
 
 from diffchain.coupling.geometry import heights
-from diffchain.spec.keys import Values
+from diffchain.spec.keys import SUBSTRATE_GAP, SUBSTRATE_INDEX, Values
 from diffchain.spec.shapes import SHAPES, Shape
 from diffchain.spec.tables import AUTO, ORDER_KEYS, SIZES, DesignTable, Tables
 from diffchain.spec.units import BandMiddle, Units, unit_of
@@ -45,7 +45,7 @@ def is_junction(tables: Tables) -> bool:
 def is_length(tables: Tables, name: str) -> bool:
     part, _, key = name.partition("_")
     key = key if part in PARTS else name
-    if key in ("gap", "min_gap", "least_gap", POSITIONS):
+    if key in ("gap", "min_gap", "least_gap", SUBSTRATE_GAP, POSITIONS):
         return tables.chain.period is not None
     return key in ("wavelength", "period", *SIZES)
 
@@ -85,8 +85,12 @@ def has_single_response(tables: Tables) -> bool:
 
 
 def chain_parameters(tables: Tables) -> Values:
-    """The numbers of [chain] and [particle]."""
+    """The numbers of [chain], [particle] and [substrate]."""
     values = tables.chain.given() | particle_keys(tables)
+    if (substrate := tables.substrate) is not None:
+        values[SUBSTRATE_GAP] = substrate.gap
+        if substrate.refractive_index is not None:
+            values[SUBSTRATE_INDEX] = substrate.refractive_index
     values |= {k: v for k, v in shape_of(tables).defaults(values).items() if k not in values}
     return {
         name: value

@@ -11,10 +11,12 @@ from jaxtyping import Array, Float, Int
 from diffchain._base.digits import apart
 from diffchain.coupling.cutoff import LEAST_GAP, MOST_OVERLAP, least_distance
 from diffchain.particles.storage import LEAST_CUT_ORDER
-from diffchain.spec.keys import SpecError, Values, need
+from diffchain.spec.keys import SUBSTRATE_GAP, SpecError, Values, need
 from diffchain.spec.layout import Row, along_z, chain_row, junction_row, periodic_row, unfolded
 from diffchain.spec.parameters import (
     PARTS,
+    POSITIONS,
+    chain_site,
     extremes,
     followed,
     own_parameters,
@@ -22,6 +24,7 @@ from diffchain.spec.parameters import (
     units_of,
 )
 from diffchain.spec.shapes import Shape
+from diffchain.spec.substrate import axis_height, level
 from diffchain.spec.tables import Tables
 
 Lengths = Float[np.ndarray | Array, " pairs"]
@@ -87,7 +90,8 @@ class Room(eqx.Module):
     def pairs(self, lowest: Values, highest: Values) -> dict[str, Pairs]:
         """By table, the neighbours at their closest while the values stay within these."""
         near, far = (dict(self._rows(each)) for each in (lowest, highest))
-        return {table: _pairs(self.shape, near[table], far[table]) for table in near}
+        cuts_off = SUBSTRATE_GAP not in self.start
+        return {table: _pairs(self.shape, near[table], far[table], cuts_off) for table in near}
 
     def _rows(self, variables: Values) -> Iterator[tuple[str, Row]]:
         kind = type(self.shape)
@@ -103,7 +107,7 @@ class Room(eqx.Module):
             yield "end", chain_row(kind, values, len(values["end_gap"]) + 1)
 
 
-def _pairs(shape: Shape, near: Row, far: Row) -> Pairs:
+def _pairs(shape: Shape, near: Row, far: Row, cuts_off: bool) -> Pairs:
     """The neighbours in a row: on the axis the next one, in space all of a site and the next."""
     site, in_space = near.site, near.offsets.ndim == 2
     first, second = np.triu_indices(len(site), 1)
@@ -118,7 +122,7 @@ def _pairs(shape: Shape, near: Row, far: Row) -> Pairs:
     least = spheres = needed = halves[first] + halves[second]
     if (radii := shape.radii(far.values)) is not None:
         least = spheres = radii[first] + radii[second]
-        if (shape.lmax or 1) >= LEAST_CUT_ORDER and not in_space:
+        if cuts_off and (shape.lmax or 1) >= LEAST_CUT_ORDER and not in_space:
             least = least_distance((radii[first], radii[second]), needed)
     return Pairs(first, second, along, distance, needed, least, spheres)
 
@@ -144,7 +148,38 @@ def check_room(tables: Tables, shape: Shape) -> None:
         _check(tables, room, lowest, highest, where, 0 if least is None else None)
 
 
-def _limits(shape: Shape) -> str:
+def _check_surface(tables: Tables, room: Room, low: Values, high: Values, where: str) -> None:
+    """Refuse a particle that can reach into the substrate, with these `followed` extremes."""
+    shape, in_space = room.shape, np.ndim(low.get("cell_positions", 0)) == 2
+    length = units_of(tables).length.format if "period" in low else "{:g} periods".format
+    own = chain_site(type(shape), high)
+    # The axis rises with the chain's own particles, and those of other parts do not move it.
+    parts = {"particle": (own, high | {SUBSTRATE_GAP: low[SUBSTRATE_GAP]})}
+    for part in sorted({name.partition("_")[0] for name in room.own} - {"cell"}):
+        if any(f"{part}_{key}" in room.own for key in own):
+            names = {key: f"{part}_{key}" for key in own}
+            parts[part] = {key: high[name] for key, name in names.items() if name in high}, low
+    for table, (sites, values) in parts.items():
+        x, height = level(sites, in_space and POSITIONS in sites), float(axis_height(shape, values))
+        reach = float(np.max(shape.reach_down(sites) - x))
+        around = float(np.max(shape.half_extents(sites, True) - x))
+        needed = reach if shape.solved_with_substrate else max(reach, around)
+        if needed <= height * (1 + 1e-14):
+            continue
+        what = f"a particle of [{table}]"
+        if reach <= height * (1 + 1e-14):
+            what = f"the sphere around {what}, outside which its multipoles hold,"
+        raise SpecError(
+            f"{what} {'can cut' if where else 'cuts'} the substrate{where}: it reaches "
+            f"{length(needed)} below the axis, on which all centres lie, and the surface is "
+            f"{length(height)} below the axis. Raise `substrate.gap` by "
+            f"{length(needed - height)} or more{', or narrow the ranges' * bool(where)}."
+        )
+
+
+def _limits(tables: Tables, shape: Shape) -> str:
+    if tables.substrate is not None:
+        return "On a substrate the spheres around them may not overlap."
     if (shape.lmax or 1) < LEAST_CUT_ORDER:
         return f"The spheres around them may overlap only from lmax = {LEAST_CUT_ORDER} on."
     return (
@@ -171,6 +206,8 @@ def _check(
                 prefix + inner not in high or np.all(high[prefix + inner] <= low[prefix + outer]),
                 f"`{table}.{inner}` exceeds `{table}.{outer}`{where}.",
             )
+    if tables.substrate is not None:
+        _check_surface(tables, room, low, high, where)
     if least is None:
         return
     length = units_of(tables).length.format if "period" in low else "{:g} periods".format
@@ -197,7 +234,7 @@ def _check(
                 raise SpecError(
                     f"{who} {'can be' if where else 'are'} too close for multipoles{where}: by "
                     f"{keys} their centres are {length(distance)} apart, and they need "
-                    f"{length(limit)}. {_limits(shape)}{advice}"
+                    f"{length(limit)}. {_limits(tables, shape)}{advice}"
                 )
             if distance - needed < least - 1e-12 * distance:
                 scale = units_of(tables).length.from_nm(1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from diffchain.coupling.block_choice import named_block
 from diffchain.spec.goals import Goal
-from diffchain.spec.keys import SpecError, need, one_of
+from diffchain.spec.keys import SUBSTRATE_GAP, SpecError, need, one_of
 from diffchain.spec.parameters import (
     POSITIONS,
     SOURCE_WEIGHTS,
@@ -26,6 +26,7 @@ from diffchain.spec.parameters import (
     units_of,
 )
 from diffchain.spec.room import check_room
+from diffchain.spec.substrate import check_substrate
 from diffchain.spec.tables import AUTO, DISPERSION_AXES, STEP_FINDERS, DesignTable, Tables
 from diffchain.spec.units import Nanometres, Units, unit_of
 from diffchain.spec.values import Value, leaves, nearest
@@ -38,8 +39,11 @@ _LARGEST_CELL = 64
 def check_tables(tables: Tables) -> None:
     """Raise `SpecError` unless the tables make sense together."""
     _check_chain_and_particle(tables)
-    _check_order(tables)
     _check_cell(tables)
+    check_substrate(tables)
+    if tables.substrate is not None:
+        _check_unit(tables, "substrate.gap", SUBSTRATE_GAP, [tables.substrate.gap])
+    _check_order(tables)
     _check_parts(tables)
     _check_source(tables)
     values = parameters(tables)

@@ -17,7 +17,7 @@ from diffchain.spec.values import Value, leaves
 
 # Far beyond any grating, and far below what "mm" for "nm" gives.
 _MOST_WAVELENGTHS = 10_000
-_PLACES = ("chain", "particle", *PARTS, "band", "dispersion", "resonances")
+_PLACES = ("chain", "particle", "substrate", *PARTS, "band", "dispersion", "resonances")
 
 
 def check_scale(tables: Tables) -> None:
@@ -72,4 +72,4 @@ def _entries(tables: Tables) -> Iterator[tuple[str, str, list[Value]]]:
 
 
 def _flat(place: str, name: str) -> str:
-    return f"{place}_{name}" if place in PARTS else name
+    return f"{place}_{name}" if place in (*PARTS, "substrate") else name

@@ -26,6 +26,7 @@ from diffchain.spec.keys import (
     interval,
     positive,
     size,
+    text,
 )
 from diffchain.spec.shapes import SHAPES
 from diffchain.spec.values import Reader, Value
@@ -74,6 +75,18 @@ def _share(value: object) -> float:
     return share
 
 
+def _substrate_index(value: object) -> complex:
+    if value == math.inf or (isinstance(value, str) and read.keyword(value) in ("inf", "mirror")):
+        return math.inf
+    index = read.complex_number(value)
+    if index.real < 0 or index.imag < 0 or not index:
+        raise ValueError(
+            f"n + ik with n > 0 and a loss k >= 0 is needed, or inf for a mirror, not "
+            f"{read.shown(value)}."
+        )
+    return index
+
+
 class Table(BaseModel):
     """A table that refuses unknown keys and cannot be changed."""
 
@@ -111,6 +124,14 @@ class ParticleTable(_Particle):
     shape: Annotated[str | None, choice(*SHAPES)] = None
     lmax: Annotated[int | str | None, PlainValidator(_order)] = None
     lmax_tolerance: Positive = None
+
+
+class SubstrateTable(Table):
+    refractive_index: Annotated[Value, PlainValidator(_substrate_index)] = None
+    material: Annotated[str | None, PlainValidator(text)] = None
+    columns: Annotated[Value, each(text)] = None
+    wavelength_unit: Annotated[str | None, PlainValidator(text)] = None
+    gap: Annotated[float, PlainValidator(read.positive(read.coordinate, or_zero=True))] = 0.0
 
 
 class CellTable(_Sites):
@@ -239,6 +260,7 @@ class Tables(Table):
     title: Annotated[str, PlainValidator(str)] = ""
     chain: ChainTable
     particle: ParticleTable
+    substrate: SubstrateTable | None = None
     cell: CellTable | None = None
     end: EndTable | None = None
     source: SourceTable = SourceTable()

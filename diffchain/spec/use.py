@@ -15,7 +15,7 @@ from diffchain.spec.parameters import (
 from diffchain.spec.resonances import is_for_cavity
 from diffchain.spec.tables import DesignTable, Tables
 
-# The commands that read each table besides [chain], [particle] and [cell].
+# The commands that read each table besides [chain], [particle], [substrate] and [cell].
 READERS = {
     "end": ("design", "response", "resonances"),
     "source": ("design", "response"),

@@ -14,7 +14,7 @@ from diffchain.coupling.cell import AnyParticle
 from diffchain.design.guards import MAX_LOSS, MAX_WIDTH, loss_ratio
 from diffchain.jobs.cases import changes_chain, make_cases
 from diffchain.jobs.holding import Kept, Optimize, Round
-from diffchain.jobs.loading import band_limits, covered, load_model
+from diffchain.jobs.loading import band_limits, check_endless, covered, load_model
 from diffchain.jobs.memory import check_design_memory, design_passes
 from diffchain.jobs.objective import Criterion, SpecObjective, each_case, spec_objective
 from diffchain.jobs.output import Output
@@ -30,8 +30,8 @@ Designs = dict[str, Values]
 Parts = tuple[AnyParticle | None, ...]
 
 DEVICES: dict[str, type["Device"]] = {}
-# For the figures alone: enough for a smooth curve.
-_SPECTRUM_INTERVALS = 24
+# For the figures alone: enough for a smooth curve, and fewer where a point is dear.
+_SPECTRUM_INTERVALS, _ON_A_SUBSTRATE = 24, 8
 
 
 class Device(abc.ABC, Generic[Kept]):
@@ -86,6 +86,7 @@ class Driven(Device[Kept]):
     def __init__(self, output: Output, watch: Watch, table: DesignTable) -> None:
         super().__init__(output, watch, table)
         model, self.start = load_model(self.spec)
+        check_endless(self.spec, model, self.start)
         limits, key = band_limits(self.tables) | table.vary, "design.vary" if table.vary else "band"
         self.model = covered(
             self.spec, model, self.start, limits=limits, errors=self.tables.errors, key=key
@@ -171,6 +172,7 @@ def _loss(
     return loss_ratio(*particles(model, values))
 
 
-def finer(points: int) -> int:
+def finer(points: int, model: Model) -> int:
     """The size of a grid that holds these points of a band, and more between them."""
-    return (points - 1) * max(2, math.ceil(_SPECTRUM_INTERVALS / (points - 1))) + 1
+    intervals = _ON_A_SUBSTRATE if model.support else _SPECTRUM_INTERVALS
+    return (points - 1) * max(2, math.ceil(intervals / (points - 1))) + 1

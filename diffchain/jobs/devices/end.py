@@ -8,6 +8,8 @@ from diffchain._base.digits import apart
 from diffchain.batch import solve_each, stack, take
 from diffchain.batch.rows import replaced
 from diffchain.design import reflection_map
+from diffchain.design.guards import light_line
+from diffchain.fields import end_far_field, semi_infinite_power
 from diffchain.jobs.beam import Curve, pattern_angles
 from diffchain.jobs.cases import make_cases, same_chain
 from diffchain.jobs.check import Check, of_a_beam, of_a_power
@@ -82,6 +84,9 @@ class End(Driven[Criterion]):
             report.summary["source_ratio_m_over_e"] = magnetic / electric
         self.watch.stage("Checking the design on a long finite chain")
         self._add_check(last, report)
+        if last.model.support and not self.goal.endless:
+            self.watch.stage("Finding where the end radiates")
+            self._add_radiation(criterion, final, report)
         if self.tables.band is not None:
             self.watch.stage("Computing the spectrum")
             self._add_band(last, self.tables.band.points, report)
@@ -197,6 +202,14 @@ class End(Driven[Criterion]):
             model, dict(zip(titles, stages, strict=True)), [before, after], angles, report
         )
 
+    def _add_radiation(self, criterion: Criterion, values: Values, report: Report) -> None:
+        model = criterion.model
+        chain, ending = _known_half(criterion, values) or model.chain(values), model.ending(values)
+        if not self.goal.driven:
+            return report.add_radiation(end_far_field(chain, np.pi, **ending), values)
+        power = semi_infinite_power(chain, model.drive(values, self.goal.site), **ending)
+        report.add_radiation(power, values, float(power.delivered))
+
     def _title(self, last: Round[Criterion], quoted: JsonObject, stage: str, value: float) -> str:
         """A panel's title, with the drawn case's `value` unless another order's is quoted."""
         name, lmax = self.goal.caption, last.model.block.lmax
@@ -235,12 +248,12 @@ class End(Driven[Criterion]):
         if self.goal.beam:
             arrays.coords["polar_degrees"] = np.degrees(angles)
             arrays["directivity"] = ("stage", "polar_degrees"), [each.pattern for each in checks]
-            self.output.plot("pattern", figures.pattern(arrays["directivity"]))
+            self.output.plot("pattern", figures.pattern(arrays["directivity"], bool(model.support)))
 
     def _add_band(self, last: Round[Criterion], points: int, report: Report) -> None:
         """Add the spectrum beside the plain end's, on a finer grid than the design's."""
         model, arrays, quoted = last.model, report.arrays, report.summary["quoted"]
-        points = finer(points) if model.shape.is_smooth else points
+        points = finer(points, model) if model.shape.is_smooth else points
         fine = make_cases(self.tables, self.start, points=points)
         ((name, grid),) = fine.band.items()
         axis = label(self.tables, name)
@@ -322,5 +335,6 @@ def _its_modes(half: HalfChain) -> GuidedModes:
 
 
 def _count_bound(criterion: Criterion, rows: Values, direction: int) -> Int[np.ndarray, " rows"]:
-    kd, width = np.asarray(criterion.model.chains(rows).kd), float(criterion.options["max_width"])
-    return count_bound(_modes(criterion, rows), kd, width, direction)
+    line = np.asarray(light_line(criterion.model.chains(rows)))
+    width = float(criterion.options["max_width"])
+    return count_bound(_modes(criterion, rows), line, width, direction)

@@ -10,6 +10,7 @@ from diffchain.batch import solve_each
 from diffchain.circuit import SParameters
 from diffchain.circuit.band import PLANES, passivity_of, s_parameters_of
 from diffchain.design.long_chain import LongChainFit
+from diffchain.fields import junction_far_field
 from diffchain.jobs.check import of_a_power
 from diffchain.jobs.devices.device import Designs, Driven, Parts, finer
 from diffchain.jobs.holding import Optimize, Round
@@ -58,7 +59,7 @@ class JoinedChains(Driven[Solved]):
         self.band = self.shown = band_points(tables).get("wavelength", own)
         self.compared = spread(len(self.band), _COMPARED_POINTS)
         if table.vary and len(self.band) > 1 and self.model.shape.is_smooth:
-            self.shown = band_points(tables, finer(len(self.band)))["wavelength"]
+            self.shown = band_points(tables, finer(len(self.band), self.model))["wavelength"]
         with blaming(self.spec, "band" if tables.band else "particle"):
             for wavelength in self.band[[0, -1]]:  # A material's table may not reach so far.
                 self.model.chain(_at(self.start, wavelength))
@@ -168,6 +169,12 @@ class JoinedChains(Driven[Solved]):
             self.output.plot("s-parameters", figures.s_parameters(report.arrays, model.units))
         self.watch.stage("Checking the junction on a long finite chain")
         self._check(model, stages, power, report)
+        if model.support:
+            self.watch.stage("Finding where the junction radiates")
+            own = _at(values, np.clip(values["wavelength"], self.band.min(), self.band.max()))
+            parts, gaps = (*model.sides(own), model.middle(own)), model.middle_gaps(own)
+            far = junction_far_field(*parts, polar=np.pi / 2, gaps=gaps, polarization=model.block)
+            report.add_radiation(far, own)
         report.add(validity(model, values, self.shown, compared))
         judged = passivity_of(found)
         if sentences := judged.sentences(model.units.spectral.format):

@@ -1,5 +1,6 @@
 """Band diagrams along a quantity of the spec, in its own unit."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -14,11 +15,11 @@ from diffchain.jobs.plots.figures import STAGE_LOOKS, amount, axis_label, ideal_
 from diffchain.plot._band_lines import Diagram, Places, Points, trace_bands
 from diffchain.plot._layout import legend_on_top, sheet
 from diffchain.plot._style import BLUE, GREY, RED, SHADE, Keyword, Look, style
-from diffchain.spec.keys import Values
+from diffchain.spec.keys import SUBSTRATE_GAP, Values
 from diffchain.spec.model import Model
 
 _MOST_KNOWN, _NO_DECAY = 25, 1e-7
-_LEAKY = (0, (3, 1.5))
+_LEAKY, _PALE = (0, (3, 1.5)), "#e3eff7"
 _TICKS = {-2: "−π", -1: "−π/2", 0: "0", 1: "π/2", 2: "π"}
 
 
@@ -119,16 +120,13 @@ def determinant_map(
     bar.ax.set_ylim(low, high)
     signs = [1, -1] if model.shape.reciprocal else [1]
     turns = math.tau * np.arange(round(beta_d.min() / math.tau), round(beta_d.max() / math.tau) + 1)
-    light_line = (diagram.kd + math.pi) % math.tau - math.pi
+    light_lines = (diagram.lines.T + math.pi) % math.tau - math.pi
     for turn in turns:
-        for sign in (1, -1):
-            ax.plot(
-                *_broken(sign * light_line + turn, diagram.places),
-                ":",
-                color="k",
-                linewidth=0.8,
-                label="light line",
-            )
+        for (line, name, dashes), sign in itertools.product(
+            zip(light_lines, _names(diagram, "line"), (":", "-."), strict=False), (1, -1)
+        ):
+            across = _broken(sign * line + turn, diagram.places)
+            ax.plot(*across, dashes, color="k", linewidth=0.8, label=name)
         _draw(ax, decay, diagram, signs, turn=turn, color=BLUE, leaky_color=RED)
     if not all(band.leaky for band in diagram.bands):
         ax.plot([], [], color=BLUE, label="guided")
@@ -179,15 +177,22 @@ class _Axis:
 def _light_cones(ax: Axes, diagrams: Mapping[str, Diagram]) -> None:
     """Shade where every stage radiates. If the period has changed, draw each light line too."""
     places = next(iter(diagrams.values())).places
-    lines = [np.interp(places, each.places, each.kd) for each in diagrams.values()]
-    ax.fill_betweenx(
-        places, 0, np.min(lines, axis=0), color=SHADE, linewidth=0, zorder=0, label="light cone"
-    )
-    if not np.allclose(lines[0], lines[-1], rtol=2e-3):
-        for stage, line, look in zip(diagrams, lines, STAGE_LOOKS, strict=True):
-            ax.plot(
-                line, places, ":", color=look["color"], linewidth=1, label=f"{stage} light line"
-            )
+    for index, name in enumerate(_names(next(iter(diagrams.values())), "cone")):
+        lines = [np.interp(places, each.places, each.lines[:, index]) for each in diagrams.values()]
+        shade: Look = {"color": (SHADE, _PALE)[index], "linewidth": 0, "zorder": -index}
+        ax.fill_betweenx(places, 0, np.min(lines, axis=0), label=name, **shade)
+        if not np.allclose(lines[0], lines[-1], rtol=2e-3):
+            for stage, line, look in zip(diagrams, lines, STAGE_LOOKS, strict=True):
+                label = "_" * index + f"{stage} light line"
+                ax.plot(line, places, ":", color=look["color"], linewidth=1, label=label)
+        if index:  # Either medium may be the denser, whose cone hides the other's edge.
+            ax.plot(lines[-1], places, "-.", color=GREY, linewidth=0.6)
+
+
+def _names(diagram: Diagram, what: str) -> list[str]:
+    """The names of a diagram's light lines or cones."""
+    owners = ["host's ", "substrate's "] if diagram.lines.shape[1] > 1 else [""]
+    return [f"{owner}light {what}" for owner in owners]
 
 
 def _panels(diagrams: Sequence[Diagram], **margins: Keyword) -> tuple[Figure, Axes, Axes | None]:
@@ -262,6 +267,7 @@ def _changes(model: Model, values: Values, chains: Sequence[Values], axis: str) 
         if name.startswith("source_"):
             continue
         length = name in ("period", "wavelength", *model.shape.sizes)
+        length |= name == SUBSTRATE_GAP and "period" in values
         key = name + "_nm" * length
         words.append(
             f"{model.units.name(key)} {amount(key, value, model.units, 4)}".replace("_", " ")

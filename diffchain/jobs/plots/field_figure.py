@@ -120,12 +120,14 @@ def _device(
     """The drawing of a row of particles, with its first site at `origin`, in periods."""
     period, kd = float(values.get("period", 1)), float(model.kd(values))
     dipoles, z = dipoles.reshape(-1, model.block.size), origin + np.asarray(row.places) / period
+    substrate = model.substrate(values)
     if "period" not in values:  # Ideal particles are points.
-        return Drawing(kd, model.block, dipoles, z, 0 * z, [], 1.0, "periods")
+        return Drawing(kd, model.block, dipoles, z, 0 * z, [], 1.0, "periods", substrate)
     radii, outlines = model.shape.outlines({key: row.values[key] for key in model.shape.sizes})
     outlines = [each._replace(lengths=each.lengths / period) for each in outlines]
     unit, radii = model.units.length, radii / period + 0 * z
-    return Drawing(kd, model.block, dipoles, z, radii, outlines, unit.from_nm(period), unit.symbol)
+    scale = unit.from_nm(period), unit.symbol
+    return Drawing(kd, model.block, dipoles, z, radii, outlines, *scale, substrate)
 
 
 def _in_reach(fit: LongChainFit, low: float, high: float, last: float) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from diffchain.coupling.pairs import PAIR_INDICES
 from diffchain.design import Design
 from diffchain.jobs.beam import Beam
 from diffchain.plot._layout import legend_on_top, sheet
-from diffchain.plot._style import BLUE, GREY, LOOKS, ORANGE, RED, Look, log_y
+from diffchain.plot._style import BLUE, GREY, LOOKS, ORANGE, RED, SHADE, Look, log_y
 from diffchain.plot.design import plot_convergence, plot_reflection_map
 from diffchain.plot.dipoles import COMPONENTS
 from diffchain.spec import parameters
@@ -145,17 +145,17 @@ def dipoles(
 
 
 @plot.style()
-def pattern(array: DataArray) -> Figure:
+def pattern(array: DataArray, substrate: bool = False) -> Figure:
     figure, ax = plot.new_figure(subplot_kw={"projection": "polar"})
     figure.set_figheight(3.4)
     polar = np.radians(array.polar_degrees.values)
     for stage, look in zip(array, STAGE_LOOKS, strict=True):
         plot.plot_pattern(polar, stage.values, ax=ax, label=stage.stage.item(), ls="-", **look)
-    return figure
+    return _over(figure, ax, substrate)
 
 
 @plot.style()
-def beam(found: Beam) -> Figure:
+def beam(found: Beam, substrate: bool = False) -> Figure:
     """The pattern, and beside it a close view of a beam that is only a line there."""
     width, centre = np.degrees([found.width, found.angle])
     if width > _NARROW_DEGREES:
@@ -170,6 +170,15 @@ def beam(found: Beam) -> Figure:
         close.locator_params("x", nbins=5)
         close.ticklabel_format(axis="x", useOffset=False)
     plot.plot_pattern(found.angles, found.pattern, ax=ax, **STAGE_LOOKS[1])
+    return _over(figure, ax, substrate)
+
+
+def _over(figure: Figure, ax: Axes, substrate: bool) -> Figure:
+    """The figure of a pattern, with the directions that lead into any substrate shaded."""
+    if substrate:
+        limits = ax.get_ylim()
+        ax.fill_between(np.linspace(-np.pi, 0, 91), *limits, color=SHADE, linewidth=0, zorder=0)
+        ax.set_ylim(limits)
     return figure
 
 

@@ -212,6 +212,15 @@ class Shape(eqx.Module):
         sizes = (sites[key] for key in self.sizes)
         return functools.reduce(lambda a, b: (a + b + abs(a - b)) / 2, sizes)  # The largest.
 
+    def reach_down(self, sites: Values) -> Float[ArrayLike, "..."]:
+        """How far each site's particle reaches towards a substrate."""
+        return self.half_extents(sites, True)
+
+    @property
+    def solved_with_substrate(self) -> bool:
+        """Whether a substrate may cut the sphere around it, since its T-matrix then holds both."""
+        return False
+
     def radii(self, sites: Values) -> Float[JaxOrNumPy, "..."] | None:
         """The radius of the sphere around each site's body, if such spheres can overlap."""
         return None

@@ -172,6 +172,9 @@ class Ellipsoid(Solid):
         constants = self.magnetodielectric(values) or (self.index(values) ** 2, 1.0)
         return TensorParticle.ellipsoid(jnp.stack(sizes, axis=-1), *constants)
 
+    def reach_down(self, sites: Values) -> Number:
+        return sites["radius_x"]
+
     def outlines(self, sizes: Mapping[str, Lengths]) -> tuple[Lengths | float, list[Outline]]:
         section = Outline.of(sizes["radius_x"], sizes["radius_x"], sizes["radius_z"])
         return super().outlines(sizes)[0], [section]

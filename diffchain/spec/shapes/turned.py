@@ -15,11 +15,11 @@ from diffchain._base.checks import array_module
 from diffchain._base.jit import jit
 from diffchain.particles import TMatrix
 from diffchain.particles.outline import AXES, Outline
-from diffchain.particles.revolution import bodies
+from diffchain.particles.revolution import bodies, upright
 from diffchain.particles.revolution.table import Box, Table, tabulate
 from diffchain.particles.tmatrix import lowered
 from diffchain.spec import values as read
-from diffchain.spec.keys import Values
+from diffchain.spec.keys import SUBSTRATE_GAP, SUBSTRATE_INDEX, Values
 from diffchain.spec.shapes.shape import FileData, Lengths
 from diffchain.spec.shapes.solids import DIELECTRIC, Number, Solid
 from diffchain.spec.values import Value
@@ -62,16 +62,19 @@ class Turned(Solid):
 
     def particle(self, values: Values) -> TMatrix:
         arguments = self._lengths(values), self._permittivity(values), self.lmax or 1
+        gap = self.size(values, SUBSTRATE_GAP) if SUBSTRATE_GAP in values else 0.0
         with warnings.catch_warnings():  # The summary says it.
             warnings.filterwarnings("ignore", "The T-matrix of the .* is inaccurate")
             body = TMatrix._of_permittivity(
-                self.family, *arguments, self.refinement, self.axis, self.table
+                self.family, *arguments, self.refinement, self.axis, self.table, gap
             )
         return body if self.degree is None else _up_to(body, self.degree)
 
     def at_order(self, lmax: int) -> Self:
         shape = dataclasses.replace(self, lmax=lmax, degree=np.array(lmax))
-        return shape._tabulated(self.table.box) if self.table and lmax != self.lmax else shape
+        if self.table and lmax != self.lmax:
+            return shape._tabulated(self.table.box, self.table.ground)
+        return shape
 
     def lowered(self, degree: int) -> Self:
         return dataclasses.replace(self, degree=np.array(degree))
@@ -88,7 +91,11 @@ class Turned(Solid):
         permittivity = self._permittivity(
             values | {"wavelength": values["wavelength"] * within / size}
         )
-        return self._tabulated(Box.around(self._lengths(values), permittivity))
+        lengths, ground = self._lengths(values), self._ground(values)
+        if ground:
+            lengths += (self.size(values, SUBSTRATE_GAP),) * ground.raised
+            upright.check_ranges(self.lmax or 1, lengths, permittivity, ground)
+        return self._tabulated(Box.around(lengths, permittivity), ground)
 
     def check_sizes(self, ranges: Values) -> None:
         bodies.check_lengths(self.family, self._lengths(_combined(ranges)))
@@ -102,6 +109,14 @@ class Turned(Solid):
             return self.radii(sites)
         *radii, height = (sites[key] for key in self.sizes)
         return array_module(radii).maximum(radii[0], radii[-1]) if self.stands else height / 2
+
+    def reach_down(self, sites: Values) -> Float[ArrayLike, "..."]:
+        *radii, height = (sites[key] for key in self.sizes)
+        return height / 2 if self.stands else array_module(radii).maximum(radii[0], radii[-1])
+
+    @property
+    def solved_with_substrate(self) -> bool:
+        return self.stands and self.family is bodies.CYLINDER
 
     def radii(self, sites: Values) -> Float[JaxOrNumPy, "..."]:
         return self.family.size(tuple(sites[key] for key in self.sizes))
@@ -121,9 +136,18 @@ class Turned(Solid):
         """ε relative to the host."""
         return (self.magnetodielectric(values) or [self.index(values) ** 2])[0]
 
-    def _tabulated(self, box: Box) -> Self:
-        mesh = bodies.refined(self.family.mesh, self.refinement)
-        table = tabulate(self.family.shape, mesh, self.lmax, box)
+    def _ground(self, values: Values) -> upright.Ground | None:
+        """The substrate that the table must hold, if it can cut the sphere around a cylinder."""
+        if SUBSTRATE_GAP not in values or not self.solved_with_substrate:
+            return None
+        gap, index = values[SUBSTRATE_GAP], (values[SUBSTRATE_INDEX] / self.host_index(values))[0]
+        if (self.radii(values) <= self.reach_down(values) + gap).all():
+            return None
+        return upright.Ground(index.item() if index.imag else float(index.real), bool(gap.any()))
+
+    def _tabulated(self, box: Box, ground: upright.Ground | None) -> Self:
+        mesh = bodies.refined(upright.MESH if ground else self.family.mesh, self.refinement)
+        table = tabulate(ground or self.family.shape, mesh, self.lmax, box)
         return dataclasses.replace(self, table=table)
 
 
