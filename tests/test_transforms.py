@@ -306,6 +306,21 @@ OTHERS = {
             max_size=9,
         ),
     },
+    "substrates": {
+        "Substrate": lambda t: dc.cross_sections(
+            dc.Chain(pair(t), kd(t), dc.Substrate(1.45 * t, 0.6 / t)), along(t), 1.2 * t, 3 * t
+        ),
+        "Substrate near_field": lambda t: dc.near_field(
+            dc.Chain(pair(t), kd(t), dc.Substrate((0.2 + 3j) * t, 0.6 / t)),
+            pattern(3, 6),
+            POINTS / t,
+        ),
+    },
+    "substrate ends": {
+        "Substrate reflection": lambda t: dc.reflection(
+            dc.Chain(pair(t), kd(t) / 2, dc.Substrate(1.2 * t, 0.9 / t)), pair(t * np.array([1.2]))
+        ),
+    },
     "bodies": {
         "Host.cylinder": lambda t: dc.Host(1.33 * t).cylinder(
             190 * t, 330 / t, 1550 / t, 3.48 * t, 1, axis="x"
@@ -427,7 +442,7 @@ def programs(compiled):
         long = (
             group not in ("formulas", "clusters")
             if compiled
-            else group in ("following", "periodic", "bodies")
+            else group in ("following", "periodic", "bodies", "substrates", "substrate ends")
         )
         marks = [pytest.mark.exhaustive] * long
         yield pytest.param(partial(evaluate, rows), id=group, marks=marks)

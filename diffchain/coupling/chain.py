@@ -155,7 +155,8 @@ def check_chain(chain: Chain, *, uniform: bool = True) -> Bool[Array, ""]:
         valid &= require(
             2 * particle.size_parameter.real <= kd * (1 + 4 * jnp.finfo(kd.dtype).eps),
             "The particles overlap: their diameter exceeds the period (2 · size_parameter > kd). "
-            "For a cluster with `positions` of its own, the period is only their unit: multiply "
+            + "On a substrate, that of the sphere around a body counts. " * bool(chain.substrate)
+            + "For a cluster with `positions` of its own, the period is only their unit: multiply "
             "kd by a factor that makes it a diameter or more, and divide the positions by it.",
         )
     return valid

@@ -138,7 +138,7 @@ def _over_surface(
     count: int,
     max_size: float | None,
 ) -> Extent:
-    """The bounds on the phase along z, and on the `span` across."""
+    """The bounds on the phase along z, and on half the `span` across."""
     wavenumber, index, depth = map(known, (kd, surface.given_index, surface.depth))
     if wavenumber is None or index is None or depth is None or points is None:
         return Extent(
@@ -146,9 +146,9 @@ def _over_surface(
         )
     index = max(index.real, 1) if np.isfinite(index) and index.imag == 0 else 1
     x, y, z = 1.001 * wavenumber * (points.T if points.ndim == 2 else np.outer([0, 0, 1], points))
-    width = 2.002 * depth + 2 * x.max() + index * np.ptp(y)
+    width = index * (1.001 * depth + x.max() + np.ptp(y) / 2) + 3.003 * (index - 1)
     return Extent(
-        rounded_up(max_size or index * np.ptp(z) + width),
+        rounded_up(max_size or index * np.ptp(z) + 2 * width),
         rounded_up(min(max_size or width, 2 * width)),
     )
 

@@ -197,10 +197,10 @@ def power_by_side(
 ) -> Float[Array, "2 ..."]:
     """The power into the host and into the substrate, for a unit step in the angle of `cone_of`.
 
-    `width` bounds the phase between any two rows or their images.
+    Twice the `width` bounds the phase over which the pattern varies around a ring.
     """
     shape = jnp.broadcast_shapes(transform.shape[:-1], angle.shape)
-    nodes, weights = (x.astype(angle.dtype) for x in _half_ring(20 + block.lmax + width // 3))
+    nodes, weights = (x.astype(angle.dtype) for x in _half_ring(16 + block.lmax + width))
     index = jnp.array([1, surface.index.real])[:, None]
 
     def rings(points: tuple[Complex[Array, "points size"], Real]) -> Float[Array, "points 2"]:

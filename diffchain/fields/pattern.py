@@ -88,7 +88,7 @@ class Rows(NamedTuple):
     """What radiates: rows of multipoles in `block` that are parallel to z.
 
     `across` is k times their (x, y), or None for one row on the axis. `width` bounds its range,
-    or over a `surface` the `span`.
+    or over a `surface` half the `span`.
     """
 
     block: Block
@@ -100,16 +100,19 @@ class Rows(NamedTuple):
     def resolved(self) -> Bool[Array, ""] | bool:
         """Whether the azimuths of `power_per_polar_angle` are enough."""
         if self.surface is not None:
-            return span(self.surface, self.across) <= self.width
+            return span(self.surface, self.across) <= 2 * self.width
         return self.across is None or jnp.linalg.norm(jnp.ptp(self.across, axis=0)) <= self.width
 
 
 def span(surface: Surface, across: Float[Array, "rows 2"] | None) -> Float[Array, ""]:
-    """A bound on the phase between any two rows, or their images in the surface."""
+    """How finely the pattern varies around a ring, as a phase.
+
+    That is the phase between two rows or their images, and more beside a dense substrate's
+    critical angle.
+    """
     index = jnp.where(surface.transparent, jnp.maximum(surface.index.real, 1), 1)
-    if across is None:
-        return 2 * surface.depth
-    return 2 * (surface.depth + across[:, 0].max()) + index * jnp.ptp(across[:, 1])
+    highest, wide = (0, 0) if across is None else (across[:, 0].max(), jnp.ptp(across[:, 1]))
+    return index * (2 * (surface.depth + highest) + wide) + 6 * (index - 1)
 
 
 def azimuths(width: int, lmax: int, dtype: np.dtype) -> Float[Array, " azimuths"]:

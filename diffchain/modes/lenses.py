@@ -19,8 +19,8 @@ from diffchain.special.elementary import log
 # A lens is nearly a disc, unless that would be higher than this.
 HEIGHT, _WIDEST_ANGLE = 1.8, 1.5
 # The shares of the way to the other light line and on from there, which crowd at each line.
-_TO_OTHER = 1 / (1 + np.exp(-2.2 * np.sinh(np.linspace(-3.25, 2.5, 48))))
-_BEYOND = 1 / (1 + np.exp(-2.2 * np.sinh(np.linspace(-2.5, 0.6, 32))))
+_TO_OTHER = 1 / (1 + np.exp(-2.2 * np.sinh(np.linspace(-3.05, 2.5, 44))))
+_BEYOND = 1 / (1 + np.exp(-2.2 * np.sinh(np.linspace(-2.5, 0.6, 24))))
 
 
 class Lenses(NamedTuple):

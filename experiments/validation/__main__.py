@@ -19,6 +19,7 @@ from validation.multipole_chains import multipole_chain
 from validation.passivity import passivity
 from validation.poles import Uncertified
 from validation.small_cells import small_cell
+from validation.substrates import substrate_chain
 
 # How to check a seed of each family, how many a full run draws, and the share that must be solved.
 FAMILIES = {
@@ -30,6 +31,7 @@ FAMILIES = {
     "faint-loss": (faint_loss_chain, 300, 0.99),
     "long-steps": (long_step, 100, 0.98),
     "passivity": (passivity, 60, 0.95),
+    "substrates": (substrate_chain, 200, 0.97),
 }
 
 

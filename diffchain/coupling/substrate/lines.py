@@ -62,7 +62,9 @@ def _ray(
     lowest = jnp.maximum(angles.max(axis=0) - math.pi, (share * angles[0] - math.pi) / 2)
     highest = jnp.minimum(angles.min(axis=0), (share * angles[0] + (1 - share) * math.pi) / 2)
     angle = (lowest + highest) / 2
-    scale = jnp.minimum(sizes.min(axis=0), jnp.maximum(1, jnp.sqrt(sizes[0]))) / 2
+    # The substrate's branch point adds only its κ², so a very small κ need not be resolved.
+    nearest = jnp.minimum(sizes[0], jnp.maximum(sizes[1], 1e-4))
+    scale = jnp.minimum(nearest, jnp.maximum(1, jnp.sqrt(sizes[0]))) / 2
     decay /= jnp.cos(angle)
     top = jnp.arcsinh(jnp.sqrt(decay * (decay + 2 * sizes[0])) / scale)[:, None]
     # Beside a light line the range is long. The nodes then crowd at its end, where aʲ peaks.
