@@ -24,6 +24,7 @@ from diffchain.modes.winding import (
     boundary_points,
     deepest,
     enclosed_zeros,
+    wrap,
 )
 from diffchain.special.elementary import exp, log, square_size
 from diffchain.status import Status, first_failure
@@ -212,6 +213,9 @@ def _seeds(
     # Far from the real axis a large determinant is steep, and its zeros draw only from nearby.
     across = math.pi * (1.1 * radial - 0.05) - bloch.line % math.pi
     even = principal_log(jnp.asarray(across + 2.3j * height * (angular - 0.5)))
+    if (lenses := lenses_of(bloch)) is not None:  # Zeros also crowd about the inner light line.
+        inner = principal_log(exp(around + 2 * radial**4) + wrap(lenses.spans[0]))
+        around = jnp.where(index % 4 == 1, inner, around)
     return jnp.where((index % 2 == 0) & ((steps > 16) | (bloch.site.size > 2)), even, around)
 
 

@@ -122,8 +122,12 @@ def substrate_chain(seed: int) -> dict[str, Verdict]:
         pattern = dc.end_far_field(half, 2.0, **end)
         missed = abs(pattern.radiated + power[:, 0].sum() - 1)
         verdicts["reflection, with the far field"] = verdict(pattern, missed, ENDS)
-    if np.asarray(modes.light_line_offset)[0].real * _SITES > 130 > 1e5 * abs(modes.beta_d[0].imag):
-        waves = dc.semi_infinite_response(half, sites=np.arange(_SITES), incident=[1.0])
+    # The window tells a wave from the light line only if their phases drift far apart.
+    nearest = np.asarray(modes.light_line_offset)[np.asarray(modes.found)].real.min()
+    if nearest * _SITES > 130 and abs(modes.beta_d.imag).max() * _SITES < 2:
+        waves = dc.semi_infinite_response(
+            half, sites=np.arange(_SITES), incident=[1.0], tolerance=ENDS
+        )
         verdicts["semi_infinite_response"] = verdict(waves, _residual(half, waves.dipoles), ENDS)
     joined = dc.junction(half, half)
     verdicts["junction"] = verdict(joined, abs(joined.amplitude[0, 0]).max(), ENDS)

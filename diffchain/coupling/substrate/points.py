@@ -12,16 +12,17 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from diffchain._base.chunks import map_in_chunks
 from diffchain.coupling.angular import ascending_powers
 from diffchain.coupling.block import DIPOLES, Block
-from diffchain.coupling.cylinder import radial_waves, regular_waves
+from diffchain.coupling.cylinder import regular_waves
 from diffchain.coupling.substrate.interface import Surface, across
 from diffchain.coupling.substrate.paths import around, graded, reach
 from diffchain.coupling.substrate.tables import Scalars, reflected, span_of
-from diffchain.special.elementary import exp, reciprocal
+from diffchain.special.bessel import bessel_k01
+from diffchain.special.elementary import exp
 
 Points = Float[Array, "*pairs 3"]
 Number = Inexact[Array, ""]
@@ -30,7 +31,7 @@ Number = Inexact[Array, ""]
 _STEEP, _RAY = math.tan(math.pi / 6), cmath.exp(-1j * math.pi / 6)
 # The rules hold up to this phase on the way down to the surface and up again.
 HIGHEST = 60.0
-_PAIRS = 64  # At once, so that their nodes stay in a CPU's cache.
+_PAIRS = 16  # At once, so that their nodes stay in a CPU's cache.
 # The sign of (E, H) in the surface's mirror, and whether the component is E across the surface.
 _IMAGE, _NORMAL = np.array([1, -1, -1, -1, 1, 1], np.int8), np.arange(6) == 0
 
@@ -41,8 +42,9 @@ def reflection_between(
     """The reflected waves `rows` at the `receivers`, of the multipoles `columns` at `sources`."""
 
     def some(pairs: tuple[Points, Points]) -> Array:
-        one = functools.partial(_integrals, span_of(rows, columns), surface, kd, False)
-        return reflected(rows, columns, jax.vmap(one)(*pairs))
+        return reflected(
+            rows, columns, _integrals(span_of(rows, columns), surface, kd, False, pairs)
+        )
 
     return _for_each_pair(some, receivers, sources)
 
@@ -58,8 +60,7 @@ def with_surface(
     """The (E, η₀H) at `points` on either side of the surface, from that in a uniform host."""
 
     def some(pairs: tuple[Points, Points]) -> Array:
-        one = functools.partial(_integrals, span_of(DIPOLES, columns), surface, kd, True)
-        scalars = jax.vmap(one)(*pairs)
+        scalars = _integrals(span_of(DIPOLES, columns), surface, kd, True, pairs)
         # The wave that comes down to the surface is the image of what a mirror would reflect.
         direct = scalars[:, 2:] * np.array([1, 0], np.int8).reshape(1, 2, 1, 1)
         up, down = reflected(DIPOLES, columns, jnp.stack([scalars[:, :2], direct]))
@@ -90,14 +91,32 @@ def _for_each_pair(function: Callable, receivers: Points, sources: Points) -> Ar
 
 
 def _integrals(
+    span: int, surface: Surface, kd: Number, enters: bool, pairs: tuple[Points, Points]
+) -> Scalars:
+    """The `Scalars` of some pairs. If the receivers may enter, a third term has the weight 1."""
+    paths = functools.partial(_paths, span, surface, kd, enters)
+    steep = jax.vmap(lambda *pair: paths(*pair)[0])(*pairs)[:, None, None, None]
+
+    def by(which: int, wanted: Array) -> Scalars:
+        each = jax.vmap(lambda *pair: paths(*pair)[1][which]())
+        shape = len(steep), 2 + enters, span + 3, 2 * span + 2
+        nothing = jnp.zeros(shape, jnp.result_type(kd, *surface, *pairs, 1j))
+        return jax.lax.cond(
+            wanted.any(), lambda: each(*pairs).astype(nothing.dtype), lambda: nothing
+        )
+
+    return jnp.where(steep, by(0, steep), by(1, ~steep))
+
+
+def _paths(
     span: int,
     surface: Surface,
     kd: Number,
     enters: bool,
     receiver: Float[Array, " 3"],
     source: Float[Array, " 3"],
-) -> Scalars:
-    """The `Scalars` of one pair. If the receiver `enters`, a third term has the weight 1."""
+) -> tuple[Bool[Array, ""], tuple[Callable[[], Scalars], ...]]:
+    """Whether a pair needs the first of the two paths, and the integrals along each."""
     level = kd * receiver[0] + surface.depth
     inside = is_inside(surface, kd, receiver) & enters
     rise = kd * source[0] + surface.depth + jnp.where(inside, 0, level)
@@ -106,33 +125,49 @@ def _integrals(
 
     fixed = jax.lax.stop_gradient((surface.singularities, kd * jnp.hypot(y, z), rise + dive, dive))
     points, (rho, height, under) = fixed[0], map(abs, fixed[1:])
-    steep, count, decay = rho < _STEEP * height, 48 + 2 * span, reach(span)
+    steep, count, decay = rho < _STEEP * height, 44 + 2 * span, reach(span)
     onset = height + under * abs(points[1])  # The phase of the waves that do not decay.
-    rho = jnp.where(steep, height, rho)
-    below = jnp.minimum(1 / (rho + height), abs(points) / 4)
-    wrapped = around(points, below, (decay + onset + height * abs(points)) / (rho + height), count)
-    finest = jnp.minimum(abs(points).min() / 2, height**-0.5)
-    length = (1.8 * decay + jnp.sqrt(2.4 * decay * onset)) / height
-    along, steps = graded(finest, length, 3 * count // 2)
 
-    # Each path is given a harmless distance where the other one counts.
-    near = [jnp.where(steep, part, 0) for part in (y, z)]
-    far = jnp.where(steep, 0, y), jnp.where(steep, height / abs(kd), z)
-    distance, q = jnp.sqrt(far[0] ** 2 + far[1] ** 2), _RAY * along
-    bessel = regular_waves(span, (kd * q) ** 2 * (near[0] ** 2 + near[1] ** 2) / 4)[:, span:]
-    bessel *= ascending_powers(0.5j * kd * q * q, span) * (1j * _RAY * steps * steep)[:, None]
-    hankel = radial_waves(span, -1j * wrapped.nodes, kd * distance)[:, span:]
-    hankel *= (wrapped.weights * ~steep / math.pi)[:, None]
-    hankel *= (1j ** (np.arange(span + 1) % 4)).astype(hankel.dtype)[None]
+    def along(
+        q: Complex[Array, " nodes"], radial: Complex[Array, "orders nodes"], unit: Array
+    ) -> Scalars:
+        a, b = across(1, q), across(surface.index, q)
+        terms = surface.reflection(a, b)
+        terms = jnp.concatenate([terms, jnp.ones_like(terms[:1])]) if enters else terms
+        terms *= (q * exp(1j * (a * rise + b * dive)) / a)[None]
+        # XLA would repeat an unrolled recurrence for each of its results.
+        powers = jax.lax.scan(lambda each, _: (each * a[None], each), terms, length=span + 3)[1]
+        sums = (powers @ radial.T).swapaxes(0, 1)
+        turns = ascending_powers(jax.lax.complex(z * unit, -y * unit), span)[None, None]
+        return jnp.concatenate([sums * turns.real, sums * (1j * turns.imag)], axis=-1)
 
-    q = jnp.concatenate([q, wrapped.nodes])
-    a, b = across(1, q), across(surface.index, q)
-    terms = surface.reflection(a, b)
-    terms = jnp.concatenate([terms, jnp.ones_like(terms[:1])]) if enters else terms
-    terms *= (q * reciprocal(a) * exp(1j * (a * rise + b * dive)))[None]
-    weighted = terms[:, None] * ascending_powers(a, span + 2).T[None]
-    radial = weighted @ jnp.concatenate([bessel, hankel])
+    def by_bessel() -> Scalars:
+        finest = jnp.minimum(abs(points).min() / 2, height**-0.5)
+        lengths, steps = graded(
+            finest, (1.8 * decay + jnp.sqrt(2.4 * decay * onset)) / height, 3 * count // 2
+        )
+        q = _RAY * lengths
+        radial = regular_waves(span, (kd * q) ** 2 * jnp.where(steep, y * y + z * z, 0) / 4)[
+            :, span:
+        ]
+        radial *= ascending_powers(0.5j * kd * q * q, span) * (1j * _RAY * steps)[:, None]
+        return along(q, radial.T, steep.astype(y.dtype))
 
-    unit = jnp.where(steep, 1, 1 / distance)
-    turns = ascending_powers(jax.lax.complex(z * unit, -y * unit), span)[None, None]
-    return jnp.concatenate([radial * turns.real, radial * (1j * turns.imag)], axis=-1)
+    def by_hankel() -> Scalars:
+        # Where the other path counts, a harmless distance stands in.
+        distance = jnp.sqrt(jnp.where(steep, (height / abs(kd)) ** 2, y * y + z * z))
+        extent = jnp.where(steep, height, rho) + height
+        below = jnp.minimum(1 / extent, abs(points) / 4)
+        q, weights = around(points, below, (decay + onset + height * abs(points)) / extent, count)
+        k0, k1 = bessel_k01(-1j * q * kd * distance)
+
+        def raised(pair: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], Array]:
+            lower, own = pair
+            return (own, q * q * lower + 2j * order / (kd * distance) * own), lower
+
+        first = k0 * weights / math.pi, q * k1 * weights / math.pi
+        return along(
+            q, jax.lax.scan(raised, first, jnp.arange(1, span + 2, dtype=y.dtype))[1], 1 / distance
+        )
+
+    return steep, (by_bessel, by_hankel)

@@ -167,7 +167,7 @@ class SurfacePlanes(AxialPlanes):
             nodes = exp(1j * waves.line - t)
 
             # The error is a product of one factor at the wave λ and one at the wave x. The equation
-            # holds the latter's slope too, and a gradient its curvature, so those are carried along.
+            # holds the latter's slope too, and a gradient its curvature, so both are kept.
             def choose(factors: tuple[Array, Array], spare: Array) -> tuple[tuple, Nodes]:
                 at_nodes, series = factors
                 at_points = _TAYLOR.astype(real) @ abs(series)
