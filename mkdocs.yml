@@ -28,6 +28,7 @@ nav:
       - guides/end.md
       - guides/design.md
       - guides/taper.md
+      - guides/substrate.md
       - guides/finite-chain.md
       - guides/spectrum.md
       - guides/quality.md

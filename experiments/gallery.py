@@ -35,6 +35,7 @@ GALLERY = {
     "silicon-filter": ("design", "s-parameters"),
     "silicon-broadband": ("design", "band"),
     "silicon-robust": ("design", "band"),
+    "silicon-on-glass": ("design", "field"),
 }
 PAPER = ("dispersion", "huygens-response", "terminations", "z-plane")
 WIDEST = 1400

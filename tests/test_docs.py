@@ -73,7 +73,8 @@ def run(tmp_path, monkeypatch, capsys):
 
 def with_examples():
     for page in filter(examples, PAGES):
-        marks = [pytest.mark.exhaustive] * (page.stem in ("cells", "disks", "taper", "quality"))
+        long = page.stem in ("cells", "disks", "taper", "quality", "substrate")
+        marks = [pytest.mark.exhaustive] * long
         yield pytest.param(page, id=page.stem, marks=marks)
 
 

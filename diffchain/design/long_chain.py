@@ -230,8 +230,8 @@ def long_chain_junction(
     in_runs = _in_runs(right) and bool(np.isclose(left.kd, right.kd, rtol=1e-13, atol=0))
     plans = []
     for c in left, right:
-        sites = None if in_runs else _dense_sites(c, block, 1, sides=2, dense=True)
-        plans.append(_plan(c, 0, sites, max_width, block, others=between + 2))
+        most = None if in_runs else _dense_sites(c, block, 1, sides=2, dense=True)
+        plans.append(_plan(c, 0, most, max_width, block, others=between + 2))
     plans[0] = plans[0]._replace(waves=plans[0].waves.mirrored())
     counts = [plan.sites for plan in plans]
     # A run needs only one particle of its kind.

@@ -13,7 +13,7 @@ from diffchain.semi_infinite import HalfChain, half_chain
 
 _MOST_BYTES = 10**8  # Roughly. It holds a band at two orders.
 # On a substrate a half chain takes ten times the memory, and far longer to make again.
-_MOST_ON_A_SUBSTRATE = 10**9
+_MOST_ON_A_SUBSTRATE = 15 * 10**8
 
 _recent: dict[Hashable, HalfChain] = {}
 

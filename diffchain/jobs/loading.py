@@ -102,7 +102,8 @@ def _support(spec: Spec, model: Model, values: Values, place: str) -> Support:
     ranged = (
         limits_nm(searched) if searched else getattr(getattr(tables, place), "wavelength", None)
     )
-    wavelengths = np.append(own, np.linspace(*(ranged or (own, own)), 65))
+    low, high = ranged or (own, own)
+    wavelengths = np.append(own, np.linspace(low, high, 65))
     with blaming(spec, "substrate.material"):
         material = load_material(
             _source(spec, table.material),

@@ -136,7 +136,7 @@ def _guides(
     """Whether the chain binds a mode at each of these values of one parameter."""
     chains = model.chains(rows_of(values, len(tried), {name: tried}))
     line = np.asarray(light_line(chains))[:, None]
-    return np.asarray(is_bound(modes_of(chains, model.block), line, max_width)).any(axis=1)
+    return np.count_nonzero(is_bound(modes_of(chains, model.block), line, max_width), axis=1) > 0
 
 
 def _leak(model: Model, values: Values) -> list[str]:

@@ -130,7 +130,7 @@ def _anywhere(lines: list[float], even: bool) -> Points:
     )
     off_axis = np.add.outer(np.array([0.5, 1.5, 2.6]), [0.4j, -0.4j]).ravel()
     if lines[1:]:  # Between two light lines a mode leaks into one medium only.
-        off_axis = np.append(off_axis[::2], np.linspace(*lines, 5)[1:-1] + 0.05j)
+        off_axis = np.append(off_axis[::2], np.linspace(lines[0], lines[1], 5)[1:-1] + 0.05j)
     return np.outer([1] if even else [1, -1], np.append(outside, off_axis)).ravel()
 
 

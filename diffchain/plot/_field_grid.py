@@ -7,6 +7,7 @@ same pixels, so their waves are computed once and convolved with the multipoles.
 import functools
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
@@ -93,7 +94,7 @@ def _over(
     """
     from scipy.interpolate import make_interp_spline
 
-    wavenumber = np.real_if_close(kd)
+    wavenumber = jnp.asarray(np.real_if_close(kd))
     surface = Surface(substrate.refractive_index, wavenumber * substrate.height)
     index = float(surface.index.real)
     longest = _BEAT / max(abs(kd * (index - 1)) / 2, _BEAT / _LONGEST_STEP)

@@ -121,8 +121,10 @@ def plot_field(
         lengths, axis, rounded = (np.asarray(field) for field in body.outline)
         lengths, axis = np.broadcast_arrays(lengths * radii[:, None], axis)
         outlines = [Outline(lengths, axis, rounded + 0 * radii)]
-    moments, under = np.asarray(moments), chain.substrate
-    device = Drawing(kd, block, moments, along, radii, outlines, period, unit, under)
+    scale = period, unit
+    device = Drawing(
+        kd, block, np.asarray(moments), along, radii, outlines, *scale, chain.substrate
+    )
     ax = axes_or_new(ax, inches=(6.4, 2.0))
     (image,) = draw_devices([ax], [device], (low * period, high * period), field)
     ax.figure.colorbar(

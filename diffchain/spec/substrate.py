@@ -41,13 +41,13 @@ class Support(eqx.Module):
         return Substrate(index / shape.host_index(values), axis_height(shape, values) / period)
 
 
-def axis_height(shape: Shape, values: Values) -> Float[ArrayLike, ""]:
+def axis_height(shape: Shape, values: Values) -> Float[np.ndarray, ""]:
     """The height of the axis over the surface, above which the chain's lowest point has its gap."""
     site = chain_site(type(shape), values)
     return values[SUBSTRATE_GAP] + array_module(values).max(shape.reach_down(site) - level(site))
 
 
-def level(site: Values, in_space: bool | None = None) -> Float[ArrayLike, "..."]:
+def level(site: Values, in_space: bool | None = None) -> Float[np.ndarray, "..."]:
     """The x of each particle of these sites. The chain's own show whether they are `in_space`."""
     in_space = np.ndim(site.get(POSITIONS, 0)) == 2 if in_space is None else in_space
     return site[POSITIONS][..., 0] if in_space else np.zeros(())

@@ -122,11 +122,11 @@ def determinant_map(
     turns = math.tau * np.arange(round(beta_d.min() / math.tau), round(beta_d.max() / math.tau) + 1)
     light_lines = (diagram.lines.T + math.pi) % math.tau - math.pi
     for turn in turns:
-        for (line, name, dashes), sign in itertools.product(
+        for (line, words, dashes), sign in itertools.product(
             zip(light_lines, _names(diagram, "line"), (":", "-."), strict=False), (1, -1)
         ):
             across = _broken(sign * line + turn, diagram.places)
-            ax.plot(*across, dashes, color="k", linewidth=0.8, label=name)
+            ax.plot(*across, dashes, color="k", linewidth=0.8, label=words)
         _draw(ax, decay, diagram, signs, turn=turn, color=BLUE, leaky_color=RED)
     if not all(band.leaky for band in diagram.bands):
         ax.plot([], [], color=BLUE, label="guided")

@@ -192,6 +192,7 @@ def band(array: DataArray, quantity: str, units: Units) -> Figure:
     if array.max() > 30 * array.min():
         log_y(ax)
     ax.set(xlabel=axis_label(axis, units), ylabel=quantity, xmargin=0)
+    ax.locator_params("x", nbins=5)
     legend_on_top(figure)
     return figure
 
