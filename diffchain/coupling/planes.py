@@ -40,8 +40,8 @@ class Nodes(NamedTuple):
     """The rates t in falling order, and their weights. Complex rates come first."""
 
     t: Inexact[Array, " nodes"]
-    weight: Inexact[Array, " nodes"] | None
-    used: Bool[Array, " nodes"] | None = None  # None if all are.
+    weight: Inexact[Array, " nodes"]
+    used: Bool[Array, " nodes"] | None = None  # Only nodes that stand for finer ones have this.
 
 
 class Carried(NamedTuple):

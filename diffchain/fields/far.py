@@ -139,12 +139,12 @@ def _over_surface(
     max_size: float | None,
 ) -> Extent:
     """The bounds on the phase along z, and on half the `span` across."""
-    wavenumber, index, depth = map(known, (kd, surface.given_index, surface.depth))
-    if wavenumber is None or index is None or depth is None or points is None:
+    wavenumber, n, depth = map(known, (kd, surface.given_index, surface.depth))
+    if wavenumber is None or n is None or depth is None or points is None:
         return Extent(
             rounded_up(max_size or 1.5 * math.pi * count), rounded_up(min(max_size or 0, 64))
         )
-    index = max(index.real, 1) if np.isfinite(index) and index.imag == 0 else 1
+    index = max(float(n.real), 1) if np.isfinite(n) and n.imag == 0 else 1
     x, y, z = 1.001 * wavenumber * (points.T if points.ndim == 2 else np.outer([0, 0, 1], points))
     width = index * (1.001 * depth + x.max() + np.ptp(y) / 2) + 3.003 * (index - 1)
     return Extent(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.chunks import map_in_chunks
-from diffchain.coupling.block import Block
+from diffchain.coupling.block import Block, MirrorBlock
 from diffchain.coupling.substrate.interface import Surface
 from diffchain.coupling.translation import plane_wave_matrix
 from diffchain.special.elementary import exp, square_size
@@ -200,7 +200,9 @@ def power_by_side(
     Twice the `width` bounds the phase over which the pattern varies around a ring.
     """
     shape = jnp.broadcast_shapes(transform.shape[:-1], angle.shape)
-    nodes, weights = (x.astype(angle.dtype) for x in _half_ring(16 + block.lmax + width))
+    even = rows is None and isinstance(block, MirrorBlock)
+    rule = _half_ring(16 + block.lmax + width, even)
+    nodes, weights = (x.astype(angle.dtype) for x in rule)
     index = jnp.array([1, surface.index.real])[:, None]
 
     def rings(points: tuple[Complex[Array, "points size"], Real]) -> Float[Array, "points 2"]:
@@ -235,10 +237,13 @@ def power_by_side(
 
 
 @functools.cache
-def _half_ring(count: int) -> tuple[Float[np.ndarray, "2 nodes"], Float[np.ndarray, "2 nodes"]]:
+def _half_ring(
+    count: int, even: bool
+) -> tuple[Float[np.ndarray, "2 nodes"], Float[np.ndarray, "2 nodes"]]:
     """A rule from −π/2 to π/2, as multiples of the widths of a quarter turn's two parts.
 
-    Its nodes crowd at the ends of each part, where a square root then becomes smooth.
+    Its nodes crowd at the ends of each part, where a square root then becomes smooth. An `even`
+    pattern needs only those from 0 on.
     """
     x, weights = np.polynomial.legendre.leggauss(count)
     share, slope = (
@@ -246,4 +251,5 @@ def _half_ring(count: int) -> tuple[Float[np.ndarray, "2 nodes"], Float[np.ndarr
         math.pi / 4 * np.cos(math.pi / 2 * x) * weights,
     )
     nodes = np.block([[share, np.ones(count)], [np.zeros(count), share]])
-    return np.hstack([nodes, -nodes]), np.tile(np.kron(np.eye(2), slope), 2)
+    weights = np.kron(np.eye(2), slope)
+    return (nodes, 2 * weights) if even else (np.hstack([nodes, -nodes]), np.tile(weights, 2))

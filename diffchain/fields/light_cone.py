@@ -68,7 +68,8 @@ def cone_panels(block: Block, sites: int, *chains: Chain) -> Panels:
     # Each multiple of π brings two more light lines into the cone.
     orders = sum(0 if kd is None else int(kd // math.pi) for kd in values)
     splits = _RADIATION_SPLITS * len(chains) + orders * _SPLITS_PER_ORDER
-    return _cone_panels(chains, (4 + sites // 2) * (1 + orders), splits, block)
+    least = 4 if chains[0].substrate is None else 8  # Its reflection makes fringes.
+    return _cone_panels(chains, (least + sites // 2) * (1 + orders), splits, block)
 
 
 def cone_nodes(chain: Chain, panels: Panels) -> Real:

@@ -50,7 +50,7 @@ class Power(Solution):
     substrate: Float[Array, "..."] | None = None
 
     @property
-    def _parts(self) -> tuple[Array | None, ...]:
+    def _parts(self) -> tuple[Array, Array, Array, Array, Array | None]:
         """The figures of the budget, in the order of the fields."""
         return self.delivered, self.guided, self.radiated, self.absorbed, self.substrate
 

@@ -88,7 +88,7 @@ def finite_response(
         m: The azimuthal order, in place of `polarization`.
         solver: "dense" takes any positions, at a cost of N³. "krylov" suits a uniform chain with
             at most a few changed sites, at N log N. "sweep" takes any particles anywhere on the
-            axis, at a cost of N. "auto" chooses among them.
+            axis, at a cost of N. "auto" chooses among them. A substrate has no "sweep".
         tolerance: The largest relative residual that counts as a solution. The solvers aim
             well below it, and `.error` must stay below its square root. By default it is 1e-8
             (1e-3 in float32), and a resonance so sharp that rounding alone exceeds that is

@@ -75,6 +75,9 @@ def complex_modes(
     if the poles found differ from the count by the argument principle, and UNRESOLVED if one lies
     within rounding of the range's edge or of a cut.
 
+    A substrate adds the branch points ±n·kd. The poles are then those in lenses along the real
+    axis, from each branch point to the next. A lens is nearly a disc, but at most 1.8 high.
+
     Args:
         chain: One particle and one real kd; use `jax.vmap` for more.
         max_imag: The range of Im βd, at most 100, or 8 for a `Cell`.

@@ -37,7 +37,8 @@ class Modes(Printed, eqx.Module):
         beta_d: The Bloch wavenumber times the period, with its real part in (−π, π].
         found: Which slots hold a mode.
         direction: +1 if the energy goes to +z and −1 if to −z, whatever the sign of βd.
-        light_line_offset: |βd| − kd, exact even where `beta_d` rounds to the light line.
+        light_line_offset: |βd| − kd, exact even where `beta_d` rounds to the light line. Over a
+            substrate, kd stands here and in `width` for the outer of the two light lines.
         log_light_line_offset: Its logarithm, for offsets smaller than any float.
         vector: The dipoles (p, m), or all multipoles of the block, as a unit vector with the first
             nonzero one positive.

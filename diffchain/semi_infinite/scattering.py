@@ -125,7 +125,7 @@ def rates(
     """The t of each of a side's `received` fields, in its own periods."""
     own, other = scene.sides[index], scene.sides[index - 1]
     across = rules[index - 1].nodes.t * jnp.abs(own.period / other.period)
-    if rules[index].nodes.weight is not None and own.half.bloch.planes.fine_nodes() is not None:
+    if rules[index].nodes.used is not None:
         across = rules[index].nodes.t  # Nodes that stand for all waves take the other side's too.
     return [rules[index].nodes.t] * bool(len(scene.positions)) + [across] * (len(rules) - 1)
 

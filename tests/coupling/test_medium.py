@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import exhaustive
 
 import diffchain as dc
 from diffchain.coupling.block import DIPOLES, Block
@@ -54,6 +55,23 @@ def test_the_coupling_along_the_chain(name):
     )()
     for found, z in zip(ways, (3.0, -3.0), strict=True):
         np.testing.assert_allclose(found[..., 0], between_sites(medium, site, z), atol=1e-13)
+
+
+@exhaustive
+def test_a_substrate_couples_alike_by_its_waves_and_by_sommerfelds_integrals():
+    cell = dc.Cell(dc.TMatrix.sphere(0.2, 3.48, 2), [0.1, 0.5])
+    chain = dc.Chain(cell, KD, dc.Substrate(1.45, 0.2))
+    bloch, plain = dc.half_chain(chain).bloch, medium_of(chain)
+    site, planes, nodes = bloch.site, bloch.planes, bloch.planes.fine_nodes()
+    before = jnp.asarray(site.offsets) - 1
+    backward = planes.seen_at(KD, nodes, before).dense() @ planes.leaving(KD, nodes)
+    forward = planes.entering(KD, nodes) @ planes.sent_from(KD, nodes, before).dense().mT
+    for periods in 1.0, 4.0, 3000.0:
+        decay = jnp.exp((1j * bloch.line - nodes.t) * (periods - 1))
+        for waves, z in (forward, periods), (backward, -periods):
+            exact = between_sites(plain, site, z)
+            for found in jnp.tensordot(decay, waves, 1), between_sites(bloch.medium, site, z):
+                np.testing.assert_allclose(found, exact, rtol=0, atol=1e-7 * abs(exact).max())
 
 
 @pytest.mark.parametrize("name", SITES)

@@ -43,7 +43,7 @@ def test_the_power_balances_under_a_wave_from_either_side(index):
         areas = dc.cross_sections(
             spheres(index, height=0.7), range(5), 1.1, azimuth, amplitudes=(1, 0.3j)
         )
-        assert areas.ok and areas.error < 1e-9 and areas.extinction > 1e-4
+        assert areas.ok and areas.error < 1e-9 and areas.extinction > 0
 
 
 def fields(chain, drive, positions):

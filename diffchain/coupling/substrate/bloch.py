@@ -32,7 +32,7 @@ _TERMS, _HALF_RANGE = 20, 3.3
 # The sum is continuous on a light line, and is taken at least this far from one.
 _CLEAR = 1e-13
 # The rules' own error, in roundings of an entry.
-_ROUNDINGS = 100
+_ROUNDINGS = 300
 
 
 def least_height(lmax: int) -> float:

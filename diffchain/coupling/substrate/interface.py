@@ -61,7 +61,7 @@ class Surface(NamedTuple):
         return jnp.isinf(self.given_index)
 
     @property
-    def index(self) -> Values:
+    def index(self) -> Values:  # type: ignore[override]
         """The refractive index, with 1 in place of a mirror's, which lets no wave in."""
         return jnp.where(self.mirror, 1, self.given_index)
 

@@ -65,8 +65,8 @@ def _ray(
     # The substrate's branch point adds only its κ², so a very small κ need not be resolved.
     nearest = jnp.minimum(sizes[0], jnp.maximum(sizes[1], 1e-4))
     scale = jnp.minimum(nearest, jnp.maximum(1, jnp.sqrt(sizes[0]))) / 2
-    decay /= jnp.cos(angle)
-    top = jnp.arcsinh(jnp.sqrt(decay * (decay + 2 * sizes[0])) / scale)[:, None]
+    length = decay / jnp.cos(angle)
+    top = jnp.arcsinh(jnp.sqrt(length * (length + 2 * sizes[0])) / scale)[:, None]
     # Beside a light line the range is long. The nodes then crowd at its end, where aʲ peaks.
     x, bend = (
         ((np.arange(count) + 0.5) / count).astype(top.dtype)[None],

@@ -43,7 +43,7 @@ def upright(rows: Block, columns: Block, scalars: Scalars) -> Complex[Array, "..
     flat = scalars.reshape(-1, terms * powers, channels)
     # In real arithmetic, which XLA runs several times as fast on a CPU.
     parts = jnp.einsum(
-        "xbpc,cpe->xbce", jnp.stack([flat.real, flat.imag]), table.astype(flat.real.dtype)
+        "xbpc,cep->xbce", jnp.stack([flat.real, flat.imag]), table.astype(flat.real.dtype)
     )
     entries = jax.lax.complex(*parts).reshape(len(flat), -1)[:, places].sum(axis=1)
     return entries.reshape(*batch, *entries.shape[1:])
@@ -86,7 +86,7 @@ def _upright(block: Block) -> _Upright:
 
     # The half turn that swaps x and z. It takes the phases i^(l − 1) too, so the tables are real.
     pairs = np.meshgrid(*[np.arange(-block.lmax, block.lmax + 1)] * 2, indexing="ij")
-    wigner = wigner_samples(*map(np.ravel, pairs), block.lmax, np.zeros(1))
+    wigner = wigner_samples(pairs[0].ravel(), pairs[1].ravel(), block.lmax, np.zeros(1))
     wigner = wigner.reshape(-1, *pairs[0].shape)
     rows = block.waves
     turn = wigner[degree[None], rows.order[:, None] + block.lmax, order[None] + block.lmax]
@@ -100,7 +100,7 @@ def _upright(block: Block) -> _Upright:
 @functools.cache
 def _table(
     rows: Block, columns: Block, channels: int
-) -> tuple[Float[np.ndarray, "channels terms*j entries"], Int[np.ndarray, "2 r c"]]:
+) -> tuple[Float[np.ndarray, "channels entries terms*j"], Int[np.ndarray, "2 r c"]]:
     """Each channel's share of the entries that it adds to, and where an entry's two shares are."""
     span, first, second = span_of(rows, columns), _upright(rows), _upright(columns)
     ends = multipoles(rows.lmax), multipoles(columns.lmax)
@@ -127,7 +127,7 @@ def _table(
     table = np.zeros((channels, slot.max() + 1, len(share)))
     table[flat[used], slot[used]] = share.T[used]
     places = np.where(used, flat * table.shape[1] + slot, 0).reshape(2, *sine.shape)
-    return table.swapaxes(1, 2), places.astype(np.int32)
+    return table, places.astype(np.int32)
 
 
 def _polynomials(one: Multipoles, two: Multipoles, powers: int) -> Float[np.ndarray, "2 j r c"]:

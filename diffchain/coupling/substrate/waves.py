@@ -27,13 +27,14 @@ from diffchain.special.elementary import exp, log
 
 Rates = Complex[Array, " rates"]
 
-# The path's nodes on its first arm, on each inner one, and on the last, which passes the modes.
-_COUNTS = 144, 80, 256
+# The path's nodes on each outer arm, which passes the poles of modes, and on each inner one.
+_OUTER, _INNER = 224, 80
 # The scale that they resolve, over kd, and the error that they leave away from any pole.
 _FINEST, _PATH_ERROR = 1e-9, 5e-11
 # The most nodes, and the error of the interpolation at which each set has enough.
 _NODES, _ENOUGH, _MODE_WEIGHT = 32, (1e-11, 4e-11), 10.0
 # How much a wave's own error counts, and its slope and curvature over the room that it has.
+_SIDES = np.array([-1, 1], np.int8)
 _DIRECTIONS, _ON_ARMS = np.array([1, 1, 1 + 1j, 1 - 1j], np.complex64), 0.1
 _TAYLOR = np.array([1, 1, 1e-2])
 # The rates t on each cut among which the nodes are chosen: two interleaved sets.
@@ -80,26 +81,29 @@ def axial_waves(
     inner, line = both.min(), both.max()
     shortest = jnp.minimum(2 * surface.depth / kd, 1 - jnp.ptp(jnp.asarray(site.offsets)))
     longest = jax.lax.stop_gradient(reach(span) / shortest + 2 * line)
-    lengths = zip((longest, (line - inner) / 2, longest), _COUNTS, (0.6, 0.6, 0.2), strict=True)
-    first, between, last = (graded(_FINEST * jax.lax.stop_gradient(kd), *each) for each in lengths)
-    # The last arm runs halfway between the cut and the poles.
-    poles = jax.lax.stop_gradient(-carried.modes - line)
-    poles = jax.lax.complex(poles.real % math.tau, poles.imag)
-    steepest = jnp.where(carried.found, jnp.angle(poles), 0).max(initial=0)
-    slant = jnp.tan(math.pi / 4 - jnp.minimum(steepest, 1.1) / 2)
-    arms = (inner, -1, first), (inner, 1, between), (line, -1, between), (line, slant, last)
+    finest = _FINEST * jax.lax.stop_gradient(kd)
+    outer, between = (
+        graded(finest, longest, _OUTER, 0.2),
+        graded(finest, (line - inner) / 2, _INNER, 0.6),
+    )
+    # Each incident mode has a pole before the first arm, and one beyond the last. Those arms run
+    # halfway between their cuts and the poles.
+    starts, sides = jax.lax.stop_gradient(jnp.stack([inner, line]))[:, None], _SIDES[:, None]
+    poles = -jax.lax.stop_gradient(carried.modes)[None] - starts
+    angles = jnp.arctan2(poles.imag, apart := (sides * poles.real) % math.tau)
+    steepest = jnp.where(carried.found[None], angles, 0).max(axis=1, initial=0)
+    first, last = _SIDES * jnp.tan(math.pi / 4 - jnp.minimum(steepest, 1.1) / 2)
+    arms = (inner, first, outer), (inner, 1, between), (line, -1, between), (line, last, outer)
     k = jnp.concatenate([start + (way + 1j) * along for start, way, (along, _) in arms])
     weights = jnp.concatenate([jnp.sign(way) * (way + 1j) * steps for _, way, (_, steps) in arms])
 
     # A function with such a pole, and no cut, has the integral 0. What the rule gives is its error.
-    beside = jax.lax.stop_gradient(k - line)[None]
-    model = (
-        jax.lax.stop_gradient(weights)[None]
-        * exp(1j * beside)
-        * beside
-        / (beside - poles[:, None]) ** 2
-    )
-    error = _PATH_ERROR + jnp.where(carried.found, abs(model.sum(axis=1)), 0).max(initial=0)
+    beside, steps = jax.lax.stop_gradient((k[None] - starts, weights[None]))
+    poles = jax.lax.complex(sides * apart, poles.imag)[..., None]
+    model = ((steps * exp(1j * beside) * beside)[:, None] / (beside[:, None] - poles) ** 2).sum(-1)
+    # A lossy wave is referred to a site before the half chain, where it is larger.
+    missed = abs(model) * (1 + 100 * jnp.minimum(abs(poles[..., 0].imag), 1))
+    error = _PATH_ERROR + jnp.where(carried.found[None], missed, 0).max(initial=0)
 
     # The two last points are the light lines, but for a step that keeps their logarithms finite.
     least = 8 * jnp.finfo(kd.dtype).eps * kd
@@ -211,11 +215,11 @@ class SurfacePlanes(AxialPlanes):
         return _FINEST * self.waves.line / 10
 
     def fine_nodes(self) -> Nodes:
-        return Nodes(self.waves.t, None)
+        return Nodes(self.waves.t, jnp.ones_like(self.waves.t))
 
     def spread(self, nodes: Nodes, t: Rates) -> Complex[Array, "rates nodes"]:
         """The share of each node in the wave of each rate `t`: Lagrange's rational functions."""
-        assert nodes.weight is not None and nodes.used is not None
+        assert nodes.used is not None
         own, points = exp(1j * self.waves.line - nodes.t), exp(1j * nodes.weight)
 
         def factors(rates: Rates, same: Bool[np.ndarray, "..."] | bool) -> tuple[Array, Array]:
@@ -246,7 +250,7 @@ class SurfacePlanes(AxialPlanes):
         matrices = waves.total.mT if emits else waves.total * self.site.block.axial.signs[None]
         factors = jax.lax.collapse(matrices[:, :, None] * inside.T[:, None, :, None], 2)
         factors /= waves.scale[None, None]
-        if nodes.weight is None:
+        if nodes.used is None:
             return Taps(travel, factors)
         shares = self.spread(nodes, waves.t).T[:, None] * travel[None]
         return Taps.in_place(jax.lax.collapse(jnp.tensordot(shares, factors, 1), 1, 3))
