@@ -136,6 +136,7 @@ def test_every_table_has_its_readers():
         "title",
         "chain",
         "particle",
+        "substrate",
         "cell",
     }
 
