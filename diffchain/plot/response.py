@@ -50,7 +50,7 @@ def plot_infinite_response(
         >>> ax.get_legend_handles_labels()[1]
         ['$|p_x|$', '$|m_y|$', 'source']
     """
-    drive = point_source(source, 0, 1, polarization=polarization)
+    drive = point_source(source, 0, 1, polarization=polarization, chain=_if_wider(chain))
     sites = np.arange(-reach, reach + 1)
     response = infinite_response(chain, drive, sites, polarization=polarization)
     return _draw(response, sites, 0, normalization, ax=ax, polarization=polarization, **options)
@@ -90,7 +90,7 @@ def plot_finite_response(
         >>> ax.get_legend_handles_labels()[1]
         ['Re $p_x$', 'Re $m_y$', 'source']
     """
-    drive = point_source(source, site, n_sites, polarization=polarization)
+    drive = point_source(source, site, n_sites, polarization=polarization, chain=_if_wider(chain))
     response = finite_response(chain, drive, polarization=polarization)
     return _draw(
         response,
@@ -101,6 +101,11 @@ def plot_finite_response(
         polarization=polarization,
         **options,
     )
+
+
+def _if_wider(chain: Chain) -> Chain | None:
+    """The chain, if a substrate gives its blocks more components than a pair has."""
+    return chain if getattr(chain, "substrate", None) else None
 
 
 def _draw(
