@@ -63,7 +63,8 @@ def reflected_power(
         end: The particles on sites 0 to K − 1, as for `reflection`.
         gaps: The distances between the first sites, in periods.
         modes: How many bound modes must arrive. With fewer the status is `WEAKLY_BOUND`.
-        max_width: A mode is bound if its field falls by e within this many wavelengths.
+        max_width: A mode is bound if its field falls by e within this many wavelengths, in the
+            denser medium if there is a substrate.
         max_loss: The most that any particle may absorb or gain, as a fraction of what it
             scatters. Beyond it the status is `TOO_LOSSY`.
         polarization: "x", "y" or "z"; by default that of the half chain, or "x".

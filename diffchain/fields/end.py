@@ -19,7 +19,6 @@ from diffchain.coupling.response import absorption, loss_matrix
 from diffchain.coupling.substrate.interface import surface_of
 from diffchain.fields.arguments import as_angles, is_physical
 from diffchain.fields.light_cone import (
-    TOLERANCE,
     cone_and_angles,
     cone_nodes,
     cone_panels,
@@ -32,6 +31,7 @@ from diffchain.fields.quadrature import Panels
 from diffchain.infinite.absorption import bulk_loss, loss_if_any
 from diffchain.semi_infinite import HalfChain, semi_infinite_response
 from diffchain.semi_infinite.half import as_half_chain, names_block
+from diffchain.semi_infinite.reflected import tolerance_for
 from diffchain.semi_infinite.response import SemiInfiniteResponse, driven_termination
 from diffchain.semi_infinite.termination import beside
 from diffchain.semi_infinite.transform import EndTransform, end_transform
@@ -67,7 +67,7 @@ def end_far_field(
         gaps: The distances from each of the first sites to the next, as for `reflection`.
         polarization: "x", the default, "y" or "z", as for `mode_matrix`.
         m: The azimuthal order, in place of `polarization`.
-        tolerance: The largest relative error that counts as OK; 1e-8 by default.
+        tolerance: The largest relative error that counts as OK; 1e-8, or 1e-7 on a substrate.
 
     Returns:
         A `FarField`, with phases referred to z = 0. It has `Status.NO_GUIDED_MODE` if the mode
@@ -80,7 +80,7 @@ def end_far_field(
         7.081
     """
     half = as_half_chain(chain, polarization, m)
-    tolerance = resolve_tolerance("end_far_field", tolerance, TOLERANCE, half.chain.kd)
+    tolerance = tolerance_for("end_far_field", tolerance, half)
     slots, block = len(half.incident.found), half.bloch.site.block
     if not isinstance(mode, int | np.integer) or not 0 <= mode < slots:
         raise ValueError(f"`mode` must be a Python integer from 0 to {slots - 1}, not {mode!r}.")

@@ -6,21 +6,20 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffchain._base.checks import resolve_tolerance
 from diffchain._base.jit import jit_static
 from diffchain._base.types import RealArray, RealList, RealNumber
 from diffchain.coupling.block_choice import Polarization
 from diffchain.coupling.cell import Single
 from diffchain.coupling.chain import Chain
 from diffchain.fields.arguments import as_angles, is_physical
-from diffchain.fields.light_cone import TOLERANCE, cone_and_angles, cone_panels, far_field_in_cone
+from diffchain.fields.light_cone import cone_and_angles, cone_panels, far_field_in_cone
 from diffchain.fields.pattern import Angles, FarField, Rows
 from diffchain.fields.quadrature import Panels
 from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain
 from diffchain.semi_infinite.junctions import Filled, OpenJunction, filled
 from diffchain.semi_infinite.ports import check_mode, one_mode
-from diffchain.semi_infinite.reflected import verdict
+from diffchain.semi_infinite.reflected import tolerance_for, verdict
 from diffchain.semi_infinite.scattering import on_both_rules
 from diffchain.semi_infinite.surroundings import Surroundings
 from diffchain.semi_infinite.transform import bulk_transform, rows_of, whole_transform
@@ -57,7 +56,7 @@ def junction_far_field(
         gaps: [K + 1] distances from the left chain to the right, as for `junction`.
         polarization: "x", the default, "y" or "z", as for `mode_matrix`.
         m: The azimuthal order, in place of `polarization`.
-        tolerance: The largest error estimate to accept; 1e-8 by default.
+        tolerance: The largest error estimate to accept; 1e-8 by default, or 1e-7 on a substrate.
 
     Returns:
         A `FarField`. Its `.radiated` is a share of the incident power.
@@ -72,7 +71,7 @@ def junction_far_field(
     scene = joined.opened.scene
     check_mode(scene, port, mode)
     chains = [side.half.chain for side in scene.sides]
-    tolerance = resolve_tolerance("junction_far_field", tolerance, TOLERANCE, chains[1].kd)
+    tolerance = tolerance_for("junction_far_field", tolerance, scene.sides[1].half)
     cone = cone_panels(joined.opened.block, len(scene.positions), *chains)
     return _far_field(joined, cone, *as_angles(polar, azimuth), tolerance, port, mode)
 

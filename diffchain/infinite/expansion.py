@@ -36,7 +36,7 @@ _CHUNK = 1024
 _PROBES = np.array([0.0317, 0.283, 1.21, 2.87, -0.0111, -0.137, -0.733, -2.03])
 _LOG_PROBES = np.log(np.abs(_PROBES)) - 1j * math.pi * (_PROBES < 0)
 # In a lens: the nodes from the outer light line to the inner one, and their step over its angle.
-_IN_LENS, _LENS_STEP = np.arange(-180, 120), math.pi / 25
+_IN_LENS, _LENS_STEP = np.arange(-190, 170), math.pi / 25
 _WAYS = np.array([1, -1], np.int8)
 
 

@@ -16,6 +16,7 @@ from diffchain.particles import Host, TMatrix
 from diffchain.particles.arguments import as_finite, as_positive
 from diffchain.particles.multipoles import multipoles
 from diffchain.particles.revolution.bodies import FAMILIES
+from diffchain.particles.storage import footing_of
 
 # The names that `Host` gives to the lengths of each shape.
 _NAMES = {"sphere": ("radius",)} | {name: each.lengths for name, each in FAMILIES.items()}
@@ -64,6 +65,11 @@ def save_tmatrix(
         raise TypeError(
             f"`particle` must be a TMatrix, not {type(particle).__name__}. Convert dipoles with "
             "TMatrix.from_dipoles."
+        )
+    if footing_of(particle):
+        raise ValueError(
+            "This particle has been placed on a substrate, which a T-matrix file cannot hold. Save "
+            "the particle that the chain was made from."
         )
     if not isinstance(host, Host | None):
         raise TypeError(f"`host` must be a Host, such as dc.Host(1.33), not {host!r}.")

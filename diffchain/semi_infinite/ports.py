@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._base.checks import as_sites, known, require, resolve_tolerance
+from diffchain._base.checks import as_sites, known, require
 from diffchain._base.jit import jit, jit_static
 from diffchain._base.table import View
 from diffchain._base.types import RealArray, RealList, RealNumber
@@ -21,7 +21,7 @@ from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain
 from diffchain.semi_infinite.junctions import Filled, OpenJunction, filled
 from diffchain.semi_infinite.passivity import at_a_port, warn_unless_passive
-from diffchain.semi_infinite.reflected import TOLERANCE, amplitude_error, verdict
+from diffchain.semi_infinite.reflected import amplitude_error, tolerance_for, verdict
 from diffchain.semi_infinite.response import relative
 from diffchain.semi_infinite.scattering import Scene, on_both_rules, phase_error
 from diffchain.semi_infinite.surroundings import Surroundings
@@ -122,7 +122,7 @@ def junction(
             first, in the right chain's periods; 1 by default.
         polarization: "x", the default, "y" or "z", as for `mode_matrix`.
         m: The azimuthal order, in place of `polarization`.
-        tolerance: The largest error estimate to accept; 1e-8 by default.
+        tolerance: The largest error estimate to accept; 1e-8 by default, or 1e-7 on a substrate.
 
     Returns:
         `.power` and `.amplitude` as [out port, in port, out mode, in mode], where port 0 is the
@@ -137,8 +137,9 @@ def junction(
         [0.1303 0.811 ]
     """
     joined = filled(left, right, middle, gaps, polarization, m)
-    kd = joined.opened.scene.sides[1].half.bloch.kd
-    result = _junction(joined, resolve_tolerance("junction", tolerance, TOLERANCE, kd))
+    result = _junction(
+        joined, tolerance_for("junction", tolerance, joined.opened.scene.sides[1].half)
+    )
     amplitude, mixed = known(result.amplitude), known(result._overlaps)
     if amplitude is not None and mixed is not None:
         s = amplitude.swapaxes(1, 2).reshape(2 * amplitude.shape[-1], -1)
@@ -171,7 +172,7 @@ def junction_response(
         gaps: [K + 1] distances from the left chain to the right, as for `junction`.
         polarization: "x", the default, "y" or "z", as for `mode_matrix`.
         m: The azimuthal order, in place of `polarization`.
-        tolerance: The largest error estimate to accept; 1e-8 by default.
+        tolerance: The largest error estimate to accept; 1e-8 by default, or 1e-7 on a substrate.
 
     Returns:
         The multipoles `.left` and `.right` at those sites of each chain, and those of the
@@ -185,8 +186,8 @@ def junction_response(
         [0.4151 0.354 ]
     """
     joined = filled(left, right, middle, gaps, polarization, m)
-    kd, sites = joined.opened.scene.sides[1].half.bloch.kd, as_sites(sites)
-    tolerance = resolve_tolerance("junction_response", tolerance, TOLERANCE, kd)
+    sites = as_sites(sites)
+    tolerance = tolerance_for("junction_response", tolerance, joined.opened.scene.sides[1].half)
     valid = require(sites >= 0, "`sites` must be 0 or more: they count into each chain.")
     check_mode(joined.opened.scene, port, mode)
     return _response(joined._replace(valid=joined.valid & valid), sites, tolerance, port, mode)

@@ -23,6 +23,8 @@ from diffchain.status import Solution, Status, first_failure, nan_unless
 
 # Ten times that of the Green's function, on which the half chain is built.
 TOLERANCE = 1e-8
+# Over a substrate, the rules for the Bloch sum limit a mode beside the light line.
+_ON_SUBSTRATE = 1e-7
 
 
 class Reflection(Solution):
@@ -83,7 +85,7 @@ def reflection(
         gaps: [K] distances in periods, gaps[j] from site j to site j + 1. Site K stays at z = K.
         polarization: "x", the default, "y" or "z", as for `mode_matrix`.
         m: The azimuthal order, in place of `polarization`.
-        tolerance: The largest error estimate to accept; 1e-8 by default.
+        tolerance: The largest error estimate to accept; 1e-8 by default, or 1e-7 on a substrate.
 
     Returns:
         A `Reflection`. Its `.power[0, 0]` is the share that the most tightly bound mode keeps.
@@ -101,7 +103,7 @@ def reflection(
         0.0636
     """
     half = as_half_chain(chain, polarization, m)
-    tolerance = resolve_tolerance("reflection", tolerance, TOLERANCE, half.bloch.kd)
+    tolerance = tolerance_for("reflection", tolerance, half)
     termination = checked_termination(half, end, gaps)
     result = _reflection(termination, tolerance)
     if not half.bloch.lossless and (mixed := known(result._overlaps)) is not None:
@@ -123,6 +125,12 @@ def _reflection(end: Termination, tolerance: Float[Array, ""]) -> Reflection:
     power, amplitude, mixed = nan_unless(status == Status.OK, figures)
     # The modes stay, so that a caller can see why it failed.
     return Reflection(status, error, power, amplitude, incident, reflected, mixed)
+
+
+def tolerance_for(routine: str, tolerance: RealNumber | None, half: HalfChain) -> Float[Array, ""]:
+    """The caller's tolerance for a result on this half chain, or the default."""
+    default = TOLERANCE if half.chain.substrate is None else _ON_SUBSTRATE
+    return resolve_tolerance(routine, tolerance, default, half.bloch.kd)
 
 
 def amplitude_error(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffchain._base.checks import as_inexact, as_sites, require, resolve_tolerance
+from diffchain._base.checks import as_inexact, as_sites, require
 from diffchain._base.jit import jit
 from diffchain._base.table import View, rows_where
 from diffchain._base.types import NumberList, RealArray, RealList, RealNumber, SiteVectors
@@ -19,7 +19,7 @@ from diffchain.modes.guided import Modes, describe
 from diffchain.semi_infinite import scattering
 from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain, as_half_chain, names_block
-from diffchain.semi_infinite.reflected import TOLERANCE, verdict
+from diffchain.semi_infinite.reflected import tolerance_for, verdict
 from diffchain.semi_infinite.solver import solve
 from diffchain.semi_infinite.termination import Termination, checked_termination
 from diffchain.special.elementary import square_size
@@ -74,7 +74,7 @@ def semi_infinite_response(
         gaps: The distances from each of the first sites to the next, as for `reflection`.
         polarization: "x", the default, "y" or "z", as for `mode_matrix`.
         m: The azimuthal order, in place of `polarization`.
-        tolerance: The largest error estimate to accept; 1e-8 by default.
+        tolerance: The largest error estimate to accept; 1e-8 by default, or 1e-7 on a substrate.
 
     Returns:
         The `.dipoles` at the sites, the power `.delivered` by the drive, and the `.amplitude` and
@@ -88,7 +88,7 @@ def semi_infinite_response(
         0.5366
     """
     half = as_half_chain(chain, polarization, m)
-    tolerance = resolve_tolerance("semi_infinite_response", tolerance, TOLERANCE, half.bloch.kd)
+    tolerance = tolerance_for("semi_infinite_response", tolerance, half)
     if drive is None and incident is None:
         raise ValueError("Nothing excites the chain: give a `drive` or `incident` amplitudes.")
     if drive is None and sites is None:

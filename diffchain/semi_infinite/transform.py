@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from diffchain._base.checks import as_real, require, resolve_tolerance
+from diffchain._base.checks import as_real, require
 from diffchain._base.jit import jit_static
 from diffchain._base.types import RealArray, RealList, RealNumber, SiteVectors
 from diffchain.coupling.block_choice import Polarization
@@ -17,7 +17,7 @@ from diffchain.modes.guided import Modes, describe
 from diffchain.semi_infinite import scattering
 from diffchain.semi_infinite.discretization import Discretization
 from diffchain.semi_infinite.half import HalfChain, as_half_chain
-from diffchain.semi_infinite.reflected import TOLERANCE, verdict
+from diffchain.semi_infinite.reflected import tolerance_for, verdict
 from diffchain.semi_infinite.response import driven_termination, relative
 from diffchain.semi_infinite.scattering import Scene, Solved
 from diffchain.semi_infinite.solver import solve
@@ -64,7 +64,7 @@ def end_transform(
     arguments are those of `semi_infinite_response`.
     """
     half = as_half_chain(chain, polarization, m)
-    tolerance = resolve_tolerance("end_transform", tolerance, TOLERANCE, half.bloch.kd)
+    tolerance = tolerance_for("end_transform", tolerance, half)
     termination, padded = driven_termination(half, end, gaps, drive)
     beta_d = as_real("beta_d", beta_d)
     finite = require(jnp.isfinite(beta_d), "`beta_d` holds a NaN or an infinity.")

@@ -125,9 +125,7 @@ def substrate_chain(seed: int) -> dict[str, Verdict]:
     # The window tells a wave from the light line only if their phases drift far apart.
     nearest = np.asarray(modes.light_line_offset)[np.asarray(modes.found)].real.min()
     if nearest * _SITES > 130 and abs(modes.beta_d.imag).max() * _SITES < 2:
-        waves = dc.semi_infinite_response(
-            half, sites=np.arange(_SITES), incident=[1.0], tolerance=ENDS
-        )
+        waves = dc.semi_infinite_response(half, sites=np.arange(_SITES), incident=[1.0])
         verdicts["semi_infinite_response"] = verdict(waves, _residual(half, waves.dipoles), ENDS)
     joined = dc.junction(half, half)
     verdicts["junction"] = verdict(joined, abs(joined.amplitude[0, 0]).max(), ENDS)

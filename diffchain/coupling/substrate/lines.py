@@ -19,7 +19,7 @@ from diffchain.special.elementary import exp, reciprocal, sqrt
 
 def node_count(span: int) -> int:
     """The nodes that a harmonic needs if it may come near a light line."""
-    return 64 + 4 * span
+    return 104 + 3 * span
 
 
 def harmonics(

@@ -28,7 +28,7 @@ from diffchain.special.elementary import exp, log
 Rates = Complex[Array, " rates"]
 
 # The path's nodes on each outer arm, which passes the poles of modes, and on each inner one.
-_OUTER, _INNER = 224, 80
+_OUTER, _INNER = 288, 80
 # The scale that they resolve, over kd, and the error that they leave away from any pole.
 _FINEST, _PATH_ERROR = 1e-9, 5e-11
 # The most nodes, and the error of the interpolation at which each set has enough.
