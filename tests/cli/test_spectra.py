@@ -198,7 +198,7 @@ def stand_in(model, values, positions, polar, sites, max_size, place):
     kd = place["kd"]
     status = 3 * (kd == 2) + dc.Status.NOT_CONVERGED * (kd == 3) * (positions is None)
     value = jnp.where(status == 0, kd, jnp.nan)
-    return spectrum._Rows(value * jnp.ones(3), value * 1j, kd, 0 * kd, status)
+    return spectrum._Rows(value * jnp.ones(3), 0 * value, value * 1j, kd, 0 * kd, status)
 
 
 def test_a_failed_point_fails_the_run_and_leaves_the_others(tmp_path, monkeypatch):

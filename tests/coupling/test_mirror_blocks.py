@@ -27,7 +27,7 @@ def test_together_they_are_a_basis_of_all_waves(blocks):
 def test_the_coupling_of_all_waves_keeps_to_each(block):
     into, own = overlap(block, WAVES), block.axial
     np.testing.assert_allclose(own.series @ into, into @ WAVES.axial.series, atol=1e-9)
-    np.testing.assert_allclose(own.parity[:, None] * into, into * WAVES.parity, atol=1e-14)
+    np.testing.assert_allclose(own.parity[:, None] * into, into * WAVES.mirror_signs, atol=1e-14)
     for power, term in enumerate(own.series):  # ∫ tˢ·exp(−t) dt is s!.
         product = sum(own.receive[j] @ own.emit[power - j] for j in range(power + 1))
         np.testing.assert_allclose(math.factorial(power) * product, term, atol=1e-9)
