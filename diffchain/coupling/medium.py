@@ -253,10 +253,9 @@ class OverSubstrate(Medium):
         if self.waves is None:
             places = in_space(rows)[:, None], in_space(columns)[None]
             return direct + reflection_between(block, block, self.ground, kd, *places)
-        others = self.waves.reflection(
-            block.axial.signs, jnp.where(distinct, separations(rows, columns), 1)
-        )
-        return direct + jnp.where(distinct[..., None, None], others, self.waves.own[None, None])
+        apart = jnp.where(distinct, separations(rows, columns), 1)
+        others = self.waves.coupling(direct, block.axial.signs, apart)
+        return jnp.where(distinct[..., None, None], others, direct + self.waves.own[None, None])
 
     def along_chain(
         self, site: Site, kd: Kd, periods: Float[Array, " periods"], transform: Transform

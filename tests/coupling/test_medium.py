@@ -71,7 +71,9 @@ def test_a_substrate_couples_alike_by_its_waves_and_by_sommerfelds_integrals():
         for waves, z in (forward, periods), (backward, -periods):
             exact = between_sites(plain, site, z)
             for found in jnp.tensordot(decay, waves, 1), between_sites(bloch.medium, site, z):
-                np.testing.assert_allclose(found, exact, rtol=0, atol=1e-7 * abs(exact).max())
+                # The path's rule has an absolute error, which shows thousands of periods away.
+                allowed = 1e-10 * abs(exact).max() + 5e-11
+                np.testing.assert_allclose(found, exact, rtol=0, atol=allowed)
 
 
 @pytest.mark.parametrize("name", SITES)

@@ -63,13 +63,18 @@ class AxialWaves(NamedTuple):
     scale: Float[Array, " size"]
     error: Float[Array, ""]
 
-    def reflection(
-        self, signs: np.ndarray, apart: Float[Array, "i j"]
+    def coupling(
+        self, direct: Complex[Array, "i j n n"], signs: np.ndarray, apart: Float[Array, "i j"]
     ) -> Complex[Array, "i j n n"]:
-        """The substrate's part of the coupling over these distances z_n − z_m, which are not 0."""
+        """The coupling over these distances z_n − z_m, which are not 0. `direct` is the host's."""
         travel = exp(jnp.tensordot(abs(apart), 1j * self.line - self.t, 0))
-        forward = jnp.tensordot(travel, self.returned, 1)
-        return jnp.where((apart < 0)[..., None, None] & (signs < 0)[None, None], -forward, forward)
+        # Far away the two parts nearly cancel, and only the rule for their sum stays exact.
+        far = (abs(apart) > 1)[..., None, None]
+        forward = jnp.where(
+            far, *(jnp.tensordot(travel, x, 1) for x in (self.total, self.returned))
+        )
+        flipped = (apart < 0)[..., None, None] & (signs < 0)[None, None]
+        return jnp.where(far, 0, direct) + jnp.where(flipped, -forward, forward)
 
 
 def axial_waves(
