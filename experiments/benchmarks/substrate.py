@@ -105,14 +105,7 @@ def extinction(count: int = 50) -> Iterator[Row]:
         lambda *words: subprocess.run([python, *words], capture_output=True, text=True),
         "spheres_smuthi.py",
         **{"count": count, "lmax": 3, "radius": RADIUS, "period": PERIOD, "wavelength": WAVELENGTH},
-        **{
-            "index": 3.48,
-            "substrate": 1.45,
-            "dip": 0.02,
-            "top": 14,
-            "resolution": 4e-3,
-            "lookup": 25.0,
-        },
+        **{"index": 3.48, "substrate": 1.45, "dip": 0.03, "top": 12, "resolution": 1e-2},
     )
     apart = abs(theirs["extinction"] / ours.result - 1)
     detail = f"{duration(ours.seconds)} and {duration(theirs['seconds'])}; {apart:.0e} apart"

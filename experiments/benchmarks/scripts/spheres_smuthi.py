@@ -11,7 +11,7 @@ from exchange import best_time, inputs, reply
 given = inputs()
 
 
-def extinction(**options):
+def extinction():
     spheres = [
         smuthi.particles.Sphere(
             [site * given["period"], 0, given["radius"]],
@@ -28,17 +28,12 @@ def extinction(**options):
         wave,
         neff_waypoints=[0, 0.5 - given["dip"] * 1j, 2 - given["dip"] * 1j, 2.5, given["top"]],
         log_to_terminal=False,
-        **options,
+        neff_resolution=given["resolution"],
     )
     simulation.run()
     return smuthi.postprocessing.far_field.extinction_cross_section(simulation).real
 
 
-# Its table of the coupling over distance is the fast way for many particles at one height.
-options = {
-    "neff_resolution": given["resolution"],
-    "coupling_matrix_lookup_resolution": given["lookup"],
-    "interpolator_kind": "cubic",
-}
-seconds, value = best_time(lambda: extinction(**options), 2)
+# Its table of the coupling over distance needs its iterative solver, and is then no faster.
+seconds, value = best_time(extinction, 2)
 reply(seconds=seconds, extinction=value * (2 * np.pi / given["wavelength"]) ** 2)
