@@ -251,5 +251,5 @@ def _half_ring(
         math.pi / 4 * np.cos(math.pi / 2 * x) * weights,
     )
     nodes = np.block([[share, np.ones(count)], [np.zeros(count), share]])
-    weights = np.kron(np.eye(2), slope)
-    return (nodes, 2 * weights) if even else (np.hstack([nodes, -nodes]), np.tile(weights, 2))
+    each = np.kron(np.eye(2), slope)
+    return (nodes, 2 * each) if even else (np.hstack([nodes, -nodes]), np.tile(each, 2))

@@ -32,7 +32,7 @@ def plot_infinite_response(
     """Draw the dipoles of the infinite chain around a source at site 0.
 
     Args:
-        chain: A uniform chain.
+        chain: A uniform chain. Over a substrate, only the pair of its `polarization` is drawn.
         source: The source's name or weights, as for `point_source`.
         reach: How many sites to show on each side.
         ax: Where to draw; a new figure by default.
@@ -53,7 +53,9 @@ def plot_infinite_response(
     drive = point_source(source, 0, 1, polarization=polarization, chain=_if_wider(chain))
     sites = np.arange(-reach, reach + 1)
     response = infinite_response(chain, drive, sites, polarization=polarization)
-    return _draw(response, sites, 0, normalization, ax=ax, polarization=polarization, **options)
+    return _draw(
+        chain, response, sites, 0, normalization, ax=ax, polarization=polarization, **options
+    )
 
 
 @style()
@@ -71,7 +73,7 @@ def plot_finite_response(
     """Draw the dipoles of a finite chain with a source on one site. A reflection shows as ripple.
 
     Args:
-        chain: The chain.
+        chain: The chain. Over a substrate, only the pair of its `polarization` is drawn.
         source: The source's name or weights, as for `point_source`.
         site: The driven site.
         n_sites: The number of sites.
@@ -93,6 +95,7 @@ def plot_finite_response(
     drive = point_source(source, site, n_sites, polarization=polarization, chain=_if_wider(chain))
     response = finite_response(chain, drive, polarization=polarization)
     return _draw(
+        chain,
         response,
         np.arange(n_sites),
         site,
@@ -109,6 +112,7 @@ def _if_wider(chain: Chain) -> Chain | None:
 
 
 def _draw(
+    chain: Chain,
     response: FiniteResponse | InfiniteResponse,
     sites: Int[np.ndarray, " sites"],
     source_site: int,
@@ -117,9 +121,9 @@ def _draw(
 ) -> Axes:
     if not np.all(response.ok):
         raise SolverError(response.message)
-    ax = plot_dipoles(
-        np.asarray(response.dipoles) / inv_alpha_scale(normalization), sites, **options
-    )
+    dipoles = np.asarray(response.dipoles) / inv_alpha_scale(normalization)
+    # Over a substrate the pair comes first among the components.
+    ax = plot_dipoles(dipoles[..., :2] if _if_wider(chain) else dipoles, sites, **options)
     ax.set_ylabel(ax.get_ylabel() + units_note(normalization))
     ax.axvline(source_site, color=GREY, linewidth=0.6, zorder=1, label="source")
     legend_above(ax)

@@ -84,6 +84,12 @@ def test_what_may_not_lie_there_is_refused(particle, index, depth, message):
     assert not jax.jit(check_clear)(placed, surface)
 
 
+def test_a_placed_particle_is_not_saved_as_a_free_one(tmp_path):
+    with pytest.raises(ValueError, match="placed on a substrate"):
+        dc.save_tmatrix(tmp_path / "placed.tmat.h5", made_for(GLASS, 0.6), wavelength_nm=WAVELENGTH)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_body_clear_of_the_surface_keeps_its_matrix_and_needs_no_validated_substrate():
     surface, block = Surface(jnp.asarray(0.2 + 3j), jnp.asarray(1.0)), Block("all", 2)
     placed = placed_on(free := stand_in(), surface, jnp.ones(()))

@@ -249,3 +249,15 @@ def test_what_cannot_be_is_refused():
             call()
     with pytest.raises(TypeError, match="Substrate"):
         dc.Chain(chain.particle, KD, 1.45)
+
+
+@exhaustive
+def test_a_plotted_response_is_the_pair_of_its_polarization():
+    from diffchain import plot
+
+    chain, ax = spheres(), plot.new_figure()[1]
+    plot.plot_finite_response(chain, site=2, n_sites=5, polarization="y", ax=ax)
+    drive = dc.point_source("huygens", 2, 5, polarization="y", chain=chain)
+    dipoles = dc.finite_response(chain, drive, polarization="y").dipoles
+    assert [line.get_label() for line in ax.lines[:2]] == ["$|p_y|$", "$|m_x|$"]
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines[:2]], abs(dipoles[:, :2]).T)

@@ -70,9 +70,8 @@ class AxialWaves(NamedTuple):
         travel = exp(jnp.tensordot(abs(apart), 1j * self.line - self.t, 0))
         # Far away the two parts nearly cancel, and only the rule for their sum stays exact.
         far = (abs(apart) > 1)[..., None, None]
-        forward = jnp.where(
-            far, *(jnp.tensordot(travel, x, 1) for x in (self.total, self.returned))
-        )
+        total, returned = (jnp.tensordot(travel, x, 1) for x in (self.total, self.returned))
+        forward = jnp.where(far, total, returned)
         flipped = (apart < 0)[..., None, None] & (signs < 0)[None, None]
         return jnp.where(far, 0, direct) + jnp.where(flipped, -forward, forward)
 
@@ -224,19 +223,20 @@ class SurfacePlanes(AxialPlanes):
 
     def spread(self, nodes: Nodes, t: Rates) -> Complex[Array, "rates nodes"]:
         """The share of each node in the wave of each rate `t`: Lagrange's rational functions."""
-        assert nodes.used is not None
+        used = nodes.used
+        assert used is not None
         own, points = exp(1j * self.waves.line - nodes.t), exp(1j * nodes.weight)
 
         def factors(rates: Rates, same: Bool[np.ndarray, "..."] | bool) -> tuple[Array, Array]:
             gaps = jnp.where(same, 1, own[None] * jnp.expm1(nodes.t[None] - rates[:, None]))
             poles = 1 - exp(1j * self.waves.line - rates)[:, None] * points[None]
-            return gaps, jnp.where(nodes.used[None], gaps / poles, 1).prod(axis=1)
+            return gaps, jnp.where(used[None], gaps / poles, 1).prod(axis=1)
 
         (gaps, whole), (_, slopes) = (
             factors(t, False),
             factors(nodes.t, np.eye(len(own), dtype=bool)),
         )
-        return jnp.where(nodes.used[None], whole[:, None] / (gaps * slopes[None]), 0)
+        return jnp.where(used[None], whole[:, None] / (gaps * slopes[None]), 0)
 
     def leaving(self, kd: Kd, nodes: Nodes) -> Complex[Array, "nodes size size"]:
         scale = jnp.diag(self.waves.scale).astype(nodes.t.dtype)
