@@ -100,7 +100,7 @@ def _upright(block: Block) -> _Upright:
 @functools.cache
 def _table(
     rows: Block, columns: Block, channels: int
-) -> tuple[Float[np.ndarray, "channels entries terms*j"], Int[np.ndarray, "2 r c"]]:
+) -> tuple[Float[np.ndarray, "channels entries scalars"], Int[np.ndarray, "2 r c"]]:
     """Each channel's share of the entries that it adds to, and where an entry's two shares are."""
     span, first, second = span_of(rows, columns), _upright(rows), _upright(columns)
     ends = multipoles(rows.lmax), multipoles(columns.lmax)
@@ -138,7 +138,7 @@ def _polynomials(one: Multipoles, two: Multipoles, powers: int) -> Float[np.ndar
 
     def reduced(waves: Multipoles, helicity: int) -> Float[np.ndarray, "waves j"]:
         each, unit = np.arange(len(waves.order)), np.eye(powers)[0]
-        values = tabulated(waves.order, 0 * each + helicity, waves.degree.max(), unit, times_a)
+        values = tabulated(waves.order, 0 * each + helicity, int(waves.degree.max()), unit, times_a)
         strength = strengths(waves)[int(helicity < 0)] / 1j ** ((waves.degree - 1) % 4)
         return strength.real[:, None] * values[waves.degree, each]
 
@@ -160,7 +160,7 @@ def _polynomials(one: Multipoles, two: Multipoles, powers: int) -> Float[np.ndar
                 )
         return total * 2.0 ** (2 * more - change)[..., None]
 
-    both = sum(product(each, each, 0) for each in HELICITIES)
-    only_s = sum(s * t / 2 * product(s, t, 1) for s in HELICITIES for t in HELICITIES)
+    both = sum(product(int(s), int(s), 0) for s in HELICITIES)
+    only_s = sum(s * t / 2 * product(int(s), int(t), 1) for s in HELICITIES for t in HELICITIES)
     image = (-1.0) ** (two.degree + two.order + two.magnetic + 1)
     return np.stack([both, -only_s]).transpose(0, 3, 1, 2) * image
