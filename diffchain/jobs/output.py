@@ -35,8 +35,10 @@ _CHECKPOINTS = {"design": CHECKPOINT, "dispersion": SWEEP}
 LATER_CHECKPOINTS = {lmax: f"checkpoint-lmax{lmax}.npz" for lmax in range(2, MAX_LMAX + 1)}
 PLOTS = (
     "convergence",
+    "coupling",
     "dipoles",
     "dispersion",
+    "emission",
     "band",
     "field",
     "pattern",
@@ -47,6 +49,7 @@ PLOTS = (
     "spectrum",
 )
 RESONANCES, BANDS, SPECTRUM = "resonances.csv", "resonance-bands.csv", "spectrum.csv"
+REFINED, EMISSION = "spectrum-refined.csv", "emission.csv"
 TOUCHSTONE = "s-parameters"
 # Its suffix counts the ports, of which a chain of the largest cells has under 150.
 _TOUCHSTONES = tuple(f"{TOUCHSTONE}.s{ports}p" for ports in range(2, 300))
@@ -56,6 +59,8 @@ _OURS = (
     RESONANCES,
     BANDS,
     SPECTRUM,
+    REFINED,
+    EMISSION,
     CHECKPOINT,
     *LATER_CHECKPOINTS.values(),
     SWEEP,
