@@ -50,7 +50,10 @@ lint: $(VENV)/.installed-dev
 
 # It runs the notebooks, and any warning fails it.
 docs: $(VENV)/.installed-docs
-	PATH="$(abspath $(VENV))/bin:$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
+	rm -rf site .site_cache/build
+	$(VENV)/bin/python -m sphinx -M html . .site_cache/build --conf-dir docs --fail-on-warning --quiet
+	mv .site_cache/build/html site
+	cp site/README.html site/index.html
 	@echo "To read it: $(PYTHON) -m http.server --bind 127.0.0.1 --directory site"
 
 benchmark: $(VENV)/.installed

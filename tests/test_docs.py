@@ -1,4 +1,5 @@
 import inspect
+import json
 import re
 import shlex
 import warnings
@@ -16,6 +17,7 @@ from diffchain.spec.load import parse_spec
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [*sorted(ROOT.glob("[CR]*.md")), *sorted(DOCS.rglob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 NUMBER = re.compile(r"-?\d+(?:\.(\d*))?(?:e([-+]?\d+))?")
 
 
@@ -114,9 +116,16 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    readme = text_of(ROOT / "README.md")
-    names = [page.relative_to(ROOT).as_posix() for page in PAGES if page.parent.name != "reference"]
-    assert [name for name in names if f"({name})" not in readme] == ["README.md"]
+    """The table of pages is also the site's navigation."""
+    table = text_of(ROOT / "README.md").partition("## Manual")[2]
+    names = [page.relative_to(ROOT).as_posix() for page in PAGES + NOTEBOOKS]
+    assert [name for name in names if f"({name})" not in table] == ["README.md"]
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.stem)
+def test_a_notebook_is_committed_without_outputs(notebook):
+    cells = json.loads(text_of(notebook))["cells"]
+    assert cells and not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
 
 
 def test_the_gallery_shows_every_spec():
@@ -128,7 +137,7 @@ def test_the_gallery_shows_every_spec():
 
 def test_the_reference_holds_every_public_name_and_every_kind_of_result():
     pages = "".join(map(text_of, (DOCS / "reference").glob("*.md")))
-    listed = re.findall(r"^::: diffchain\.(?:\w+\.)*(\w+)$", pages, re.M)
+    listed = re.findall(r"^\.\. auto\w+:: diffchain\.(?:\w+\.)*(\w+)$", pages, re.M)
     functions = filter(inspect.isfunction, (getattr(dc, name) for name in dc.__all__))
     returned = filter(inspect.isclass, (get_type_hints(f).get("return") for f in functions))
     results = {kind.__name__ for kind in returned if kind.__module__.startswith("diffchain.")}
