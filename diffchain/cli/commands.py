@@ -37,6 +37,12 @@ _LESS_MEMORY = (
     "XLA_PYTHON_CLIENT_PREALLOCATE=false."
 )
 
+_LAYOUT_HELP = (
+    'Write standing cylinders as GDSII, with each chain this long, as in "50 um". For a cavity, '
+    "which is finite, give the word whole."
+)
+_GRID_HELP = "The layout's database unit, in place of 1 nm."
+
 _DEMO_OPENING = """\
 Light runs along a chain of silicon spheres, and the chain's end sends a tenth of it back.
 JAX differentiates that reflection exactly, and optax tunes two radii until it is gone:
@@ -135,8 +141,12 @@ def demo(
     typer.echo(f"To try your own: edit {out / 'spec.toml'}, and run `diffchain design` on it.")
 
 
-def _batch_command(job: str, purpose: str, is_short: Callable[["Tables"], bool]) -> Callable:
-    """Register a command whose work can be resumed, and shared among hosts."""
+def _batch_command(
+    job: str, purpose: str, is_short: Callable[["Tables"], bool], *, draws: bool = False
+) -> Callable:
+    """Register a command whose work can be resumed and shared among hosts. It may draw a layout."""
+    length_option = typer.Option(metavar="LENGTH", help=_LAYOUT_HELP, hidden=not draws)
+    grid_option = typer.Option(metavar="STEP", help=_GRID_HELP, hidden=not draws)
 
     def command(
         spec: SpecPath,
@@ -149,9 +159,14 @@ def _batch_command(job: str, purpose: str, is_short: Callable[["Tables"], bool])
         coordinator: Coordinator = None,
         processes: Processes = None,
         process_id: ProcessId = None,
+        layout: Annotated[str | None, length_option] = None,
+        layout_grid: Annotated[str | None, grid_option] = None,
     ) -> None:
+        if not draws and (layout, layout_grid) != (None, None):
+            raise typer.BadParameter("only `design` and `junction` take --layout and its grid.")
         launch = Launch(distributed, coordinator, processes, process_id)
-        _run(job, is_short, spec, out, overwrite, resume, quiet, plot_format, launch)
+        drawing = layout, layout_grid
+        _run(job, is_short, spec, out, overwrite, resume, quiet, plot_format, launch, drawing)
 
     return app.command(job, help=purpose)(command)
 
@@ -160,11 +175,13 @@ design = _batch_command(
     "design",
     "Optimize the parameters that the spec varies, and check the result.",
     lambda tables: _is_short_design(tables),
+    draws=True,
 )
 _batch_command(
     "junction",
     "Compute a junction's S-parameters along the band, and write a Touchstone file.",
     lambda tables: tables.band is None or tables.band.points <= _SHORT_BAND,
+    draws=True,
 )
 _batch_command(
     "dispersion", "Map the chain's determinant and find its guided modes.", lambda tables: False
@@ -198,8 +215,12 @@ def _run(
     quiet: bool,
     plot_format: Format,
     launch: Launch,
+    drawing: tuple[str | None, str | None] = (None, None),
 ) -> None:
-    """Run a spec by the function `run_JOB` of the module `jobs.JOB`, and print its summary."""
+    """Run a spec by the function `run_JOB` of the module `jobs.JOB`, and print its summary.
+
+    `drawing` holds the length and the grid of a layout, as they were typed.
+    """
     # For small matrices, more threads only spin. NumPy reads this as it is imported, and JAX later.
     if unset := job == "design" and _BLAS_THREADS not in os.environ:
         os.environ[_BLAS_THREADS] = "1"
@@ -209,16 +230,24 @@ def _run(
         import jax
 
         from diffchain.cli.watch import watching
+        from diffchain.jobs.layout import Layout
         from diffchain.jobs.output import claim
         from diffchain.jobs.process.hosts import join_hosts, own_output
         from diffchain.jobs.runner import batches_of
         from diffchain.spec.load import load_spec
 
+        loaded = load_spec(spec)
+        tables, layout = loaded.tables, Layout.asked(loaded.tables, *drawing)
         # Every process looks at the folder before they meet, and so before the first writes to it.
         output = claim(
-            out, load_spec(spec), job, overwrite=overwrite, resume=resume, plot_format=plot_format
+            out,
+            loaded,
+            job,
+            overwrite=overwrite,
+            resume=resume,
+            plot_format=plot_format,
+            layout=layout,
         )
-        tables = output.spec.tables
         brief = is_short(tables)
         if unset and not (brief and tables.particle.file is None):
             del os.environ[_BLAS_THREADS]
@@ -344,10 +373,12 @@ def _wrapped(line: str) -> str:
 
 
 def _print(result: "Result", out: Path) -> None:
+    from diffchain.cli.layout import describe_layout
     from diffchain.cli.summary import describe
 
     summary = result.summary
-    for line in (*describe(summary), f"Wrote to {out}: {', '.join(summary['files'])}."):
+    files = f"Wrote to {out}: {', '.join(summary['files'])}."
+    for line in (*describe(summary), *describe_layout(summary), files):
         typer.echo(_wrapped(line))
     if summary["status"] == "failed":
         raise typer.Exit(RUN_FAILED)

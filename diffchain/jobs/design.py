@@ -8,6 +8,7 @@ from diffchain.io.results import Result
 from diffchain.jobs.devices import DEVICES
 from diffchain.jobs.holding import until_it_holds
 from diffchain.jobs.output import Output
+from diffchain.jobs.particle_table import write_particles
 from diffchain.jobs.plots import figures
 from diffchain.jobs.report import Report
 from diffchain.jobs.watch import Watch
@@ -49,6 +50,7 @@ def run_design(output: Output, watch: Watch) -> Result:
         axes = "step", *_AXES.get(name.partition("_")[0], (name,)), "particle", "coordinate"
         report.arrays[f"path_{label(tables, name)}"] = axes[: path.ndim], path
     output.plot("convergence", figures.convergence(design, table.goal, tables, report.summary))
+    report.add({"particles": write_particles(output, design.parameters)})
     return output.finish(report.summary, report.arrays)
 
 

@@ -25,6 +25,7 @@ from diffchain.spec.use import ignored
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from diffchain.jobs.layout import Layout
     from diffchain.plot._style import Look
 
 SPEC, CHECKPOINT, SWEEP = "spec.toml", "checkpoint.npz", "determinant-map"
@@ -50,6 +51,7 @@ PLOTS = (
 )
 RESONANCES, BANDS, SPECTRUM = "resonances.csv", "resonance-bands.csv", "spectrum.csv"
 REFINED, EMISSION = "spectrum-refined.csv", "emission.csv"
+PARTICLES, LAYOUT = "particles.csv", "layout.gds"
 TOUCHSTONE = "s-parameters"
 # Its suffix counts the ports, of which a chain of the largest cells has under 150.
 _TOUCHSTONES = tuple(f"{TOUCHSTONE}.s{ports}p" for ports in range(2, 300))
@@ -61,6 +63,8 @@ _OURS = (
     SPECTRUM,
     REFINED,
     EMISSION,
+    PARTICLES,
+    LAYOUT,
     CHECKPOINT,
     *LATER_CHECKPOINTS.values(),
     SWEEP,
@@ -80,6 +84,7 @@ class Output:
     overwrite: bool
     plot_format: str = "png"
     resume: bool = False
+    layout: "Layout | None" = None
 
     def clear(self, names: Sequence[str] = _OURS) -> None:
         """Remove the earlier results, if asked to. Call it once the spec has proved sound."""
@@ -111,6 +116,8 @@ class Output:
             (self.folder / f"{name}.{suffix}").unlink(missing_ok=True)
 
     def finish(self, summary: JsonObject, arrays: Dataset) -> Result:
+        if self.layout:
+            summary = summary | self.layout.write(self.folder / LAYOUT, summary)
         design = self.spec.tables.design
         versions = {"diffchain": __version__, "python": platform.python_version()}
         files = [name for name in (SPEC, *_OURS) if (self.folder / name).exists()]
@@ -150,6 +157,7 @@ def claim(
     overwrite: bool,
     resume: bool = False,
     plot_format: str = "png",
+    layout: "Layout | None" = None,
 ) -> Output:
     """Refuse a folder whose results would be lost unasked. It writes nothing."""
     resume_from = _CHECKPOINTS.get(command, BATCHES) if resume else None
@@ -160,7 +168,8 @@ def claim(
     has_checkpoint = resume_from in found and _same_run(folder / SPEC, spec)
     if resume_from and not has_checkpoint and _same_run(folder / BATCHES / SPEC, spec):
         # The stopped run was allowed into this folder, and may have had yet to clear it.
-        return Output(folder, spec, True, plot_format)
+        return Output(folder, spec, True, plot_format, layout=layout)
+    stale = has_checkpoint and LAYOUT in found and layout is None
     if resume_from in found:
         found = []
     if (folder / SPEC).exists() and not _same_run(folder / SPEC, spec):
@@ -176,7 +185,12 @@ def claim(
             f"{folder} already holds {found[0]}. Name another folder, or add --overwrite to "
             f"replace the results{' or --resume to finish that run' if resumable else ''}."
         )
-    return Output(folder, spec, overwrite, plot_format, resume)
+    if stale:
+        raise FileExistsError(
+            f"{folder / LAYOUT} would no longer show the design if that goes on. Add --layout to "
+            "draw it again, or move the file."
+        )
+    return Output(folder, spec, overwrite, plot_format, resume, layout)
 
 
 def is_unfinished(folder: Path) -> bool:

@@ -29,6 +29,7 @@ class Ideal(Shape):
     needed = ("inv_alpha",)
     tuned = "inv_alpha"
     physical = False
+    not_etched = "is a point with no size"
 
     @classmethod
     def defaults(cls, given: Mapping[str, Value]) -> dict[str, float]:

@@ -68,6 +68,8 @@ class Shape(eqx.Module):
     magnetic: ClassVar[bool] = True
     # A particle that is not physical is a point dipole, and its chain may be given by kd alone.
     physical: ClassVar[bool] = True
+    # Why lithography cannot make it, as the rest of a sentence that begins with its name.
+    not_etched: ClassVar[str] = "has no vertical walls"
 
     data: dict[str, FileData] = eqx.field(default_factory=dict)
     lmax: int | None = eqx.field(static=True, default=None)
@@ -233,6 +235,13 @@ class Shape(eqx.Module):
     def outlines(self, sizes: Mapping[str, Lengths]) -> tuple[Lengths | float, list[Outline]]:
         """The radius of the sphere around each site, and what to draw, from its `sizes` in nm."""
         return np.max([*sizes.values()], axis=0) if sizes else 0.0, []
+
+    def etched(self, sites: Values) -> tuple[Lengths, Lengths]:
+        """The radius and the height of each site's pillar. `ValueError` if it is no pillar."""
+        raise ValueError(
+            f'shape = "{self.name}" {self.not_etched}, so it has no layout. Lithography etches '
+            'standing cylinders from a film: shape = "cylinder" with axis = "x".'
+        )
 
     def tuned_range(self, values: Values, kd: float, polarization: str) -> tuple[float, float]:
         """A range of the `tuned` key that holds every bound mode."""

@@ -35,6 +35,7 @@ class Tabulated(Shape):
     needed = ("file",)
     takes_lmax = analytic = True
     isotropic = takes_host = False
+    not_etched = "gives how a particle scatters, and not its outline"
 
     @classmethod
     def check(cls, given: Mapping[str, Value]) -> None:

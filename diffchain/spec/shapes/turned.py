@@ -163,6 +163,10 @@ def _up_to(body: TMatrix, degree: Int[JaxOrNumPy, ""]) -> TMatrix:
 
 class Cylinder(Turned):
     name, family, sizes = "cylinder", bodies.CYLINDER, bodies.CYLINDER.lengths
+    not_etched = 'lies along the chain with axis = "z", which is the default'
+
+    def etched(self, sites: Values) -> tuple[Lengths, Lengths]:
+        return (sites["radius"], sites["height"]) if self.stands else super().etched(sites)
 
 
 class Cone(Turned):
