@@ -7,6 +7,7 @@ from diffchain._base.aliases import JsonObject
 from diffchain._base.digits import apart, digits_apart
 from diffchain.cli import resonances
 from diffchain.io.results import FRACTIONS
+from diffchain.jobs.direction import direction_in_words
 from diffchain.jobs.truncation import times_over
 from diffchain.jobs.waves import DIPOLES, other_waves, waves_name
 from diffchain.spec.goals import GOALS
@@ -136,6 +137,8 @@ def _design(summary: JsonObject) -> Iterator[str]:
         yield _check(summary, digits)
     if "junction" not in summary:
         yield from _radiated(summary)
+    subject = f"{own}the final design's directivity"
+    yield from _pattern_peak(summary, subject[0].upper() + subject[1:])
     if band := summary["quoted"].get("band", summary.get("band")):
         line = f"On {band['points']} points across the band, {higher}"
         line += "without errors, " if over["samples"] else ""
@@ -377,19 +380,19 @@ def _single_response(summary: JsonObject, chain: str) -> Iterator[str]:
             "The guided power is absorbed on its way: it falls by a factor of e in "
             f"{' or '.join(lengths)} periods{', by the mode' * (len(lengths) > 1)}."
         )
-    side = ""
-    if "radiated" in summary and summary["beam_degrees"] % 180:
-        side = f", in the {'substrate' if summary['beam_degrees'] < 0 else 'host'}"
-    yield (
-        f"In the plane y = 0 the directivity peaks at {summary['directivity']:.4g}, "
-        f"{_degrees(summary)} degrees from +z{side}."
-    )
+    yield from _pattern_peak(summary, "The directivity")
+    if summary["directivity"] < 0.9995 * summary["pattern_peak"]["directivity"]:
+        yield f"In the plane y = 0 it reaches only {summary['directivity']:.4g}."
 
 
-def _degrees(summary: JsonObject) -> str:
-    """The beam's angle, to a tenth of its width or better."""
-    decimals = max(1, math.ceil(1 - math.log10(summary["beam_width_degrees"])))
-    return f"{abs(summary['beam_degrees']):.{decimals}f}".rstrip("0").rstrip(".")
+def _pattern_peak(summary: JsonObject, subject: str) -> Iterator[str]:
+    """The highest directivity in any direction."""
+    if (peak := summary.get("pattern_peak")) is None:
+        return
+    where = direction_in_words(peak, "{} degrees from +z", " at an azimuth of {} degrees from +x")
+    if "radiated" in summary and peak["polar_degrees"] % 180:
+        where += f", in the {'substrate' if abs(peak['azimuth_degrees']) > 90 else 'host'}"
+    yield f"{subject} peaks at {peak['directivity']:.4g}, {where}."
 
 
 def objective_name(key: str) -> str:

@@ -13,13 +13,12 @@ from diffchain import fields
 from diffchain._base.aliases import JsonObject
 from diffchain.coupling.block import WHOLE, Block
 from diffchain.coupling.chain import check_periodic
-from diffchain.design.guards import light_line
 from diffchain.fields.pattern import FarField
 from diffchain.fields.power import Power
 from diffchain.finite import finite_response
 from diffchain.infinite import infinite_response
 from diffchain.io.results import FRACTIONS, Result
-from diffchain.jobs.beam import Curve, find_beam
+from diffchain.jobs.beam import Grid, Source, batched, find_beam
 from diffchain.jobs.loading import band_limits, check_endless, covered, load_model
 from diffchain.jobs.memory import check_response_memory
 from diffchain.jobs.mode_table import forward_modes, mode_table, no_mode_message
@@ -40,11 +39,11 @@ Solved = TypeVar("Solved", bound=Solution)
 
 
 class _Solved(NamedTuple):
-    """A solved response. `far_field` takes angles, and `length` is what radiates, in periods."""
+    """A solved response. `far_field` takes θ and φ, and `length` is what radiates, in periods."""
 
     dipoles: Callable[[], Complex[Array, "sites n"]]
     power: Power
-    far_field: Callable[[Curve], FarField]
+    far_field: Callable[[Grid, Grid], FarField]
     length: float
 
 
@@ -142,30 +141,36 @@ def _modes(model: Model, values: Values) -> list[JsonObject] | None:
 def _single(model: Model, values: Values, solved: _Solved, site: int | None) -> Part:
     """The results at one wavelength. Without a source's `site`, a plane wave lights the chain."""
     find_dipoles, power, far_field, length = solved
-    size = length * float(light_line(model.chain(values)))
-    beam = find_beam(lambda angles: np.asarray(_solved(far_field(angles)).directivity), size)
-    dipoles, pattern, modes = np.asarray(find_dipoles()), beam.pattern, _modes(model, values)
+    source = Source.of(model, values, length)
+    sample = batched(lambda *at: np.asarray(_solved(far_field(*at)).directivity), source.size)
+    beam = find_beam(sample, source, bool(model.support))
+    dipoles, cut, modes = np.asarray(find_dipoles()), beam.first, _modes(model, values)
     block = Block(WHOLE, model.block.lmax) if site is None else model.block
     arrays = xarray.Dataset(
-        {"dipoles": (("site", "component"), dipoles), "directivity": ("polar_degrees", pattern)},
+        {
+            "dipoles": (("site", "component"), dipoles),
+            "directivity": ("polar_degrees", cut.pattern),
+            "cut_directivity": beam.array,
+        },
         {
             "site": range(len(dipoles)),
             "component": figures.components(block, model.count),
-            "polar_degrees": np.degrees(beam.angles),
+            "polar_degrees": np.degrees(cut.angles),
         },
     )
 
     def write(output: Output) -> None:
         output.plot("dipoles", figures.dipoles(arrays["dipoles"], block, ("",), site))
-        output.plot("pattern", figures.beam(beam, bool(model.support)))
+        output.plot("pattern", figures.pattern(beam, bool(model.support)))
 
     summary = {
         "delivered": power.delivered,
         "fractions": _fractions(power),
         "power_imbalance": power.error,
-        "directivity": beam.peak,
-        "beam_degrees": math.degrees(beam.angle),
-        "beam_width_degrees": math.degrees(beam.width),
+        "directivity": cut.peak,
+        "beam_degrees": math.degrees(cut.angle),
+        "beam_width_degrees": math.degrees(cut.width),
+        "pattern_peak": beam.entry,
         "modes": modes or [],
         "warnings": [no_mode_message(model, values)] if modes == [] else [],
     }
@@ -208,8 +213,8 @@ def _finite(spec: Spec, model: Model, values: Values, site: int) -> _Solved:
     return _Solved(
         lambda: dipoles,
         _solved(power),
-        lambda polar: fields.far_field(
-            chain, dipoles, polar, positions=positions, polarization=waves
+        lambda *angles: fields.far_field(
+            chain, dipoles, *angles, positions=positions, polarization=waves
         ),
         sites - 1 if positions is None else positions[-1],
     )
@@ -222,7 +227,7 @@ def _semi_infinite(spec: Spec, model: Model, values: Values, site: int) -> _Solv
     return _Solved(
         lambda: _solved(semi_infinite_response(half, drive, sites, **options)).dipoles,
         _solved(fields.semi_infinite_power(half, drive, **options)),
-        lambda angles: fields.end_far_field(half, angles, drive=drive, **options),
+        lambda *angles: fields.end_far_field(half, *angles, drive=drive, **options),
         len(drive) + model.end_length(values),
     )
 
@@ -233,7 +238,7 @@ def _infinite(spec: Spec, model: Model, values: Values, site: int) -> _Solved:
     return _Solved(
         lambda: _solved(infinite_response(chain, drive, sites, polarization=model.block)).dipoles,
         _solved(fields.infinite_power(chain, drive, polarization=model.block)),
-        lambda angles: fields.infinite_far_field(chain, drive, angles, polarization=model.block),
+        lambda *angles: fields.infinite_far_field(chain, drive, *angles, polarization=model.block),
         len(drive),
     )
 

@@ -30,8 +30,10 @@ _PIXELS, _FINEST = 340, 14
 _FINEST_INTEGRATED = 9
 # The picture's length over its height, and the margin beside a finite chain, in periods.
 _SHAPE, _MARGIN = 4.4, 3
-# Beside a point dipole the field has no bound, so none within this many periods sets the scale.
-_TOO_NEAR = 0.45
+# Beside a point dipole the field has no bound, so none is drawn within this many periods.
+_TOO_NEAR = 0.3
+# Where no field is drawn. No strength has this colour.
+_BLANK = "#4d6670"
 _CORNERS = 96
 
 Sites = Float[np.ndarray, " sites"]
@@ -74,8 +76,9 @@ def plot_field(
     """Draw a finite chain to scale, in the field that its multipoles make in the plane y = 0.
 
     The colour is the length of E or H of `near_field`, which leaves out the incident field. Each
-    particle is the disc of its `size_parameter`, with no field inside, or a dot if it has none. A
-    cylinder, a cone or a spheroid has its outline in that disc. A line marks a substrate's surface.
+    particle is the disc of its `size_parameter`, with no field inside, or a dot in a small disc.
+    A cylinder, a cone or a spheroid has its outline in that disc. A line marks a substrate's
+    surface. The scale ends at the strongest field that is drawn.
 
     Args:
         chain: The chain, for its kd and the size of its particles.
@@ -127,9 +130,7 @@ def plot_field(
     )
     ax = axes_or_new(ax, inches=(6.4, 2.0))
     (image,) = draw_devices([ax], [device], (low * period, high * period), field)
-    ax.figure.colorbar(
-        image, cax=ax.inset_axes((1.03, 0, 0.025, 1)), extend="max", label=FIELDS[field]
-    )
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.025, 1)), label=FIELDS[field])
     return ax
 
 
@@ -144,11 +145,11 @@ def draw_devices(
     """Draw each device on its axes, all with one scale of length and one of colour."""
     height = half_height(devices, span)
     pictures = [_picture(device, span, height, field == "magnetic") for device in devices]
-    top = max(brightest for _, _, brightest in pictures) or 1
+    top = max(strength.max() for strength, _ in pictures) or 1
     # The root keeps both a tightly bound wave and the weak radiation in sight. Near points
     # the field falls faster still.
-    norm, images = PowerNorm(1 / 2 if devices[0].radii.any() else 1 / 3, 0, 1), []
-    for ax, device, (strength, extent, _) in zip(axes, devices, pictures, strict=True):
+    norm, images = PowerNorm(1 / 2 if devices[0].radii.any() else 1 / 4, 0, 1), []
+    for ax, device, (strength, extent) in zip(axes, devices, pictures, strict=True):
         look = {"cmap": "magma", "interpolation": "bilinear", "interpolation_stage": "data"}
         images.append(ax.imshow(strength / top, origin="lower", extent=extent, norm=norm, **look))  # type: ignore[arg-type]
         _draw_particles(ax, device, span)
@@ -167,8 +168,8 @@ def draw_devices(
 
 def _picture(
     device: Drawing, span: tuple[float, float], height: float, magnetic: bool
-) -> tuple[Float[np.ndarray, "x z"], tuple[float, ...], float]:
-    """The field's strength, its extent, and the value that should be brightest."""
+) -> tuple[Float[np.ndarray, "x z"], tuple[float, ...]]:
+    """The field's strength and its extent."""
     period = device.period
     cells, rows = (
         (math.floor(span[0] / period), math.ceil(span[1] / period)),
@@ -179,39 +180,37 @@ def _picture(
     strength = field_strength(*device[:4], cells, rows, per_period, magnetic, device.substrate)
     x, z = pixel_centres(-rows, rows, per_period), pixel_centres(*cells, per_period)
     seen = (device.positions > cells[0] - 1) & (device.positions < cells[1] + 1)
-
-    def within(radii: Sites) -> np.ndarray:
-        across = radii[seen] ** 2 - (z[:, None] - device.positions[seen]) ** 2
-        return x[:, None] ** 2 < across.max(axis=1, initial=0)
-
-    brightest = np.percentile(
-        strength[~within(np.where(device.radii > 0, device.radii, _TOO_NEAR))], 99.5
-    )
+    across = _blank_radii(device)[seen] ** 2 - (z[:, None] - device.positions[seen]) ** 2
+    within = x[:, None] ** 2 < across.max(axis=1, initial=0)
     # The series diverges inside a particle. Those pixels are covered, but would bleed into their
     # neighbours, so they repeat the nearest value outside.
-    depth, middle = within(device.radii).sum(axis=0) // 2, len(x) // 2
+    depth, middle = within.sum(axis=0) // 2, len(x) // 2
     index = np.arange(len(x))[:, None]
     index = np.where(
         index < middle, np.minimum(index, middle - 1 - depth), np.maximum(index, middle + depth)
     )
     strength = np.take_along_axis(strength, index.clip(0, len(x) - 1), axis=0)
-    return strength, tuple(period * edge for edge in (*cells, -rows, rows)), float(brightest)
+    return strength, tuple(period * edge for edge in (*cells, -rows, rows))
+
+
+def _blank_radii(device: Drawing) -> Sites:
+    return np.where(device.radii > 0, device.radii, _TOO_NEAR)
 
 
 def _draw_particles(ax: Axes, device: Drawing, span: tuple[float, float]) -> None:
-    z, radii = device.period * device.positions, device.period * device.radii
-    seen = (z + radii > span[0]) & (z - radii < span[1])
-    if (points := seen & (radii == 0)).any():
-        ax.plot(z[points], 0 * z[points], "o", color="0.2", markersize=1.5, markeredgewidth=0)
+    z, radii = device.period * device.positions, _blank_radii(device)
+    seen = (z + device.period * radii > span[0]) & (z - device.period * radii < span[1])
+    if (points := seen & (device.radii == 0)).any():
+        ax.plot(z[points], 0 * z[points], "o", color="white", markersize=1.2, markeredgewidth=0)
     # Between a shape and the sphere about it no field is known, so that stays blank.
-    kept, sphere = seen & ~points, Outline.of(device.radii, device.radii, device.radii)
-    around, *inner = (_silhouettes(take(each, kept)) for each in (sphere, *device.outlines))
-    surfaces = [] if inner and np.allclose(inner[0], around) else [(around, "white", ":")]
-    surfaces += [(each, grey, "-") for each, grey in zip(inner, ("0.8", "0.55"), strict=False)]
+    shapes = Outline.of(radii, radii, radii), *device.outlines
+    around, *inner = (_silhouettes(take(each, seen)) for each in shapes)
+    surfaces = [] if inner and np.allclose(inner[0], around) else [(around, _BLANK, 0.0)]
+    surfaces += [(each, grey, 0.3) for each, grey in zip(inner, ("0.75", "0.55"), strict=False)]
     for corners, colour, line in surfaces:
-        shapes = PolyCollection(device.period * corners + np.outer(z[kept], [1, 0])[:, None])
-        shapes.set(facecolor=colour, edgecolor="0.25", linewidth=0.3, linestyle=line)
-        ax.add_collection(shapes, autolim=False)
+        drawn = PolyCollection(device.period * corners + np.outer(z[seen], [1, 0])[:, None])
+        drawn.set(facecolor=colour, edgecolor="0.25", linewidth=line)
+        ax.add_collection(drawn, autolim=False)
 
 
 def _silhouettes(outline: Outline) -> Float[np.ndarray, "sites corners 2"]:

@@ -89,13 +89,16 @@ def test_s_parameters_from_a_spec(run, out):
 
 
 @pytest.mark.slow
-def test_the_taper(run, out, specs):
+def test_the_taper(run, out, specs, drawn):
     run("design", specs / "silicon-taper.toml")
     summary = dc.load_result(out).summary
     # Regression values, as docs/gallery.md quotes them.
     assert summary["initial_objective"] == pytest.approx(0.9921, abs=1e-4)
     assert summary["check"]["agrees"] and summary["check"]["independent_objective"] > 0.994
     assert not summary["warnings"]
+    # The two reference planes, and the bracket over the eight particles between them.
+    marks = [line.get_xdata() for line in drawn["field"].axes[1].lines]
+    np.testing.assert_allclose(np.unique(np.hstack(marks)) / 450, [0, 0.5, 8.5, 9], atol=1e-9)
 
 
 @pytest.mark.slow

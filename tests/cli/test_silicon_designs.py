@@ -105,6 +105,10 @@ def test_the_beam_of_an_end(run, out, specs):
     check = result.summary["check"]
     assert check["independent_objective"] == pytest.approx(check["objective"], rel=1e-3)
     assert abs(result.arrays.directivity.sel(stage="final").idxmax()) == pytest.approx(180)
+    # The cuts are those of the end itself, and `directivity` is that of the long chain.
+    on_axis = result.arrays.directivity[:, -1]
+    np.testing.assert_allclose(result.arrays.cut_directivity[:, 1, -1], on_axis, rtol=0.02)
+    assert result.summary["pattern_peak"]["directivity"] == pytest.approx(on_axis[1], rel=0.02)
 
 
 CHAIN = '[chain]\nwavelength = "1550 nm"\nperiod = "450 nm"\n'

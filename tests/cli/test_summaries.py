@@ -11,7 +11,6 @@ import diffchain as dc
 from diffchain._base.digits import apart
 from diffchain.cli.summary import describe
 from diffchain.coupling.block import Block
-from diffchain.jobs.beam import find_beam
 from diffchain.jobs.check import Check
 from diffchain.jobs.validity import strongest_quadrupole
 from diffchain.spec.load import parse_spec
@@ -32,30 +31,6 @@ NOTHING_GUIDED = {
     "dipole_model": None,
     **{key: [] for key in ("guided_ranges", "bound_ranges", "modes", "warnings")},
 }
-
-
-@pytest.mark.parametrize(("size", "degrees"), [(3, 0), (800, 60.5), (2e4, -133.3), (3e5, 90.01)])
-def test_the_peak_and_width_of_a_line_source(size, degrees):
-    def pattern(angles):
-        lobe = np.sinc(size * (np.cos(angles) - math.cos(math.radians(degrees))) / (2 * np.pi))
-        return lobe**2 * (np.sin(angles) * degrees >= 0)
-
-    beam = find_beam(pattern, size)
-    assert beam.peak == pytest.approx(1, abs=1e-8) and beam.pattern.max() == beam.peak
-    assert math.degrees(beam.angle) == pytest.approx(degrees, abs=1e-4)
-    assert len(beam.angles) < 10_000 and np.isin(np.linspace(-np.pi, np.pi, 361), beam.angles).all()
-    if degrees:
-        # The full width of sinc² at half height.
-        width = 0.886 * 2 * np.pi / (size * abs(math.sin(math.radians(degrees))))
-        assert beam.width == pytest.approx(width, rel=0.02)
-
-
-def test_a_leaky_wave_s_beam_beside_a_lobe_that_looks_higher():
-    beam = find_beam(
-        lambda angles: np.sin(angles) ** 2 + 50 / (1 + ((angles - 0.2) / 2e-4) ** 2), 1
-    )
-    assert beam.peak == pytest.approx(50 + math.sin(0.2) ** 2, rel=1e-4)
-    assert beam.width == pytest.approx(4e-4, rel=0.1)  # The Lorentzian's full width.
 
 
 @pytest.mark.parametrize(

@@ -100,8 +100,9 @@ def test_spheres_have_their_size_and_place_and_hold_no_field():
     # The diameters are 2·size·period/kd.
     np.testing.assert_allclose(boxes, [[-100, -100, 200, 200], [550, -200, 400, 400]])
     assert ax.get_aspect() == 1 and ax.get_xlabel() == "z (nm)" and discs.get_facecolor()[0, 3] == 1
-    # At a centre the dipole's own field is a hundred times that at the surface.
-    assert 1 < ax.images[0].get_array().max() < 10
+    # The scale ends at the field on a surface. At a centre it is a hundred times as strong.
+    image = ax.images[0].get_array()
+    assert image.max() == ax.images[0].norm.vmax and (image > 0.1).sum() > 20
     with pytest.raises(ValueError, match="along z"):
         plot.plot_field(chain, np.ones((2, 6)), positions=np.eye(2, 3), ax=ax)
     with pytest.raises(ValueError, match="`span`"):

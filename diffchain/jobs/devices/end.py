@@ -10,7 +10,7 @@ from diffchain.batch.rows import replaced
 from diffchain.design import reflection_map
 from diffchain.design.guards import light_line
 from diffchain.fields import end_far_field, semi_infinite_power
-from diffchain.jobs.beam import Curve, pattern_angles
+from diffchain.jobs.beam import Curve, Directivity, Grid, Source, batched, find_beam, pattern_angles
 from diffchain.jobs.cases import make_cases, same_chain
 from diffchain.jobs.check import Check, of_a_beam, of_a_power
 from diffchain.jobs.devices.device import Designs, Driven, Parts, finer
@@ -28,7 +28,7 @@ from diffchain.jobs.report import Report, Samples
 from diffchain.jobs.truncation import Figure, FinalObjective, Headline, truncation
 from diffchain.jobs.validity import validity
 from diffchain.modes.guided import GuidedModes
-from diffchain.semi_infinite.half import HalfChain, its_modes
+from diffchain.semi_infinite.half import HalfChain, half_chain, its_modes
 from diffchain.semi_infinite.passivity import NOTABLE, not_orthogonal
 from diffchain.spec.keys import SpecError, Values
 from diffchain.spec.model import Model
@@ -87,6 +87,10 @@ class End(Driven[Criterion]):
         if last.model.support and not self.goal.endless:
             self.watch.stage("Finding where the end radiates")
             self._add_radiation(criterion, final, report)
+        stages = {"initial": self.start, "final": final}
+        if self.goal.beam:
+            self.watch.stage("Searching the pattern for its peak")
+            self._add_pattern(criterion, stages, report)
         if self.tables.band is not None:
             self.watch.stage("Computing the spectrum")
             self._add_band(last, self.tables.band.points, report)
@@ -102,7 +106,6 @@ class End(Driven[Criterion]):
         overlap = max((row["overlap"] for row in modes if row["bound"]), default=0)
         if overlap > NOTABLE and self.goal.per_incident_mode:
             report.warn(not_orthogonal(overlap))
-        stages = {"initial": self.start, "final": final}
         self.output.plot("dispersion", band_figure.before_and_after(stages, last.model))
 
     def with_errors(
@@ -248,7 +251,35 @@ class End(Driven[Criterion]):
         if self.goal.beam:
             arrays.coords["polar_degrees"] = np.degrees(angles)
             arrays["directivity"] = ("stage", "polar_degrees"), [each.pattern for each in checks]
-            self.output.plot("pattern", figures.pattern(arrays["directivity"], bool(model.support)))
+
+    def _add_pattern(self, criterion: Criterion, stages: dict[str, Values], report: Report) -> None:
+        """Add the final design's peak over the whole sphere, and both stages' cuts through it."""
+        model = criterion.model
+        source = max(Source.of(model, each, model.end_length(each)) for each in stages.values())
+
+        def pattern_of(values: Values) -> Directivity:
+            half = _known_half(criterion, values) or half_chain(
+                model.chain(values), polarization=model.block
+            )
+
+            def directivity(polar: Grid, azimuth: Grid) -> Grid:
+                far = end_far_field(half, polar, azimuth, **model.ending(values))
+                if not far.ok:
+                    raise SolverError(far.message)
+                return np.asarray(far.directivity)
+
+            return batched(directivity, source.size)
+
+        try:
+            beam = find_beam(pattern_of(stages["final"]), source, bool(model.support))
+            azimuths = np.array([[cut.azimuth] for cut in beam.cuts])
+            initial = pattern_of(stages["initial"])(beam.cuts[0].angles, azimuths)
+        except SolverError as error:
+            return report.warn(f"The pattern could not be computed. {error}")
+        report.summary["pattern_peak"] = beam.entry
+        report.arrays["cut_directivity"] = beam.array.expand_dims(stage=_STAGES).copy()
+        report.arrays["cut_directivity"][0] = initial
+        self.output.plot("pattern", figures.pattern(beam, bool(model.support), initial))
 
     def _add_band(self, last: Round[Criterion], points: int, report: Report) -> None:
         """Add the spectrum beside the plain end's, on a finer grid than the design's."""

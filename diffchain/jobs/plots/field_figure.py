@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -24,7 +24,7 @@ from diffchain.spec.model import Model
 # and the longest picture, in which a particle is still some pixels wide.
 _SPACE, _UNIFORM, _LONGEST = 5, 16, 160
 _LONGEST_FADE = 1024
-_INCHES = 5.4
+_INCHES, _TICKS = 5.4, (0, 0.01, 0.1, 0.5, 1)
 
 
 @style()
@@ -75,7 +75,7 @@ def of_an_end(
 @style()
 def of_a_junction(model: Model, stages: Mapping[str, tuple[Values, LongChainFit]]) -> Figure:
     """Draw each titled junction under the first mode of the left chain, which ends at z = 0."""
-    devices, spans = {}, []
+    devices, spans, planes = {}, [], []
     for title, (values, fit) in stages.items():
         left, middle = int((fit.positions <= 0).sum()), len(values["middle_gap"]) - 1
         sides = left // model.count, (len(fit.positions) - left - middle) // model.count
@@ -85,10 +85,28 @@ def of_a_junction(model: Model, stages: Mapping[str, tuple[Values, LongChainFit]
         devices[title] = _device(model, right, fit.dipoles[0], row, fit.positions[model.count - 1])
         last = fit.positions[left + middle]
         spans.append(_in_reach(fit, -_UNIFORM / 2, last + _UNIFORM / 2, last))
+        planes.append(
+            devices[title].period * devices[title].positions[left - 1 : left + middle + 1]
+        )
     figure = _figure(*_faded(devices, [fit for _, fit in stages.values()], spans))
-    for ax in figure.axes[: len(devices)]:
+    for ax, places in zip(figure.axes, planes, strict=False):
         _note(ax, f"{_incident(fit)} →", 0.01, "left")
+        _mark_junction(ax, places)
     return figure
+
+
+def _mark_junction(ax: Axes, places: Float[np.ndarray, " particles"]) -> None:
+    """Mark the reference planes, at the first and last of these places, and the middle between."""
+    below = {"color": "white", "va": "bottom", "transform": ax.get_xaxis_transform()}
+    for z, words, side in (places[0], "{} ", "right"), (places[-1], " {}", "left"):
+        ax.axvline(z, color="white", linewidth=0.7, linestyle=(0, (4, 2)))
+        ax.text(z, 0.04, words.format("reference plane"), ha=side, **below)
+    if len(places) > 2:
+        edges = (places[[0, -2]] + places[[1, -1]]) / 2
+        ax.plot(
+            edges.repeat(2), [0.72, 0.77, 0.77, 0.72], "w", lw=0.7, transform=below["transform"]
+        )
+        ax.text(edges.mean(), 0.79, "middle", ha="center", **below)
 
 
 @style()
@@ -171,7 +189,7 @@ def _figure(devices: dict[str, Drawing], span: tuple[float, float]) -> Figure:
         ax.locator_params("y", nbins=4, prune="both")
     top, bottom = axes[0].get_position(), axes[-1].get_position()
     bar = figure.add_axes((top.x1 + 0.015, bottom.y0, 0.016, top.y1 - bottom.y0))
-    figure.colorbar(images[0], cax=bar, label=FIELDS[field], extend="max", ticks=[0, 0.1, 0.5, 1])
+    figure.colorbar(images[0], cax=bar, label=FIELDS[field], ticks=_TICKS, format="%g")
     return figure
 
 

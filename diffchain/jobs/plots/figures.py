@@ -14,7 +14,8 @@ from diffchain._base.aliases import JsonObject
 from diffchain.coupling.block import DIPOLES, Block, MirrorBlock, overlap
 from diffchain.coupling.pairs import PAIR_INDICES
 from diffchain.design import Design
-from diffchain.jobs.beam import Beam
+from diffchain.jobs.beam import Beam, Curve
+from diffchain.jobs.direction import direction_in_words
 from diffchain.plot._layout import legend_on_top, sheet
 from diffchain.plot._style import BLUE, GREY, LOOKS, ORANGE, RED, SHADE, Look, log_y
 from diffchain.plot.design import plot_convergence, plot_reflection_map
@@ -35,6 +36,7 @@ _PANEL = [3.3], [2.2]
 _MOST_SITES, _MARKED_SITES, _NARROW_DEGREES, _BAND_POINTS = 20000, 20, 5, 41
 # The phase of a smaller amplitude, as between modes that do not couple, is noise.
 _CLEAR_OF_ROUNDING = 1e-8
+_FLOOR_DB = -100
 
 
 def components(block: Block, count: int) -> list[str]:
@@ -145,41 +147,70 @@ def dipoles(
 
 
 @plot.style()
-def pattern(array: DataArray, substrate: bool = False) -> Figure:
-    figure, ax = plot.new_figure(subplot_kw={"projection": "polar"})
-    figure.set_figheight(3.4)
-    polar = np.radians(array.polar_degrees.values)
-    for stage, look in zip(array, STAGE_LOOKS, strict=True):
-        plot.plot_pattern(polar, stage.values, ax=ax, label=stage.stage.item(), ls="-", **look)
-    return _over(figure, ax, substrate)
+def pattern(
+    beam: Beam, substrate: bool = False, initial: Float[np.ndarray, "cuts angles"] | None = None
+) -> Figure:
+    """Plot each cut on one scale, and a close view of a beam that is only a line there.
 
-
-@plot.style()
-def beam(found: Beam, substrate: bool = False) -> Figure:
-    """The pattern, and beside it a close view of a beam that is only a line there."""
-    width, centre = np.degrees([found.width, found.angle])
-    if width > _NARROW_DEGREES:
-        figure, ax = plot.new_figure(subplot_kw={"projection": "polar"})
-    else:
-        figure, (replaced, close) = plot.new_figure(1, 2)
-        replaced.remove()
-        ax = figure.add_subplot(1, 2, 1, projection="polar")
-        turns = np.concatenate([found.angles + turn for turn in (-2 * np.pi, 0, 2 * np.pi)])
-        plot.plot_pattern(turns, np.tile(found.pattern, 3), ax=close, **STAGE_LOOKS[1])
-        close.set(xlim=(centre - 5 * width, centre + 5 * width), ylim=(0, 1.05 * found.peak))
-        close.locator_params("x", nbins=5)
-        close.ticklabel_format(axis="x", useOffset=False)
-    plot.plot_pattern(found.angles, found.pattern, ax=ax, **STAGE_LOOKS[1])
-    return _over(figure, ax, substrate)
-
-
-def _over(figure: Figure, ax: Axes, substrate: bool) -> Figure:
-    """The figure of a pattern, with the directions that lead into any substrate shaded."""
-    if substrate:
-        limits = ax.get_ylim()
-        ax.fill_between(np.linspace(-np.pi, 0, 91), *limits, color=SHADE, linewidth=0, zorder=0)
-        ax.set_ylim(limits)
+    A design's `initial` pattern is given on the same cuts.
+    """
+    best, peak = beam.best, beam.entry
+    width, centre = np.degrees([best.width, best.angle])
+    panels = len(beam.cuts) + int(width <= _NARROW_DEGREES)
+    figure = Figure(figsize=(max(2.9 * panels, 3.6), 3.5))
+    top = 1.05 * max(best.peak, 0 if initial is None else initial.max())
+    for index, cut in enumerate(beam.cuts):
+        curves = {"_": cut.pattern}
+        if initial is not None:
+            curves = {"initial": initial[index], "final": cut.pattern}
+        axes = [figure.add_subplot(1, panels, index + 1, projection="polar")]
+        if cut.azimuth == best.azimuth and panels > len(beam.cuts):
+            axes.append(figure.add_subplot(1, panels, panels))
+        for ax in axes:
+            # The close view may straddle ±180°.
+            turns = [0] if ax is axes[0] else [-2 * np.pi, 0, 2 * np.pi]
+            angles = np.add.outer(turns, cut.angles).ravel()
+            for (name, curve), look in zip(
+                curves.items(), STAGE_LOOKS[-len(curves) :], strict=True
+            ):
+                plot.plot_pattern(angles, np.tile(curve, len(turns)), ax=ax, ls="-", **look)
+                ax.lines[-1].set_label(name)
+            ax.set_ylim(0, top or 1)
+            ax.set_title(_plane(cut.azimuth), loc="center")
+        _name_directions(axes[0], cut.azimuth, substrate)
+        if cut.azimuth == best.azimuth:
+            words = f"{'final ' * (initial is not None)}peak, {best.peak:.4g} at "
+            words += direction_in_words(peak, "θ = {}°", ", φ = {}°").replace("-", "−")
+            axes[0].plot(best.angle, best.peak, "o", color=RED, clip_on=False, label=words)
+        for close in axes[1:]:
+            close.set(xlim=(centre - 5 * width, centre + 5 * width))
+            close.locator_params("x", nbins=4)
+            close.ticklabel_format(axis="x", useOffset=False)
+    entries = {
+        name: handle
+        for ax in figure.axes
+        for handle, name in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=2 * panels - 1)
     return figure
+
+
+def _plane(azimuth: float) -> str:
+    named = {0.0: "plane y = 0", np.pi / 2: "plane x = 0"}
+    return named.get(azimuth, f"plane φ = {np.degrees(azimuth):.1f}°".replace("-", "−"))
+
+
+def _name_directions(ax: Axes, azimuth: float, substrate: bool) -> None:
+    """Name the two sides of a cut, and shade the directions that lead into any substrate."""
+    names = [each.get_text() for each in ax.get_xticklabels()]
+    if axis := {0.0: "x", np.pi / 2: "y"}.get(azimuth):
+        names[2], names[6] = f"90° (+{axis})", f"−90° (−{axis})"
+    ax.set_xticks(ax.get_xticks(), names)
+    ax.set_xlabel("directivity against the angle θ from +z")
+    if substrate:
+        limits, below = ax.get_ylim(), np.linspace(-np.pi, 0, 91)
+        ax.fill_between(below, *limits, color=SHADE, linewidth=0, zorder=0, label="substrate")
+        ax.set_ylim(limits)
 
 
 @plot.style()
@@ -229,31 +260,46 @@ def spectrum(
 
 @plot.style()
 def s_parameters(arrays: Dataset, units: Units) -> Figure:
-    """The power and the phase of what leaves each port, under the left chain's first mode."""
-    figure, (power, phase) = sheet([2.9, 2.9], [2.3], share_y=False)
+    """Plot what leaves each port under the left chain's first mode: its power in dB, and phase."""
+    figure, axes = sheet([2.0] * 3, [2.2], share_y=False)
+    through, back, phase = axes
     band = units.spectral.from_nm(arrays["wavelength_nm"].values)
     aims = {"initial": STAGE_LOOKS[0], "target": {"color": "0.8", "linewidth": 4, "zorder": 1}}
     for name, look in aims.items():
         if (key := f"{name}_transmission") in arrays:
-            power.plot(band, arrays[key], label=_words(key), **look)
+            _in_decibels(through, band, arrays[key].values, _words(key), look)
     others = itertools.cycle([*LOOKS[1:3], *LOOKS[4:], LOOKS[0]])
     for wave in arrays["s"].sel(in_port="left0").T:
         port = wave.out_port.item()
         look = STAGE_LOOKS[1] if port == "right0" else next(others)
-        power.plot(band, np.abs(wave) ** 2, label=f"left0 to {port}", **look)
+        ax = back if port.startswith("left") else through
+        _in_decibels(ax, band, np.abs(wave.values) ** 2, f"left0 to {port}", look)
         angle = np.full(len(band), np.nan)
         known = np.abs(wave.values) > _CLEAR_OF_ROUNDING
         angle[known] = np.degrees(np.unwrap(np.angle(wave.values[known])))
         phase.plot(band, angle, **look)
     if "left1" in arrays["in_port"]:
-        power.plot(band, arrays["transmission"], label="transmission of all modes", **LOOKS[3])
-    power.set(ylabel="power |S|²", ylim=(0, None))
+        whole = arrays["transmission"].values
+        _in_decibels(through, band, whole, "transmission of all modes", LOOKS[3])
+    for ax, name in (through, "transmission"), (back, "reflection"):
+        levels = np.concatenate([line.get_ydata() for line in ax.lines])
+        seen = levels[levels > _FLOOR_DB] if levels.max() > _FLOOR_DB else np.array([_FLOOR_DB, 0])
+        margin = max(0.05 * np.ptp(seen), 1e-3)
+        ax.set(ylabel=f"{name} |S|² (dB)", ylim=(seen.min() - margin, seen.max() + margin))
     phase.set(ylabel="phase for exp(−iωt) (degrees)")
-    for ax in (power, phase):
+    for ax in axes:
         ax.set(xlabel=axis_label("wavelength_nm", units), xmargin=0)
-        ax.locator_params("x", nbins=5)
+        ax.locator_params("x", nbins=4)
+        ax.ticklabel_format(useOffset=False)
     legend_on_top(figure)
     return figure
+
+
+def _in_decibels(ax: Axes, band: Curve, power: Curve, name: str, look: Look) -> None:
+    """Draw a share of power. What lies under the floor leaves the axes, and sets no scale."""
+    levels = 10 * np.log10(np.maximum(power, _CLEAR_OF_ROUNDING**2))
+    name += f", below −{-_FLOOR_DB} dB" * bool(levels.max() <= _FLOOR_DB)
+    ax.plot(band, levels, label=name, **look)
 
 
 @plot.style()

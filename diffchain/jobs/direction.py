@@ -1,0 +1,16 @@
+"""The direction of a pattern's peak in words, for a summary and for a plot."""
+
+import math
+
+from diffchain._base.aliases import JsonObject
+
+
+def direction_in_words(peak: JsonObject, polar: str, azimuth: str) -> str:
+    """Fill the two templates with the peak's angles. On the axis the azimuth is left out.
+
+    The polar angle is given to a tenth of the beam's width or better.
+    """
+    decimals = max(1, math.ceil(1 - math.log10(peak["width_degrees"])))
+    angle = f"{peak['polar_degrees']:.{decimals}f}".rstrip("0").rstrip(".")
+    around = azimuth.format(f"{round(peak['azimuth_degrees'], 1) + 0:g}")
+    return polar.format(angle) + around * (angle not in ("0", "180"))
