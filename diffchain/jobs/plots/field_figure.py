@@ -14,7 +14,7 @@ from diffchain.jobs.plots.figures import amount
 from diffchain.jobs.resonance_model import Cavity
 from diffchain.jobs.resonance_search import Ringing
 from diffchain.plot._layout import sheet
-from diffchain.plot._style import style
+from diffchain.plot._style import Look, style
 from diffchain.plot.field import FIELDS, Drawing, draw_devices, half_height
 from diffchain.spec.keys import Values
 from diffchain.spec.layout import Row, chain_row, junction_row, periodic_row
@@ -97,7 +97,7 @@ def of_a_junction(model: Model, stages: Mapping[str, tuple[Values, LongChainFit]
 
 def _mark_junction(ax: Axes, places: Float[np.ndarray, " particles"]) -> None:
     """Mark the reference planes, at the first and last of these places, and the middle between."""
-    below = {"color": "white", "va": "bottom", "transform": ax.get_xaxis_transform()}
+    below: Look = {"color": "white", "va": "bottom", "transform": ax.get_xaxis_transform()}
     for z, words, side in (places[0], "{} ", "right"), (places[-1], " {}", "left"):
         ax.axvline(z, color="white", linewidth=0.7, linestyle=(0, (4, 2)))
         ax.text(z, 0.04, words.format("reference plane"), ha=side, **below)
