@@ -1,19 +1,20 @@
 """A run's summary in words."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from diffchain._base.aliases import JsonObject
 from diffchain._base.digits import apart, digits_apart
 from diffchain.cli import resonances
 from diffchain.io.results import FRACTIONS
-from diffchain.jobs.direction import direction_in_words
 from diffchain.jobs.truncation import times_over
 from diffchain.jobs.waves import DIPOLES, other_waves, waves_name
+from diffchain.jobs.words import direction_in_words, quality_in_words
 from diffchain.spec.goals import GOALS
 from diffchain.spec.units import AREAS, PHOTON_UNITS, Units
 
 Printable = complex | list["Printable"] | JsonObject | None
+_LISTED = 12
 
 
 def describe(summary: JsonObject) -> Iterator[str]:
@@ -214,6 +215,13 @@ def _junction(summary: JsonObject, order: str = "") -> Iterator[str]:
         yield f"{where}{comma} {order}the transmission lies between {low:.6g} and {high:.6g}."
     if "left1" in found["ports"]:
         yield "That is a sum over the left chain's modes, each of unit power."
+    if refined := found.get("refined"):
+        fine = "{:.6g} and {:.6g}".format(*refined["transmission"])
+        if fine != f"{low:.6g} and {high:.6g}":
+            yield f"With {_added(refined)} between those, it lies between {fine}."
+        yield from _narrow(
+            refined, units, "wavelength_nm", lambda each: f"transmission {each['transmission']:.4g}"
+        )
     if line := summary.get("filter"):
         name = "notch" if line["kind"] == "notch" else "pass band"
         if line["width_nm"] is None:
@@ -329,20 +337,24 @@ def _response(summary: JsonObject) -> Iterator[str]:
 
 def _spectrum(summary: JsonObject, chain: str) -> Iterator[str]:
     found, units = summary["spectrum"], Units.of_summary(summary)
-    axis, degrees, peak = found["axis"], found["plane_wave_degrees"], found["peak"]
+    axis, degrees, refined = found["axis"], found["plane_wave_degrees"], found["refined"]
     in_plane = {0: "along x", 90: "along z"}.get(degrees % 180, "in the plane y = 0")
     field = "along y" if found["wave"] == "TE" else in_plane
     side = ""
     if "substrate_share" in found:
         side = f" from the {'host' if degrees % 360 < 180 else 'substrate'}"
     yield f"A plane wave at {degrees:g} degrees from +z, with E {field}, lights {chain}{side}."
-    extinction, *parts = (next(v for k, v in peak.items() if k.startswith(a)) for a in AREAS)
-    each = " per period" * (summary["geometry"] == "infinite")
+    peak, each = refined["peak"], " per period" * (summary["geometry"] == "infinite")
+    keys = [next(key for key in peak if key.startswith(area)) for area in AREAS]
+    extinction, *parts = (peak[key] for key in keys)
     edge = ", an end of the band" * (peak[axis] in found["range"])
+    added = f", and {_added(refined)} between them" * bool(refined["added_points"])
+    nearest = min(refined["resonances"], key=lambda x: abs(x[axis] - peak[axis]), default=None)
     yield (
         f"On {found['points']:,} points {'of kd ' * (axis == 'kd')}"
-        f"{units.span(axis, found['range'])}, the extinction{each} is highest "
-        f"{units.at(axis, peak[axis])}{edge}: {units.format_area(axis, extinction)}."
+        f"{units.span(axis, found['range'])}{added}, the extinction{each} is highest "
+        f"{units.at(axis, peak[axis], _digits(nearest))}{edge}: "
+        f"{units.format_area(axis, extinction)}."
     )
     shares = [
         f"{100 * part / extinction:.4g}% {fate}"
@@ -350,13 +362,41 @@ def _spectrum(summary: JsonObject, chain: str) -> Iterator[str]:
         if abs(part) > 1e-12 * abs(extinction) > 0
     ]
     if shares:
-        error = f"The solver's largest relative error is about {found['error']:.1g}."
+        error = f"The solver's largest relative error is about {refined['error']:.1g}."
         yield f"Of that: {', '.join(shares)}. {error}"
     if side:
-        yield f"{100 * found['substrate_share']:.4g}% of it is scattered into the substrate."
+        yield f"{100 * refined['substrate_share']:.4g}% of it is scattered into the substrate."
+    if (own := found["peak"][keys[0]]) < 0.99 * extinction:
+        yield f"The band's own points reach only {units.format_area(axis, own)}."
+    yield from _narrow(
+        refined, units, axis, lambda each: f"extinction {units.format_area(axis, each[keys[0]], 4)}"
+    )
     if anomalies := sorted(found["rayleigh_anomalies"], key=lambda x: units.value(axis, x)):
         places = " and ".join(units.at(axis, each) for each in anomalies)
         yield f"A diffraction cone closes on the axis (a Rayleigh anomaly) {places}."
+
+
+def _added(refined: JsonObject) -> str:
+    return f"{refined['added_points']:,} added point{'s' * (refined['added_points'] > 1)}"
+
+
+def _digits(resonance: JsonObject | None) -> int:
+    """The digits that give a place to a hundredth of this resonance's width."""
+    return max(6, math.ceil(math.log10(resonance["quality_factor"])) + 3) if resonance else 6
+
+
+def _narrow(
+    refined: JsonObject, units: Units, axis: str, height: Callable[[JsonObject], str]
+) -> Iterator[str]:
+    """The resonances that only the refined band resolves, or the sharpest of many."""
+    if not (found := sorted(refined["resonances"], key=lambda each: -each["quality_factor"])):
+        return
+    which = "this resonance" if len(found) == 1 else f"{len(found)} resonances"
+    which += f", of which these {_LISTED} are the sharpest" * (len(found) > _LISTED)
+    yield f"The band's own points are too coarse for {which}:"
+    for each in sorted(found[:_LISTED], key=lambda each: units.value(axis, each[axis])):
+        place = units.at(axis, each[axis], _digits(each))
+        yield f"  {place}: Q = {quality_in_words(each)}, {height(each)}"
 
 
 def _single_response(summary: JsonObject, chain: str) -> Iterator[str]:

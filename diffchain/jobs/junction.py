@@ -22,7 +22,8 @@ def run_junction(output: Output, watch: Watch) -> Result:
     model, values = device.chosen_model(), device.start
     while True:
         watch.stage(f"Solving the junction at lmax = {model.block.lmax}")
-        device.compare_on_flanks(found := device.along(model, values, device.band))
+        solved = device.solve(model, values, device.band)
+        device.compare_on_flanks(found := device.among_ports(solved, device.band))
         device.model = model
         if len(device.compared) == len(device.band):
             break
@@ -36,7 +37,7 @@ def run_junction(output: Output, watch: Watch) -> Result:
 
     entries = {"command": "junction", "status": "finished", "materials": model.readings}
     report = Report(output, entries)
-    device.describe(model, {"": values}, found, compared, report)
+    device.describe(model, {"": values}, solved, compared, report)
     if tables.errors is not None:
         watch.stage("Trying fabrication errors")
         samples = device.sampled(device.criterion(model), {"final": values}, tables.errors)

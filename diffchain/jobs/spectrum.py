@@ -1,6 +1,5 @@
 """The cross sections of a chain under a plane wave, along the spec's band."""
 
-import functools
 import math
 from typing import Generic, NamedTuple, TypeVar
 
@@ -10,28 +9,27 @@ import xarray
 from jaxtyping import Array, Float, Int
 
 from diffchain._base.aliases import JsonObject
-from diffchain._base.files import atomic
 from diffchain._base.types import RealNumber
 from diffchain.batch import solve_each
-from diffchain.batch.rows import replaced
+from diffchain.batch.rows import replaced, take
 from diffchain.design.guards import light_line
 from diffchain.fields import cross_sections
 from diffchain.fields.far import rounded_up
 from diffchain.jobs.memory import check_response_memory
-from diffchain.jobs.output import SPECTRUM, Output, Part
+from diffchain.jobs.output import REFINED, SPECTRUM, Output, Part
 from diffchain.jobs.plots import figures
-from diffchain.jobs.sampling import STEPS, Missed, missed
+from diffchain.jobs.refined import refined_arrays, write_columns
+from diffchain.jobs.sampling import Refined, Response, refine
 from diffchain.jobs.truncation import Figure, compared_points
 from diffchain.jobs.watch import Watch
 from diffchain.spec.keys import Values
 from diffchain.spec.load import Spec, SpecError, blaming
 from diffchain.spec.model import Model
 from diffchain.spec.parameters import BROADSIDE, band_points, label
-from diffchain.spec.tables import MAX_BAND_POINTS
 from diffchain.spec.units import AREAS, Units
 from diffchain.status import SolverError, Status
 
-_COMPARED_POINTS = 17
+_COMPARED_POINTS, _FEWEST_STEPS = 17, 64
 Points = Float[np.ndarray, " points"]
 Place = TypeVar("Place", float, np.ndarray)
 Column = TypeVar("Column", Array, np.ndarray)
@@ -108,17 +106,18 @@ class Spectrum:
         return found
 
     def report(self) -> Part:
-        """The spectrum's results. It solves between the points too, to see what they miss."""
+        """The spectrum's results, on the band's own points and on the refined band."""
         rows, frequency = self.rows, self._flipped(self.band)
         order = frequency.argsort()
         anomalies = np.interp(self._anomalies(), rows.kd[order], frequency[order])
-        self.watch.stage("Looking for resonances between the points")
-        between = missed(
-            lambda places: self._solve(self.model, self._flipped(places)).forward,
-            frequency[order],
-            rows.forward[order],
-            anomalies,
-        )
+        refined = self._refined(anomalies)
+        places, fine = self._flipped(refined.frequencies), refined.rows
+        places[~refined.added] = self.band[order]  # Two divisions would round them.
+        resonances = [
+            {self.axis: places[row], self.keys[0]: fine.areas[row, 0], "quality_factor": quality}
+            for row, quality in refined.resonances.items()
+        ]
+        top = int(np.nanargmax(fine.areas[:, 0]))
         on_anomaly = (rows.status == Status.ON_LIGHT_LINE) & self.infinite
         failed = (rows.status != Status.OK) & ~on_anomaly
         entry = {
@@ -127,52 +126,86 @@ class Spectrum:
             "points": len(self.band),
             "plane_wave_degrees": self.degrees,
             "wave": "TE" if self.model.polarization == "y" else "TM",
-            "peak": {self.axis: self.band[self.peak]}
-            | dict(zip(self.keys, rows.areas[self.peak], strict=True)),
+            **self._peak(self.band[self.peak], take(rows, self.peak)),
             "error": rows.error[rows.status == Status.OK].max(),
             "rayleigh_anomalies": np.sort(self._flipped(anomalies)),
-            "unresolved": [
-                {
-                    self.axis: self._flipped(each.frequency),
-                    self.keys[0]: each.extinction,
-                    "quality_factor": each.frequency / each.width,
-                }
-                for each in between
-            ],
+            "unresolved": resonances,
             "failed": int(failed.sum()),
+            "refined": {
+                "added_points": int(refined.added.sum()),
+                **self._peak(places[top], take(fine, top)),
+                "error": fine.error[fine.status == Status.OK].max(),
+                "resonances": resonances,
+                "doubts": self._flipped(refined.doubts),
+            },
         }
-        warnings = [self._too_coarse(between)] if between else []
+        warnings = refined.warnings(lambda place: self._at(self._flipped(place)))
+        status = np.where(fine.status == Status.ON_LIGHT_LINE, Status.OK, fine.status)
+        if (status[refined.added] != Status.OK).any():
+            failure = self._failure(places[refined.added], status[refined.added])
+            warnings.append(f"Of the points added to the band, t{failure[1:]}")
         if on_anomaly.any():
-            places = " and ".join(map(self._at, self.band[on_anomaly]))
+            where = " and ".join(map(self._at, self.band[on_anomaly]))
             warnings.append(
-                f"The cross sections are NaN {places}: the lattice sum diverges on a Rayleigh "
+                f"The cross sections are NaN {where}: the lattice sum diverges on a Rayleigh "
                 "anomaly."
             )
         if failed.any():
             warnings.append(self._failure(self.band, np.where(failed, rows.status, Status.OK)))
+        arrays = {key: (self.axis, column) for key, column in self._columns(rows).items()}
+        # The refined band runs the same way as the band itself.
+        way = slice(None, None, 1 if order[0] == 0 else -1)
+        places, fine, added = take((places, fine, refined.added), way)
+
+        def write(output: Output) -> None:
+            units = self.model.units
+            figure = figures.spectrum(places, fine.areas, added, entry, self.infinite, units)
+            output.plot("spectrum", figure)
+            write_columns(output.folder / SPECTRUM, self._table(self.band, rows))
+            write_columns(output.folder / REFINED, self._table(places, fine) | {"added": added})
+
+        return Part(
+            {
+                "status": "failed" if failed.any() else "finished",
+                "spectrum": entry,
+                "warnings": warnings,
+            },
+            xarray.Dataset(arrays, {self.axis: self.band}).merge(
+                refined_arrays(self.axis, places, added, self._columns(fine))
+            ),
+            write,
+        )
+
+    def _refined(self, anomalies: Points) -> Refined[_Rows[np.ndarray]]:
+        self.watch.stage("Refining the band")
+        highest = np.nanmax(np.abs(self.rows.areas[:, 0])) or 1
+        response = Response(
+            lambda frequencies: self._solve(self.model, self._flipped(frequencies)),
+            lambda _, rows: rows.forward[:, None] / highest,
+            # A peak far above the band's own points is resolved relative to its height.
+            lambda amplitudes: np.arcsinh(amplitudes.imag),
+        )
+        return refine(response, self._flipped(self.band), self.rows, _FEWEST_STEPS, anomalies)
+
+    def _peak(self, place: float, row: _Rows[np.ndarray]) -> JsonObject:
+        """The summary's entries on the point with the highest extinction."""
+        peak = {self.axis: place} | dict(zip(self.keys, row.areas, strict=True))
+        below = {"substrate_share": row.substrate / row.areas[0]} if self.model.support else {}
+        return {"peak": peak} | below
+
+    def _columns(self, rows: _Rows[np.ndarray]) -> dict[str, Points]:
         columns = dict(zip(self.keys, rows.areas.T, strict=True))
         columns["cross_section_error"] = rows.error
         if self.model.support:
             columns[self.keys[1].replace("scattering", "substrate")] = rows.substrate
-            entry["substrate_share"] = rows.substrate[self.peak] / rows.areas[self.peak, 0]
-        arrays = {key: (self.axis, column) for key, column in columns.items()}
-        status = "failed" if failed.any() else "finished"
-        return Part(
-            {"status": status, "spectrum": entry, "warnings": warnings},
-            xarray.Dataset(arrays, {self.axis: self.band}),
-            functools.partial(self._write, entry),
-        )
+        return columns
 
-    def _write(self, entry: JsonObject, output: Output) -> None:
-        """Write the plot, and the table in the user's units and in those of the arrays."""
-        units, areas = self.model.units, self.rows.areas
-        output.plot("spectrum", figures.spectrum(self.band, areas, entry, self.infinite, units))
-        columns = {self.axis: self.band} | dict(zip(self.keys, areas.T, strict=True))
-        if self.name != "kd":
-            columns = _in_units(units, self.band, areas) | columns
-        with atomic(output.folder / SPECTRUM) as partial:
-            table, header = np.column_stack(list(columns.values())), ",".join(columns)
-            np.savetxt(partial, table, "%.15g", ",", header=header, comments="", encoding="utf-8")
+    def _table(self, places: Points, rows: _Rows[np.ndarray]) -> dict[str, Points]:
+        """The columns of a CSV file: in the user's units, and then in those of the arrays."""
+        columns = {self.axis: places} | dict(zip(self.keys, rows.areas.T, strict=True))
+        if self.name == "kd":
+            return columns
+        return _in_units(self.model.units, places, rows.areas) | columns
 
     def _check_memory(self, model: Model) -> None:
         highest = {self.name: self.band[self._flipped(self.band).argmax()]}
@@ -221,32 +254,6 @@ class Spectrum:
             f"The cross sections could not be computed on {len(failed):,} of {len(places):,} "
             f"points, first {self._at(places[failed[0]])}. {Status(status[failed[0]]).message}"
         )
-
-    def _too_coarse(self, between: list[Missed]) -> str:
-        worst = max(between, key=lambda each: abs(each.extinction - each.suggested))
-        place, areas = self._flipped(worst.frequency), (worst.extinction, worst.suggested)
-        there, line = (self.model.units.format_area(self.axis, area, 4) for area in areas)
-        advice = "Raise `band.points`, or narrow the band."
-        if math.isnan(worst.width):
-            what = f"a resonance or another sharp feature {self._at(place)}"
-        else:
-            quality = worst.frequency / worst.width
-            digits = max(6, math.ceil(math.log10(quality)) + 2)
-            what = f"a resonance {self._at(place, digits)}"
-            what += f" with a Q of about {_rough(quality):,.12g}"
-            what += f", and for {len(between) - 1} more" * (len(between) > 1)
-            needed = (STEPS + 1) * len(self.band) * max(each.step / each.width for each in between)
-            advice = "Narrow the band."
-            if needed <= MAX_BAND_POINTS:
-                advice = f"Set `band.points` to {_rough(needed):.0f}, or narrow the band."
-        return (
-            f"The band is too coarse for {what}. The extinction at that place is {there}, where "
-            f"the points suggest {line}. {advice}"
-        )
-
-
-def _rough(value: float) -> float:
-    return float(f"{value:.2g}")
 
 
 def _in_units(

@@ -1,12 +1,14 @@
 """A junction of two chains, with particles between them."""
 
 import contextlib
+import functools
+import itertools
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffchain._base.aliases import JsonObject
-from diffchain.batch import solve_each
+from diffchain.batch import solve_each, take
 from diffchain.circuit import SParameters
 from diffchain.circuit.band import PLANES, passivity_of, s_parameters_of
 from diffchain.design.long_chain import LongChainFit
@@ -15,9 +17,11 @@ from diffchain.jobs.check import of_a_power
 from diffchain.jobs.devices.device import Designs, Driven, Parts, finer
 from diffchain.jobs.holding import Optimize, Round
 from diffchain.jobs.objective import Criterion, each_case
-from diffchain.jobs.output import TOUCHSTONE, Output
+from diffchain.jobs.output import REFINED, TOUCHSTONE, Output
 from diffchain.jobs.plots import field_figure, figures
+from diffchain.jobs.refined import refined_arrays, write_columns
 from diffchain.jobs.report import Report, Samples
+from diffchain.jobs.sampling import TOLERANCE, Amplitudes, Curves, Response, refine
 from diffchain.jobs.truncation import (
     Figure,
     FinalObjective,
@@ -38,10 +42,12 @@ from diffchain.spec.parameters import band_points
 from diffchain.spec.tables import DesignTable, ErrorsTable
 from diffchain.status import SolverError
 
-# The criterion, and the S-parameters of the start and of the result.
-Solved = tuple[Criterion, SParameters, SParameters]
+# The criterion, the S-parameters of the start, and the result along the band.
+Solved = tuple[Criterion, SParameters, Junction]
 Rows = Int[np.ndarray, " rows"] | slice
 _COMPARED_POINTS = 5
+# A refined band shows each power above this one to so many dB.
+_FAINTEST, _DECIBELS = 1e-6, 0.5
 
 
 class JoinedChains(Driven[Solved]):
@@ -68,16 +74,24 @@ class JoinedChains(Driven[Solved]):
     def particles(model: Model, values: Values) -> Parts:
         return *(side.particle for side in model.sides(values)), model.middle(values)
 
-    def along(
-        self, model: Model, values: Values, band: AlongBand, *, followed: bool = True
+    @staticmethod
+    def solve(model: Model, values: Values, band: AlongBand) -> Junction:
+        return solve_each(_junction, (model, values), band, resumable=True)
+
+    def among_ports(
+        self, solved: Junction, band: AlongBand, *, followed: bool = True
     ) -> SParameters:
         """The S-parameters at these wavelengths. Unless `followed`, only sums over ports hold."""
-        solved = solve_each(_junction, (model, values), band, resumable=True)
         try:
             return s_parameters_of(solved, band, self.max_width, followed=followed)
         except SolverError as error:
             message = str(error).replace("`max_width`", "`junction.max_width`")
-            raise SolverError(model.units.spectral.reworded(message)) from None
+            raise SolverError(self.model.units.spectral.reworded(message)) from None
+
+    def along(
+        self, model: Model, values: Values, band: AlongBand, *, followed: bool = True
+    ) -> SParameters:
+        return self.among_ports(self.solve(model, values, band), band, followed=followed)
 
     def compare_on_flanks(self, found: SParameters) -> None:
         """Choose the `compared` rows by the transmission that was `found` on the whole band."""
@@ -109,7 +123,8 @@ class JoinedChains(Driven[Solved]):
         design = optimize(self.objective(criterion))
         reached = self.start | design.parameters
         self.watch.stage("Computing the S-parameters")
-        final = self.along(model, reached, self.shown)
+        solved = self.solve(model, reached, self.shown)
+        final = self.among_ports(solved, self.shown)
 
         def judged(at: Model, found: SParameters, points: slice = slice(None)) -> Headline:
             """The headline with the objective, which without errors needs no further solve."""
@@ -131,10 +146,11 @@ class JoinedChains(Driven[Solved]):
         compared = truncation(
             model, self.tables.particle, reached, judged(model, final, fitted), again, self.watch
         )
-        return Round(model, design, compared, (criterion, initial, final))
+        return Round(model, design, compared, (criterion, initial, solved))
 
     def examine(self, last: Round[Solved], report: Report) -> None:
-        model, (_, initial, final), target = last.model, last.kept, self.tables.target
+        model, (_, initial, solved), target = last.model, last.kept, self.tables.target
+        final = self.among_ports(solved, self.shown)
         spectra = {"initial": _transmission(initial)}
         if target is not None:
             spectra["target"] = _ports(initial)[0] * wanted(target, self.shown)
@@ -145,7 +161,7 @@ class JoinedChains(Driven[Solved]):
         order = f", lmax {model.block.lmax}" * (report.summary["quoted"]["lmax"] > model.block.lmax)
         reached = self.start | last.design.parameters
         stages = {f"initial{order}: ": self.start, f"final{order}: ": reached}
-        self.describe(model, stages, final, last.compared, report)
+        self.describe(model, stages, solved, last.compared, report)
 
     def with_errors(
         self, last: Round[Solved], designs: Designs, errors: ErrorsTable
@@ -156,15 +172,22 @@ class JoinedChains(Driven[Solved]):
         self,
         model: Model,
         stages: dict[str, Values],
-        found: SParameters,
+        solved: Junction,
         compared: JsonObject | None,
         report: Report,
     ) -> None:
-        """Write the S-parameters `found` for the last of the titled `stages`, and check them."""
+        """Write the S-parameters `solved` for the last of the titled `stages`, and check them."""
+        found, refined = self.among_ports(solved, self.shown), {}
         values, power = [*stages.values()][-1], _transmission(found)
         found.write_touchstone(self.output.folder / TOUCHSTONE, overwrite=True)
         report.arrays = found.to_xarray().assign(report.arrays.data_vars)
         report.arrays["transmission"] = "wavelength_nm", power
+        if len(power) > 1 and model.shape.is_smooth:
+            self.watch.stage("Refining the band")
+            try:
+                refined = {"refined": self._add_refined(model, values, solved, report)}
+            except SolverError as error:
+                report.warn(f"The band could not be refined, so it may miss a resonance. {error}")
         if len(power) > 1:
             self.output.plot("s-parameters", figures.s_parameters(report.arrays, model.units))
         self.watch.stage("Checking the junction on a long finite chain")
@@ -189,6 +212,49 @@ class JoinedChains(Driven[Solved]):
             "overlap": judged.overlap,
             "singular_value_excess": judged.excess,
             "touchstone_waves": "modes" if judged.power_waves is None else "power",
+        } | refined
+
+    def _add_refined(
+        self, model: Model, values: Values, solved: Junction, report: Report
+    ) -> JsonObject:
+        """Add the S-parameters on the refined band, and return the summary's entry on them."""
+        # The ports are named at the band's first wavelength, so the band keeps its direction.
+        way = slice(None, None, -1 if self.shown[0] < self.shown[-1] else 1)
+
+        def followed(frequencies: AlongBand, rows: Junction) -> SParameters:
+            return self.among_ports(take(rows, way), 1 / frequencies[way])
+
+        left = _ports(self.among_ports(solved, self.shown))[0]
+        response = Response(
+            lambda frequencies: self.solve(model, values, 1 / frequencies),
+            lambda *at: followed(*at).s[way, :, :left].reshape(len(at[0]), -1),
+            functools.partial(_resolved_curves, left),
+        )
+        refined = refine(response, 1 / self.shown, solved, finer(2, model) - 1)
+        found, added = followed(refined.frequencies, refined.rows), refined.added[way]
+        places, power, unit = found.wavelength_nm, _transmission(found), model.units.spectral
+        places[~added] = self.shown  # Two divisions would round them.
+        arrays = refined_arrays("wavelength_nm", places, added, {"transmission": power})
+        arrays["refined_s"] = ("refined_wavelength_nm", "out_port", "in_port"), found.s
+        report.arrays = report.arrays.merge(arrays)
+        columns = {unit.key: unit.tidy(places), "wavelength_nm": places, "transmission": power}
+        for (i, source), (j, port) in itertools.product(enumerate(found.ports), repeat=2):
+            name, wave = f"{source}_to_{port}", found.s[:, j, i]
+            columns |= {f"{name}_real": wave.real, f"{name}_imag": wave.imag}
+        write_columns(self.output.folder / REFINED, columns | {"added": added})
+        report.warn(*refined.warnings(lambda place: f"at {unit.format(1 / place)}"))
+        return {
+            "added_points": int(added.sum()),
+            "transmission": [power.min(), power.max()],
+            "resonances": [
+                {
+                    "wavelength_nm": places[way][row],
+                    "transmission": power[way][row],
+                    "quality_factor": quality,
+                }
+                for row, quality in refined.resonances.items()
+            ],
+            "doubts": 1 / refined.doubts,
         }
 
     def _check(
@@ -241,6 +307,14 @@ def _transmission(found: SParameters) -> AlongBand:
     """The value of `transmitted_power` at each wavelength."""
     left = _ports(found)[0]
     return (np.abs(found.s[:, left:, :left]) ** 2).sum(axis=(1, 2))
+
+
+def _resolved_curves(left: int, amplitudes: Amplitudes) -> Curves:
+    """The transmission, and each power as it is and in dB, for `refine`."""
+    power = np.abs(amplitudes) ** 2
+    through = power[:, left**2 :].sum(axis=1, keepdims=True)
+    levels = 10 * np.log10(power + _FAINTEST) * TOLERANCE / _DECIBELS
+    return np.hstack([through, power, levels])
 
 
 def filter_line(band: AlongBand, power: AlongBand, kind: str) -> JsonObject:

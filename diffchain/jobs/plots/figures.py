@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from xarray import DataArray, Dataset
@@ -15,7 +15,7 @@ from diffchain.coupling.block import DIPOLES, Block, MirrorBlock, overlap
 from diffchain.coupling.pairs import PAIR_INDICES
 from diffchain.design import Design
 from diffchain.jobs.beam import Beam, Curve
-from diffchain.jobs.direction import direction_in_words
+from diffchain.jobs.words import direction_in_words, quality_in_words
 from diffchain.plot._layout import legend_on_top, sheet
 from diffchain.plot._style import BLUE, GREY, LOOKS, ORANGE, RED, SHADE, Look, log_y
 from diffchain.plot.design import plot_convergence, plot_reflection_map
@@ -33,7 +33,9 @@ STAGE_LOOKS: tuple[Look, ...] = (
     {"color": BLUE, "linewidth": 1.2},
 )
 _PANEL = [3.3], [2.2]
-_MOST_SITES, _MARKED_SITES, _NARROW_DEGREES, _BAND_POINTS = 20000, 20, 5, 41
+_MOST_SITES, _MARKED_SITES, _NARROW_DEGREES, _MARKED_POINTS = 20000, 20, 5, 201
+# A resonance that is narrower than this share of its band gets a close view.
+_NARROW_SHARE = 0.005
 # The phase of a smaller amplitude, as between modes that do not couple, is noise.
 _CLEAR_OF_ROUNDING = 1e-8
 _FLOOR_DB = -100
@@ -232,30 +234,49 @@ def band(array: DataArray, quantity: str, units: Units) -> Figure:
 def spectrum(
     band: Float[np.ndarray, " points"],
     areas: Float[np.ndarray, "points 3"],
+    added: Bool[np.ndarray, " points"],
     entry: JsonObject,
     per_period: bool,
     units: Units,
 ) -> Figure:
-    """The cross sections, with what the summary's `entry` lists between their points."""
-    figure, (ax,) = sheet([4.6], [2.6])
+    """Plot the cross sections on a refined band, and a close view of a very narrow resonance."""
     axis = entry["axis"]
-    places, marker = units.value(axis, band), "." if len(band) <= _BAND_POINTS else ""
+    places, areas = units.value(axis, band), units.area(axis, areas)
+    centre, width = 0.0, np.inf
+    if resonances := entry["refined"]["resonances"]:
+        sharpest = max(resonances, key=lambda each: each["quality_factor"])
+        centre = units.value(axis, sharpest[axis])
+        width = centre / sharpest["quality_factor"]
+    narrow = width < _NARROW_SHARE * np.ptp(places)
+    figure, (ax, *beside) = sheet([4.6, 1.8][: 1 + narrow], [2.6], share_y=False, titled=narrow)
     for name, area, look in zip(AREAS, areas.T, LOOKS, strict=False):
-        ax.plot(places, units.area(axis, area), marker=marker, label=name, **look)
+        ax.plot(places, area, label=name, **look)
+        for close in beside:
+            near = np.convolve(np.abs(places - centre) < 5 * width, np.ones(3), "same") > 0
+            close.plot((places[near] - centre) / width, area[near], **look)
+    _mark_own(ax, places[~added], areas[~added, 0])
     for index, anomaly in enumerate(units.value(axis, entry["rayleigh_anomalies"])):
         name = "_" * (index > 0) + "Rayleigh anomaly"
         ax.axvline(anomaly, color=GREY, linewidth=0.6, zorder=1, label=name)
-    if entry["unresolved"]:
-        there, extinction, _ = np.array([list(each.values()) for each in entry["unresolved"]]).T
-        there, extinction = units.value(axis, there), units.area(axis, extinction)
-        ax.plot(there, extinction, "x", color="k", label="extinction between the points")
     name = "cross section" + " per period" * per_period
     name += " · k²" if axis == "kd" else f" ({units.length.symbol}²)"
     ax.set(xlabel=axis_label(axis, units), ylabel=name, xlim=np.sort(places[[0, -1]]))
-    ax.ticklabel_format(axis="y", useMathText=True)
-    ax.set_ylim(bottom=0 if np.nanmin(areas) > -1e-9 * np.nanmax(areas) else None)
+    for each in ax, *beside:
+        each.ticklabel_format(axis="y", useMathText=True)
+        each.set_ylim(bottom=0 if np.nanmin(areas) > -1e-9 * np.nanmax(areas) else None)
+    for close in beside:
+        there = "kd = " * (axis == "kd") + amount(axis, sharpest[axis], units)
+        close.set(xlim=(-5, 5), xlabel=f"line widths from {there}")
+        close.set_title(f"Q = {quality_in_words(sharpest)}", loc="right", y=1)
     legend_on_top(figure)
     return figure
+
+
+def _mark_own(ax: Axes, places: Curve, heights: Curve) -> None:
+    """Mark the points of the spec's own band, unless they are so many as to hide the curve."""
+    if len(places) <= _MARKED_POINTS:
+        look: Look = {"color": "k", "markersize": 3, "markeredgewidth": 0, "zorder": 3}
+        ax.plot(places, heights, "o", label="the band's own points", **look)
 
 
 @plot.style()
@@ -268,18 +289,22 @@ def s_parameters(arrays: Dataset, units: Units) -> Figure:
     for name, look in aims.items():
         if (key := f"{name}_transmission") in arrays:
             _in_decibels(through, band, arrays[key].values, _words(key), look)
+    prefix = "refined_" * ("refined_s" in arrays)
+    own, band = band, units.spectral.from_nm(arrays[f"{prefix}wavelength_nm"].values)
     others = itertools.cycle([*LOOKS[1:3], *LOOKS[4:], LOOKS[0]])
-    for wave in arrays["s"].sel(in_port="left0").T:
+    for wave in arrays[f"{prefix}s"].sel(in_port="left0").T:
         port = wave.out_port.item()
         look = STAGE_LOOKS[1] if port == "right0" else next(others)
         ax = back if port.startswith("left") else through
         _in_decibels(ax, band, np.abs(wave.values) ** 2, f"left0 to {port}", look)
+        if prefix and port in ("left0", "right0"):
+            _mark_own(ax, own, np.asarray(ax.lines[-1].get_ydata())[~arrays["refined_added"]])
         angle = np.full(len(band), np.nan)
         known = np.abs(wave.values) > _CLEAR_OF_ROUNDING
         angle[known] = np.degrees(np.unwrap(np.angle(wave.values[known])))
         phase.plot(band, angle, **look)
     if "left1" in arrays["in_port"]:
-        whole = arrays["transmission"].values
+        whole = arrays[f"{prefix}transmission"].values
         _in_decibels(through, band, whole, "transmission of all modes", LOOKS[3])
     for ax, name in (through, "transmission"), (back, "reflection"):
         levels = np.concatenate([line.get_ydata() for line in ax.lines])

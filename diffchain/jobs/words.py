@@ -1,4 +1,4 @@
-"""The direction of a pattern's peak in words, for a summary and for a plot."""
+"""Findings in words, for a summary and for a plot."""
 
 import math
 
@@ -14,3 +14,9 @@ def direction_in_words(peak: JsonObject, polar: str, azimuth: str) -> str:
     angle = f"{peak['polar_degrees']:.{decimals}f}".rstrip("0").rstrip(".")
     around = azimuth.format(f"{round(peak['azimuth_degrees'], 1) + 0:g}")
     return polar.format(angle) + around * (angle not in ("0", "180"))
+
+
+def quality_in_words(resonance: JsonObject) -> str:
+    """A fitted Q, to three digits."""
+    rounded = float(f"{resonance['quality_factor']:.3g}")
+    return f"{rounded:,.12g}"
