@@ -220,7 +220,10 @@ def _junction(summary: JsonObject, order: str = "") -> Iterator[str]:
         if fine != f"{low:.6g} and {high:.6g}":
             yield f"With {_added(refined)} between those, it lies between {fine}."
         yield from _narrow(
-            refined, units, "wavelength_nm", lambda each: f"transmission {each['transmission']:.4g}"
+            summary,
+            refined,
+            "wavelength_nm",
+            lambda each: f"transmission {each['transmission']:.4g}",
         )
     if line := summary.get("filter"):
         name = "notch" if line["kind"] == "notch" else "pass band"
@@ -349,11 +352,13 @@ def _spectrum(summary: JsonObject, chain: str) -> Iterator[str]:
     extinction, *parts = (peak[key] for key in keys)
     edge = ", an end of the band" * (peak[axis] in found["range"])
     added = f", and {_added(refined)} between them" * bool(refined["added_points"])
-    nearest = min(refined["resonances"], key=lambda x: abs(x[axis] - peak[axis]), default=None)
+    on = [
+        x for x in refined["resonances"] if abs(x[axis] / peak[axis] - 1) * x["quality_factor"] < 5
+    ]
     yield (
         f"On {found['points']:,} points {'of kd ' * (axis == 'kd')}"
         f"{units.span(axis, found['range'])}{added}, the extinction{each} is highest "
-        f"{units.at(axis, peak[axis], _digits(nearest))}{edge}: "
+        f"{units.at(axis, peak[axis], max(map(_digits, on), default=6))}{edge}: "
         f"{units.format_area(axis, extinction)}."
     )
     shares = [
@@ -369,7 +374,10 @@ def _spectrum(summary: JsonObject, chain: str) -> Iterator[str]:
     if (own := found["peak"][keys[0]]) < 0.99 * extinction:
         yield f"The band's own points reach only {units.format_area(axis, own)}."
     yield from _narrow(
-        refined, units, axis, lambda each: f"extinction {units.format_area(axis, each[keys[0]], 4)}"
+        summary,
+        refined,
+        axis,
+        lambda each: f"extinction {units.format_area(axis, each[keys[0]], 4)}",
     )
     if anomalies := sorted(found["rayleigh_anomalies"], key=lambda x: units.value(axis, x)):
         places = " and ".join(units.at(axis, each) for each in anomalies)
@@ -380,23 +388,29 @@ def _added(refined: JsonObject) -> str:
     return f"{refined['added_points']:,} added point{'s' * (refined['added_points'] > 1)}"
 
 
-def _digits(resonance: JsonObject | None) -> int:
+def _digits(resonance: JsonObject) -> int:
     """The digits that give a place to a hundredth of this resonance's width."""
-    return max(6, math.ceil(math.log10(resonance["quality_factor"])) + 3) if resonance else 6
+    return max(6, math.ceil(math.log10(resonance["quality_factor"])) + 3)
 
 
 def _narrow(
-    refined: JsonObject, units: Units, axis: str, height: Callable[[JsonObject], str]
+    summary: JsonObject, refined: JsonObject, axis: str, height: Callable[[JsonObject], str]
 ) -> Iterator[str]:
     """The resonances that only the refined band resolves, or the sharpest of many."""
     if not (found := sorted(refined["resonances"], key=lambda each: -each["quality_factor"])):
         return
+    units = Units.of_summary(summary)
     which = "this resonance" if len(found) == 1 else f"{len(found)} resonances"
     which += f", of which these {_LISTED} are the sharpest" * (len(found) > _LISTED)
     yield f"The band's own points are too coarse for {which}:"
     for each in sorted(found[:_LISTED], key=lambda each: units.value(axis, each[axis])):
         place = units.at(axis, each[axis], _digits(each))
         yield f"  {place}: Q = {quality_in_words(each)}, {height(each)}"
+    if compared := summary["truncation"]:
+        yield (
+            f"Those figures hold at lmax = {compared['lmax']}. Other orders are compared only on "
+            "the band's own points."
+        )
 
 
 def _single_response(summary: JsonObject, chain: str) -> Iterator[str]:

@@ -13,6 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
+from scipy.constants import golden_ratio
 from scipy.interpolate import AAA
 
 from diffchain.batch.rows import concatenate, take
@@ -29,10 +30,12 @@ TOLERANCE = 0.003
 _STEPS = 3
 # The heights of a pole that is worth a solve, and of a resonance that is worth a mention.
 _SUSPECT, _VISIBLE = 1e-4, 0.01
+# A resonance under this height is resolved relative to its own, out to so many half widths.
+_FAINT, _REACH = 0.2, 10
 # The points in a fit that says where to solve, and in a pair of fits that gives the resonances.
 _WINDOW, _WIDE_WINDOW = 32, 128
 # Bounds on the rounds of solves, and on the added points for each of the fewest steps.
-_ROUNDS, _POINTS_PER_STEP = 40, 16
+_ROUNDS, _POINTS_PER_STEP = 40, 32
 # Relative. Closer to a Rayleigh anomaly the solver may refuse, and a shorter step is rounding.
 _NEAREST_ANOMALY, _SHORTEST_STEP = 1e-6, 1e-13
 # A peak is found to this height, and two fits must agree on a pole to this share of its half width.
@@ -81,7 +84,7 @@ class Refined(NamedTuple, Generic[Rows]):
         why = "The solver fails there, or the curve jumps."
         if self.exhausted:
             why = (
-                f"No more than {self.added.sum():,} points are added. Narrow the band, or raise "
+                f"The refinement stops at {self.added.sum():,} points. Narrow the band, or raise "
                 "`band.points`."
             )
         return [f"The refined band is still too coarse {where}. {why}"]
@@ -135,6 +138,8 @@ def _first_points(band: Frequencies, fewest: int, anomalies: Frequencies) -> Fre
     """Enough frequencies for a fit, and a geometric series to each anomaly."""
     parts, steps = math.ceil(fewest / (len(band) - 1)), np.diff(band)
     points = [(band[:-1, None] + np.outer(steps, np.arange(1, parts) / parts)).ravel()]
+    # Even steps can alias a comb of resonances, which multiples of the golden ratio do not.
+    points.append(band[0] + np.ptp(band) * (np.arange(1, fewest // 4 + 1) * golden_ratio % 1))
     for anomaly in anomalies:
         rungs = steps.max() / parts / 2.0 ** np.arange(1, 21)
         rungs = rungs[rungs > _NEAREST_ANOMALY * anomaly]
@@ -159,6 +164,13 @@ class _Fit:
 
     def __call__(self, places: Frequencies) -> Amplitudes:
         return np.column_stack([fit((places - self._origin) / self._unit) for fit in self._fits])
+
+    def emphasis(self, places: Frequencies) -> Float[np.ndarray, " points"]:
+        """The factor on a departure, by which a faint, narrow resonance gets its shape too."""
+        reach = -_REACH * self.poles.imag  # A resonance decays, and so lies below the axis.
+        near = np.abs(places[:, None] - self.poles.real) < reach
+        near &= (reach < self._unit) & (self.heights > _VISIBLE)
+        return np.max(near * _FAINT / self.heights, axis=1, initial=1)
 
 
 class _Points(Generic[Rows]):
@@ -218,6 +230,7 @@ class _Points(Generic[Rows]):
             curves = np.nan_to_num(self.response.curves(fit(trials)))
             lines = [np.interp(trials, self.places[window], x) for x in self.curves[window].T]
             departure, step = np.abs(curves.T - lines).max(axis=0), np.searchsorted(own, trials)
+            departure *= fit.emphasis(trials)
             worst = np.lexsort((departure, step))[np.diff(step, append=len(own)) > 0]
             chosen = np.zeros(len(trials), bool)
             chosen[worst] = departure[worst] > TOLERANCE

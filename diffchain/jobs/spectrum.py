@@ -178,12 +178,10 @@ class Spectrum:
 
     def _refined(self, anomalies: Points) -> Refined[_Rows[np.ndarray]]:
         self.watch.stage("Refining the band")
-        highest = np.nanmax(np.abs(self.rows.areas[:, 0])) or 1
         response = Response(
             lambda frequencies: self._solve(self.model, self._flipped(frequencies)),
-            lambda _, rows: rows.forward[:, None] / highest,
-            # A peak far above the band's own points is resolved relative to its height.
-            lambda amplitudes: np.arcsinh(amplitudes.imag),
+            lambda _, rows: rows.forward[:, None] / (np.nanmax(np.abs(rows.areas[:, 0])) or 1),
+            np.imag,
         )
         return refine(response, self._flipped(self.band), self.rows, _FEWEST_STEPS, anomalies)
 

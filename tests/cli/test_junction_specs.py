@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.optimize import curve_fit
 
 import diffchain as dc
 from diffchain.jobs.devices.junction import filter_line
@@ -86,6 +87,37 @@ def test_s_parameters_from_a_spec(run, out):
     assert (out / "s-parameters.png").exists()
     network = pytest.importorskip("skrf").Network(out / "s-parameters.s2p")
     np.testing.assert_array_equal(network.s[::-1].conj(), arrays.s)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_pass_band_between_three_points_is_resolved(run, out):
+    mirror = [f"{radius} nm" for radius in (205, 208, 211, 212, 211, 208, 205, 203)]
+    text = CHAIN.replace("195", "200") + f"[middle]\nsites = 16\nradius = {mirror + mirror[::-1]}\n"
+    text += '[band]\nfrequency = ["190 THz", "196 THz"]\npoints = 3'
+    assert "too coarse for this resonance" in run("junction", text).stdout
+    result = dc.load_result(out)
+    refined, arrays = result.summary["junction"]["refined"], result.arrays.load()
+    np.testing.assert_array_equal(arrays.refined_s[~arrays.refined_added], arrays.s)
+    table = np.genfromtxt(out / "spectrum-refined.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(table["left0_to_right0_imag"], arrays.refined_s[:, 1, 0].imag)
+    assert len(np.loadtxt(out / "s-parameters.s2p", comments=("!", "#"))) == 3
+
+    text = text.replace("190 T", "191.3 T").replace("196 T", "192.7 T")
+    run("junction", text.replace("points = 3", "points = 71"), "--overwrite")
+    dense = dc.load_result(out).arrays.transmission
+    lines = arrays.refined_transmission.interp(refined_wavelength_nm=dense.wavelength_nm.values)
+    np.testing.assert_allclose(lines, dense, atol=0.005)
+    assert 0 <= refined["transmission"][1] - dense.max() < 0.005
+
+    def fano(x, centre, quality, *numerator):
+        detuning = 2 * quality * (centre / x - 1)
+        return np.polyval(numerator, detuning) / (1 + detuning**2)
+
+    (found,), start = refined["resonances"], [1561, 400, 0, 0, 0, 0, 1]
+    centre, quality, *_ = curve_fit(fano, dense.wavelength_nm.values, dense.values, start)[0]
+    assert found["wavelength_nm"] == pytest.approx(centre, abs=0.02)
+    assert found["quality_factor"] == pytest.approx(quality, rel=0.01)
 
 
 @pytest.mark.slow

@@ -104,7 +104,8 @@ def test_a_coarse_band_in_gigahertz_with_lmax_auto(run, out, monkeypatch):
     result = dc.load_result(out)
     assert "lmax = 2 was chosen" in printed and " nm" not in printed
     # Both frequencies are regression values.
-    assert "highest at 9.1 GHz" in printed and "too coarse for a resonance at 9.483" in printed
+    assert "highest at 9.114" in printed and "at 9.4832" in printed
+    assert result.summary["spectrum"]["peak"]["wavelength_nm"] == pytest.approx(NM_GHZ / 9.1)
 
     def expected(wavelength, lmax=2):
         return from_treams(wavelength, [2.5e6] * 8, 8e6 * np.arange(8), 40 + 4e-3j, lmax, 90)
@@ -118,6 +119,41 @@ def test_a_coarse_band_in_gigahertz_with_lmax_auto(run, out, monkeypatch):
     np.testing.assert_allclose(table["frequency_GHz"], np.linspace(8.5, 10, 16))
     np.testing.assert_allclose(table["absorption_mm2"] * 1e12, result.arrays.absorption_nm2)
     assert (out / "spectrum.png").exists() and "dipoles" not in result.arrays
+    fine = np.genfromtxt(out / "spectrum-refined.csv", delimiter=",", names=True)
+    assert fine[list(table.dtype.names)][fine["added"] == 0].tolist() == table.tolist()
+    np.testing.assert_allclose(fine["extinction_nm2"], result.arrays.refined_extinction_nm2)
+
+
+@slow
+@exhaustive
+def test_two_points_refine_to_the_resonances_and_to_a_dense_band(run, out, drawn):
+    text = CERAMIC.replace("40\nloss_tangent = 1e-4", "400").replace("8.5 G", "2.5 G")
+    text = text.replace("10 G", "3.5 G") + "points = 2\n[response]\nsites = 4\n"
+    text += "[source]\nplane_wave_degrees = 70"
+    assert "too coarse for 8 resonances" in run("response", text).stdout
+    result = dc.load_result(out)
+    refined, arrays = result.summary["spectrum"]["refined"], result.arrays.load()
+    assert not refined["doubts"] and len(drawn["spectrum"].axes) == 2
+
+    # The search for complex frequencies solves no driven chain.
+    search = text[: text.index("[band]")] + '[resonances]\nfrequency = ["2.5 GHz", "3.5 GHz"]\n'
+    poles = []
+    for polarization in '"y"', '"z"':
+        run("resonances", search.replace('"y"', polarization) + "sites = 4", "--overwrite")
+        rung = dc.load_result(out).arrays
+        poles += zip(rung.wavelength_nm.values, rung.quality.values, strict=True)
+    found = [(each["wavelength_nm"], each["quality_factor"]) for each in refined["resonances"]]
+    for (place, quality), expected in zip(sorted(found), sorted(poles), strict=True):
+        assert place == pytest.approx(expected[0], rel=1e-4 / quality)
+        assert quality == pytest.approx(expected[1], rel=1e-4)
+    assert max(quality for _, quality in found) > 1e5
+
+    text = text.replace("2.5 G", "2.9 G").replace("3.5 G", "3.05 G")
+    run("response", text.replace("points = 2", "points = 3001"), "--overwrite")
+    dense = dc.load_result(out).arrays.extinction_nm2
+    lines = arrays.refined_extinction_nm2.interp(refined_wavelength_nm=dense.wavelength_nm.values)
+    peak = refined["peak"]["extinction_nm2"]
+    assert np.abs(lines.values - dense.values).max() < 0.005 * peak and dense.max() <= peak
 
 
 @slow
@@ -246,6 +282,31 @@ def test_a_stopped_band_resumes_and_spares_the_results_that_it_replaces(
         dc.load_result(out).arrays.extinction_k2, np.linspace(1, 1.5, 100)
     )
     assert not (out / "field.png").exists() and not (out / "unfinished-batches").exists()
+
+
+def with_a_line(model, values, positions, polar, sites, max_size, place):
+    forward = 1j + 1e-6 / (1.2345 - place["kd"] - 1e-6j)
+    zero = 0 * place["kd"]
+    return spectrum._Rows(forward.imag * jnp.ones(3), zero, forward, place["kd"], zero, zero > 0)
+
+
+def test_a_run_that_is_stopped_while_it_refines_solves_nothing_twice(run, out, monkeypatch):
+    firsts, run_chunks = [], solves.run_chunks
+
+    def stopping(program, chunking, axes, done, prepare):
+        firsts.append(len(axes[0]["kd"]) - done)
+        if len(firsts) == 4:
+            raise KeyboardInterrupt
+        return run_chunks(program, chunking, axes, done, prepare)
+
+    monkeypatch.setattr(spectrum, "_cross_sections", with_a_line)
+    monkeypatch.setattr(runner, "_KEPT_AFTER_SECONDS", 0)
+    monkeypatch.setattr(solves, "run_chunks", stopping)
+    text = IDEAL + "kd = [1, 1.5]\npoints = 3\n" + ENDLESS
+    assert "Refining the band" in run("response", text, code=130).stderr
+    # The Q is 1.2345 / 2e-6.
+    assert "at kd = 1.2345: Q = 617,000, extinction 2 " in run("response", text, "--resume").stdout
+    assert firsts[0] == 3 and firsts[4:8] == [0, 0, 0, firsts[3]]
 
 
 @slow

@@ -81,6 +81,13 @@ def test_a_released_spec_gives_the_same_result(record, tmp_path):
     if record.stem == "demo":  # Corrected: its figure changes many times over at the next order.
         before["summary.truncation.verdict"] = "not_converged"
     current = commands.readable(commands.run(record.stem, tmp_path / "out", spec=spec))
+    if record.stem == "spectrum":  # Corrected: 0.2.0 listed only one of two that overlap.
+        listed = "summary.spectrum.unresolved."
+        qualities = [v for k, v in current.items() if re.match(rf"{listed}\d+.quality", k)]
+        for key in [key for key in before if re.match(rf"{listed}(length|\d+\.)", key)]:
+            old = before.pop(key)
+            assert key in current
+            assert "quality" not in key or pytest.approx(old, rel=1e-5) in qualities
     assert not changes(before, current, TOLERANCES | (FIRST_TOLERANCES if first else {}))
 
 

@@ -47,7 +47,7 @@ Solved = tuple[Criterion, SParameters, Junction]
 Rows = Int[np.ndarray, " rows"] | slice
 _COMPARED_POINTS = 5
 # A refined band shows each power above this one to so many dB.
-_FAINTEST, _DECIBELS = 1e-6, 0.5
+_FAINTEST, _DECIBELS = 1e-6, 0.25
 
 
 class JoinedChains(Driven[Solved]):

@@ -251,9 +251,6 @@ def spectrum(
     figure, (ax, *beside) = sheet([4.6, 1.8][: 1 + narrow], [2.6], share_y=False, titled=narrow)
     for name, area, look in zip(AREAS, areas.T, LOOKS, strict=False):
         ax.plot(places, area, label=name, **look)
-        for close in beside:
-            near = np.convolve(np.abs(places - centre) < 5 * width, np.ones(3), "same") > 0
-            close.plot((places[near] - centre) / width, area[near], **look)
     _mark_own(ax, places[~added], areas[~added, 0])
     for index, anomaly in enumerate(units.value(axis, entry["rayleigh_anomalies"])):
         name = "_" * (index > 0) + "Rayleigh anomaly"
@@ -261,12 +258,14 @@ def spectrum(
     name = "cross section" + " per period" * per_period
     name += " · k²" if axis == "kd" else f" ({units.length.symbol}²)"
     ax.set(xlabel=axis_label(axis, units), ylabel=name, xlim=np.sort(places[[0, -1]]))
-    for each in ax, *beside:
-        each.ticklabel_format(axis="y", useMathText=True)
-        each.set_ylim(bottom=0 if np.nanmin(areas) > -1e-9 * np.nanmax(areas) else None)
+    ax.ticklabel_format(axis="y", useMathText=True)
+    ax.set_ylim(bottom=0 if np.nanmin(areas) > -1e-9 * np.nanmax(areas) else None)
     for close in beside:
+        near = np.convolve(np.abs(places - centre) < 5 * width, np.ones(3), "same") > 0
+        close.plot((places[near] - centre) / width, areas[near, 0], **LOOKS[0])
+        close.ticklabel_format(axis="y", useMathText=True, useOffset=False)
         there = "kd = " * (axis == "kd") + amount(axis, sharpest[axis], units)
-        close.set(xlim=(-5, 5), xlabel=f"line widths from {there}")
+        close.set(xlim=(-5, 5), xlabel=f"line widths from {there}", ylabel="extinction")
         close.set_title(f"Q = {quality_in_words(sharpest)}", loc="right", y=1)
     legend_on_top(figure)
     return figure
