@@ -105,22 +105,22 @@ def refine(
     points = _Points(response, band, rows, np.asarray(anomalies))
     most = len(band) + _POINTS_PER_STEP * fewest
     points.add(_first_points(points.frequencies, fewest, points.anomalies))
-    fresh, doubts = points.frequencies, {}
-    for _ in range(_ROUNDS):
+    fresh = points.frequencies
+    doubts: dict[float, float] = {}
+    for rounds in itertools.count():
         wanted, departures, solvable = points.wanted(fresh)
         order = np.argsort(-departures, kind="stable")
-        room = max(most - int(points.added.sum()), 0)
+        room = max(most - int(points.added.sum()), 0) * (rounds < _ROUNDS)
         fresh = wanted[order][solvable[order]][:room]
         left = ~np.isin(wanted, fresh) & (departures > TOLERANCE)
         doubts |= dict(zip(wanted[left], departures[left], strict=True))
         if not fresh.size:
             break
         points.add(fresh)
-    else:
-        doubts |= dict.fromkeys(fresh, TOLERANCE)
     exhausted = bool(points.added.sum() >= most)
     poles = points.resonances(np.sort(band))
     points.add(poles.real)
+    poles = poles[np.isin(poles.real, points.places)]
     worst_first = np.array(sorted(doubts, key=doubts.__getitem__, reverse=True))
     steps = np.searchsorted(points.frequencies, worst_first)
     places = np.searchsorted(points.frequencies, poles.real).tolist()
@@ -185,7 +185,11 @@ class _Points(Generic[Rows]):
     def add(self, new: Frequencies) -> None:
         if (new := np.setdiff1d(new, self.frequencies)).size:
             rows = concatenate([self.rows, self.response.solve(new)])
-            self._keep(np.append(self.frequencies, new), rows, np.append(self.added, new > 0))
+            self._keep(
+                np.append(self.frequencies, new),
+                rows,
+                np.append(self.added, np.ones(len(new), bool)),
+            )
 
     def _keep(self, frequencies: Frequencies, rows: Rows, added: Bool[np.ndarray, " n"]) -> None:
         order = frequencies.argsort()
@@ -223,8 +227,8 @@ class _Points(Generic[Rows]):
             )
             trials = np.union1d(trials[(own[0] < trials) & (trials < own[-1])], own)
             top = np.nan_to_num(self.response.curves(fit(trials)))[:, 0].argmax()
-            around = np.linspace(*trials.take([top - 1, top + 1], mode="clip"), _AROUND_PEAK)
-            trials = np.setdiff1d(np.append(trials, around), own)
+            low, high = trials.take([top - 1, top + 1], mode="clip")
+            trials = np.setdiff1d(np.append(trials, np.linspace(low, high, _AROUND_PEAK)), own)
             if not trials.size:  # The steps are down to rounding.
                 continue
             curves = np.nan_to_num(self.response.curves(fit(trials)))
