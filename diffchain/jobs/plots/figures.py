@@ -205,8 +205,10 @@ def _plane(azimuth: float) -> str:
 def _name_directions(ax: Axes, azimuth: float, substrate: bool) -> None:
     """Name the two sides of a cut, and shade the directions that lead into any substrate."""
     names = [each.get_text() for each in ax.get_xticklabels()]
-    if axis := {0.0: "x", np.pi / 2: "y"}.get(azimuth):
-        names[2], names[6] = f"90° (+{axis})", f"−90° (−{axis})"
+    degrees = np.degrees([azimuth, azimuth - np.copysign(np.pi, azimuth)])
+    sides = [f"φ = {each:.1f}°".replace("-", "−") for each in degrees]
+    sides = {0.0: ["+x", "−x"], np.pi / 2: ["+y", "−y"]}.get(azimuth, sides)
+    names[2], names[6] = f"90° ({sides[0]})", f"−90° ({sides[1]})"
     ax.set_xticks(ax.get_xticks(), names)
     ax.set_xlabel("directivity against the angle θ from +z")
     if substrate:
