@@ -236,7 +236,8 @@ def _junction(summary: JsonObject, order: str = "") -> Iterator[str]:
             yield (
                 f"The {name} is centred on {sum(edges) / 2:.6g} {unit.name}, is "
                 f"{abs(edges[1] - edges[0]):.3g} {unit.name} "
-                f"wide at half height, and reaches {line['extreme']:.4g}."
+                f"wide at half height, and reaches {line['extreme']:.4g} "
+                f"on the {found['points']} points."
             )
     yield (
         f"The ports are {', '.join(found['ports'])}. The reference planes are "
