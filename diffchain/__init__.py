@@ -72,6 +72,7 @@ __all__ = [
     "collective_modes",
     "cross_sections",
     "purcell_factor",
+    "beam_coupling",
     "determinant",
     "dipole_source",
     "dipole_validity",

@@ -28,6 +28,7 @@ from diffchain.design import (
     transmitted_power,
 )
 from diffchain.fields import (
+    beam_coupling,
     collective_modes,
     cross_sections,
     dipole_source,

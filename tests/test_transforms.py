@@ -159,6 +159,7 @@ SOLVERS = {
             c.half, c.drive(), SITES[1:], **c.end
         ),
         "end_far_field": lambda c, t: dc.end_far_field(c.half, POLAR * t, **c.end),
+        "beam_coupling": lambda c, t: dc.beam_coupling(c.half, 1.5 * t, 1 - 2 * t, **c.end),
         "semi_infinite_power": lambda c, t: dc.semi_infinite_power(c.half, c.drive(), **c.end),
         "reflected_power": lambda c, t: dc.reflected_power(c.half, **c.end),
         "returned_power": lambda c, t: dc.returned_power(c.half, c.drive(), **c.end),

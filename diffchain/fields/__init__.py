@@ -1,5 +1,6 @@
 """Sources, near and far fields, and power."""
 
+from diffchain.fields.beam import beam_coupling
 from diffchain.fields.bloch import mode_field
 from diffchain.fields.collective import collective_modes
 from diffchain.fields.emitter import purcell_factor
@@ -19,6 +20,7 @@ from diffchain.fields.sources import (
 )
 
 __all__ = [
+    "beam_coupling",
     "collective_modes",
     "cross_sections",
     "purcell_factor",

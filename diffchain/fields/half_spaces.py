@@ -95,15 +95,18 @@ def from_substrate(direction: Float[Array, "... 3"]) -> Bool[Array, "..."]:
 
 def incident_waves(
     block: Block,
-    surface: Surface,
+    surface: Surface | None,
     direction: Float[Array, " 3"],
     field: Vectors,
     places: Float[Array, "... 3"],
 ) -> Complex[Array, "... n"]:
-    """The field of a plane wave with all that the surface makes of it, at these k·r.
+    """The field of a plane wave with all that any surface makes of it, at these k·r.
 
     Under the surface, the magnetic waves are such that those of degree 1 are η₀H.
     """
+    if surface is None:
+        own = field @ plane_wave_matrix(block, direction)
+        return jnp.tensordot(exp(1j * (places @ direction)), own, 0)
     from_below = from_substrate(direction)
     both = Crossing.of(surface, direction, from_below)
     a, b, h, n = both.a, both.b, surface.depth, surface.index
@@ -201,50 +204,60 @@ def power_by_side(
     """
     shape = jnp.broadcast_shapes(transform.shape[:-1], angle.shape)
     even = rows is None and isinstance(block, MirrorBlock)
-    rule = _half_ring(16 + block.lmax + width, even)
-    nodes, weights = (x.astype(angle.dtype) for x in rule)
-    index = jnp.array([1, surface.index.real])[:, None]
 
     def rings(points: tuple[Complex[Array, "points size"], Real]) -> Float[Array, "points 2"]:
-        k_z, slope = (x[None] for x in cone_of(surface, points[1]))
-        squares = index**2 - k_z**2
-        exists = squares > 0
-        sine = jnp.sqrt(jnp.where(exists, squares, 1)) / index
-        # The other medium's wave turns evanescent at this azimuth, where the pattern has a kink.
-        ratio = squares[::-1] / jnp.where(exists, squares, 1)
-        bends = exists & (ratio > 0) & (ratio < 1)
-        kink = jnp.where(bends, jnp.arcsin(jnp.sqrt(jnp.where(bends, ratio, 0.5))), math.pi / 4)
-        parts = jnp.stack([kink, math.pi / 2 - kink], axis=-1)
-        azimuth = jnp.tensordot(parts, nodes, 1)
-        way = np.array([1, -1], np.int8).reshape(2, 1, 1)
-        x, y = (sine[..., None] * f(azimuth) for f in (jnp.cos, jnp.sin))
-        direction = jnp.stack(jnp.broadcast_arrays(way * x, y, (k_z / index)[..., None]), axis=-1)
-        direction = jnp.where(
-            exists[..., None, None], direction, way[..., None] * _NORMAL[None, None, None]
-        )
+        k_z, slope = cone_of(surface, points[1])
+        direction, steps = ring(surface, k_z, block.lmax + width, even)
         field = far_vectors(block, surface, rows, points[0][None, :, None], direction)
-        density = (square_size(field).sum(-1) * jnp.tensordot(parts, weights, 1)).sum(-1)
-        return (exists * density * slope / (4 * math.pi)).T
+        return ((square_size(field).sum(-1) * steps).sum(-1) * slope[None] / (4 * math.pi)).T
 
     flat = (
         jnp.broadcast_to(transform, shape + transform.shape[-1:]).reshape(-1, transform.shape[-1]),
         jnp.broadcast_to(angle, shape).ravel(),
     )
-    size = _DIRECTIONS // (
-        2 * nodes.shape[1] * (1 if rows is None else 1 + len(rows) // block.size)
-    )
+    count = _half_ring(block.lmax + width, even)[0].shape[1]
+    size = _DIRECTIONS // (2 * count * (1 if rows is None else 1 + len(rows) // block.size))
     return map_in_chunks(rings, flat, max(1, size)).T.reshape(2, *shape)
+
+
+def ring(
+    surface: Surface, k_z: Float[Array, " points"], width: int, even: bool
+) -> tuple[Float[Array, "2 points azimuths 3"], Float[Array, "2 points azimuths"]]:
+    """The directions into the host and into the substrate at each k_z/k, and their steps in φ.
+
+    The steps are 0 where a medium has no such wave. The rule holds for a pattern whose phase varies
+    by twice the `width`, and is half as long for one that is `even` in y.
+    """
+    nodes, weights = (x.astype(k_z.dtype) for x in _half_ring(width, even))
+    index, k_z = jnp.array([1, surface.index.real])[:, None], k_z[None]
+    squares = index**2 - k_z**2
+    exists = squares > 0
+    sine = jnp.sqrt(jnp.where(exists, squares, 1)) / index
+    # The other medium's wave turns evanescent at this azimuth, where the pattern has a kink.
+    ratio = squares[::-1] / jnp.where(exists, squares, 1)
+    bends = exists & (ratio > 0) & (ratio < 1)
+    kink = jnp.where(bends, jnp.arcsin(jnp.sqrt(jnp.where(bends, ratio, 0.5))), math.pi / 4)
+    parts = jnp.stack([kink, math.pi / 2 - kink], axis=-1)
+    azimuth = jnp.tensordot(parts, nodes, 1)
+    way = np.array([1, -1], np.int8).reshape(2, 1, 1)
+    x, y = (sine[..., None] * f(azimuth) for f in (jnp.cos, jnp.sin))
+    direction = jnp.stack(jnp.broadcast_arrays(way * x, y, (k_z / index)[..., None]), axis=-1)
+    direction = jnp.where(
+        exists[..., None, None], direction, way[..., None] * _NORMAL[None, None, None]
+    )
+    return direction, exists[..., None] * jnp.tensordot(parts, weights, 1)
 
 
 @functools.cache
 def _half_ring(
-    count: int, even: bool
+    width: int, even: bool
 ) -> tuple[Float[np.ndarray, "2 nodes"], Float[np.ndarray, "2 nodes"]]:
     """A rule from −π/2 to π/2, as multiples of the widths of a quarter turn's two parts.
 
     Its nodes crowd at the ends of each part, where a square root then becomes smooth. An `even`
     pattern needs only those from 0 on.
     """
+    count = 16 + width
     x, weights = np.polynomial.legendre.leggauss(count)
     share, slope = (
         (1 + np.sin(math.pi / 2 * x)) / 2,

@@ -89,7 +89,7 @@ def power_beside_infinite_chain(
 
     kd, width = known(chain.kd), bound_width(chain.kd, places, max_size)
     cones = int((max_size or (16 if kd is None else kd)) / math.pi) + 1
-    blocks = [block for block, _ in _orders(chain.particle)]
+    blocks = [block for block, _ in separate_blocks(chain.particle)]
     checked = [checked_bloch_matrix(chain, block) for block in blocks]
     found = [_find_poles(bloch) for bloch, _ in checked]
     return _power(chain, places, moment, nearby, found, checked[0][1], tolerance, width, cones)
@@ -98,7 +98,7 @@ def power_beside_infinite_chain(
 _find_poles = jit(find_poles)
 
 
-def _orders(particle: AnyParticle) -> list[tuple[Block, Parts]]:
+def separate_blocks(particle: AnyParticle) -> list[tuple[Block, Parts]]:
     """The blocks that do not couple, each with the parts of a site's waves that it solves for."""
     whole = Block(WHOLE, particle.lmax)
     count, kind = count_of(particle), contents(particle)[0].symmetry
@@ -134,7 +134,7 @@ def _panels(
     degree = site_block(chain.particle, Block(WHOLE, chain.particle.lmax)).degree
     strength = squared_length(nearby.T)[None]
     strength = jnp.where(np.unique(degree)[:, None] == degree, strength, 0).max(-1)
-    bloch_matrices = [bloch_matrix_of(chain, block) for block, _ in _orders(chain.particle)]
+    bloch_matrices = [bloch_matrix_of(chain, block) for block, _ in separate_blocks(chain.particle)]
 
     def of_block(bloch: BlochMatrix, path: _Path) -> Real:
         side = jnp.array([1] if bloch.reciprocal else [1, -1])[:, None, None]
@@ -193,7 +193,7 @@ def _respond(
 ) -> tuple[Vectors, Float[Array, " points"]]:
     """The multipoles M⁻¹·F, and the power that they lose."""
     dipoles, lost = jnp.zeros_like(drive), jnp.zeros(len(drive), drive.real.dtype)
-    for block, parts in _orders(chain.particle):
+    for block, parts in separate_blocks(chain.particle):
         parts = parts.astype(drive.dtype)
         inverse = bloch_matrix_of(chain, block).inverse(side, log_offset)
         pieces = jnp.einsum("xij,xcj->xci", inverse, jnp.einsum("cjs,xs->xcj", parts, drive))
@@ -333,7 +333,7 @@ def _power(
 
     guided, absorbs = jnp.zeros(2, work.dtype), jnp.asarray(False)
     height = places[-1, 2] - places[:-1, 2].mean()
-    at_poles = zip(_orders(chain.particle), lists, drives[1:], readings[1:], strict=True)
+    at_poles = zip(separate_blocks(chain.particle), lists, drives[1:], readings[1:], strict=True)
     for (block, parts), poles, drive, reading in at_poles:
         parts = parts.astype(drive.dtype)
         drive = jnp.einsum("cis,ps->pci", parts, drive)

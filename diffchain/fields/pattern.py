@@ -20,7 +20,7 @@ from diffchain.status import Solution, Status, nan_unless
 Angles = Float[Array, "..."]
 
 # Unless told more, a pattern is integrated for rows up to this k·distance apart.
-_WIDEST = 16
+WIDEST = 16
 
 
 class FarField(Solution):
@@ -77,13 +77,6 @@ def axial_index(surface: Surface | None, polar: Angles, azimuth: Angles) -> Floa
     return index_towards(surface, towards) * towards[..., 2]
 
 
-def plane_wave_parts(block: Block, polar: Angles, azimuth: Angles) -> Complex[Array, "... 2 waves"]:
-    """The block's `waves` in the two plane waves along r̂, whose E is θ̂ and φ̂."""
-    order = block.waves.order.astype(azimuth.dtype)[(None,) * azimuth.ndim]
-    turn = jnp.exp(-1j * azimuth[..., None] * order)
-    return plane_waves(block.waves, polar) * turn[..., None, :]
-
-
 class Rows(NamedTuple):
     """What radiates: rows of multipoles in `block` that are parallel to z.
 
@@ -93,7 +86,7 @@ class Rows(NamedTuple):
 
     block: Block
     across: Float[Array, "rows 2"] | None = None
-    width: int = _WIDEST
+    width: int = WIDEST
     surface: Surface | None = None
 
     @property
@@ -135,7 +128,9 @@ def amplitude(
         transform = jnp.einsum(
             "...k,...kn->...n", phases[(None,) * (each.ndim - 1 - phases.ndim)], each
         )
-    return _overlaps(plane_wave_parts(block, polar, azimuth), transform, block).sum(-1)
+    order = block.waves.order.astype(azimuth.dtype)[(None,) * azimuth.ndim]
+    turn = jnp.exp(-1j * azimuth[..., None] * order)[..., None, :]
+    return _overlaps(plane_waves(block.waves, polar) * turn, transform, block).sum(-1)
 
 
 def _overlaps(parts: Array, transform: Array, block: Block) -> Complex[Array, "... 2 waves"]:

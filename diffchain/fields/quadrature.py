@@ -28,8 +28,7 @@ def band_limited_rule(
     """Nodes and weights on [0, π] that integrate exp(i·`frequency`·t) to rounding."""
     count = math.ceil(frequency * math.pi / (2 * _RESOLVED_FREQUENCY))
     panels = _equal_panels(count, 1, dtype)
-    weights = panels[:, 1:] * jnp.asarray(_WEIGHTS[None], dtype)
-    return nodes(panels).ravel(), weights.ravel()
+    return nodes(panels).ravel(), weights_of(panels)[0].ravel()
 
 
 def adapted_panels(
@@ -78,6 +77,12 @@ def adapted_panels(
 def nodes(panels: Panels) -> Float[Array, "panels order"]:
     """The nodes of each panel."""
     return panels[:, :1] + panels[:, 1:] * jnp.asarray(_NODES[None], panels.dtype)
+
+
+def weights_of(panels: Panels) -> Float[Array, "2 panels order"]:
+    """The weights of the nodes, and those that give the sum of a panel's last two coefficients."""
+    both = np.stack([_WEIGHTS, _LAST_COEFFICIENTS.sum(-1)])
+    return panels[None, :, 1:] * jnp.asarray(both[:, None], panels.dtype)
 
 
 def integrate(

@@ -38,7 +38,7 @@ from diffchain.coupling.translation import translation
 from diffchain.fields.arguments import as_angles, as_coordinates, as_kd
 from diffchain.fields.half_spaces import from_substrate, incident_waves, is_downward
 from diffchain.fields.near import on_particle
-from diffchain.fields.pattern import direction, plane_wave_parts, transverse
+from diffchain.fields.pattern import direction, transverse
 from diffchain.particles import Particle
 from diffchain.particles.arguments import as_finite, check
 from diffchain.particles.multipoles import as_lmax
@@ -385,14 +385,8 @@ def _plane_wave(
     block: Block,
     surface: Surface | None,
 ) -> Complex[Array, "... n"]:
-    if surface is not None:
-        field = (amplitudes + 0j) @ transverse(polar, azimuth)
-        return incident_waves(
-            block, surface, direction(polar, azimuth), field, kd * in_space(positions)
-        )
-    phase = jnp.exp(1j * kd * (in_space(positions) @ direction(polar, azimuth)))
-    waves = (amplitudes + 0j) @ plane_wave_parts(block, polar, azimuth)
-    return jnp.tensordot(phase, block.from_waves(waves), 0)
+    way, field = direction(polar, azimuth), (amplitudes + 0j) @ transverse(polar, azimuth)
+    return incident_waves(block, surface, way, field, kd * in_space(positions))
 
 
 @jit

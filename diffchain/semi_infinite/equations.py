@@ -43,6 +43,7 @@ class Setup(NamedTuple):
     polarizability: Complex[Array, "k n n"]
     drive: Complex[Array, "k n"] | None = None  # The same in every case.
     hull: Hull | None = None  # Of the free particles, if their coupling may be cut off.
+    lit: Outgoing | None = None  # What plane waves add to the right side of an end's half chain.
 
     def solved(self, state: Excited) -> list[Solved]:
         """Each half chain's part of a solution."""
@@ -175,12 +176,13 @@ def taps_at(side: Side, rule: Discretization, places: Positions) -> tuple[Taps, 
 @jax.jit  # A derivative asks for the same equations several times, which are then traced once.
 def equations_of(setup: Setup, frames: Frames | None = None) -> Equations:
     """The equations of a setup with free particles, which `frames` may put elsewhere."""
-    scene, rules, amplitudes, alpha, drive, hull = setup
+    scene, rules, amplitudes, alpha, drive, hull, lit = setup
     positions, *places = frames_of(scene) if frames is None else frames
     sides = []
     for index, (side, rule) in enumerate(zip(scene.sides, rules, strict=True)):
         kd, taps = side.half.bloch.line, taps_at(side, rule, places[index])
-        modes = amplitudes[index], incoming(side, rule, amplitudes[index])
+        right = incoming(side, rule, amplitudes[index])
+        modes = amplitudes[index], right if lit is None else right + lit
         terms = Terms(rule, *modes, *taps, illumination(rule, kd, rule.nodes.t, rule.backward))
         if len(rules) > 1:
             t = rates(scene, rules, index)[-1]

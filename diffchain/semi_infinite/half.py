@@ -132,6 +132,11 @@ def its_modes(half: HalfChain) -> GuidedModes:
     return judged_modes(half.bloch, poles, half.status)
 
 
+def periodic(chain: Chain | HalfChain) -> Chain:
+    """The chain itself, or the one that a half chain was made from."""
+    return chain.chain if isinstance(chain, HalfChain) else chain
+
+
 def names_block(chain: Chain | HalfChain, polarization: Polarization | None, m: int | None) -> bool:
     """Whether the caller chose a block, here or by making a half chain."""
     return is_named(polarization, m) or isinstance(chain, HalfChain)

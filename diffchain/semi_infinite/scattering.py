@@ -61,6 +61,22 @@ class Side(eqx.Module):
         """Sum exp((i·phase − t)·m) over the half chain's sites m, at its nodes or the other's."""
         return geometric(t, phase, self.half.bloch.planes.has_tail)
 
+    def launched(
+        self, transform: Callable[[Array, Array], Complex[Array, "unfolded n cases"]]
+    ) -> Complex[Array, "unfolded cases"]:
+        """The amplitudes at the first site of the guided modes that a drive launches, `unfolded`.
+
+        `transform` gives the drive's at βd = ±kd + (ahead, behind).
+        """
+        poles = unfolded(self.half.outgoing, "dual")
+        drive = transform(*_offsets(self.half, poles))
+        return jnp.einsum("p,pi,pic->pc", 1j * poles.normalization, poles.roots.dual, drive)
+
+    def outgoing(self, launched: Complex[Array, "unfolded cases"]) -> Complex[Array, "modes cases"]:
+        """These `launched` amplitudes, referred to the side's `lead`."""
+        back = advance(self.half, unfolded(self.half.outgoing, "dual"), -self.lead)
+        return folded(back[:, None] * launched, self.half.outgoing)
+
     def _origin(self) -> Places:
         return self.half.bloch.medium.places(self.origin[None])
 
@@ -171,15 +187,11 @@ class Solved(NamedTuple):
 
     def launched(self) -> Complex[Array, "unfolded cases"]:
         """The amplitudes at the first site of the guided modes that leave, `unfolded`."""
-        poles = unfolded(self.side.half.outgoing, "dual")
-        drive = self.equivalent_drive(*_offsets(self.side.half, poles))
-        return jnp.einsum("p,pi,pic->pc", 1j * poles.normalization, poles.roots.dual, drive)
+        return self.side.launched(self.equivalent_drive)
 
     def outgoing(self) -> Complex[Array, "modes cases"]:
         """The amplitudes of the guided modes that leave, referred to the side's `lead`."""
-        half = self.side.half
-        back = advance(half, unfolded(half.outgoing, "dual"), -self.side.lead)
-        return folded(back[:, None] * self.launched(), half.outgoing)
+        return self.side.outgoing(self.launched())
 
     def leaving(self) -> tuple[Complex[Array, " waves"], Complex[Array, "waves n cases"]]:
         """The βd − kd and the first site's multipoles of all but the incident waves, G's first."""

@@ -72,7 +72,7 @@ def solve(setup: Setup, around: Surroundings | None = None) -> Answer:
 
 
 def outgoing(setup: Setup) -> Complex[Array, "modes cases"]:
-    """The `Answer.outgoing` of a setup with no drive, whose derivative is quicker to trace."""
+    """The `Answer.outgoing` of a setup, quicker to differentiate. A drive adds a last row."""
     return _readings(setup, None) if len(setup.polarizability) else _plain_end(setup)[1]
 
 
