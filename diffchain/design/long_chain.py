@@ -5,6 +5,7 @@ sees none. Any particle that the solvers take will do. This is eager NumPy code,
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from diffchain.design.wave_fit import KAISER, Dipoles, GuidedWaves, Stretch
 from diffchain.design.with_end import changed_sites, with_end
 from diffchain.finite import FiniteResponse, finite_response
 from diffchain.finite.choice import first_accepted, solvers_for_fit
+from diffchain.infinite.absorption import Loss
 from diffchain.modes.guided import GuidedModes, guided_modes
 from diffchain.semi_infinite.half import HalfChain, as_half_chain, its_modes, names_block
 from diffchain.semi_infinite.termination import free_sites, warn_of_dipoles, warn_of_lengths
@@ -47,6 +49,8 @@ _DECAY, _FEWEST_IN_USE = 24, 48
 _MARGIN, _SHORTER = 4, 0.75
 # The residual at which an iterative solve is as good as a direct one, to the fit.
 _EXACT = 1e-11
+# Below this Im βd, the heat of a wave is lost in rounding and its square is as good.
+_LEAST_DECAY = 1e-8
 
 
 @dataclass(frozen=True, repr=False)
@@ -113,14 +117,13 @@ def long_chain_reflection(
     changed = changed_sites(end, gaps)
     if sites is not None and sites < 8 * max(changed, 16):
         raise ValueError(f"`sites` must be at least {8 * max(changed, 16)} for this end.")
-    chain, block, modes = _opened(chain, polarization, m)
+    chain, block, modes = open_chain(chain, polarization, m)
     _warn_of_mismatch(end, gaps, block)
-    count = sites or _dense_sites(chain, block, changed)
-    plan = _plan(chain, changed, count, max_width, block, modes)
+    plan = plan_side(chain, block, modes, changed, max_width, sites)
     arriving, leaving = plan.waves.direction < 0, plan.waves.direction > 0
     arms = [_Arm(plan, share) for share in (1, _SHORTER)]
     drives = np.concatenate([arm.launchers() for arm in arms])
-    responses, positions = _respond(chain, end, gaps, drives, block, plan.decays)
+    responses = respond(chain, end, gaps, drives, block, plan.decays)
 
     powers, fields = [], []
     for arm, dipoles in zip(arms, np.split(responses, 2), strict=True):
@@ -130,7 +133,7 @@ def long_chain_reflection(
         amplitudes = arm.near.amplitudes(plan.waves, fields[-1])
         powers.append(np.abs(amplitudes[leaving & plan.bound]) ** 2)
     error, last = float(np.abs(powers[0] - powers[1]).max()), arms[0].last
-    return LongChainFit(powers[0], error, fields[0][:, :last], positions[:last], plan.sites)
+    return LongChainFit(powers[0], error, fields[0][:, :last], _origins(last, gaps), plan.sites)
 
 
 def long_chain_source(
@@ -170,18 +173,75 @@ def long_chain_source(
     if endless and (end is not None or gaps is not None):
         raise ValueError("An `endless` chain has no `end` or `gaps`.")
     drive = np.asarray(drive)
-    changed = max(changed_sites(end, gaps), len(drive))
     named = names_block(chain, polarization, m)
-    chain, block, modes = _opened(chain, polarization, m)
+    chain, block, modes = open_chain(chain, polarization, m)
     _warn_of_mismatch(end, gaps, block)
     site = site_block(chain.particle, block)
     if drive.ndim != 2 or drive.shape[1] != site.size:
         raise ValueError(f"`drive` must have the shape [K, {site.size}], not {list(drive.shape)}.")
     check_drive(site.size, site, named)
-    count = _dense_sites(chain, block, changed_sites(end, gaps))
-    plan = _plan(chain, changed, count, max_width, block, modes)
+    plan = plan_side(chain, block, modes, changed_sites(end, gaps), max_width, driven=len(drive))
+
+    def source(origins: Float[np.ndarray, " sites"]) -> Complex[np.ndarray, "sites n"]:
+        return np.pad(drive + 0j, ((len(origins) - plan.sites, plan.sites - len(drive)), (0, 0)))
+
+    found = launched_waves(chain, block, plan, source, end, gaps, endless)
+    delivered = [np.vdot(source(found.positions), each).imag for each in found.dipoles]
+    # With loss the wave counts where it leaves the end and the source, as in the objectives.
+    return found.fit(found.power(free_sites(chain.particle, end, gaps, len(drive))) / delivered)
+
+
+class Launched(NamedTuple):
+    """The bound waves that leave a driven chain, in two layouts of the fit.
+
+    Attributes:
+        amplitudes: On each side, at its first site. The side of −z begins with site −1.
+        last: The fit holds up to this site, on each side.
+    """
+
+    waves: list[GuidedWaves]
+    amplitudes: Complex[np.ndarray, "2 sides modes"]
+    dipoles: Dipoles
+    positions: Float[np.ndarray, " sites"]
+    last: int
+
+    def power(
+        self, site: float, side: int = 0, loss: Loss | None = None
+    ) -> Float[np.ndarray, " 2"]:
+        """What the waves of one side carry at this site, counted outwards.
+
+        That is half their squares or, given a site's `loss`, all the heat that they go on to make.
+        """
+        beta_d, vector, flux, _ = self.waves[side]
+        there = self.amplitudes[:, side] * np.exp(1j * beta_d * site)
+        if loss is None or abs(beta_d.imag).min() < _LEAST_DECAY:
+            return (abs(there) ** 2).sum(1) / 2
+        each = vector / np.sqrt(abs(flux))[:, None]
+        heat = each.conj() @ np.asarray(loss) @ each.T
+        heat /= -np.expm1(1j * (beta_d[None] - beta_d.conj()[:, None]))
+        return np.einsum("ai,ij,aj->a", there.conj(), heat, there).real
+
+    def fit(self, shares: Float[np.ndarray, " 2"]) -> LongChainFit:
+        """The result that has these shares in the two layouts."""
+        before = int((self.positions < 0).sum())
+        kept = slice(max(before - self.last, 0), before + self.last)
+        error, shown = float(abs(shares[0] - shares[1])), self.dipoles[:1, kept]
+        return LongChainFit(shares[0], error, shown, self.positions[kept], len(self.positions))
+
+
+def launched_waves(
+    chain: Chain,
+    block: Block,
+    plan: "Plan",
+    drive: Callable[[Float[np.ndarray, " sites"]], Complex[np.ndarray, "sites n"]],
+    end: AnyParticle | None = None,
+    gaps: RealList | None = None,
+    endless: bool = False,
+) -> Launched:
+    """Solve a long chain that returns no guided wave, under the `drive` at its sites' places."""
     before = plan.sites if endless else 0
-    source = np.pad(drive + 0j, ((before, plan.sites - len(drive)), (0, 0)))
+    positions = _origins(before + plan.sites, gaps) - before
+    source = drive(positions)
     # Each side is its plan and its sites, counted outwards.
     sides = [(plan, np.arange(plan.sites) + before)]
     if endless:
@@ -191,27 +251,17 @@ def long_chain_source(
     for arm, sites in (each for layout in layouts for each in layout):
         drives.append(np.zeros((len(plan.bound), *source.shape), complex))
         drives[-1][:, sites] = arm.launchers()
-    responses, positions = _respond(
-        chain, end, gaps, np.concatenate(drives), block, plan.decays, before
-    )
+    responses = respond(chain, end, gaps, np.concatenate(drives), block, plan.decays)
 
-    leaving = (plan.waves.direction > 0) & plan.bound
-    # With loss the wave counts where it leaves the end and the source, as in the objectives.
-    past = free_sites(chain.particle, end, gaps, len(drive))
-    left = np.exp(-2 * past * plan.waves.beta_d.imag[leaving])
-    fractions, fields = [], []
+    fields, amplitudes = [], []
     for layout, launched in zip(layouts, np.split(responses[1:], 2), strict=True):
         dipoles = np.concatenate([responses[:1], launched])
         unwanted = np.concatenate([arm.unwanted(dipoles[:, sites]) for arm, sites in layout])
         weights = np.append(1, np.linalg.solve(unwanted[:, 1:], -unwanted[:, 0]))
-        fields.append(np.tensordot(weights, dipoles, 1)[None])
-        amplitudes = layout[0][0].near.amplitudes(plan.waves, fields[-1][:, before:])[leaving, 0]
-        fractions.append(left @ np.abs(amplitudes) ** 2 / 2 / np.vdot(source, fields[-1]).imag)
-    error, last = float(abs(fractions[0] - fractions[1])), layouts[0][0][0].last
-    kept = slice(before - last if endless else 0, before + last)
-    return LongChainFit(
-        fractions[0], error, fields[0][:, kept], positions[kept], before + plan.sites
-    )
+        fields.append(np.tensordot(weights, dipoles, 1))
+        amplitudes.append([arm.leaving(fields[-1][None, sites])[:, 0] for arm, sites in layout])
+    waves, last = [side.waves for side, _ in sides], layouts[0][0][0].last
+    return Launched(waves, np.array(amplitudes), np.array(fields), positions, last)
 
 
 def long_chain_junction(
@@ -231,7 +281,7 @@ def long_chain_junction(
     plans = []
     for c in left, right:
         most = None if in_runs else _dense_sites(c, block, 1, sides=2, dense=True)
-        plans.append(_plan(c, 0, most, max_width, block, others=between + 2))
+        plans.append(plan_side(c, block, None, 0, max_width, most, others=between + 2))
     plans[0] = plans[0]._replace(waves=plans[0].waves.mirrored())
     counts = [plan.sites for plan in plans]
     # A run needs only one particle of its kind.
@@ -292,12 +342,16 @@ def long_chain_junction(
 def fading(fit: LongChainFit, share: float = 1.0) -> Dipoles:
     """The dipoles faded out over a `share` of the sites, so that only the end radiates."""
     count = int(share * len(fit.positions))
-    ramp = np.cumsum(np.kaiser(count - count // 3, KAISER))
-    fade = np.concatenate([np.ones(count // 3), 1 - ramp / ramp[-1]])
-    return fit.dipoles * np.pad(fade, (0, len(fit.positions) - count))[:, None]
+    return fit.dipoles * np.pad(fade(count), (0, len(fit.positions) - count))[:, None]
 
 
-class _Plan(NamedTuple):
+def fade(sites: int) -> Float[np.ndarray, " sites"]:
+    """A window that is 1 on the first third of the sites, and then falls smoothly to 0."""
+    ramp = np.cumsum(np.kaiser(sites - sites // 3, KAISER))
+    return np.concatenate([np.ones(sites // 3), 1 - ramp / ramp[-1]])
+
+
+class Plan(NamedTuple):
     """The waves to fit, those of them to report, and how many sites there are of each kind."""
 
     waves: GuidedWaves
@@ -316,7 +370,7 @@ class _Plan(NamedTuple):
 class _Arm:
     """The stretches of one side, outwards: one to fit, one to drive, and one to keep free."""
 
-    def __init__(self, plan: _Plan, share: float) -> None:
+    def __init__(self, plan: Plan, share: float) -> None:
         self.plan, start, length = plan, plan.changed, share * (plan.in_use - plan.changed)
         self.last = int(share * (_FIT * plan.in_use - start)) + start
         driven, stop = start + int(_DRIVES * length), start + int(length)
@@ -327,6 +381,12 @@ class _Arm:
     def launchers(self) -> Dipoles:
         return self.driven.launchers(self.plan.waves, self.plan.sites)
 
+    def leaving(self, dipoles: Dipoles) -> Complex[np.ndarray, "modes drives"]:
+        """The amplitudes of the bound waves that run outwards, and 0 for the others."""
+        waves = self.plan.waves
+        outwards = self.plan.bound & (waves.direction > 0)
+        return outwards[:, None] * self.near.amplitudes(waves, dipoles)
+
     def unwanted(self, dipoles: Dipoles) -> Complex[np.ndarray, "modes drives"]:
         """The waves that would meet an end: those that arrive at ours, and leave for the other."""
         waves = self.plan.waves
@@ -335,7 +395,7 @@ class _Arm:
         return np.where(waves.direction[:, None] < 0, near, far)
 
 
-def _opened(
+def open_chain(
     chain: Chain | HalfChain, polarization: Polarization, m: int | None
 ) -> tuple[Chain, Block, GuidedModes | None]:
     """The chain, its block, and its modes if a half chain holds them."""
@@ -376,16 +436,21 @@ def _dense_sites(
     return sites
 
 
-def _plan(
+def plan_side(
     chain: Chain,
-    changed: int,
-    sites: int | None,
-    max_width: float,
     block: Block,
-    found: GuidedModes | None = None,
+    found: GuidedModes | None,
+    changed: int,
+    max_width: float,
+    sites: int | None = None,
+    driven: int = 0,
     others: int = 0,
-) -> _Plan:
-    """Plan one side, which is solved together with so many `others` that are runs of their own."""
+) -> Plan:
+    """Plan one side, whose first sites are `changed` or `driven`.
+
+    It is solved together with so many `others` that are runs of their own.
+    """
+    sites, changed = sites or _dense_sites(chain, block, changed), max(changed, driven)
     modes = jax.device_get(guided_modes(chain, polarization=block) if found is None else found)
     lines = light_lines(chain)
     bound = np.asarray(is_bound(modes, max(lines), max_width))
@@ -408,30 +473,32 @@ def _plan(
     # A wider mode is fitted too if it can be told from radiation, or the far end would return it.
     fitted = bound | (modes.found & (offsets * (in_use - changed) > 20))
     waves = GuidedWaves(*(getattr(modes, field)[fitted] for field in GuidedWaves._fields))
-    return _Plan(waves, bound[fitted], lines, changed, in_use, sites)
+    return Plan(waves, bound[fitted], lines, changed, in_use, sites)
 
 
-def _respond(
+def _origins(sites: int, gaps: RealList | None) -> Float[np.ndarray, " sites"]:
+    """The places of a chain's first sites, from the first."""
+    steps = np.append(np.asarray([] if gaps is None else gaps), np.ones(sites))
+    return np.append(0, np.cumsum(steps[: sites - 1]))
+
+
+def respond(
     chain: Chain,
     end: AnyParticle | None,
     gaps: RealList | None,
     drives: Dipoles,
     block: Block,
     decays: bool,
-    before: int = 0,
-) -> tuple[Dipoles, Float[np.ndarray, " sites"]]:
-    """The dipoles and positions of the chain that has `before` more sites ahead of site 0."""
-    steps = np.ones(drives.shape[1] - 1)
-    if gaps is not None:
-        steps[: np.asarray(gaps).size] = gaps
-    positions = np.append(0, np.cumsum(steps)) - before
+) -> Dipoles:
+    """The dipoles of the finite chain with this end, under each of the drives."""
+    positions = _origins(drives.shape[1], gaps)
     if _in_runs(chain):
         count = changed_sites(end, None)
         which = np.minimum(np.arange(len(positions)), count)
         kinds = with_end(chain, end, count + 1)
-        return solve_runs(kinds, which, positions, drives, block), positions
+        return solve_runs(kinds, which, positions, drives, block)
     finite = with_end(chain, end, len(positions))
-    return _solved(finite, drives, None if gaps is None else positions, block, decays), positions
+    return _solved(finite, drives, None if gaps is None else positions, block, decays)
 
 
 def _solved(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from diffchain._base.aliases import JaxOrNumPy
 from diffchain._base.checks import as_inexact, as_real
 from diffchain._base.jit import jit_static
-from diffchain._base.types import RealList, RealNumber, SiteVectors
+from diffchain._base.types import Moment, Point, RealList, RealNumber, SiteVectors
 from diffchain.coupling.block_choice import (
     Polarization,
     X,
@@ -29,13 +29,13 @@ from diffchain.design.guards import (
     loss_ratio,
 )
 from diffchain.design.merit import Guard, Merit, guarded, with_residuals
-from diffchain.fields import end_far_field
+from diffchain.fields import beam_coupling, end_far_field, purcell_factor
 from diffchain.fields.arguments import as_kd
 from diffchain.infinite.launch import launch
-from diffchain.modes.guided import describe
+from diffchain.modes.guided import describe, guided_modes
 from diffchain.particles import Particle
 from diffchain.semi_infinite import HalfChain, reflection, semi_infinite_response
-from diffchain.semi_infinite.half import as_half_chain
+from diffchain.semi_infinite.half import as_half_chain, periodic
 from diffchain.special.elementary import square_size
 from diffchain.status import Solution, Status
 
@@ -82,12 +82,12 @@ def reflected_power(
         WEAKLY_BOUND
     """
     result = reflection(chain, end, gaps=gaps, polarization=polarization, m=m)
-    periodic = _periodic(chain)
-    arriving = is_bound(result.incident, light_line(periodic), max_width)
-    leaving = is_bound(result.reflected, light_line(periodic), max_width)
+    bulk = periodic(chain)
+    arriving = is_bound(result.incident, light_line(bulk), max_width)
+    leaving = is_bound(result.reflected, light_line(bulk), max_width)
     counted = leaving[:, None] & arriving[None]
     value = jnp.sum(jnp.where(counted, result.power, 0))
-    merit = guarded(value, result.error, *_guards(result, periodic, end, arriving, modes, max_loss))
+    merit = guarded(value, result.error, *_guards(result, bulk, end, arriving, modes, max_loss))
     return with_residuals(merit, jnp.where(counted, result.amplitude, 0)) if residuals else merit
 
 
@@ -132,9 +132,9 @@ def returned_power(
     result = semi_infinite_response(
         chain, drive, end=end, gaps=gaps, polarization=polarization, m=m
     )
-    periodic = _periodic(chain)
-    leaving = is_bound(result.modes, light_line(periodic), max_width)
-    guards = _guards(result, periodic, end, leaving, modes, max_loss)
+    bulk = periodic(chain)
+    leaving = is_bound(result.modes, light_line(bulk), max_width)
+    guards = _guards(result, bulk, end, leaving, modes, max_loss)
     merit = _fraction(jnp.where(leaving, result.power, 0).sum(), result.delivered, result, guards)
     if not residuals:
         return merit
@@ -191,6 +191,48 @@ def launch_efficiency(
     return _fraction(jnp.where(leaving, result.power, 0).sum(), result.delivered, result, guards)
 
 
+def coupled_power(
+    chain: Chain | HalfChain,
+    waist: RealNumber,
+    focus: RealNumber | Point,
+    *,
+    end: AnyParticle | None,
+    gaps: RealList | None,
+    polarization: Polarization,
+    modes: RealNumber,
+    max_width: RealNumber,
+    max_loss: RealNumber,
+) -> Merit:
+    """The share of a Gaussian beam that bound modes carry past the end."""
+    result = beam_coupling(chain, waist, focus, end=end, gaps=gaps, polarization=polarization)
+    bulk = periodic(chain)
+    leaving = is_bound(result.modes, light_line(bulk), max_width)
+    value = jnp.where(leaving, result.past_end, 0).sum()
+    return guarded(value, result.error, *_guards(result, bulk, end, leaving, modes, max_loss))
+
+
+def guided_share(
+    chain: Chain,
+    location: Point,
+    moment: Moment,
+    *,
+    backward: bool,
+    polarization: Polarization,
+    modes: RealNumber,
+    max_width: RealNumber,
+    max_loss: RealNumber,
+) -> Merit:
+    """The share of an emitter's power that is guided to +z, and to −z too if `backward`.
+
+    Every mode counts, but those of the `polarization` must stay bound.
+    """
+    result = purcell_factor(chain, location, moment)
+    found = guided_modes(jax.lax.stop_gradient(chain), polarization=polarization)
+    leaving = is_bound(found, light_line(chain), max_width) & (found.direction > 0)
+    guards = _guards(result, chain, None, leaving, modes, max_loss)
+    return _fraction(result.guided[: 1 + backward].sum(), result.total, result, guards)
+
+
 def end_directivity(
     chain: Chain | HalfChain,
     end: AnyParticle | None = None,
@@ -229,10 +271,10 @@ def end_directivity(
     """
     half = as_half_chain(chain, polarization, m)
     result = end_far_field(half, polar, end=end, gaps=gaps)
-    periodic = _periodic(chain)
-    arriving = is_bound(describe(half.bloch, half.incident), light_line(periodic), max_width)
+    bulk = periodic(chain)
+    arriving = is_bound(describe(half.bloch, half.incident), light_line(bulk), max_width)
     value = 4 * math.pi * result.intensity if realized else result.directivity
-    return guarded(value, result.error, *_guards(result, periodic, end, arriving, modes, max_loss))
+    return guarded(value, result.error, *_guards(result, bulk, end, arriving, modes, max_loss))
 
 
 def reflection_map(
@@ -281,10 +323,6 @@ def _reflection_map(
     # One point at a time: the memory does not grow with the map.
     merits = jax.lax.map(at, grid.inv_alpha.reshape(-1, 2))
     return jax.tree.map(lambda leaf: leaf.reshape(grid.shape), merits)
-
-
-def _periodic(chain: Chain | HalfChain) -> Chain:
-    return chain.chain if isinstance(chain, HalfChain) else chain
 
 
 def _guards(

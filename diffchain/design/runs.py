@@ -38,17 +38,20 @@ def solve_runs(
     runs = np.split(np.arange(len(which)), breaks)
     medium, signs = medium_of(kinds), np.outer(*[block.mirror_signs] * 2)
 
-    def coupling(apart: Float[np.ndarray, " k"]) -> Complex[np.ndarray, "k n n"]:
-        distances, each = np.unique(abs(apart), return_inverse=True)
-        chunks = np.resize(distances, (-(-len(distances) // _AT_ONCE), _AT_ONCE))
-        found = np.concatenate([_coupling(medium, block, kinds.kd, chunk) for chunk in chunks])
-        return (found / np.outer(scale, scale))[each]
+    pairs = list(itertools.combinations_with_replacement(range(len(runs)), 2))
+    offsets = [np.arange(1 - len(runs[a]), len(runs[b])) for a, b in pairs]
+    starts = [positions[runs[b][0]] - positions[runs[a][0]] for a, b in pairs]
+    # Runs that lie whole periods apart share their distances, each of which is an integral.
+    every = np.concatenate([start + steps for start, steps in zip(starts, offsets, strict=True)])
+    distances = np.unique(abs(every))
+    chunks = np.resize(distances, (-(-len(distances) // _AT_ONCE), _AT_ONCE))
+    couplings = np.concatenate([_coupling(medium, block, kinds.kd, chunk) for chunk in chunks])
+    couplings /= np.outer(scale, scale)
 
     kernels, inverses = {}, []
-    for a, b in itertools.combinations_with_replacement(range(len(runs)), 2):
-        steps = np.arange(1 - len(runs[a]), len(runs[b]))
-        apart = positions[runs[b][0]] - positions[runs[a][0]] + steps
-        blocks = coupling(apart)
+    for (a, b), start, steps in zip(pairs, starts, offsets, strict=True):
+        apart = start + steps
+        blocks = couplings[np.searchsorted(distances, abs(apart))]
         blocks[apart < 0] *= signs
         kernels[a, b] = fft.fft(blocks, fft.next_fast_len(len(steps)), axis=0)
         if a == b:  # The circulant that is nearest to the run's own matrix.
