@@ -82,12 +82,15 @@ def test_a_released_spec_gives_the_same_result(record, tmp_path):
         before["summary.truncation.verdict"] = "not_converged"
     current = commands.readable(commands.run(record.stem, tmp_path / "out", spec=spec))
     if record.stem == "spectrum":  # Corrected: 0.2.0 listed only one of two that overlap.
-        listed = "summary.spectrum.unresolved."
-        qualities = [v for k, v in current.items() if re.match(rf"{listed}\d+.quality", k)]
-        for key in [key for key in before if re.match(rf"{listed}(length|\d+\.)", key)]:
-            old = before.pop(key)
-            assert key in current
-            assert "quality" not in key or pytest.approx(old, rel=1e-5) in qualities
+        listed, kinds = "summary.spectrum.unresolved.", ("wavelength_nm", "extinction_nm2")
+        old, new = (
+            [
+                [each.pop(f"{listed}{row}.{kind}") for kind in (*kinds, "quality_factor")]
+                for row in range(each.pop(f"{listed}length"))
+            ]
+            for each in (before, current)
+        )
+        assert old and all(pytest.approx(resonance, rel=1e-5) in new for resonance in old)
     assert not changes(before, current, TOLERANCES | (FIRST_TOLERANCES if first else {}))
 
 
