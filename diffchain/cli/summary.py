@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from diffchain._base.aliases import JsonObject
 from diffchain._base.digits import apart, digits_apart
-from diffchain.cli import resonances
+from diffchain.cli import feeds, resonances
 from diffchain.io.results import FRACTIONS
 from diffchain.jobs.truncation import times_over
 from diffchain.jobs.waves import DIPOLES, other_waves, waves_name
@@ -140,6 +140,7 @@ def _design(summary: JsonObject) -> Iterator[str]:
         yield from _radiated(summary)
     subject = f"{own}the final design's directivity"
     yield from _pattern_peak(summary, subject[0].upper() + subject[1:])
+    yield from feeds.describe(summary, "the final chain", own)
     if band := summary["quoted"].get("band", summary.get("band")):
         line = f"On {band['points']} points across the band, {higher}"
         line += "without errors, " if over["samples"] else ""
@@ -335,6 +336,7 @@ def _response(summary: JsonObject) -> Iterator[str]:
     length = f" of {resonances.counted(summary, summary['sites'])}" if geometry == "finite" else ""
     if "spectrum" in summary:
         yield from _spectrum(summary, f"the {geometry} chain{length}")
+    yield from feeds.describe(summary, f"the {geometry} chain{length}")
     if "delivered" in summary:
         yield from _single_response(summary, f"the {geometry} chain{length}")
 

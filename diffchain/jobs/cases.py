@@ -9,7 +9,7 @@ from jaxtyping import Float
 from diffchain.batch import take
 from diffchain.design import fabrication_errors
 from diffchain.spec.junction import wanted
-from diffchain.spec.keys import Values
+from diffchain.spec.keys import FEEDS, Values
 from diffchain.spec.parameters import band_points
 from diffchain.spec.tables import Tables
 from diffchain.spec.units import unit_of
@@ -86,7 +86,7 @@ def perturbed(values: Values, errors: Values) -> Values:
 
 def changes_chain(names: Iterable[str]) -> bool:
     """Whether any of these parameters belongs to a periodic chain."""
-    return any(not name.startswith(("end_", "middle_", "source_")) for name in names)
+    return any(not name.startswith(("end_", "middle_", *FEEDS)) for name in names)
 
 
 def same_chain(one: Values, other: Values) -> bool:

@@ -18,7 +18,7 @@ from diffchain.finite.choice import plan_solvers
 from diffchain.modes.guided import mode_slots
 from diffchain.spec.keys import Values
 from diffchain.spec.model import Model
-from diffchain.spec.parameters import method_name
+from diffchain.spec.parameters import geometry_of, method_name
 from diffchain.spec.spectral import as_written
 from diffchain.spec.tables import DesignTable, Tables
 
@@ -66,9 +66,9 @@ def check_response_memory(
 ) -> None:
     """Refuse a response that no solver fits. An `illuminated` chain has all its waves."""
     sites, block = tables.response.sites, model.block
-    if tables.response.geometry != "finite":
+    if (geometry := geometry_of(tables)) != "finite":
         needed = _COMPLEX * sites * model.count * block.size
-        needed += _half_chain_bytes(model) * (tables.response.geometry == "semi_infinite")
+        needed += _half_chain_bytes(model) * (geometry == "semi_infinite")
     else:
         block, chain = Block(WHOLE, block.lmax) if illuminated else block, model.chain(values)
         positions = jax.device_put(model.positions(values, sites))

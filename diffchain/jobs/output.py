@@ -35,6 +35,7 @@ _CHECKPOINTS = {"design": CHECKPOINT, "dispersion": SWEEP}
 # Of a design that goes on at higher orders.
 LATER_CHECKPOINTS = {lmax: f"checkpoint-lmax{lmax}.npz" for lmax in range(2, MAX_LMAX + 1)}
 PLOTS = (
+    "alignment",
     "convergence",
     "coupling",
     "dipoles",
@@ -52,6 +53,7 @@ PLOTS = (
 RESONANCES, BANDS, SPECTRUM = "resonances.csv", "resonance-bands.csv", "spectrum.csv"
 REFINED, EMISSION = "spectrum-refined.csv", "emission.csv"
 PARTICLES, LAYOUT = "particles.csv", "layout.gds"
+COUPLING = "coupling.csv"
 TOUCHSTONE = "s-parameters"
 # Its suffix counts the ports, of which a chain of the largest cells has under 150.
 _TOUCHSTONES = tuple(f"{TOUCHSTONE}.s{ports}p" for ports in range(2, 300))
@@ -63,6 +65,7 @@ _OURS = (
     SPECTRUM,
     REFINED,
     EMISSION,
+    COUPLING,
     PARTICLES,
     LAYOUT,
     CHECKPOINT,

@@ -19,6 +19,7 @@ from diffchain.finite import finite_response
 from diffchain.infinite import infinite_response
 from diffchain.io.results import FRACTIONS, Result
 from diffchain.jobs.beam import Grid, Source, batched, find_beam
+from diffchain.jobs.feeds import FEED_JOBS
 from diffchain.jobs.loading import band_limits, check_endless, covered, load_model
 from diffchain.jobs.memory import check_response_memory
 from diffchain.jobs.mode_table import forward_modes, mode_table, no_mode_message
@@ -32,7 +33,7 @@ from diffchain.semi_infinite import half_chain, semi_infinite_response
 from diffchain.spec.keys import Values
 from diffchain.spec.load import Spec, SpecError
 from diffchain.spec.model import Model
-from diffchain.spec.parameters import has_single_response, has_spectrum
+from diffchain.spec.parameters import feed_of, geometry_of, has_single_response, has_spectrum
 from diffchain.status import Solution, SolverError
 
 Solved = TypeVar("Solved", bound=Solution)
@@ -52,20 +53,22 @@ def run_response(output: Output, watch: Watch) -> Result:
     spec, tables = output.spec, output.spec.tables
     model, values = load_model(spec)
     single, illuminated = has_single_response(tables), tables.source.plane_wave_degrees is not None
-    if tables.response.geometry != "finite":
+    geometry = geometry_of(tables)
+    if geometry != "finite":
         check_endless(spec, model, values)
-    band = band_limits(tables) if has_spectrum(tables) else {}
+    study = FEED_JOBS.get(feed_of(tables), Spectrum if has_spectrum(tables) else None)
+    band = band_limits(tables) if study else {}
     model = covered(spec, model, values, limits=band, key="band")
-    if illuminated or not single:
+    if (illuminated or not single) and not tables.beam:
         model = dataclasses.replace(model, m=None)
     site = tables.response.sites // 2 if tables.source.site is None else tables.source.site
     _check(spec, len(model.drive(values, 0)), site)
-    spectrum = Spectrum(spec, model, values, watch) if has_spectrum(tables) else None
+    spectrum = None if study is None else study(spec, model, values, watch)
 
     def solve(model: Model) -> _Solved:
         check_response_memory(model, values, tables, illuminated=illuminated)
         solvers = {"finite": _finite, "semi_infinite": _semi_infinite, "infinite": _infinite}
-        return solvers[tables.response.geometry](spec, model, values, site)
+        return solvers[geometry](spec, model, values, site)
 
     def measure(model: Model, solved: _Solved | None = None) -> Headline:
         found = Headline({}, {})
@@ -87,7 +90,7 @@ def run_response(output: Output, watch: Watch) -> Result:
         "command": "response",
         "materials": model.readings,
         "status": "finished",
-        "geometry": tables.response.geometry,
+        "geometry": geometry,
         "sites": tables.response.sites,
         "source_site": site if single and not illuminated else None,
     }

@@ -41,15 +41,19 @@ def field_strength(
     per_period: int,
     magnetic: bool,
     substrate: Substrate | None = None,
+    incident: Complex[np.ndarray, "x z 3"] | None = None,
 ) -> Float[np.ndarray, "x z"]:
-    """The length of E or of η₀H over |x| < `height` and the `span` of z, both in periods."""
+    """The length of E or of η₀H over |x| < `height` and the `span` of z, both in periods.
+
+    It includes any `incident` field, which is given on the same pixels.
+    """
     x = pixel_centres(0 if substrate is None else -height, height, per_period)
     outgoing: Waves
     if substrate is None:
         table = dipole_field_table(block)[:, :, 3 * magnetic :][:, :, :3]
         degrees, orders = np.nonzero(abs(table).max((2, 3)) > 1e-12)
         weights = np.einsum("wcn,sn->swc", table[degrees, orders], dipoles)
-        if block.mixes:  # Any other block is as strong at −x as at x.
+        if block.mixes or incident is not None:  # Any other field is as strong at −x as at x.
             weights = np.concatenate([weights, weights * (-1.0) ** orders[:, None]], axis=2)
         outgoing, each = functools.partial(_outgoing, kd, degrees, orders), 1
     else:  # Each wave then has its own three components at every pixel.
@@ -73,11 +77,12 @@ def field_strength(
                 -1, total.shape[1]
             )
     if substrate is not None:
-        size = np.linalg.norm(total.reshape(len(x), per_period, 3, -1), axis=2)
-        return size.transpose(0, 2, 1).reshape(len(x), -1)
-    size = np.linalg.norm(total.reshape(len(x), per_period, len(cells), -1, 3), axis=-1)
-    halves = size.transpose(3, 0, 2, 1).reshape(-1, len(x), len(cells) * per_period)
-    return np.concatenate([halves[-1, ::-1], halves[0]])
+        field = total.reshape(len(x), per_period, 3, -1).transpose(0, 3, 1, 2)
+    else:
+        halves = total.reshape(len(x), per_period, len(cells), -1, 3).transpose(3, 0, 2, 1, 4)
+        field = np.concatenate([halves[-1, ::-1], halves[0]])
+    field = field.reshape(len(field), -1, 3)
+    return np.linalg.norm(field if incident is None else field + incident, axis=-1)
 
 
 def _over(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 from matplotlib.axes import Axes
@@ -13,12 +14,14 @@ from matplotlib.image import AxesImage
 
 from diffchain._base.types import SitePositions, SiteVectors
 from diffchain.batch import take
-from diffchain.coupling.block import Block
+from diffchain.coupling.block import DIPOLES, Block
 from diffchain.coupling.block_choice import X
 from diffchain.coupling.cell import contents
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.substrate.interface import Substrate
 from diffchain.fields.arguments import as_finite_chain
+from diffchain.fields.beam_field import beam_terms
+from diffchain.fields.gaussian import GaussianBeam
 from diffchain.particles.outline import Outline
 from diffchain.plot._field_grid import field_strength, pixel_centres
 from diffchain.plot._style import axes_or_new, style
@@ -57,6 +60,7 @@ class Drawing(NamedTuple):
     period: float
     unit: str
     substrate: Substrate | None = None
+    beam: GaussianBeam | None = None  # One that lights the particles, and is drawn too.
 
 
 @style()
@@ -177,8 +181,13 @@ def _picture(
     )
     finest = _FINEST if device.substrate is None else _FINEST_INTEGRATED
     per_period = int(np.clip(_PIXELS // (cells[1] - cells[0]), 2, finest))
-    strength = field_strength(*device[:4], cells, rows, per_period, magnetic, device.substrate)
     x, z = pixel_centres(-rows, rows, per_period), pixel_centres(*cells, per_period)
+    incident = None
+    if device.beam is not None:
+        weights, rings = beam_terms(device.beam, DIPOLES, jnp.outer(x, np.eye(3)[0]), z)
+        incident = weights.T @ rings[..., 3 * magnetic :][..., :3].swapaxes(0, 1)
+    grid = cells, rows, per_period
+    strength = field_strength(*device[:4], *grid, magnetic, device.substrate, incident)
     seen = (device.positions > cells[0] - 1) & (device.positions < cells[1] + 1)
     across = _blank_radii(device)[seen] ** 2 - (z[:, None] - device.positions[seen]) ** 2
     within = x[:, None] ** 2 < across.max(axis=1, initial=0)

@@ -13,6 +13,7 @@ from diffchain.design.long_chain import (
     long_chain_reflection,
     long_chain_source,
 )
+from diffchain.design.long_feeds import long_chain_beam, long_chain_emitter
 from diffchain.semi_infinite import HalfChain, open_junction
 from diffchain.semi_infinite.junctions import OpenJunction
 from diffchain.spec.keys import Values
@@ -34,7 +35,7 @@ GOALS: dict[str, type["Goal"]] = {}
 class Goal:
     """A figure of merit of a device. A subclass with a `name` is registered.
 
-    `site` is where a source begins, for a goal that is `driven` by one.
+    `site` is where a source begins, for a goal whose `feed` is one.
     """
 
     name: ClassVar[str]
@@ -44,9 +45,9 @@ class Goal:
     long_caption: ClassVar[str] = ""
     maximize: ClassVar[bool] = False
     digits: ClassVar[int] = 4
-    # Whether a source feeds it in place of a mode, whether it is read in the far field, and
+    # The table of what feeds it in place of a mode, whether it is read in the far field, and
     # whether its chain has no end.
-    driven: ClassVar[bool] = False
+    feed: ClassVar[str | None] = None
     beam: ClassVar[bool] = False
     endless: ClassVar[bool] = False
     # Whether it is over the power of an incident mode, which loss makes uncertain.
@@ -107,7 +108,7 @@ class ReflectedPower(OfAnEnd):
 
 class ReturnedPower(OfAnEnd):
     name, caption = "returned_power", "returned fraction"
-    driven = True
+    feed = "source"
 
     def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
         given = _chain(model, values, fixed), model.drive(values, self.site)
@@ -136,7 +137,8 @@ class RealizedGain(Directivity):
 
 class LaunchEfficiency(OfAnEnd):
     name, caption, digits = "launch_efficiency", "launch efficiency", 6
-    maximize = driven = endless = True
+    feed = "source"
+    maximize = endless = True
 
     def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
         chain, drive = model.chain(values), model.drive(values, 0)
@@ -147,6 +149,43 @@ class LaunchEfficiency(OfAnEnd):
         return long_chain_source(
             chain, drive, endless=True, max_width=width, polarization=model.block
         )
+
+
+class Coupling(OfAnEnd):
+    name = caption = "coupling"
+    device, feed, maximize = "coupler", "beam", True
+
+    def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
+        return objectives.coupled_power(
+            _chain(model, values, fixed), **model.beam(values), **options
+        )
+
+    def long_fit(self, model: "Model", values: Values, fixed: Fixed, width: float) -> LongChainFit:
+        return long_chain_beam(_chain(model, values, fixed), **model.beam(values), max_width=width)
+
+
+class GuidedShare(OfAnEnd):
+    """The share of an emitter's power that is guided to +z and, if `backward`, to −z."""
+
+    name, caption = "guided_share", "guided share"
+    device = feed = "emitter"
+    maximize = endless = backward = True
+
+    def merit(self, model: "Model", values: Values, fixed: Fixed, options: Options) -> Merit:
+        given = model.chain(values), *model.emitter(values)
+        return objectives.guided_share(
+            *given, backward=self.backward, polarization=model.block, **options
+        )
+
+    def long_fit(self, model: "Model", values: Values, fixed: Fixed, width: float) -> LongChainFit:
+        given = model.chain(values), *model.emitter(values)
+        return long_chain_emitter(
+            *given, backward=self.backward, polarization=model.block, max_width=width
+        )
+
+
+class ForwardShare(GuidedShare):
+    name, caption, backward = "forward_share", "share guided to +z", False
 
 
 class Transmission(Goal):

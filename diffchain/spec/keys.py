@@ -10,6 +10,9 @@ from diffchain.spec.values import Reader
 
 # A spec's numbers by their flat names, such as "end_radius". They are arrays, and may be traced.
 Values = dict[str, Any]
+# The tables of what may feed a chain. Their parameters begin with these names.
+FEEDS = ("source", "beam", "emitter")
+EMITTER_PLACE, EMITTER_MOMENT = ("emitter_x", "emitter_y", "emitter_z"), "emitter_moment"
 SUBSTRATE_INDEX, SUBSTRATE_GAP = "substrate_refractive_index", "substrate_gap"
 
 

@@ -20,7 +20,7 @@ from diffchain.spec.room import check_room
 from diffchain.spec.rules import check_tables
 from diffchain.spec.scale import check_scale
 from diffchain.spec.spectral import as_written, in_wavelengths
-from diffchain.spec.tables import FORMAT_VERSION, Table, Tables
+from diffchain.spec.tables import FORMAT_VERSION, BeamTable, Table, Tables
 from diffchain.spec.values import Value, keyword, nearest, shown
 
 if typing.TYPE_CHECKING:
@@ -30,6 +30,7 @@ if typing.TYPE_CHECKING:
 MAX_BYTES = 2**18
 MAX_NESTING = 16
 _MOST_FAULTS_LISTED = 10
+_BY_PARAMETER = "design.vary.", "errors.sigma."
 
 _STRING_OR_COMMENT = re.compile(
     r'''"""(?:\\.|[^\\])*?(?:"""|\Z)|\'\'\'.*?(?:\'\'\'|\Z)|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?|#[^\n]*''',
@@ -146,10 +147,12 @@ def _with_plain_keys(table: dict[str, Value], place: str = "") -> dict[str, Valu
     plain: dict[str, Value] = {}
     for key, value in table.items():
         name = keyword(key).replace("photon_energy", "energy")
+        if place in _BY_PARAMETER and name in BeamTable.model_fields:
+            name = f"beam_{name}"
         if isinstance(value, dict):
             value = _with_plain_keys(value, f"{place}{name}.")
         entries = {name: value}
-        if isinstance(value, dict) and place in ("design.vary.", "errors.sigma."):
+        if isinstance(value, dict) and place in _BY_PARAMETER:
             prefix = "" if name in ("chain", "particle") else f"{name}_"
             entries = {prefix + inner: entry for inner, entry in value.items()}
         if twice := sorted(entries.keys() & plain.keys()):

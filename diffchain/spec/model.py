@@ -10,14 +10,20 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from diffchain.batch import solve_each
 from diffchain.coupling.block import WHOLE, Block
-from diffchain.coupling.block_choice import named_block
+from diffchain.coupling.block_choice import Polarization, named_block
 from diffchain.coupling.cell import AnyParticle, Cell, Single, broadcast
 from diffchain.coupling.chain import Chain
 from diffchain.coupling.substrate.interface import Substrate
 from diffchain.design.with_end import with_end
 from diffchain.particles import Particle
 from diffchain.particles.revolution.table import SAMPLES
-from diffchain.spec.keys import SUBSTRATE_GAP, SUBSTRATE_INDEX, Values
+from diffchain.spec.keys import (
+    EMITTER_MOMENT,
+    EMITTER_PLACE,
+    SUBSTRATE_GAP,
+    SUBSTRATE_INDEX,
+    Values,
+)
 from diffchain.spec.layout import along_z
 from diffchain.spec.parameters import PARTS, SOURCE_WEIGHTS, followed
 from diffchain.spec.shapes import Shape
@@ -33,6 +39,16 @@ class Ending(TypedDict):
     end: AnyParticle | None
     gaps: Float[Array, " sites"] | None
     polarization: Block
+
+
+class Beam(TypedDict):
+    """The keywords that describe a beam, and the end that it lights, to a solver."""
+
+    waist: Float[Array, ""]
+    focus: Float[Array, "..."]
+    end: AnyParticle | None
+    gaps: Float[Array, " sites"] | None
+    polarization: Polarization
 
 
 class Model(eqx.Module):
@@ -201,6 +217,21 @@ class Model(eqx.Module):
 
     def ending(self, values: Values) -> Ending:
         return Ending(end=self.end(values), gaps=self.gaps(values), polarization=self.block)
+
+    def beam(self, values: Values) -> Beam:
+        """The beam and its end, in periods."""
+        period, focus = values.get("period", 1), values["beam_focus"]
+        if "beam_offset" in values:
+            focus = jnp.stack([values["beam_offset"], 0 * focus, focus])
+        # A chain that mixes the polarizations has them all, so the name is for the beam.
+        waves = self.polarization if self.block.whole else self.block
+        end, gaps, waist = self.end(values), self.gaps(values), values["beam_waist"] / period
+        return Beam(waist=waist, focus=focus / period, end=end, gaps=gaps, polarization=waves)
+
+    def emitter(self, values: Values) -> tuple[Float[Array, " 3"], Complex[Array, " 6"]]:
+        """The emitter's place in periods, and its moment (p, m)."""
+        place, moment = jnp.stack([values[name] for name in EMITTER_PLACE]), values[EMITTER_MOMENT]
+        return place / values.get("period", 1), jnp.pad(moment, (0, 6 - len(moment)))
 
     def end_length(self, values: Values) -> float:
         """The distance from the first site to the first that is the chain's own, in periods."""

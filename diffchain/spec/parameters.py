@@ -6,7 +6,14 @@ import numpy as np
 from jaxtyping import Bool, Inexact
 
 from diffchain.coupling.geometry import heights
-from diffchain.spec.keys import SUBSTRATE_GAP, SUBSTRATE_INDEX, Values
+from diffchain.spec.keys import (
+    EMITTER_MOMENT,
+    EMITTER_PLACE,
+    FEEDS,
+    SUBSTRATE_GAP,
+    SUBSTRATE_INDEX,
+    Values,
+)
 from diffchain.spec.shapes import SHAPES, Shape
 from diffchain.spec.tables import AUTO, ORDER_KEYS, SIZES, DesignTable, Tables
 from diffchain.spec.units import BandMiddle, Units, unit_of
@@ -45,7 +52,10 @@ def is_junction(tables: Tables) -> bool:
 def is_length(tables: Tables, name: str) -> bool:
     part, _, key = name.partition("_")
     key = key if part in PARTS else name
-    if key in ("gap", "min_gap", "least_gap", SUBSTRATE_GAP, POSITIONS):
+    if (
+        key in ("gap", "min_gap", "least_gap", SUBSTRATE_GAP, POSITIONS, *EMITTER_PLACE)
+        or part == "beam"
+    ):
         return tables.chain.period is not None
     return key in ("wavelength", "period", *SIZES)
 
@@ -69,17 +79,38 @@ def band_points(tables: Tables, points: int | None = None) -> dict[str, np.ndarr
     return {name: unit_of(band.wavelength).grid(getattr(band, name), points or band.points)}
 
 
+def feed_of(tables: Tables) -> str:
+    """The table of what feeds the chain in a `response`."""
+    return "beam" if tables.beam else "emitter" if tables.emitter else "source"
+
+
+def geometry_of(tables: Tables) -> str:
+    """The chain of a `response`. A beam needs an end, and an emitter's guided shares need none."""
+    given = tables.response.model_fields_set
+    if "geometry" in given or feed_of(tables) == "source":
+        return tables.response.geometry
+    if tables.beam:
+        return "semi_infinite"
+    return "finite" if tables.end or tables.substrate or "sites" in given else "infinite"
+
+
+def feed_with(name: str) -> str | None:
+    """The one of the `FEEDS` that a parameter belongs to, if any."""
+    return part if (part := name.partition("_")[0]) in FEEDS else None
+
+
 def has_spectrum(tables: Tables) -> bool:
     """Whether `response` computes cross sections along a band."""
     local = tables.source.given().keys() - {"plane_wave_degrees"}
-    return tables.band is not None and not local and tables.response.geometry != "semi_infinite"
+    lit = not local and feed_of(tables) == "source"
+    return tables.band is not None and lit and tables.response.geometry != "semi_infinite"
 
 
 def has_single_response(tables: Tables) -> bool:
     """Whether `response` computes the dipoles at the wavelength of [chain]."""
     illuminated = tables.source.plane_wave_degrees is not None
     endless = illuminated and tables.response.geometry == "infinite"
-    return not (
+    return feed_of(tables) == "source" and not (
         has_spectrum(tables) and (endless or isinstance(tables.chain.wavelength, BandMiddle))
     )
 
@@ -204,13 +235,25 @@ def parameters(tables: Tables) -> dict[str, np.ndarray]:
         electric = 1 if magnetic is None else 0
     weights = np.broadcast_arrays(np.asarray(electric, complex), np.asarray(magnetic or 0, complex))
     values |= dict(zip(SOURCE_WEIGHTS, weights, strict=True))
+    if tables.beam is not None:
+        # A focus on the axis is quicker to solve for, so it has no offset unless one is wanted.
+        aside = {"offset": 0.0} if "beam_offset" in changed_parameters(tables) else {}
+        values |= {f"beam_{key}": value for key, value in (aside | tables.beam.given()).items()}
+    if tables.emitter is not None:
+        values |= dict(zip(EMITTER_PLACE, tables.emitter.position, strict=True))
+        values[EMITTER_MOMENT] = np.array(tables.emitter.moment, complex)
     return {name: np.array(value) for name, value in values.items()}
+
+
+def changed_parameters(tables: Tables) -> set[str]:
+    """The parameters that the spec varies or perturbs."""
+    varied = tables.design.vary if tables.design else ()
+    return {*varied, *(tables.errors.sigma if tables.errors else ())}
 
 
 def own_parameters(tables: Tables) -> set[str]:
     """The parameters of the `PARTS` that the spec sets, varies or perturbs."""
-    names = {*given_parts(tables), *(tables.design.vary if tables.design else ())}
-    names |= set(tables.errors.sigma if tables.errors else ())
+    names = {*given_parts(tables), *changed_parameters(tables)}
     return {name for name in names if name.partition("_")[0] in PARTS}
 
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from diffchain.spec.keys import SpecError
 from diffchain.spec.parameters import (
-    SOURCE_WEIGHTS,
+    changed_parameters,
+    feed_with,
     is_junction,
     own_parameters,
     shape_of,
@@ -102,7 +103,7 @@ def _design(tables: Tables, table: ResonancesTable, design: DesignTable) -> Iter
         yield f'"{design.goal.name}" needs a finite chain: give `resonances.sites`, not `beta_d`.'
     if tables.errors is not None and tables.errors.use == "design":
         yield f'`errors.use` = "design" does not apply to "{design.goal.name}". Remove the line.'
-    idle = {"wavelength", *SOURCE_WEIGHTS}
+    idle = {"wavelength", *filter(feed_with, changed_parameters(tables))}
     if _ends_meet(tables, table):  # No particle is then the chain's own.
         keys = [name[4:] for name in own_parameters(tables) if name.startswith("end_")]
         idle |= {"period" if key == "gap" else key for key in keys} | {f"cell_{k}" for k in keys}

@@ -6,12 +6,20 @@ import numpy as np
 
 from diffchain.coupling.block_choice import named_block
 from diffchain.spec.goals import Goal
-from diffchain.spec.keys import SUBSTRATE_GAP, SpecError, need, one_of
+from diffchain.spec.keys import (
+    EMITTER_MOMENT,
+    EMITTER_PLACE,
+    SUBSTRATE_GAP,
+    SpecError,
+    need,
+    one_of,
+)
 from diffchain.spec.parameters import (
     POSITIONS,
     SOURCE_WEIGHTS,
     bare_shape,
     chain_parameters,
+    feed_with,
     given_parts,
     is_junction,
     is_length,
@@ -46,6 +54,7 @@ def check_tables(tables: Tables) -> None:
     _check_order(tables)
     _check_parts(tables)
     _check_source(tables)
+    _check_beam_and_emitter(tables)
     values = parameters(tables)
     # An overlap at the start comes first, since it can explain a range that leaves the start out.
     check_room(tables.model_copy(update={"design": None}), bare_shape(tables))
@@ -178,6 +187,19 @@ def _check_source(tables: Tables) -> None:
         )
 
 
+def _check_beam_and_emitter(tables: Tables) -> None:
+    for key, value in tables.beam.given().items() if tables.beam else ():
+        _check_unit(tables, f"beam.{key}", f"beam_{key}", [value])
+    if tables.emitter is not None:
+        _check_unit(tables, "emitter.position", EMITTER_PLACE[0], tables.emitter.position)
+    chain = tables.chain
+    need(
+        tables.beam is None or (chain.polarization != "z" and chain.m in (None, 1, -1)),
+        "a [beam] along the axis does not couple to these modes. It needs `chain.polarization` "
+        '"x" or "y", or a `chain.m` of 1 or -1.',
+    )
+
+
 def _check_axis(tables: Tables, place: str, axis: str | None) -> None:
     valid = [name for name in DISPERSION_AXES if name in chain_parameters(tables)]
     need(
@@ -209,6 +231,8 @@ def _check_parameter(
 ) -> None:
     key = f"{place}.{name}"
     need(tables.end or not name.startswith("end_"), f"`{key}` needs an [end] table with `sites`.")
+    if feed := feed_with(name):
+        need(getattr(tables, feed), f"`{key}` needs the table [{feed}].")
     need(tables.cell or not name.startswith("cell_"), f"`{key}` needs the table [cell].")
     need(
         f"cell_{name}" not in own_parameters(tables),
@@ -245,7 +269,14 @@ def _check_design(tables: Tables, design: DesignTable, values: dict[str, np.ndar
         design.beam_degrees is None or goal.beam,
         f'`design.beam_degrees` does not apply to "{goal.name}".',
     )
-    if goal.driven:
+    if goal.feed:
+        need(getattr(tables, goal.feed), f'"{goal.name}" needs the table [{goal.feed}].')
+    need(
+        goal.feed != "emitter" or tables.substrate is None,
+        f'"{goal.name}" is not available on a substrate. There, `diffchain response` gives the '
+        "Purcell factor of a finite chain.",
+    )
+    if goal.feed == "source":
         one_of("source", tables.source.given(), "site", needed=not goal.endless)
         need(
             tables.source.plane_wave_degrees is None
@@ -282,8 +313,8 @@ def _check_variable(
 ) -> None:
     key, (low, high) = f"design.vary.{name}", bounds
     need(start.size, f"`{key}` moves all but the first particle of a cell, and this has only one.")
-    if name in SOURCE_WEIGHTS:
-        need(goal.driven, f'`{key}` has no effect on "{goal.name}".')
+    need(feed_with(name) in (None, goal.feed), f'`{key}` has no effect on "{goal.name}".')
+    if name in (*SOURCE_WEIGHTS, EMITTER_MOMENT):
         low, high = (b if isinstance(b, complex) else b * (1 + 1j) for b in bounds)
     else:
         need(
@@ -298,8 +329,8 @@ def _check_variable(
     )
     need(
         low.real > 0
-        or name.endswith(POSITIONS)
-        or not (is_length(tables, name) or name in ("kd", "end_gap", "host_index")),
+        or name.endswith((POSITIONS, "focus", "offset", *EMITTER_PLACE))
+        or not (is_length(tables, name) or name in ("kd", "end_gap", "host_index", "beam_waist")),
         f"`{key}` must stay positive.",
     )
     units, stored = units_of(tables), label(tables, name)

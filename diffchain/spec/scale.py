@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from diffchain.spec.keys import SpecError
+from diffchain.spec.keys import FEEDS, SpecError
 from diffchain.spec.parameters import PARTS, is_length
 from diffchain.spec.tables import Tables
 from diffchain.spec.units import BandMiddle, unit_of
@@ -17,7 +17,17 @@ from diffchain.spec.values import Value, leaves
 
 # Far beyond any grating, and far below what "mm" for "nm" gives.
 _MOST_WAVELENGTHS = 10_000
-_PLACES = ("chain", "particle", "substrate", *PARTS, "band", "dispersion", "resonances")
+_PLACES = (
+    "chain",
+    "particle",
+    "substrate",
+    *PARTS,
+    "beam",
+    "emitter",
+    "band",
+    "dispersion",
+    "resonances",
+)
 
 
 def check_scale(tables: Tables) -> None:
@@ -72,4 +82,5 @@ def _entries(tables: Tables) -> Iterator[tuple[str, str, list[Value]]]:
 
 
 def _flat(place: str, name: str) -> str:
-    return f"{place}_{name}" if place in (*PARTS, "substrate") else name
+    name = "x" if name == "position" else name
+    return f"{place}_{name}" if place in (*PARTS, *FEEDS, "substrate") else name

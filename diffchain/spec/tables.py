@@ -87,6 +87,27 @@ def _substrate_index(value: object) -> complex:
     return index
 
 
+def _point(value: object) -> Value:
+    point = read.one_or_more(read.coordinate)(value)
+    if np.shape(point) != (3,):
+        raise ValueError(
+            f'[x, y, z] is needed, as in ["250 nm", "0 nm", "225 nm"], not {read.shown(value)}.'
+        )
+    return point
+
+
+def _moment(value: object) -> Value:
+    if isinstance(value, str):
+        return tuple(np.eye(3)["xyz".index(read.choice(*"xyz")(value))].tolist())
+    moment = read.one_or_more(read.complex_number)(value)
+    if np.shape(moment) not in ((3,), (6,)) or not any(moment):
+        raise ValueError(
+            '"x", "y" or "z" is needed, or [p_x, p_y, p_z], or those and [m_x, m_y, m_z] as six '
+            f"numbers, and not all zero. It is {read.shown(value)}."
+        )
+    return moment
+
+
 class Table(BaseModel):
     """A table that refuses unknown keys and cannot be changed."""
 
@@ -149,6 +170,17 @@ class SourceTable(Table):
     electric: Annotated[Value, each(read.complex_number)] = None
     magnetic: Annotated[Value, each(read.complex_number)] = None
     plane_wave_degrees: Real = None
+
+
+class BeamTable(Table):
+    waist: Annotated[float, PlainValidator(read.positive(read.coordinate))]
+    focus: Annotated[float, PlainValidator(read.coordinate)] = 0.0
+    offset: Annotated[float | None, PlainValidator(read.coordinate)] = None
+
+
+class EmitterTable(Table):
+    position: Annotated[Value, PlainValidator(_point)]
+    moment: Annotated[Value, PlainValidator(_moment)]
 
 
 class DesignTable(Table):
@@ -264,6 +296,8 @@ class Tables(Table):
     cell: CellTable | None = None
     end: EndTable | None = None
     source: SourceTable = SourceTable()
+    beam: BeamTable | None = None
+    emitter: EmitterTable | None = None
     design: DesignTable | None = None
     band: BandTable | None = None
     errors: ErrorsTable | None = None

@@ -4,10 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from diffchain.spec.keys import FEEDS
 from diffchain.spec.parameters import (
     BROADSIDE,
-    SOURCE_WEIGHTS,
     bare_shape,
+    feed_of,
+    feed_with,
+    geometry_of,
     has_single_response,
     has_spectrum,
     own_parameters,
@@ -19,6 +22,8 @@ from diffchain.spec.tables import DesignTable, Tables
 READERS = {
     "end": ("design", "response", "resonances"),
     "source": ("design", "response"),
+    "beam": ("design", "response"),
+    "emitter": ("design", "response"),
     "design": ("design",),
     "band": ("design", "junction", "response"),
     "right": ("design", "junction"),
@@ -53,8 +58,8 @@ def ignored(tables: Tables, command: str) -> dict[str, str]:
         del reasons["[resonances]"]
         reasons |= dict(_for_quality(tables, tables.design))
     elif command == "design" and tables.design is not None:
-        driven = tables.design.goal.driven
-        reasons |= dict(_in_a_design(tables, tables.design, driven))
+        driven = tables.design.goal.feed in ("source", "beam")
+        reasons |= dict(_in_a_design(tables, tables.design))
     shaped = any(name.startswith("end_") for name in own_parameters(tables))
     if tables.end is not None and "[end]" not in reasons and not shaped:
         reasons["[end]"] = "none of its keys is set, varied or given an error"
@@ -79,6 +84,15 @@ def _in_the_chain(tables: Tables, command: str, driven: bool) -> Iterator[tuple[
 
 
 def _in_a_response(tables: Tables) -> Iterator[tuple[str, str]]:
+    if (feed := feed_of(tables)) != "source":
+        for name in sorted(tables.model_fields_set & set(FEEDS) - {feed}):
+            yield f"[{name}]", f"the chain is fed by the [{feed}]"
+        if "sites" in tables.response.model_fields_set and geometry_of(tables) != "finite":
+            yield "response.sites", f"this chain has no far end, and the [{feed}] lights all of it"
+        if feed == "emitter":
+            for key in sorted(tables.chain.model_fields_set & {"polarization", "m"}):
+                yield f"chain.{key}", "an emitter drives every polarization and order m"
+        return
     degrees, single = tables.source.plane_wave_degrees, has_single_response(tables)
     if tables.band is not None and not has_spectrum(tables):
         yield "[band]", "a spectrum is that of a finite or infinite chain under a plane wave"
@@ -95,7 +109,7 @@ def _in_a_response(tables: Tables) -> Iterator[tuple[str, str]]:
 
 def _for_quality(tables: Tables, design: DesignTable) -> Iterator[tuple[str, str]]:
     reason = "it has no bearing on a resonance's Q"
-    for name in sorted(tables.model_fields_set & {"source", "band", "map"}):
+    for name in sorted(tables.model_fields_set & {*FEEDS, "band", "map"}):
         yield f"[{name}]", reason
     for key in sorted(design.model_fields_set & {"statistic", "max_width", "max_loss"}):
         yield f"design.{key}", reason
@@ -109,16 +123,17 @@ def _of_several_starts(tables: Tables, design: DesignTable) -> Iterator[tuple[st
         yield "design.finalists", "with one start, none can be dropped"
 
 
-def _in_a_design(tables: Tables, design: DesignTable, driven: bool) -> Iterator[tuple[str, str]]:
+def _in_a_design(tables: Tables, design: DesignTable) -> Iterator[tuple[str, str]]:
     goal, errors = design.goal, tables.errors
-    if not driven:
-        fed = f'"{goal.name}" is fed by a guided mode, not by a source'
-        if "source" in tables.model_fields_set:
-            yield "[source]", fed
-        for name in SOURCE_WEIGHTS:
-            if errors is not None and name in errors.sigma:
+    for feed in (each for each in FEEDS if each != goal.feed):
+        own = f"the [{goal.feed}]" if goal.feed else "a guided mode"
+        fed = f'"{goal.name}" is fed by {own}, not by {"an" if feed == "emitter" else "a"} {feed}'
+        if feed in tables.model_fields_set:
+            yield f"[{feed}]", fed
+        for name in errors.sigma if errors else ():
+            if feed_with(name) == feed:
                 yield f"errors.sigma.{name}", fed
-    if goal.endless and tables.source.site is not None:
+    if goal.endless and goal.feed == "source" and tables.source.site is not None:
         yield "source.site", "all sites of an infinite chain are alike"
     one_case = tables.band is None and (errors is None or errors.use != "design")
     if one_case and "statistic" in design.model_fields_set:

@@ -104,7 +104,7 @@ class Driven(Device[Kept]):
 
     @property
     def source_site(self) -> int:
-        return (self.tables.source.site or 0) * self.table.goal.driven
+        return (self.tables.source.site or 0) * (self.table.goal.feed == "source")
 
     @property
     def over(self) -> JsonObject:

@@ -84,7 +84,7 @@ class End(Driven[Criterion]):
             report.summary["source_ratio_m_over_e"] = magnetic / electric
         self.watch.stage("Checking the design on a long finite chain")
         self._add_check(last, report)
-        if last.model.support and not self.goal.endless:
+        if last.model.support and not self.goal.endless and self.goal.feed != "beam":
             self.watch.stage("Finding where the end radiates")
             self._add_radiation(criterion, final, report)
         stages = {"initial": self.start, "final": final}
@@ -120,7 +120,7 @@ class End(Driven[Criterion]):
     def _with_modes(self, criterion: Criterion) -> Criterion:
         """The criterion that asks for as many bound modes as the start has all along the band."""
         band = make_cases(self.tables, self.start)
-        counts = _count_bound(criterion, band.rows(self.start), 1 if self.goal.driven else -1)
+        counts = _count_bound(criterion, band.rows(self.start), 1 if self.goal.feed else -1)
         if not counts.all():
             place = as_written(self.tables, "".join(f"within `band.{k}`: " for k in band.band))
             values = band.values(self.start, int(counts.argmin()))
@@ -182,7 +182,7 @@ class End(Driven[Criterion]):
         angles = pattern_angles(max(model.end_length(v) * float(model.kd(v)) for v in stages))
 
         def check(values: Values) -> Check:
-            fit = self.goal.long_fit(model, values, _known_half(criterion, values), self.max_width)
+            fit = self.goal.long_fit(model, values, known_half(criterion, values), self.max_width)
             return of_a_beam(criterion, values, fit, angles) if self.goal.beam else of_a_power(fit)
 
         try:
@@ -207,8 +207,8 @@ class End(Driven[Criterion]):
 
     def _add_radiation(self, criterion: Criterion, values: Values, report: Report) -> None:
         model = criterion.model
-        chain, ending = _known_half(criterion, values) or model.chain(values), model.ending(values)
-        if not self.goal.driven:
+        chain, ending = known_half(criterion, values) or model.chain(values), model.ending(values)
+        if not self.goal.feed:
             return report.add_radiation(end_far_field(chain, np.pi, **ending), values)
         power = semi_infinite_power(chain, model.drive(values, self.goal.site), **ending)
         report.add_radiation(power, values, float(power.delivered))
@@ -245,9 +245,8 @@ class End(Driven[Criterion]):
         )
         arrays["dipoles"] = ("stage", "site", "component"), np.stack(dipoles)
         self.output.plot("dipoles", figures.dipoles(arrays["dipoles"], model.block, list(stages)))
-        source = self.goal.site if self.goal.driven else None
         if not model.in_space:
-            self.output.plot("field", field_figure.of_an_end(model, stages, fits, source))
+            self.output.plot("field", field_figure.of_an_end(model, stages, fits, self.goal))
         if self.goal.beam:
             arrays.coords["polar_degrees"] = np.degrees(angles)
             arrays["directivity"] = ("stage", "polar_degrees"), [each.pattern for each in checks]
@@ -258,7 +257,7 @@ class End(Driven[Criterion]):
         source = max(Source.of(model, each, model.end_length(each)) for each in stages.values())
 
         def pattern_of(values: Values) -> Directivity:
-            half = _known_half(criterion, values) or half_chain(
+            half = known_half(criterion, values) or half_chain(
                 model.chain(values), polarization=model.block
             )
 
@@ -341,7 +340,7 @@ def _plain_reflection(
     return reflection_map(kd, *point, max_width=max_width, polarization=polarization).value
 
 
-def _known_half(criterion: Criterion, values: Values) -> HalfChain | None:
+def known_half(criterion: Criterion, values: Values) -> HalfChain | None:
     """A sound half chain, if the run compiles one anyway."""
     half = take(criterion.fixed(stack([values])), 0) if criterion.factorizes else None
     return half if isinstance(half, HalfChain) and not int(half.status) else None

@@ -15,7 +15,7 @@ from diffchain.jobs.plots.figures import STAGE_LOOKS, amount, axis_label, ideal_
 from diffchain.plot._band_lines import Diagram, Places, Points, trace_bands
 from diffchain.plot._layout import legend_on_top, sheet
 from diffchain.plot._style import BLUE, GREY, RED, SHADE, Keyword, Look, style
-from diffchain.spec.keys import SUBSTRATE_GAP, Values
+from diffchain.spec.keys import FEEDS, SUBSTRATE_GAP, Values
 from diffchain.spec.model import Model
 
 _MOST_KNOWN, _NO_DECAY = 25, 1e-7
@@ -264,7 +264,7 @@ def _changes(model: Model, values: Values, chains: Sequence[Values], axis: str) 
     for name, value in values.items():
         if np.ndim(value) or name == axis or chains[0][name] == chains[-1][name]:
             continue
-        if name.startswith("source_"):
+        if name.startswith(FEEDS):
             continue
         length = name in ("period", "wavelength", *model.shape.sizes)
         length |= name == SUBSTRATE_GAP and "period" in values

@@ -10,12 +10,14 @@ from matplotlib.figure import Figure
 
 from diffchain.batch import take
 from diffchain.design.long_chain import LongChainFit
+from diffchain.fields.beam import beam_for
 from diffchain.jobs.plots.figures import amount
 from diffchain.jobs.resonance_model import Cavity
 from diffchain.jobs.resonance_search import Ringing
 from diffchain.plot._layout import sheet
 from diffchain.plot._style import Look, style
 from diffchain.plot.field import FIELDS, Drawing, draw_devices, half_height
+from diffchain.spec.goals import Goal
 from diffchain.spec.keys import Values
 from diffchain.spec.layout import Row, chain_row, junction_row, periodic_row
 from diffchain.spec.model import Model
@@ -24,15 +26,17 @@ from diffchain.spec.model import Model
 # and the longest picture, in which a particle is still some pixels wide.
 _SPACE, _UNIFORM, _LONGEST = 5, 16, 160
 _LONGEST_FADE = 1024
+_FED = {"beam": "beam →", "emitter": 'the emitter\'s waves of polarization "{}"'}
 _INCHES, _TICKS = 5.4, (0, 0.01, 0.1, 0.5, 1)
 
 
 @style()
 def of_an_end(
-    model: Model, stages: Mapping[str, Values], fits: Sequence[LongChainFit], source: int | None
+    model: Model, stages: Mapping[str, Values], fits: Sequence[LongChainFit], goal: Goal
 ) -> Figure:
-    """Draw each titled design on its long chain, under the first mode or a `source` site."""
+    """Draw each titled design on its long chain, under the goal's feed or the first mode."""
     devices, spans, marks = {}, [], []
+    source = goal.site if goal.feed == "source" else None
     for (title, values), fit in zip(stages.items(), fits, strict=True):
         title = title.replace("\n", " ") + _where(model, values)
         kind, values = type(model.shape), model.followed(values)
@@ -41,6 +45,10 @@ def of_an_end(
             kind, values, len(fit.positions)
         )
         device = _device(model, values, fit.dipoles[0], row, fit.positions[0])
+        if goal.feed == "beam":
+            aim = model.beam(values)
+            given = aim["polarization"], aim["waist"], aim["focus"]
+            device = device._replace(beam=beam_for(model.chain(values), model.block, *given))
         first, driven = model.count * int((fit.positions < 0).sum()), np.zeros(0)
         if source is not None:
             driven = device.positions[first + model.count * source :]
@@ -56,8 +64,10 @@ def of_an_end(
         marks.append(driven)
     figure = _figure(*_faded(devices, fits, spans))
     for ax, device, driven in zip(figure.axes, devices.values(), marks, strict=False):
-        if source is None:
+        if goal.feed is None:
             _note(ax, f"← {_incident(fits[0])}", 0.99, "right")
+        elif source is None:
+            _note(ax, _FED[goal.feed].format(model.polarization), 0.01, "left")
         else:
             arrow = {"arrowstyle": "->", "color": "white", "linewidth": 0.7}
             z, top = driven.mean() * device.period, ax.get_ylim()[1]
