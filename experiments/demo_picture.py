@@ -15,6 +15,7 @@ import diffchain as dc
 from diffchain import plot
 from diffchain.jobs.loading import load_model
 from diffchain.jobs.plots import field_figure
+from diffchain.spec.goals import ReflectedPower
 from diffchain.spec.load import load_spec
 
 
@@ -33,7 +34,9 @@ def main(folder, path):
         f"After: {radius[-1]:.1f} nm, the last {end[-1, 0]:.1f} nm. It reflects "
         f"{1e9 * after:.0f} parts in a billion",
     )
-    figure = field_figure.of_an_end(model, dict(zip(titles, stages, strict=True)), fits, None)
+    figure = field_figure.of_an_end(
+        model, dict(zip(titles, stages, strict=True)), fits, ReflectedPower()
+    )
     figure.savefig(buffer := io.BytesIO(), dpi=200)
     save_small(buffer, Path(path), 150_000)
 

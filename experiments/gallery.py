@@ -31,11 +31,14 @@ GALLERY = {
     "ceramic-bound-state": ("resonances", "resonance-bands"),
     "silicon-pillars": ("design", "field"),
     "silicon-taper": ("design", "field"),
+    "silicon-coupler": ("design", "field"),
+    "silicon-emitter": ("response", "emission"),
     "silicon-quality": ("design", "field"),
     "silicon-filter": ("design", "s-parameters"),
     "silicon-broadband": ("design", "band"),
     "silicon-robust": ("design", "band"),
     "silicon-on-glass": ("design", "field"),
+    "fibre-to-glass": ("design", "field"),
 }
 PAPER = ("dispersion", "huygens-response", "terminations", "z-plane")
 WIDEST = 1400
