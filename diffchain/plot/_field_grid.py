@@ -81,8 +81,8 @@ def field_strength(
     else:
         halves = total.reshape(len(x), per_period, len(cells), -1, 3).transpose(3, 0, 2, 1, 4)
         field = np.concatenate([halves[-1, ::-1], halves[0]])
-    field = field.reshape(len(field), -1, 3)
-    return np.linalg.norm(field if incident is None else field + incident, axis=-1)
+    pixels = field.reshape(len(field), -1, 3)
+    return np.linalg.norm(pixels if incident is None else pixels + incident, axis=-1)
 
 
 def _over(
