@@ -58,7 +58,8 @@ _MESSAGES = {
     ),
     Status.INACCURATE: (
         "The error estimate exceeds the tolerance. The chain is at a cut-off, band edge or "
-        "resonance, or JAX runs in float32: move away from it, use float64, or raise `tolerance`."
+        "resonance, a beam's focus is far from the end, or JAX runs in float32: move away from "
+        "that, use float64, or raise `tolerance`."
     ),
     Status.NOT_CONVERGED: "The iteration did not reach its tolerance. Try another solver.",
     Status.COUNT_MISMATCH: (

@@ -63,7 +63,8 @@ def _emission(units: Units, found: JsonObject, chain: str, order: str) -> Iterat
 def _shares(row: JsonObject) -> str:
     fates = dict(SHARES)
     if "into_substrate" in row:
-        fates["radiated"] += f" ({100 * row['into_substrate']:.4g}% into the substrate)"
+        row = row | {"radiated": row["radiated"] - row["into_substrate"]}
+        fates |= {"radiated": "radiated into the host", "into_substrate": "sent into the substrate"}
     shown = (name for name in fates if abs(row.get(name, 0)) > 1e-9)
     return ", ".join(f"{100 * row[name]:.4g}% {fates[name]}" for name in shown)
 
@@ -72,7 +73,7 @@ def _alignment(units: Units, found: JsonObject, order: str) -> Iterator[str]:
     def length(value: float) -> str:
         return f"{value:+.3g} periods" if found["axis"] == "kd" else _signed(units, value)
 
-    if found["coupling"] is None:
+    if not found["coupling"]:
         return
     yield (
         f"The coupling of {found['coupling']:.4g} {units.at(found['axis'], found['place'])}"

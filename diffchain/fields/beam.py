@@ -103,9 +103,9 @@ def beam_coupling(
         tolerance: The largest error estimate to accept; 1e-8 by default, or 1e-7 on a substrate.
 
     Returns:
-        A `BeamCoupling`. Its `.power[0]` is the share of the most tightly bound mode. The status is
-        `INACCURATE` for a focus more than some twenty Rayleigh lengths from the end, or four waists
-        from the axis.
+        A `BeamCoupling`. Its `.power[0]` is the share of the most tightly bound mode. The status
+        may be `INACCURATE` for a focus more than twenty Rayleigh lengths from the end, or four
+        waists from the axis.
 
     Warns:
         UserWarning: If a known `waist` is over 100 wavelengths or under 0.01, as a length would be.

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from diffchain._base.aliases import JsonObject
 from diffchain.batch import solve_each
-from diffchain.design.guards import light_line
+from diffchain.design.guards import MAX_WIDTH, light_line
 from diffchain.fields import dipole_source, purcell_factor
 from diffchain.fields.far import rounded_up
 from diffchain.jobs.alignment import alignment, coupled
@@ -31,6 +31,8 @@ from diffchain.status import SolverError, Status
 Points = Float[np.ndarray, " points"]
 
 _COMPARED_POINTS = 9
+# A share of a beam that is worth a warning.
+_NOTABLE = 1e-4
 # Of an emitter's power, by the names of their arrays.
 SHARES = {
     "guided_forward": "guided to +z",
@@ -179,17 +181,25 @@ class Coupling(Feed):
 
     def solver(self, model: Model) -> tuple[Callable[..., Solved], tuple[PyTree, ...]]:
         check_response_memory(model, self.values, self.spec.tables, illuminated=False)
-        return _coupling, (model,)
+        return _coupling, (model, np.array(MAX_WIDTH))
 
     def more(self) -> Part:
         self.watch.stage("Moving the focus")
-        return alignment(self.model, self.values | {self.name: np.asarray(self.band[self.peak])})
+        best = self.values | {self.name: np.asarray(self.band[self.peak])}
+        part, wide = alignment(self.model, best, MAX_WIDTH), self.rows.figures["wide_modes"]
+        if wide[row := int(np.nanargmax(wide))] > _NOTABLE:
+            part.summary["warnings"].append(
+                "The coupling leaves out modes that are more than a wavelength "
+                f"wide. They take {wide[row]:.4g} of the beam {self._at(self.band[row])}."
+            )
+        return part
 
 
-def _coupling(model: Model, values: Values, place: Values) -> Solved:
+def _coupling(model: Model, max_width: Float[Array, ""], values: Values, place: Values) -> Solved:
     values = values | place
-    share, found = coupled(model.chain(values), model.beam(values))
-    return Solved({"coupling": share}, found.error, found.status)
+    share, found = coupled(model.chain(values), model.beam(values), max_width)
+    wide = found.past_end.sum() - share
+    return Solved({"coupling": share, "wide_modes": wide}, found.error, found.status)
 
 
 class Emission(Feed):
@@ -199,7 +209,7 @@ class Emission(Feed):
     captions = (
         {"purcell_factor": "Purcell factor"}
         | {name: f"share {words}" for name, words in SHARES.items()}
-        | {"into_substrate": "share radiated into the substrate"}
+        | {"into_substrate": "share sent into the substrate"}
     )
 
     def __init__(self, spec: Spec, model: Model, values: Values, watch: Watch) -> None:
@@ -217,9 +227,8 @@ class Emission(Feed):
         positions = None if sites is None else model.positions(values, sites)
         place, chain = np.asarray(model.emitter(values)[0]), model.chain(values)
         cell = np.ptp(values["cell_positions"]) / values.get("period", 1) if model.in_space else 0
-        reach = (
-            np.hypot(*place[:2]) + 2 * cell + (2 * chain.substrate.height if chain.substrate else 0)
-        )
+        depth = chain.substrate.height if chain.substrate else 0
+        reach = np.hypot(*place[:2]) + 2 * (cell + depth)
         if sites is not None:
             reach += np.ptp([0, sites if positions is None else positions[-1] + 1, place[2]])
         # The bound is part of the program. A material's index may peak within the band.

@@ -114,6 +114,33 @@ def test_a_response_gives_the_known_coupling_and_its_tolerance(run, out, drawn):
 
 
 @exhaustive
+def test_a_mode_too_wide_to_count_is_named(run, out):
+    printed = run("response", IDEAL.replace("0.7", "6") + "[beam]\nwaist = 8").output
+    wide = dc.beam_coupling(dc.Chain(dc.Particle(6.0, 5.7), 1.8), 8.0).power[0]
+    assert dc.load_result(out).summary["coupling"]["peak"]["coupling"] == 0 < wide
+    assert f"They take {wide:.4g} of the beam" in " ".join(printed.split())
+
+
+@exhaustive
+def test_a_point_without_a_mode_has_no_coupling(run, out):
+    band = "[beam]\nwaist = 2\n[band]\nkd = [1.8, 3.3]\npoints = 2"
+    assert "could not be computed on 1 of 2" in " ".join(
+        run("response", IDEAL + band, code=1).output.split()
+    )
+    assert np.isnan(dc.load_result(out).arrays["coupling"]).values.tolist() == [False, True]
+
+
+@exhaustive
+def test_an_emitter_beside_a_finite_chain_on_glass(run, out):
+    tables = "gap = 0.4\n[emitter]\nposition = [0.3, 0, 1.5]\nmoment = 'y'\n[response]\nsites = 4"
+    printed = " ".join(run("response", IDEAL + GLASS + tables).output.split())
+    chain = dc.Chain(dc.Particle(0.7, 0.4), 1.8, dc.Substrate(1.45, 0.4))
+    found = dc.purcell_factor(chain, (0.3, 0, 1.5), (0, 1, 0, 0, 0, 0), range(4))
+    assert f"Purcell factor is {found.total:.6g}" in printed and "no guided share" in printed
+    assert f"{100 * found.substrate / found.total:.4g}% sent into the substrate" in printed
+
+
+@exhaustive
 def test_the_shipped_coupler_takes_most_of_the_beam(run, out, specs):
     run("design", specs / "silicon-coupler.toml")
     summary = dc.load_result(out).summary

@@ -19,7 +19,7 @@ class Coupler(End):
         super().examine(last, report)
         self.watch.stage("Moving the focus")
         final = self.start | last.design.parameters
-        part = alignment(last.model, final, known_half(last.kept, final))
+        part = alignment(last.model, final, self.max_width, known_half(last.kept, final))
         report.add(part.summary)
         report.arrays.update(part.arrays)
         part.write(self.output)
