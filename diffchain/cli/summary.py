@@ -34,9 +34,17 @@ def describe(summary: JsonObject) -> Iterator[str]:
     if "mesh" in summary:
         yield _mesh(summary["mesh"])
     for key, reading in summary.get("materials", {}).items():
-        yield f"The {key.replace('_', ' ')} was read as {reading}"
+        yield f"The {key.replace('_', ' ')} was read as {reading}{_index(summary, key)}"
     for warning in summary["warnings"]:
         yield f"Warning: {warning}"
+
+
+def _index(summary: JsonObject, key: str) -> str:
+    """A further sentence on the index that a material has at the chain's own wavelength."""
+    if key not in (found := summary.get("refractive_index", {})):
+        return ""
+    place = Units.of_summary(summary).spectral.format(found["wavelength_nm"])
+    return f" At {place} its index is {number(found[key], 5).removesuffix('+0i')}."
 
 
 def _mesh(entry: JsonObject) -> str:

@@ -78,6 +78,7 @@ def _nearest(wanted: str, pages: list[str], books: dict[str, list[str]]) -> list
     within = [page for page in pages if f"/{wanted}/" in f"/{page}/"]
     if not (meant or within):
         meant = difflib.get_close_matches(start[-1] if start else last, books, n=2, cutoff=0.8)
+        meant = meant or [word for word in re.split("[-_]", last) if word in books][-1:]
     prefixes = tuple(f"{book}/" for name in meant for book in books[name])
     near = [page for page in pages if page.startswith(prefixes)]
     if start and last not in meant:

@@ -21,7 +21,14 @@ from diffchain.particles import Material, TabulatedParticle
 from diffchain.spec.keys import SUBSTRATE_INDEX, SpecError, Values
 from diffchain.spec.load import Spec, blaming
 from diffchain.spec.model import Model
-from diffchain.spec.parameters import extremes, own_parameters, parameters, shape_of, units_of
+from diffchain.spec.parameters import (
+    chain_only,
+    extremes,
+    own_parameters,
+    parameters,
+    shape_of,
+    units_of,
+)
 from diffchain.spec.resonances import limits_nm
 from diffchain.spec.room import check_room
 from diffchain.spec.shapes import Shape
@@ -32,7 +39,6 @@ from diffchain.spec.values import Value
 
 # A sample's errors stay within so many standard deviations, and leave this share of a size.
 _DEVIATIONS, _LEAST_SHARE = 5.5, 0.3
-_BESIDE = "end_", "middle_", "right_"
 # A substrate's material with at most this extinction coefficient counts as clear.
 _FAINT = 1e-4
 
@@ -72,8 +78,8 @@ def load_model(spec: Spec, table: str = "band") -> tuple[Model, Values]:
     with blaming(spec, "particle"):
         if kind.meshed:
             model.shape.check_sizes(model.ranges(values))
-            chain = {key: value for key, value in values.items() if not key.startswith(_BESIDE)}
-            model = dataclasses.replace(model, shape=model.periodic.covering(chain).shape)
+            ready = model.periodic.covering(chain_only(values))
+            model = dataclasses.replace(model, shape=ready.shape)
         model.chain(values)
         if "file" in data and not shape.mixes:
             model = model.with_shape(mixes=_mixes_polarizations(model, values))

@@ -1,11 +1,12 @@
 """A run's table of guided modes, and the message for a chain that has none."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from diffchain._base.aliases import JsonObject
 from diffchain._base.digits import apart
@@ -16,17 +17,18 @@ from diffchain.design.guards import MAX_WIDTH, is_bound, light_line, width_in_wa
 from diffchain.jobs.cases import rows_of
 from diffchain.jobs.ranges import ranges
 from diffchain.jobs.waves import other_waves, waves_name, waves_of
-from diffchain.modes import ModeKind, complex_modes, guided_modes
+from diffchain.modes import ModeKind, complex_modes, determinant, guided_modes
 from diffchain.modes.guided import GuidedModes
 from diffchain.semi_infinite.passivity import overlaps
 from diffchain.spec.keys import SUBSTRATE_INDEX, Values
 from diffchain.spec.model import Model
+from diffchain.spec.parameters import chain_only
 from diffchain.status import SolverError
 
 # The scan only words a hint, so it may miss a range narrower than its step.
 _SCAN_POINTS = 200
 # A search over a substrate costs more, so its scans have fewer points.
-_SIZES, _INDICES = 48, 8
+_SIZES, _FINE_SIZES, _INDICES = 24, 400, 8
 
 
 def modes_of(chains: Chain, block: Block) -> GuidedModes:
@@ -139,6 +141,25 @@ def _guides(
     return np.count_nonzero(is_bound(modes_of(chains, model.block), line, max_width), axis=1) > 0
 
 
+def _size_grid(
+    model: Model, values: Values, name: str, limits: tuple[float, float], beta_d: float
+) -> Float[np.ndarray, " places"]:
+    """The sizes to search at: even steps, and each size that has a mode near this βd.
+
+    A substrate leaves ranges far narrower than a step, and a determinant is cheap beside a search.
+    """
+    fine = np.linspace(*limits, _FINE_SIZES)
+    size = solve_each(_determinant, (model, values, np.array(beta_d)), {name: fine})
+    lowest = 1 + np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] < size[2:]))
+    return np.union1d(np.linspace(*limits, _SIZES), fine[lowest])
+
+
+def _determinant(
+    model: Model, values: Values, beta_d: Float[Array, ""], row: Values
+) -> Float[Array, ""]:
+    return abs(determinant(model.chain(values | row), beta_d, polarization=model.block))
+
+
 def _leak(model: Model, values: Values) -> list[str]:
     """A sentence on the mode that leaks least, if the search finds any."""
     chain = model.chain(values)
@@ -170,13 +191,13 @@ def _binding(model: Model, values: Values, max_width: float) -> Iterator[str]:
         )
     else:
         yield f"A guided mode needs |beta_d| above the outer light line, at {line:.4f}."
-    scans = {}
-    if line < np.pi and shape.tuned and not model.cell:
-        low, high = model.tuned_range(values)
-        # A particle of half the largest size has an eighth of the volume, and binds nothing here.
-        scans[shape.tuned] = np.linspace(
-            max(low, high / 2) if shape.physical else low, high, _SIZES
-        )
+    scans, sizes = {}, {}
+    if line < np.pi and not model.cell:
+        sizes = shape.binding_sizes(values, float(chain.kd), model.polarization)
+    for name, limits in sizes.items():
+        with contextlib.suppress(ValueError):  # A body's solver does not reach so far.
+            model = model.periodic.covering(*(chain_only(values) | {name: x} for x in limits))
+            scans[name] = _size_grid(model, values, name, limits, (line + np.pi) / 2)
     host = float(shape.host_index(values))
     if line > chain.kd and not shape.solved_with_substrate:
         scans[SUBSTRATE_INDEX] = host * np.linspace(1, line / float(chain.kd), _INDICES)
@@ -187,5 +208,7 @@ def _binding(model: Model, values: Values, max_width: float) -> Iterator[str]:
         if spans := [units.span(key, each, 4) for each in ranges(guides, grid, rough=True)]:
             found, words = True, name.replace("_refractive_", " ")
             yield f"With all else kept, a {words} {' or '.join(spans)} would bind one."
+        elif name in sizes:
+            yield f"With all else kept, no {name} {units.span(key, sizes[name], 4)} would bind one."
     if not found:
         yield "`diffchain dispersion` shows where this chain guides."

@@ -12,7 +12,7 @@ from diffchain._base.jit import jit
 from diffchain.batch import solve_each
 from diffchain.coupling.cell import Single
 from diffchain.jobs.truncation import spread
-from diffchain.particles import TMatrix
+from diffchain.particles import Material, TMatrix
 from diffchain.particles.revolution.bodies import DOUBTFUL, MAX_REFINEMENT
 from diffchain.particles.validity import MAX_QUADRUPOLE_RATIO
 from diffchain.spec.keys import Values
@@ -50,9 +50,9 @@ def validity(
     warnings = [] if trusted else [message]
     every = np.append(wavelengths, values.get("wavelength", []))
     warnings += model.shape.warnings(every, model.units.spectral)
-    meshes = {}
+    entries: JsonObject = {}
     if isinstance(shape := model.shape, Turned):
-        meshes["mesh"] = mesh = _mesh(model, shape, values, every)
+        entries["mesh"] = mesh = _mesh(model, shape, values, every)
         if not mesh["error"] <= DOUBTFUL:
             finer = f" Try refinement = {shape.refinement + 1} under [particle]."
             warnings.append(
@@ -61,7 +61,12 @@ def validity(
                 + finer
                 * (shape.refinement < MAX_REFINEMENT)
             )
-    return meshes | {
+    materials = {k: v for k, v in model.shape.data.items() if isinstance(v, Material)}
+    if materials:
+        at = values["wavelength"]
+        indices = {key: complex(each.refractive_index(at)) for key, each in materials.items()}
+        entries["refractive_index"] = {"wavelength_nm": at} | indices
+    return entries | {
         "truncation": truncation,
         "quadrupole_ratio": ratio,
         "quadrupole_wavelength_nm": worst,

@@ -21,7 +21,7 @@ from diffchain.spec.rules import check_tables
 from diffchain.spec.scale import check_scale
 from diffchain.spec.spectral import as_written, in_wavelengths
 from diffchain.spec.tables import FORMAT_VERSION, BeamTable, Table, Tables
-from diffchain.spec.values import Value, keyword, nearest, shown
+from diffchain.spec.values import HALVED, Value, keyword, nearest, shown
 
 if typing.TYPE_CHECKING:
     from pydantic_core import ErrorDetails
@@ -181,4 +181,5 @@ def _describe(fault: "ErrorDetails") -> str:
     if homes:
         return f"`{name}` is not a key here. Did you mean `{homes[0]}.{key}`, under [{homes[0]}]?"
     valid = nearest(key, (tables[parents[0]] if parents else Tables).model_fields)
-    return f"`{name}` is not a known key. Did you mean `{'.'.join([*parents, valid])}`?"
+    half = ", which is half of it" * (HALVED.get(key) == valid)
+    return f"`{name}` is not a known key. Did you mean `{'.'.join([*parents, valid])}`{half}?"

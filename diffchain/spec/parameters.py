@@ -130,6 +130,11 @@ def chain_parameters(tables: Tables) -> Values:
     }
 
 
+def chain_only(values: Values) -> Values:
+    """The values without those of an end or a junction."""
+    return {k: v for k, v in values.items() if not k.startswith(("end_", "middle_", "right_"))}
+
+
 def chain_site(shape: type[Shape], values: Values) -> Values:
     """The keys in which a site can differ from the chain's, as the chain's own sites have them."""
     if "cell_positions" not in values:

@@ -169,11 +169,14 @@ def _check_surface(tables: Tables, room: Room, low: Values, high: Values, where:
         what = f"a particle of [{table}]"
         if reach <= height * (1 + 1e-14):
             what = f"the sphere around {what}, outside which its multipoles hold,"
+        standing = shape.meshed and not shape.solved_with_substrate
         raise SpecError(
             f"{what} {'can cut' if where else 'cuts'} the substrate{where}: it reaches "
             f"{length(needed)} below the axis, on which all centres lie, and the surface is "
             f"{length(height)} below the axis. Raise `substrate.gap` by "
             f"{length(needed - height)} or more{', or narrow the ranges' * bool(where)}."
+            + ' Only shape = "cylinder" with axis = "x" can stand on the surface.'
+            * standing
         )
 
 

@@ -17,6 +17,8 @@ from diffchain.spec.values import Value, leaves
 
 # Far beyond any grating, and far below what "mm" for "nm" gives.
 _MOST_WAVELENGTHS = 10_000
+# In wavelengths. A smaller waist only fills the half space of directions more evenly.
+_LEAST_WAIST = 0.1
 _PLACES = (
     "chain",
     "particle",
@@ -53,6 +55,16 @@ def check_scale(tables: Tables) -> None:
             f"`{key}`, {unit_of(length).format(length)}, is",
             f" at the `{other}` of {unit_of(wavelength).format(wavelength)}{medium}",
             "Check the units of both.",
+        )
+    sizes = [2 * math.pi / kd for _, kd in kds] + [size / host for _, size in wavelengths]
+    waists = [*tables.design.vary.get("beam_waist", ())] if tables.design else []
+    if (
+        tables.beam
+        and (share := min(tables.beam.waist, math.inf, *waists) / min(sizes)) < _LEAST_WAIST
+    ):
+        raise SpecError(
+            f"`beam.waist` {'can be' if waists else 'is'} {share:.2g} wavelengths, and the least "
+            f"is {_LEAST_WAIST}. Check its unit."
         )
     for (times, gap), (key, kd) in itertools.product(gaps, kds):
         _limit(

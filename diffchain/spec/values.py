@@ -34,6 +34,9 @@ _UNIT_WORDS = {
 _LENGTH = re.compile(r"([-+]?[\d.,' ]*\d[.,]?(?:e[-+]?\d{1,3})?) *([^\W\d]*)")
 _PHOTON_UNITS = {unit.lower(): unit for unit in PHOTON_UNITS}
 _LONGEST_VALUE = 100
+# The field's words for what a spec calls otherwise. The keys of `HALVED` are twice theirs.
+HALVED = {"diameter": "radius"} | dict.fromkeys(("mfd", "mode_field_diameter"), "waist")
+_MEANT = HALVED | {"te": "y", "tm": "x"}
 
 # What a reader makes of a TOML value: a number, a word, or a tuple of those.
 Value = Any
@@ -42,7 +45,9 @@ Reader = Callable[[object], Value]
 
 def nearest(word: str, choices: Iterable[str]) -> str:
     """The valid form that is most like `word`."""
-    return difflib.get_close_matches(word[:_LONGEST_VALUE], list(choices), n=1, cutoff=0)[0]
+    if (meant := _MEANT.get(word, "")) in (valid := list(choices)):
+        return meant
+    return difflib.get_close_matches(word[:_LONGEST_VALUE], valid, n=1, cutoff=0)[0]
 
 
 def shown(value: object) -> str:

@@ -35,6 +35,8 @@ GLASS = "[substrate]\nrefractive_index = 1.45\n"
         ('[beam]\nwaist = "-2 um"', "`beam.waist`: it must be positive"),
         ("[beam]\nwaist = 2500", 'a length needs a unit. Did you mean "2500 nm"'),
         ('[beam]\nwaist = "2500 mm"', "`beam.waist`, 2500 mm, is 1,612,904 wavelengths"),
+        ('[beam]\nwaist = "1 nm"', "`beam.waist` is 0.00065 wavelengths"),
+        (BEAM + 'mfd = "2 um"', "Did you mean `beam.waist`, which is half of it"),
         ('[beam]\nfocus = "1 um"', "`beam.waist` is missing"),
         (COUPLING + 'vary.radius = ["190 nm", "210 nm"]', r'"coupling" needs the table \[beam\]'),
         (BEAM + COUPLING + 'vary.waist = ["-1 um", "2 um"]', "must stay positive"),

@@ -4,6 +4,8 @@ The cross sections are smuthi's. The other known answers come from an independen
 which agrees with long finite chains to 1e-10.
 """
 
+import re
+
 import numpy as np
 import pytest
 
@@ -113,3 +115,20 @@ def test_the_shipped_end_holds_at_the_next_order(run, specs, out):
     assert summary["check"]["agrees"] and summary["truncation"]["verdict"] == "converged"
     assert summary["truncation"]["objective"]["other"] < 1e-3
     assert plain.interp(wavelength_nm=1550) == pytest.approx(0.148, abs=0.01)
+
+
+def test_cylinders_that_guide_nothing_are_told_the_radii_that_do(run):
+    """By `guided_modes` these guide at 156 nm, and neither at 155 nm nor at 157 nm."""
+    text = """
+        [chain]\nwavelength = "1310 nm"\nperiod = "430 nm"\npolarization = "y"
+        [particle]\nshape = "cylinder"\naxis = "x"\nradius = "160 nm"\nheight = "280 nm"
+        refractive_index = 3.5178\nlmax = 3
+        [substrate]\nrefractive_index = 1.4468
+        [beam]\nwaist = "1 um"
+        [design]\nmaximize = "coupling"\nvary.focus = ["-1 um", "1 um"]
+    """
+    printed = " ".join(run("design", text, code=2).output.split())
+    low, high = map(
+        float, re.search(r"a radius from (\S+) to (\S+) nm would bind", printed).groups()
+    )
+    assert 155 < low < 156 < high < 157

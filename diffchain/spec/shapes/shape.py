@@ -247,6 +247,16 @@ class Shape(eqx.Module):
         """A range of the `tuned` key that holds every bound mode."""
         return max((values[inner] for inner, _ in self.nested), default=0), values["period"] / 2
 
+    def binding_sizes(
+        self, values: Values, kd: float, polarization: str
+    ) -> dict[str, tuple[float, float]]:
+        """The key and the range to scan for a mode that is bound over a substrate, if any."""
+        if self.tuned is None:
+            return {}
+        low, high = self.tuned_range(values, kd, polarization)
+        # A particle of half the largest size has an eighth of the volume, and binds nothing here.
+        return {self.tuned: (max(low, high / 2) if self.physical else low, high)}
+
     def hints(self, values: Values, kd: float, polarization: str) -> Iterator[str]:
         """Further sentences for a chain that guides nothing."""
         return iter(())

@@ -168,6 +168,13 @@ class Cylinder(Turned):
     def etched(self, sites: Values) -> tuple[Lengths, Lengths]:
         return (sites["radius"], sites["height"]) if self.stands else super().etched(sites)
 
+    def binding_sizes(
+        self, values: Values, kd: float, polarization: str
+    ) -> dict[str, tuple[float, float]]:
+        # The spheres around neighbours must stay apart.
+        widest = float(np.sqrt(max(values["period"] ** 2 - values["height"] ** 2, 0))) / 2.000001
+        return {"radius": (widest / 2, widest)} if self.stands and widest else {}
+
 
 class Cone(Turned):
     name, family, sizes = "cone", bodies.CONE, bodies.CONE.lengths
